@@ -1,0 +1,1 @@
+"""Benchmarks and the demo. Run them from the root of a checkout."""

@@ -1,0 +1,1 @@
+"""Sweeps over the rows of a table, in NumPy or compiled."""

@@ -1,0 +1,175 @@
+"""A run of rows, and the linear algebra on it in NumPy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array, Indices, Matrix
+
+#: Below this much work, NumPy on a copy beats loading a kernel.
+SMALL_ENTRIES = 2**20
+_TILE_ENTRIES = 2**16  # stays in the L2 cache
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of the design ``[matrix - centre, 1]``, which is never formed.
+
+    Without ``intercept`` the column of ones is absent. ``targets``, ``weights`` and
+    ``cells`` have an entry for each of ``rows``. Cells split the rows into the sets
+    that are summed apart, such as classes or groups.
+    """
+
+    matrix: Matrix
+    rows: slice | Indices
+    targets: Array
+    weights: Array
+    cells: np.ndarray | None
+    centre: Array
+    intercept: bool
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def width(self) -> int:
+        """The number of columns of the design."""
+        return self.matrix.shape[1] + self.intercept
+
+    def take(self, positions: slice | Indices) -> Self:
+        """Return some of the rows, without copying the matrix."""
+        return replace(
+            self,
+            rows=self._matrix_rows(positions),
+            targets=self.targets[positions],
+            weights=self.weights[positions],
+            cells=None if self.cells is None else self.cells[positions],
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Concatenate blocks that were taken by position from one matrix."""
+        fields = ["rows", "targets", "weights"] + ["cells"] * (parts[0].cells is not None)
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in fields
+        }
+        return replace(parts[0], **joined)
+
+    def keep_columns(self, columns: Indices) -> Self:
+        """Return a copy with only these columns of the design, given in order."""
+        intercept = self.intercept and columns[-1] == self.width - 1
+        columns = columns[: len(columns) - intercept]
+        return replace(
+            self,
+            matrix=self.stored()[:, columns],
+            rows=slice(0, len(self)),
+            centre=self.centre[columns],
+            intercept=bool(intercept),
+        )
+
+    def stored(self, positions: slice | None = None) -> Matrix:
+        """Return the rows as they are stored: a view if they are consecutive."""
+        rows = self.rows if positions is None else self._matrix_rows(positions)
+        if not (sparse.issparse(self.matrix) and isinstance(rows, slice)):
+            return self.matrix[rows]
+        # SciPy's slices, and its constructor, would copy the entries.
+        pointers = self.matrix.indptr[rows.start : rows.stop + 1]
+        entries = slice(pointers[0], pointers[-1])
+        view = sparse.csr_array((len(pointers) - 1, self.matrix.shape[1]))
+        view.data, view.indices = self.matrix.data[entries], self.matrix.indices[entries]
+        view.indptr = pointers - pointers[0]
+        return view
+
+    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
+        """Yield the design in dense pieces. A piece is overwritten by the next."""
+        height = min(max(_TILE_ENTRIES // self.width, min_rows), max(len(self), 1))
+        by_column = isinstance(self.rows, slice) and is_column_major(self.matrix)
+        buffer = np.ones((height, self.width), order="F" if by_column else "C")
+        for start in range(0, len(self), height):
+            positions = slice(start, min(start + height, len(self)))
+            stored, tile = self.stored(positions), buffer[: positions.stop - start]
+            stored = stored.toarray() if sparse.issparse(stored) else stored
+            np.subtract(stored, self.centre, out=tile[:, : len(self.centre)])
+            if self.intercept:
+                tile[:, -1] = 1.0
+            yield positions, tile
+
+    def dot(self, x: Array) -> Array:
+        """Return ``design @ x``."""
+        if self._design is not None:
+            return self._design @ x
+        coef = x[: len(self.centre)]
+        offset = (x[-1] if self.intercept else 0.0) - self.centre @ coef
+        product = np.empty((len(self), *x.shape[1:]))
+        for positions, stored in self._pieces():
+            product[positions] = stored @ coef
+        product += offset
+        return product
+
+    def transposed_dot(self, values: Array) -> Array:
+        """Return ``design.T @ values``."""
+        if self._design is not None:
+            return self._design.T @ values
+        total = values.sum(axis=0)
+        product = -np.multiply.outer(self.centre, total)
+        for positions, stored in self._pieces():
+            product += stored.T @ values[positions]
+        return np.concatenate([product, [total]]) if self.intercept else product
+
+    def gram(self, weights: Array) -> Array:
+        """Return the Gram matrices of the rows of positive and of negative weight."""
+        parts = np.zeros((2, self.width, self.width))
+        for positions, tile in self.tiles(min_rows=512):
+            signed = weights[positions]
+            tile *= np.sqrt(np.abs(signed))[:, None]
+            if (negative := signed < 0).any():
+                below, tile = tile[negative], tile[~negative]
+                parts[1] += below.T @ below
+            parts[0] += tile.T @ tile
+        return parts
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        """Return the diagonal of ``design.T @ diag(weights) @ design``, for weights >= 0."""
+        if not sparse.issparse(self.matrix):
+            squares = (weights[positions] @ tile**2 for positions, tile in self.tiles())
+            return sum(squares, np.zeros(self.width))
+        stored, total = self.stored(), weights.sum()
+        columns, n_columns = stored.indices, len(self.centre)
+        spread = np.repeat(weights, np.diff(stored.indptr))
+        present = np.bincount(columns, spread, n_columns)
+        spread *= (stored.data - self.centre[columns]) ** 2
+        absent = np.where(present < (1 - 1e-12) * total, total - present, 0.0)
+        diagonal = np.bincount(columns, spread, n_columns) + absent * self.centre**2
+        return np.append(diagonal, total) if self.intercept else diagonal
+
+    @cached_property
+    def _design(self) -> Array | None:
+        """The design itself, where the block is all of a small matrix."""
+        n_rows, n_columns = self.matrix.shape
+        if len(self) < n_rows or n_rows * n_columns > SMALL_ENTRIES:
+            return None
+        return next(self.tiles(min_rows=n_rows))[1]
+
+    def _pieces(self) -> Iterator[tuple[slice, Matrix]]:
+        """Yield the stored rows in pieces, so that no copy or cast of them is large."""
+        whole = sparse.issparse(self.matrix)
+        height = max(len(self) if whole else _TILE_ENTRIES // self.width, 64)
+        for start in range(0, len(self), height):
+            positions = slice(start, min(start + height, len(self)))
+            yield positions, self.stored(positions)
+
+    def _matrix_rows(self, positions: Any) -> slice | Indices:
+        if not isinstance(self.rows, slice):
+            return self.rows[positions]
+        if isinstance(positions, slice):
+            return slice(self.rows.start + positions.start, self.rows.start + positions.stop)
+        return self.rows.start + positions
+
+
+def is_column_major(matrix: Matrix) -> bool:
+    """Whether a matrix is dense, with the entries of a column next to each other."""
+    return not sparse.issparse(matrix) and abs(matrix.strides[0]) < abs(matrix.strides[1])

@@ -1,0 +1,40 @@
+"""Row formulas, written once for NumPy arrays and for the compiled kernels."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from sklearn_compose._typing import Array
+
+#: A float in a kernel, and an array in NumPy.
+Real: TypeAlias = Any
+#: A value with its first and second derivatives in the row's score.
+Jet: TypeAlias = tuple[Real, Real, Real]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+#: Every function that a kernel may call.
+REGISTRY: list[Callable[..., Any]] = []
+
+
+def compilable(function: _Function) -> _Function:
+    """Let kernels call a function, without importing numba until one is needed.
+
+    The function must use only arithmetic and ufuncs, so that it also runs on arrays.
+    """
+    REGISTRY.append(function)
+    return function
+
+
+class Formula(NamedTuple):
+    """A row's contribution to each moment (``phi``), as a function of its score.
+
+    ``params[0]`` is the argument of ``loss``, and ``moments`` reads the rest.
+    """
+
+    loss: Callable[[Real, Real, float], Jet]
+    moments: Callable[[Jet, Real, Array], tuple[Jet, ...]]
+    n_moments: int
+    params: Array
+
+    def __call__(self, scores: Array, targets: Array) -> tuple[Jet, ...]:
+        return self.moments(self.loss(scores, targets, self.params[0]), scores, self.params)

@@ -1,0 +1,39 @@
+"""A table with all that the fits on it share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.columns import column_sizes
+from sklearn_compose.data.sampling import Sampler, leverages
+from sklearn_compose.data.table import RowVector, Table
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table, its source of randomness, and statistics that are computed once."""
+
+    table: Table
+    rng: np.random.Generator
+    #: Rows in a sample that stands in for the table.
+    pilot_size: int
+
+    @cached_property
+    def leverages(self) -> RowVector:
+        return leverages(self.table, self.pilot_size, self.rng)
+
+    @cached_property
+    def _column_sizes(self) -> Array:
+        return column_sizes(self.table)
+
+    def score_size(self, x: Array) -> np.float64:
+        """Return the size of the terms of a score, which sets its rounding error."""
+        return self._column_sizes @ np.abs(x)
+
+    def pilot(self) -> "Rows":
+        """Return a sample by leverage, on which a fit is a cheap start for the full one."""
+        sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages)
+        (batch,) = sampler.draw(self.pilot_size, 1, self.leverages, self.rng)
+        return Rows(batch.table, self.rng, self.pilot_size)

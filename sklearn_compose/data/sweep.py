@@ -1,0 +1,53 @@
+"""One pass over a block: the scores, the moments and their Jacobian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.formula import Formula
+
+
+class Sums(NamedTuple):
+    """Weighted sums of a formula over the rows of each cell."""
+
+    moments: Array  # (cell, moment)
+    jacobian: Array  # (cell, moment, unknown)
+
+
+def sweep(
+    block: Block,
+    n_cells: int,
+    formula: Formula,
+    x: Array,
+    base_scores: Array | None = None,
+    base_params: Array | None = None,
+) -> tuple[Array, Sums]:
+    """Return the block's scores at ``x`` and its sums. The kernels are this, compiled.
+
+    With a base, which is the state at a snapshot, the sums are of what the snapshot's
+    own sums cannot tell: each moment less its tangent there, and the Jacobian's change.
+    """
+    scores = block.dot(x)
+    values, slopes = _evaluate(formula, scores, block.targets)
+    if base_scores is not None and base_params is not None:
+        base = formula._replace(params=base_params)
+        base_values, base_slopes = _evaluate(base, base_scores, block.targets)
+        values -= base_values + base_slopes * (scores - base_scores)
+        slopes -= base_slopes
+
+    moments = np.empty((n_cells, formula.n_moments))
+    jacobian = np.empty((n_cells, formula.n_moments, len(x)))
+    for cell in range(n_cells):
+        weights = block.weights if block.cells is None else block.weights * (block.cells == cell)
+        moments[cell] = values @ weights
+        jacobian[cell] = block.transposed_dot((slopes * weights).T).T
+    return scores, Sums(moments, jacobian)
+
+
+def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, Array]:
+    values, slopes = np.empty((2, formula.n_moments, len(scores)))
+    for moment, (value, slope, _) in enumerate(formula(scores, targets)):
+        values[moment], slopes[moment] = value, slope
+    return values, slopes

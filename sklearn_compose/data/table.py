@@ -1,0 +1,164 @@
+"""A table of rows in fixed blocks, and the map-reduce over them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array, Indices, Matrix
+from sklearn_compose.data import kernel
+from sklearn_compose.data.block import SMALL_ENTRIES, Block
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.sweep import Sums, sweep
+from sklearn_compose.data.threads import Threads
+
+#: A number for each row, in one piece for each block. Only its table can read it.
+RowVector: TypeAlias = Sequence[Any]
+
+_ROW_OVERHEAD = 16  # what a row's formula costs, in entries
+_BLOCK_WORK = 2**18  # the least that repays a hand-over to another thread
+_MAX_BLOCKS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows with their targets, weights and cells.
+
+    The blocks depend on the data alone and are summed in order, so results are the same
+    for any number of threads.
+    """
+
+    blocks: Sequence[Any]
+    n_rows: int
+    n_cells: int
+    #: The stored entries of a mean row.
+    row_entries: float
+    centre: Array
+    intercept: bool
+    compiled: bool
+    threads: Threads
+
+    @classmethod
+    def from_arrays(
+        cls,
+        matrix: Matrix,
+        targets: Array,
+        weights: Array,
+        cells: np.ndarray | None = None,
+        *,
+        intercept: bool,
+        threads: Threads,
+    ) -> Self:
+        """Wrap a dense or CSR matrix, uncentred. The weights must sum to 1."""
+        n_rows, n_columns = matrix.shape
+        row_entries = matrix.nnz / n_rows if sparse.issparse(matrix) else n_columns
+        centre = np.zeros(n_columns)
+        table = cls(
+            blocks=(),
+            n_rows=n_rows,
+            n_cells=1 if cells is None else int(cells.max()) + 1,
+            row_entries=row_entries,
+            centre=centre,
+            intercept=intercept,
+            compiled=n_rows * (row_entries + _ROW_OVERHEAD) > SMALL_ENTRIES,
+            threads=threads,
+        )
+        rows = slice(0, n_rows)
+        return table.of(Block(matrix, rows, targets, weights, cells, centre, intercept))
+
+    @property
+    def width(self) -> int:
+        """The number of columns of the design."""
+        return len(self.centre) + self.intercept
+
+    def of(self, block: Block) -> Self:
+        """Return a table like this one that holds the rows of ``block``."""
+        work = len(block) * (self.row_entries + _ROW_OVERHEAD)
+        count = int(min(work / max(_BLOCK_WORK, 16 * self.width), _MAX_BLOCKS, len(block)))
+        if count < 2 or not self.compiled:
+            return replace(self, blocks=[block], n_rows=len(block))
+        edges = np.linspace(0, len(block), count - count % 2 + 1).astype(int).tolist()
+        blocks = [block.take(slice(*pair)) for pair in pairwise(edges)]
+        return replace(self, blocks=blocks, n_rows=len(block))
+
+    def map(self, task: Callable[..., Any], *vectors: RowVector) -> list[Any]:
+        """Return ``task(block, *pieces)`` for each block."""
+        return self.threads.map(task, self.blocks, *vectors)
+
+    def derive(
+        self, task: Callable[..., tuple[Any, Any]], *vectors: RowVector
+    ) -> tuple[RowVector, list[Any]]:
+        """Map a task that returns a piece of a new row vector, and a summary of it."""
+        pieces, summaries = zip(*self.map(task, *vectors), strict=True)
+        return pieces, list(summaries)
+
+    def total(self, task: Callable[..., Any], *vectors: RowVector) -> Any:
+        """Return the sum of the task's results."""
+        first, *rest = self.map(task, *vectors)
+        return sum(rest, first)
+
+    def sweep(
+        self,
+        formula: Formula,
+        x: Array,
+        base_scores: RowVector | None = None,
+        base_params: Array | None = None,
+    ) -> tuple[RowVector, Sums]:
+        """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
+        sweep_block, n_cells = kernel.sweep if self.compiled else sweep, self.n_cells
+
+        def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
+            return sweep_block(block, n_cells, formula, x, base, base_params)
+
+        scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
+        return scores, Sums(*(sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True)))
+
+    def gram(self, weights: RowVector) -> Array:
+        """Return `Block.gram` over all rows, holding few partial results at once."""
+        total = np.zeros((2, self.width, self.width))
+        stride = len(self.blocks) if self.width <= 256 else self.threads.count
+        for start in range(0, len(self.blocks), stride):
+            some = slice(start, start + stride)
+            for parts in self.threads.map(Block.gram, self.blocks[some], weights[some]):
+                total += parts
+        return total
+
+    def centred(self, centre: Array) -> Self:
+        """Return the table with ``centre`` taken from every row."""
+        blocks, _ = self.derive(lambda block: (replace(block, centre=centre), None))
+        return replace(self, blocks=blocks, centre=centre)
+
+    def keep_columns(self, columns: Indices) -> Self:
+        """Return a copy with only these columns of the design, given in order."""
+        if len(columns) == self.width:
+            return self
+        blocks, sizes = self.derive(
+            lambda block: (kept := block.keep_columns(columns), kept.matrix.size)
+        )
+        features = columns[columns < len(self.centre)]
+        return replace(
+            self,
+            blocks=blocks,
+            row_entries=sum(sizes) / self.n_rows,
+            centre=self.centre[features],
+            intercept=len(features) < len(columns),
+        )
+
+    def select(
+        self, task: Callable[..., tuple[Block, Array]], *vectors: RowVector
+    ) -> tuple[Block, Array]:
+        """Join the rows that a task picks from each block, and its values for them."""
+        parts, values = zip(*self.map(task, *vectors), strict=True)
+        return Block.join(parts), np.concatenate(values, axis=-1)
+
+    def split(self, values: Array) -> RowVector:
+        """Turn an array with an entry for each row into a row vector."""
+        return [values[start:stop] for start, stop in pairwise(self._edges)]
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return np.cumsum([0, *map(len, self.blocks)]).tolist()

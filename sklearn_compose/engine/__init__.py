@@ -1,0 +1,1 @@
+"""Katyusha acceleration for finite-sum compositions: SoCK and NoCK."""

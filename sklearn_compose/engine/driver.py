@@ -1,0 +1,66 @@
+"""Epoch after epoch, until the optimality measure is small."""
+
+import math
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine import safeguard
+from sklearn_compose.engine.katyusha import run_epoch
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.planner import Planner
+from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.problem import Problem
+from sklearn_compose.engine.result import Log, Result, Status
+
+_MAX_IDLE_EPOCHS = 12
+
+
+def solve(
+    problem: Problem, penalty: Penalty, start: Array, planner: Planner, *, tol: float, log: Log
+) -> tuple[Result, Point]:
+    """Minimise ``problem + penalty``, and return the result with its last snapshot."""
+    # A trial point may overflow. The safeguard sees that in its objective and retreats.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        calls_before = log.oracle_calls - problem.oracle_calls
+        point = Point.evaluate(problem, penalty, penalty.project(start))
+        if math.isinf(point.objective):
+            raise FloatingPointError("The objective is not finite at the starting point.")
+        plan = ran = planner.plan(point, tol)
+        converged, idle = False, 0
+
+        while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
+            ran, previous = plan, point
+            target, _ = run_epoch(
+                problem, penalty, point.snapshot, plan.metric, plan.schedule, plan.pull
+            )
+            point, share = safeguard.advance(problem, point, target)
+            planner.observe(share)
+            plan = planner.plan(point, tol)
+            if plan.optimality <= tol and plan.downhill is not None:
+                point = safeguard.leave_saddle(problem, point, plan.downhill, tol) or point
+                plan = planner.plan(point, tol)
+
+            converged = plan.optimality <= tol and (ran.optimality <= tol or not plan.polish)
+            idle = idle + 1 if point.objective >= previous.objective - point.rounding else 0
+            log.oracle_calls = calls_before + problem.oracle_calls
+            log.record(point.objective, plan.optimality, point.x)
+
+    if plan.optimality <= tol:
+        status = Status.CONVERGED
+    elif log.exhausted:
+        status = Status.STOPPED if log.stopped else Status.MAX_ITER
+    else:
+        status = Status.STALLED
+    result = Result(
+        x=point.x,
+        objective=point.objective,
+        optimality=plan.optimality,
+        status=status,
+        method="sock" if ran.pull is None else "nock",
+        lipschitz=ran.lipschitz,
+        strong_convexity=ran.strong_convexity,
+        schedule=ran.schedule,
+        history=log.history(),
+    )
+    return result, point

@@ -1,0 +1,77 @@
+"""Three ways to solve a positive definite system, each returning a solver."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import lapack, qr
+
+from sklearn_compose._typing import Array
+
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+_CG_WINDOW = 8
+_CG_TOLERANCE = 1e-5
+_CG_MAX_STEPS = 5000
+
+
+def cholesky_solver(matrix: Array) -> LinearMap | None:
+    """Factor a symmetric matrix, or return None if it is not positive definite."""
+    # The transpose is the same matrix in the order that LAPACK wants.
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+    if failed:
+        return None
+    return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
+
+
+def low_rank_solver(diagonal: Array, root: Array) -> LinearMap:
+    """Solve with ``diag(diagonal) + root.T @ root``, where ``root`` has few rows.
+
+    Orthogonal factors stay accurate when the diagonal is tiny beside the rest, where
+    Woodbury's formula loses every digit.
+    """
+    scale = diagonal**-0.5
+    basis, triangle = qr((root * scale).T, mode="economic", overwrite_a=True)
+    core = np.linalg.qr(np.vstack([triangle.T, np.eye(len(triangle))]), mode="r")
+
+    def solve(rhs: Array) -> Array:
+        rhs = scale * rhs
+        inside = basis.T @ rhs
+        outside = rhs - basis @ inside
+        outside -= basis @ (basis.T @ outside)
+        return scale * (outside + basis @ lapack.dpotrs(core, inside)[0])
+
+    return solve
+
+
+def conjugate_gradient_solver(matvec: LinearMap, diagonal: Array) -> LinearMap:
+    """Solve by Jacobi-preconditioned conjugate gradients.
+
+    It stops once its last few steps have added next to nothing to the decrease of the
+    quadratic, because that decrease is what the caller measures optimality by.
+    """
+
+    def solve(rhs: Array) -> Array:
+        solution, residual = np.zeros_like(rhs), rhs.copy()
+        direction = residual / diagonal
+        norm = residual @ direction
+        gains: list[float] = []
+        for _ in range(_CG_MAX_STEPS):
+            image = matvec(direction)
+            curvature = direction @ image
+            if not curvature > 0:
+                break
+            step = norm / curvature
+            solution += step * direction
+            residual -= step * image
+            gains.append(step * norm)
+            if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * (solution @ rhs):
+                break
+            scaled = residual / diagonal
+            norm, previous = residual @ scaled, norm
+            if norm <= np.finfo(float).eps ** 2 * gains[0]:
+                break
+            direction = scaled + (norm / previous) * direction
+        return solution
+
+    return solve

@@ -1,0 +1,37 @@
+"""NoCK, the paper's Algorithm 2: SoCK on problems with a fading pull to an anchor."""
+
+from dataclasses import dataclass
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.katyusha import Pull
+
+
+@dataclass
+class Nock:
+    """The sequence of pulls.
+
+    The paper halves the strength and keeps the anchor at the start. Moving the anchor
+    to the start of each stage removes the pull's bias, so it can fade much faster.
+    """
+
+    strength: float
+    decay: float
+    stage_length: int
+    moving_anchor: bool
+    _anchor: Array | None = None
+    _epochs: int = 0
+
+    def pull(self, x: Array) -> Pull:
+        """Return the pull for an epoch that starts at ``x``."""
+        if self._anchor is None or (self.moving_anchor and self.at_stage_start):
+            self._anchor = x
+        return Pull(self.strength, self._anchor)
+
+    @property
+    def at_stage_start(self) -> bool:
+        return self._epochs % self.stage_length == 0
+
+    def count_epoch(self) -> None:
+        self._epochs += 1
+        if self.at_stage_start:
+            self.strength *= self.decay

@@ -1,0 +1,45 @@
+"""A snapshot together with the penalty at it."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.problem import Problem, Snapshot
+
+
+@dataclass(frozen=True)
+class Point:
+    """The whole objective ``f + h`` at one point."""
+
+    snapshot: Snapshot
+    penalty: Penalty
+    objective: float
+    scale: float
+
+    @classmethod
+    def evaluate(cls, problem: Problem, penalty: Penalty, x: Array) -> Self:
+        """Take a snapshot. An objective or gradient that is not finite counts as infinite."""
+        snapshot, simple = problem.snapshot(x), penalty.value(x)
+        finite = math.isfinite(snapshot.value + simple + snapshot.gradient.sum())
+        objective = snapshot.value + simple if finite else math.inf
+        return cls(snapshot, penalty, objective, snapshot.scale + simple)
+
+    @property
+    def x(self) -> Array:
+        return self.snapshot.x
+
+    @property
+    def gradient(self) -> Array:
+        """The gradient of all that is smooth: ``f`` and the L2 penalty."""
+        return self.snapshot.gradient + self.penalty.l2 * self.x
+
+    @property
+    def rounding(self) -> float:
+        return self.snapshot.rounding + 1e-15 * self.scale
+
+    def slope_towards(self, target: Array) -> float:
+        """Return the change of the objective up to ``target``, were it piecewise linear."""
+        kinks = (self.penalty.l1 * (abs(target) - abs(self.x))).sum()
+        return float(self.gradient @ (target - self.x) + kinks)

@@ -1,0 +1,107 @@
+"""All that the engine knows of a problem.
+
+The engine minimises ``f(x) + h(x)``. A `Problem` is the smooth composition ``f``;
+``h`` is a `~sklearn_compose.engine.penalty.Penalty`.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, Self, TypeAlias
+
+from sklearn_compose._typing import Array, Indices
+
+#: Maps a point to an estimate of the gradient of ``f`` there.
+GradientEstimate: TypeAlias = Callable[[Array], Array]
+
+
+class Snapshot(Protocol):
+    """The exact value and gradient of ``f`` at ``x``."""
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def gradient(self) -> Array: ...
+
+    @property
+    def scale(self) -> float:
+        """What a gap is relative to: the size of ``value`` before its terms cancel."""
+
+    @property
+    def rounding(self) -> float:
+        """The rounding error of ``value``. Smaller changes carry no information."""
+
+
+class Problem(Protocol):
+    """A smooth composition of finite sums."""
+
+    #: Values and Jacobians of single components that have been evaluated so far.
+    oracle_calls: int
+
+    def snapshot(self, x: Array) -> Snapshot:
+        """Evaluate every sum in full."""
+
+    def estimates(
+        self, snapshot: Any, batch_sizes: tuple[int, ...], count: int
+    ) -> Iterable[GradientEstimate]:
+        """Draw ``count`` variance-reduced estimates, each exact at the snapshot.
+
+        An estimate keeps its batch, so it may be evaluated at several points. A batch
+        as large as its sum is that sum.
+        """
+
+
+class Hessian(Protocol):
+    """A model ``P - N`` of the Hessian of ``f``, with both parts positive semidefinite.
+
+    Where ``P - N`` is indefinite or too large to form, ``P + N`` stands in for it.
+    """
+
+    @property
+    def formable(self) -> bool:
+        """Whether a square array of this order is affordable."""
+
+    @property
+    def rank(self) -> int:
+        """The number of rows of `root`."""
+
+    @property
+    def convex(self) -> bool:
+        """Whether ``N`` is zero."""
+
+    def parts(self) -> tuple[Array, Array]:
+        """Return ``P`` and ``N`` as arrays."""
+
+    def root(self) -> Array | None:
+        """Return ``R`` with ``R.T @ R == P + N``, or None if it is too large."""
+
+    def matvec(self, vector: Array) -> Array:
+        """Multiply by ``P + N``."""
+
+    def diagonal(self) -> Array:
+        """Return the diagonal of ``P + N``."""
+
+    def restrict(self, free: Indices) -> Self:
+        """Keep only these rows and columns."""
+
+
+class CurvedProblem(Problem, Protocol):
+    """A problem over one set of terms that can also describe its curvature."""
+
+    @property
+    def n_terms(self) -> int: ...
+
+    @property
+    def worth_sampling(self) -> bool:
+        """False if full sums are so cheap that batches would save nothing."""
+
+    def hessian(
+        self, snapshot: Any, sample_size: int, damping: float, previous: Any | None
+    ) -> Hessian:
+        """Model the Hessian from ``sample_size`` terms.
+
+        ``damping`` is added to each term's curvature, in units where 1 keeps a Newton
+        step within the range of the data. ``previous`` is returned if it still serves.
+        """

@@ -1,0 +1,101 @@
+"""What a run of the engine reports."""
+
+import enum
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.schedule import Schedule
+
+
+class Status(enum.Enum):
+    """Why a run ended."""
+
+    CONVERGED = "the optimality measure is within tol"
+    MAX_ITER = "max_iter was reached"
+    STALLED = "rounding errors hide any further progress"
+    STOPPED = "a callback asked to stop"
+
+
+class Epoch(NamedTuple):
+    """The state after an epoch. Oracle calls and seconds are running totals."""
+
+    objective: float
+    optimality: float
+    oracle_calls: int
+    seconds: float
+
+
+@dataclass
+class Log:
+    """The epochs of a fit, which may span several problems, and its budget of them.
+
+    ``callback(number, epoch, x)`` is called after each epoch. A true result stops the fit.
+    """
+
+    max_epochs: int
+    callback: Callable[[int, Epoch, Array], bool | None] | None = None
+    epochs: list[Epoch] = field(default_factory=list)
+    oracle_calls: int = 0
+    stopped: bool = False
+    started: float = field(default_factory=time.perf_counter)
+
+    def record(self, objective: float, optimality: float, x: Array) -> None:
+        seconds = time.perf_counter() - self.started
+        self.epochs.append(Epoch(objective, optimality, self.oracle_calls, seconds))
+        if self.callback is not None:
+            self.stopped = bool(self.callback(len(self.epochs), self.epochs[-1], x))
+
+    @property
+    def exhausted(self) -> bool:
+        return self.stopped or len(self.epochs) >= self.max_epochs
+
+    def history(self) -> dict[str, Array]:
+        """Return one array for each field of `Epoch`."""
+        return {
+            name: np.array([getattr(epoch, name) for epoch in self.epochs])
+            for name in Epoch._fields
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run.
+
+    Attributes
+    ----------
+    x : ndarray
+        The last snapshot. A safeguarded run never gives up a better one.
+    objective : float
+        The objective at ``x``, penalty included.
+    optimality : float
+        An estimate of the relative gap to the optimum.
+    status : Status
+        Why the run ended.
+    method : {"sock", "nock"}
+        The method that ran.
+    lipschitz, strong_convexity : float
+        ``L`` and ``mu``, in the metric of the last epoch.
+    schedule : Schedule
+        The constants of the last epoch.
+    history : dict of ndarray
+        ``objective``, ``optimality``, ``oracle_calls`` and ``seconds`` after each epoch.
+    """
+
+    x: Array
+    objective: float
+    optimality: float
+    status: Status
+    method: str
+    lipschitz: float
+    strong_convexity: float
+    schedule: Schedule
+    history: dict[str, Array]
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED

@@ -1,0 +1,1 @@
+"""The estimators: input checks, then an objective, the engine, and fitted attributes."""

@@ -1,0 +1,140 @@
+"""Checks of the data, with errors that name the column at fault."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import column_or_1d, validate_data
+
+from sklearn_compose._typing import Array, Matrix
+
+
+def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
+    """Return X as a dense or canonical CSR matrix of floats, copying only if need be.
+
+    Finiteness is left to `require_finite`, on a result that the caller computes anyway.
+    """
+    with _naming_text_columns(X):
+        X = validate_data(
+            estimator,
+            X,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+        )
+    if sparse.issparse(X):
+        X = sparse.csr_array(X)  # shares the entries, but not the flags that are set below
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+    return X
+
+
+def require_finite(estimator: BaseEstimator, X: Matrix, witness: Array) -> None:
+    """Raise if ``witness``, a linear function of X, shows a NaN or an infinity in it."""
+    if np.isfinite(witness).all():
+        return
+    names = getattr(estimator, "feature_names_in_", range(X.shape[1]))
+    for start in range(0, X.shape[0], 4096):
+        entries = sparse.coo_array(X[start : start + 4096])
+        for bad in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+            kind = "NaN" if np.isnan(entries.data[bad]) else "infinity"
+            raise ValueError(
+                f"Input X contains {kind} in column {names[entries.col[bad]]!r}, at row "
+                f"{start + entries.row[bad]}. {type(estimator).__name__} needs finite "
+                "values: impute them, or drop those rows."
+            )
+    raise ValueError("Input X has values too large for float64 arithmetic; rescale it.")
+
+
+def check_target(estimator: BaseEstimator, y: Any, n_rows: int, *, numeric: bool) -> np.ndarray:
+    """Return y as a vector with an entry for each row."""
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
+    try:
+        y = check_array(
+            y, ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y"
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The target y is not usable: {error}") from error
+    y = column_or_1d(y, warn=True)
+    check_length("y", y, n_rows)
+    return np.ascontiguousarray(y)
+
+
+def check_length(name: str, values: Any, n_rows: int) -> None:
+    """Require an entry for each row of X."""
+    if len(values) != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows} "
+            f"rows, but {name} has {len(values)}."
+        )
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> Array:
+    """Return weights that sum to 1."""
+    if sample_weight is None:
+        return np.full(n_rows, 1 / n_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    try:
+        weights = check_array(
+            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"sample_weight is not usable: {error}") from error
+    if weights.ndim != 1:
+        raise ValueError(f"sample_weight must be one-dimensional; got shape {weights.shape}.")
+    check_length("sample_weight", weights, n_rows)
+    if weights.min() < 0:
+        row = weights.argmin()
+        raise ValueError(f"sample_weight must not be negative; row {row} has {weights[row]:g}.")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero; at least one weight must be non-zero.")
+    weights = weights / weights.max()  # so that the sum cannot overflow
+    return weights / weights.sum()
+
+
+def make_generator(random_state: Any) -> np.random.Generator:
+    """Return a generator seeded from scikit-learn's ``random_state``, or from a generator."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    try:
+        return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise ValueError(f"random_state is not usable: {error}") from error
+
+
+@contextmanager
+def _naming_text_columns(X: Any) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        # scikit-learn wants a TypeError for objects in an array, so those pass through.
+        is_frame = hasattr(X, "columns")
+        if is_frame or "could not convert string" in str(error):
+            names = X.columns if is_frame else range(np.shape(X)[-1])
+            for name in names:
+                column = X[name] if is_frame else np.asarray(X, dtype=object)[..., name]
+                if not _is_numeric(column):
+                    raise ValueError(
+                        f"Column {name!r} of X is not numeric. Encode it, for example with "
+                        f"OneHotEncoder, or drop it. ({error})"
+                    ) from error
+        raise
+
+
+def _is_numeric(column: Any) -> bool:
+    values = np.asarray(column)
+    try:
+        values.astype(float)
+    except (TypeError, ValueError):
+        return False
+    return values.dtype.kind not in "mM"

@@ -1,0 +1,1 @@
+"""Objectives as smooth functions (``Phi``) of the means of row formulas (``phi``)."""

@@ -1,0 +1,75 @@
+"""The Hessian of a linear model's objective, as a weighted sum over rows."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import RowVector, Table
+
+_MAX_ORDER = 4096
+
+
+def formable(table: Table) -> bool:
+    """Whether a square array as wide as the table is small, or no larger than the table."""
+    width = table.width
+    return width <= 400 or (width <= _MAX_ORDER and width**2 <= table.n_rows * table.row_entries)
+
+
+@dataclass(frozen=True, eq=False)
+class RowHessian:
+    """``design.T @ diag(curvatures) @ design + outer.T @ diag(signs) @ outer``.
+
+    The first term is the rows' own curvature, and the second that of the outer function.
+    """
+
+    table: Table
+    curvatures: RowVector
+    outer: Array
+    signs: Array
+    formable: bool
+
+    @property
+    def rank(self) -> int:
+        return self.table.n_rows + len(self.outer)
+
+    @property
+    def convex(self) -> bool:
+        lowest = self.table.map(lambda _, piece: piece.min(), self.curvatures)
+        return min(lowest) >= 0 and bool((self.signs > 0).all())
+
+    def parts(self) -> tuple[Array, Array]:
+        positive, negative = self.table.gram(self.curvatures)
+        for part, rows in ((positive, self.signs > 0), (negative, self.signs < 0)):
+            if rows.any():
+                part += self.outer[rows].T @ self.outer[rows]
+        return positive, negative
+
+    def root(self) -> Array | None:
+        table = self.table
+        stored = table.n_rows * table.row_entries
+        if self.rank > min(table.width, _MAX_ORDER) or self.rank * table.width > 4 * stored + 2**22:
+            return None
+
+        def scaled_rows(block: Block, curvatures: Array) -> Array:
+            ((_, design),) = block.tiles(min_rows=len(block))
+            design *= np.sqrt(np.abs(curvatures))[:, None]
+            return design
+
+        return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer])
+
+    def matvec(self, vector: Array) -> Array:
+        def product(block: Block, curvatures: Array) -> Array:
+            return block.transposed_dot(np.abs(curvatures) * block.dot(vector))
+
+        return self.table.total(product, self.curvatures) + (self.outer @ vector) @ self.outer
+
+    def diagonal(self) -> Array:
+        rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)
+        return rows + (self.outer**2).sum(axis=0)
+
+    def restrict(self, free: Indices) -> Self:
+        table = self.table.keep_columns(free)
+        return replace(self, table=table, outer=self.outer[:, free], formable=formable(table))

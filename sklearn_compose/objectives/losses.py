@@ -1,0 +1,36 @@
+"""Losses of a row's score, each with its first two derivatives."""
+
+import numpy as np
+
+from sklearn_compose.data.formula import Jet, Real, compilable
+
+
+@compilable
+def squared_error(score: Real, target: Real, width: float) -> Jet:
+    """``r**2 / 2``, for the residual ``r``."""
+    residual = score - target
+    return 0.5 * residual * residual, residual, 1.0
+
+
+@compilable
+def huber(score: Real, target: Real, width: float) -> Jet:
+    """``r**2 / 2`` up to ``|r| = width``, and linear beyond."""
+    residual = score - target
+    slope = np.minimum(np.maximum(residual, -width), width)
+    return slope * (residual - 0.5 * slope), slope, 1.0 * (np.abs(residual) <= width)
+
+
+@compilable
+def log_cosh(score: Real, target: Real, width: float) -> Jet:
+    """``log(cosh(r))``."""
+    residual = score - target
+    # cosh(r) - 1 from expm1 keeps every digit near 0. Beyond 30 the loss is linear.
+    size = np.minimum(np.abs(residual), 30.0)
+    grown = np.expm1(size)
+    excess = 0.5 * grown * grown / (grown + 1.0)
+    secant = 1.0 / (excess + 1.0)
+    slope = np.sign(residual) * (grown - excess) * secant
+    return np.log1p(excess) + (np.abs(residual) - size), slope, secant * secant
+
+
+REGRESSION_LOSSES = {"squared_error": squared_error, "huber": huber, "log_cosh": log_cosh}

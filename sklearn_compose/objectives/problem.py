@@ -1,0 +1,153 @@
+"""An objective of a linear model's scores, in the form that the engine solves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.rows import Rows
+from sklearn_compose.data.sampling import Batch, Sampler
+from sklearn_compose.data.sweep import Sums
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.hessian import RowHessian, formable
+
+_MAX_DRIFT = 0.2  # of the rows' curvatures, before a sampled Hessian is rebuilt
+_MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The state of a `LinearProblem` at ``x``. It holds one score for each row."""
+
+    x: Array
+    value: float
+    gradient: Array
+    scale: float
+    rounding: float
+    formula: Formula
+    scores: RowVector
+    sums: Sums
+    outer: Outer
+
+    def row_derivative(self, block: Block, scores: Array, order: int) -> Array:
+        """Differentiate in each row's score, with the outer gradient held fixed."""
+        factors = self.outer.gradient.reshape(self.sums.moments.shape).T
+        factors = factors[:, 0] if block.cells is None else factors[:, block.cells]
+        total = np.zeros(len(block))
+        for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
+            total += factor * jet[order]
+        return total
+
+
+class LinearProblem:
+    """``Phi(sum_i weight_i * phi(design_i @ x, target_i))``.
+
+    This is the paper's problem with a single outer function, so estimates are Option I.
+    """
+
+    def __init__(self, rows: Rows, objective: Objective) -> None:
+        self.rows = rows
+        self.objective = objective
+        self.n_terms = rows.table.n_rows
+        self.worth_sampling = rows.table.compiled and formable(rows.table)
+        self.oracle_calls = 0
+        self._sampler: Sampler
+
+    def snapshot(self, x: Array) -> Snapshot:
+        formula = self.objective.formula()
+        scores, sums = self.rows.table.sweep(formula, x)
+        self.oracle_calls += 2 * self.n_terms + 1
+        if refined := self.objective.refine(formula, sums.moments):
+            formula = refined
+            scores, sums = self.rows.table.sweep(formula, x)
+            self.oracle_calls += 2 * self.n_terms
+        outer = self.objective.outer(sums.moments, formula.params)
+        gradient = outer.gradient @ sums.jacobian.reshape(-1, len(x))
+        # A perfect fit has no size for its gap to be relative to, so the scale has a
+        # floor: the loss of residuals that have lost half their digits.
+        size = self.rows.score_size(x)
+        scale = outer.scale + (1e-8 * size) ** 2
+        rounding = 1e-15 * (8 * scale + size * np.sqrt(scale))
+        return Snapshot(x, outer.value, gradient, scale, rounding, formula, scores, sums, outer)
+
+    def estimates(
+        self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int
+    ) -> list[Callable[[Array], Array]]:
+        (size,) = batch_sizes
+        if size >= self.n_terms or count == 0:
+            return [lambda x: self.snapshot(x).gradient] * count
+        batches = self._sampler.draw(size, count, snapshot.scores, self.rows.rng)
+        return [partial(self._estimate, snapshot, batch) for batch in batches]
+
+    def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
+        formula, exact = snapshot.formula, snapshot.sums
+        _, change = batch.table.sweep(formula, x, batch.carried, formula.params)
+        self.oracle_calls += 2 * batch.table.n_rows + 1
+        # The snapshot's Jacobian gives the first-order change of the moments exactly,
+        # which leaves their sampling error of second order.
+        moments = exact.moments + exact.jacobian @ (x - snapshot.x) + change.moments
+        jacobian = (exact.jacobian + change.jacobian).reshape(-1, len(x))
+        return self.objective.outer(moments, formula.params).gradient @ jacobian
+
+    def hessian(
+        self, snapshot: Snapshot, sample_size: int, damping: float, previous: RowHessian | None
+    ) -> RowHessian:
+        table, scores = self.rows.table, snapshot.scores
+        sampled = sample_size < self.n_terms
+        if sampled:
+            if previous is not None and self._drift(previous, snapshot, damping) < _MAX_DRIFT:
+                return previous
+            self._sampler = self._curvature_sampler(snapshot)
+            ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
+        self.oracle_calls += table.n_rows
+        curvatures = _row_curvatures(table, scores, snapshot, damping)
+
+        values, vectors = np.linalg.eigh(snapshot.outer.hessian)
+        kept = np.abs(values) > 1e-14 * np.abs(values).max()
+        directions = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
+        outer = directions.T @ snapshot.sums.jacobian.reshape(len(values), -1)
+        return RowHessian(table, curvatures, outer, np.sign(values[kept]), formable(self.rows.table))
+
+    def _drift(self, hessian: RowHessian, snapshot: Snapshot, damping: float) -> float:
+        """Return how far the curvatures of a Hessian's rows have moved, relatively."""
+        table, x = hessian.table, snapshot.x
+        scores = table.sweep(snapshot.formula, x)[0]
+        before = np.concatenate(hessian.curvatures)
+        after = np.concatenate(_row_curvatures(table, scores, snapshot, damping))
+        return float(np.mean(np.abs(after - before) / (np.abs(before) + np.abs(before).mean() / 4)))
+
+    def _curvature_sampler(self, snapshot: Snapshot) -> Sampler:
+        """Sample by leverage times curvature, which is a row's share of the Hessian."""
+        table = self.rows.table
+
+        def magnitude(block: Block, scores: Array) -> tuple[Array, float]:
+            curvature = np.abs(snapshot.row_derivative(block, scores, 2))
+            return curvature, block.weights @ curvature
+
+        curvatures, sums = table.derive(magnitude, snapshot.scores)
+        # A row that is flat now may not be flat a step away.
+        floor = sum(sums) / 4 or 1.0
+        return Sampler(
+            table, lambda _, c, leverage: leverage * (c + floor), curvatures, self.rows.leverages
+        )
+
+
+def _row_curvatures(
+    table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+) -> RowVector:
+    """Return each row's weighted curvature, with damping."""
+
+    def measure(block: Block, scores: Array) -> tuple[Array, float]:
+        slope = snapshot.row_derivative(block, scores, 1)
+        return snapshot.row_derivative(block, scores, 2), (block.weights * slope) @ slope
+
+    curvatures, slopes = table.derive(measure, scores)
+    # The curvature at which a row's slope would use up the whole objective.
+    unit = sum(slopes) / snapshot.scale if snapshot.scale else 0.0
+    extra = max(damping, _MIN_DAMPING) * unit
+    return table.derive(lambda block, c: (block.weights * (c + extra), None), curvatures)[0]

@@ -1,0 +1,44 @@
+"""Risk measures of a loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.formula import Formula, Jet, Real, compilable
+from sklearn_compose.objectives.base import Outer, chain
+
+
+@compilable
+def two_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
+    """The loss, and its squared distance from ``params[1]``."""
+    deviation = loss[0] - params[1]
+    return loss, chain(loss, deviation * deviation, 2.0 * deviation, 2.0)
+
+
+@dataclass(frozen=True)
+class MeanVariance:
+    """``mean(l) + risk_aversion * var(l)``."""
+
+    loss: Callable[[Real, Real, float], Jet]
+    width: float
+    risk_aversion: float
+
+    def formula(self) -> Formula:
+        return Formula(self.loss, two_moments, 2, np.array([self.width, 0.0]))
+
+    def refine(self, formula: Formula, moments: Array) -> Formula | None:
+        mean = moments[0, 0]
+        if self.risk_aversion * mean**2 <= 4 * self.outer(moments, formula.params).scale:
+            return None
+        # The variance is a small difference of large moments, so measure from the mean.
+        return formula._replace(params=np.array([self.width, mean]))
+
+    def outer(self, moments: Array, params: Array) -> Outer:
+        (mean, square), weight = moments[0], self.risk_aversion
+        offset = mean - params[1]
+        spread = weight * (square - offset * offset)
+        gradient = np.array([1 - 2 * weight * offset, weight])
+        hessian = np.array([[-2 * weight, 0.0], [0.0, 0.0]])
+        return Outer(mean + spread, gradient, hessian, abs(mean) + abs(spread))
