@@ -59,6 +59,10 @@ class Block:
         }
         return replace(parts[0], **joined)
 
+    def compact(self) -> Self:
+        """Return the block with a copy of its rows, to be read many times."""
+        return replace(self, matrix=self.stored(), rows=slice(0, len(self)))
+
     def keep_columns(self, columns: Indices) -> Self:
         """Return a copy with only these columns of the design, given in order."""
         intercept = self.intercept and columns[-1] == self.width - 1
@@ -74,7 +78,9 @@ class Block:
     def stored(self, positions: slice | None = None) -> Matrix:
         """Return the rows as they are stored: a view if they are consecutive."""
         rows = self.rows if positions is None else self._matrix_rows(positions)
-        if not (sparse.issparse(self.matrix) and isinstance(rows, slice)):
+        if not isinstance(rows, slice):
+            return _take_rows(self.matrix, rows)
+        if not sparse.issparse(self.matrix):
             return self.matrix[rows]
         # SciPy's slices, and its constructor, would copy the entries.
         pointers = self.matrix.indptr[rows.start : rows.stop + 1]
@@ -87,7 +93,7 @@ class Block:
     def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
         """Yield the design in dense pieces. A piece is overwritten by the next."""
         height = min(max(_TILE_ENTRIES // self.width, min_rows), max(len(self), 1))
-        by_column = isinstance(self.rows, slice) and is_column_major(self.matrix)
+        by_column = is_column_major(self.matrix)
         buffer = np.ones((height, self.width), order="F" if by_column else "C")
         for start in range(0, len(self), height):
             positions = slice(start, min(start + height, len(self)))
@@ -99,37 +105,37 @@ class Block:
             yield positions, tile
 
     def dot(self, x: Array) -> Array:
-        """Return ``design @ x``."""
+        """Return ``x @ design.T``, for one ``x`` or a stack of them."""
         if self._design is not None:
-            return self._design @ x
-        coef = x[: len(self.centre)]
-        offset = (x[-1] if self.intercept else 0.0) - self.centre @ coef
-        product = np.empty((len(self), *x.shape[1:]))
+            return x @ self._design.T
+        coef = x[..., : len(self.centre)]
+        offset = (x[..., -1] if self.intercept else 0.0) - coef @ self.centre
+        product = np.empty((*x.shape[:-1], len(self)))
         for positions, stored in self._pieces():
-            product[positions] = stored @ coef
-        product += offset
+            np.add((stored @ coef.T).T, offset[..., None], out=product[..., positions])
         return product
 
     def transposed_dot(self, values: Array) -> Array:
-        """Return ``design.T @ values``."""
+        """Return ``values @ design``, for one vector of values or a stack of them."""
         if self._design is not None:
-            return self._design.T @ values
-        total = values.sum(axis=0)
-        product = -np.multiply.outer(self.centre, total)
+            return values @ self._design
+        total = values.sum(axis=-1, keepdims=True)
+        product = -total * self.centre
         for positions, stored in self._pieces():
-            product += stored.T @ values[positions]
-        return np.concatenate([product, [total]]) if self.intercept else product
+            product += (stored.T @ values[..., positions].T).T
+        return np.concatenate([product, total], axis=-1) if self.intercept else product
 
     def gram(self, weights: Array) -> Array:
         """Return the Gram matrices of the rows of positive and of negative weight."""
         parts = np.zeros((2, self.width, self.width))
-        for positions, tile in self.tiles(min_rows=512):
+        for positions, tile in self.tiles(min_rows=max(2 * self.width, 1024)):
             signed = weights[positions]
             tile *= np.sqrt(np.abs(signed))[:, None]
-            if (negative := signed < 0).any():
-                below, tile = tile[negative], tile[~negative]
+            if (negative := np.flatnonzero(signed < 0)).size:
+                below = _take_rows(tile, negative)
                 parts[1] += below.T @ below
             parts[0] += tile.T @ tile
+        parts[0] -= parts[1]
         return parts
 
     def gram_diagonal(self, weights: Array) -> Array:
@@ -150,7 +156,8 @@ class Block:
     def _design(self) -> Array | None:
         """The design itself, where the block is all of a small matrix."""
         n_rows, n_columns = self.matrix.shape
-        if len(self) < n_rows or n_rows * n_columns > SMALL_ENTRIES:
+        whole = isinstance(self.rows, slice) and len(self) == n_rows
+        if not whole or n_rows * n_columns > SMALL_ENTRIES:
             return None
         return next(self.tiles(min_rows=n_rows))[1]
 
@@ -173,3 +180,10 @@ class Block:
 def is_column_major(matrix: Matrix) -> bool:
     """Whether a matrix is dense, with the entries of a column next to each other."""
     return not sparse.issparse(matrix) and abs(matrix.strides[0]) < abs(matrix.strides[1])
+
+
+def _take_rows(matrix: Matrix, rows: Indices) -> Matrix:
+    """Copy some rows, reading memory in order and keeping the layout."""
+    if is_column_major(matrix) and matrix.flags.f_contiguous:
+        return matrix.T.take(rows, axis=1).T
+    return matrix[rows]

@@ -7,31 +7,40 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 
 
-def column_means(table: Table) -> Array:
-    """Return the weighted means of an uncentred table. NaN and infinity show in them.
+def column_centres(table: Table) -> Array:
+    """Return a central value for each column of an uncentred table.
 
-    The mean of a constant column is that constant exactly, so that centring leaves zeros
-    and not rounding errors, which a scale-free solver would fit.
+    Any centre leaves the fit unchanged, so a few rows will do. That of a constant column
+    is the constant exactly: a scale-free solver would fit the rounding errors otherwise.
     """
 
     def summarise(block: Block) -> tuple[Array, float, Array]:
-        heaviest = block.weights.argmax(keepdims=True)
-        ((_, row),) = block.take(heaviest).tiles()
-        return block.transposed_dot(block.weights), block.weights[heaviest[0]], row[0]
+        some = _some_rows(block, stride)
+        ((_, heaviest),) = some.take(slice(0, 1)).tiles()
+        return some.transposed_dot(some.weights), some.weights.sum(), heaviest[0]
 
-    with np.errstate(invalid="ignore", over="ignore"):
-        sums, weights, rows = zip(*table.map(summarise), strict=True)
-        means, row = np.sum(sums, axis=0), rows[np.argmax(weights)]
-        return np.where(np.abs(means - row) < 1e-11 * np.abs(row), row, means)[: len(table.centre)]
+    stride = _stride(table)
+    sums, weights, rows = zip(*table.map(summarise), strict=True)
+    means, row = np.sum(sums, axis=0) / sum(weights), rows[np.argmax(weights)]
+    return np.where(np.abs(means - row) < 1e-11 * np.abs(row), row, means)[: len(table.centre)]
 
 
 def column_sizes(table: Table) -> Array:
-    """Return the rough size of each column of the design, from a few rows."""
-    stride = max(table.n_rows // 256, 1)
+    """Return the rough size of each column of the design."""
 
     def squares(block: Block) -> Array:
-        some = block.take(np.arange(0, len(block), stride))
+        some = _some_rows(block, stride)
         return np.append(some.gram_diagonal(some.weights), some.weights.sum())
 
+    stride = _stride(table)
     total = table.total(squares)
-    return np.sqrt(total[:-1] / total[-1]) if total[-1] > 0 else total[:-1]
+    return np.sqrt(total[:-1] / total[-1])
+
+
+def _stride(table: Table) -> int:
+    return max(table.n_rows // 512, 1)
+
+
+def _some_rows(block: Block, stride: int) -> Block:
+    """Return the heaviest row, so that some weight is never zero, and an even selection."""
+    return block.take(np.r_[block.weights.argmax(), np.arange(0, len(block), stride)])

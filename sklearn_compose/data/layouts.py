@@ -2,7 +2,8 @@
 
 ``score`` writes ``(row - centre) @ coef`` for each of ``rows``. ``accumulate`` adds
 ``slopes[k, r] * (row - centre)`` to ``jacobian[cells[r], k]``. Sparse layouts leave the
-centre to the caller. Rows go four at a time, to share the loads of the other operands.
+centre to the caller. Column-major layouts take consecutive rows only. Dense loops go four
+rows or columns at a time, to share the loads of the other operands.
 """
 
 from typing import Any
@@ -14,18 +15,40 @@ from sklearn_compose.data.formula import compilable
 
 
 @compilable
-def score_rows(X: Any, rows: Indices, run: bool, centre: Array, coef: Array, out: Array) -> None:
-    whole = len(rows) - len(rows) % 4
-    for r in range(0, whole, 4):
-        a, b, c, d = rows[r], rows[r + 1], rows[r + 2], rows[r + 3]
+def fill_tile(
+    tile: Any, first: np.uint64, rows: Indices, n_rows: int, lanes: int, height: int, start: int
+) -> tuple[int, int, int]:
+    """List the matrix rows of the tile that begins ``start`` rows into each lane.
+
+    The block is ``rows``, or if that is empty, ``n_rows`` from ``first``. One tile past
+    the lanes' end has the rows left over. Return its start, lanes, and rows in each.
+    """
+    lane_length = n_rows // lanes
+    n_lanes, count = lanes, min(height, lane_length - start)
+    if count <= 0:
+        n_lanes, count, start = 1, n_rows % lanes, lanes * lane_length
+    for lane in range(n_lanes):
+        at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+        for r in range(np.uint64(count)):
+            tile[slot + r] = np.uint64(rows[at + r]) if len(rows) else first + at + r
+    return start, n_lanes, count
+
+
+@compilable
+def score_rows(X: Any, rows: Indices, centre: Array, coef: Array, out: Array) -> None:
+    quarter = np.uint64(len(rows) // 4)
+    for ra in range(quarter):
+        rb, rc, rd = ra + quarter, ra + quarter + quarter, ra + quarter + quarter + quarter
+        a, b, c, d = rows[ra], rows[rb], rows[rc], rows[rd]
         sa = sb = sc = sd = 0.0
         for j in range(len(coef)):
-            sa += (X[a, j] - centre[j]) * coef[j]
-            sb += (X[b, j] - centre[j]) * coef[j]
-            sc += (X[c, j] - centre[j]) * coef[j]
-            sd += (X[d, j] - centre[j]) * coef[j]
-        out[r], out[r + 1], out[r + 2], out[r + 3] = sa, sb, sc, sd
-    for r in range(whole, len(rows)):
+            m, w = centre[j], coef[j]
+            sa += (X[a, j] - m) * w
+            sb += (X[b, j] - m) * w
+            sc += (X[c, j] - m) * w
+            sd += (X[d, j] - m) * w
+        out[ra], out[rb], out[rc], out[rd] = sa, sb, sc, sd
+    for r in range(len(rows) - len(rows) % 4, len(rows)):
         a, sa = rows[r], 0.0
         for j in range(len(coef)):
             sa += (X[a, j] - centre[j]) * coef[j]
@@ -34,21 +57,27 @@ def score_rows(X: Any, rows: Indices, run: bool, centre: Array, coef: Array, out
 
 @compilable
 def accumulate_rows(
-    X: Any, rows: Indices, run: bool, centre: Array, slopes: Array, cells: Any, jacobian: Array
+    X: Any, rows: Indices, centre: Array, slopes: Array, cells: Any, jacobian: Array
 ) -> None:
     whole = len(rows) - len(rows) % 4 if len(jacobian) == 1 else 0
-    for r in range(0, whole, 4):
-        a, b, c, d = rows[r], rows[r + 1], rows[r + 2], rows[r + 3]
-        for k in range(len(slopes)):
-            ga, gb, gc, gd = slopes[k, r], slopes[k, r + 1], slopes[k, r + 2], slopes[k, r + 3]
+    quarter, n_moments = np.uint64(whole // 4), len(slopes)
+    for k in range(0, n_moments, 2):
+        k2 = min(k + 1, n_moments - 1)
+        first, second, paired = jacobian[0, k], jacobian[0, k2], k2 > k
+        for ra in range(quarter):
+            rb, rc, rd = ra + quarter, ra + quarter + quarter, ra + quarter + quarter + quarter
+            a, b, c, d = rows[ra], rows[rb], rows[rc], rows[rd]
+            ga, gb, gc, gd = slopes[k, ra], slopes[k, rb], slopes[k, rc], slopes[k, rd]
+            ha, hb, hc, hd = slopes[k2, ra], slopes[k2, rb], slopes[k2, rc], slopes[k2, rd]
             for j in range(len(centre)):
                 m = centre[j]
-                jacobian[0, k, j] += (ga * (X[a, j] - m) + gb * (X[b, j] - m)) + (
-                    gc * (X[c, j] - m) + gd * (X[d, j] - m)
-                )
+                xa, xb, xc, xd = X[a, j] - m, X[b, j] - m, X[c, j] - m, X[d, j] - m
+                first[j] += ga * xa + gb * xb + gc * xc + gd * xd
+                if paired:
+                    second[j] += ha * xa + hb * xb + hc * xc + hd * xd
     for r in range(whole, len(rows)):
         a, cell = rows[r], cells[r]
-        for k in range(len(slopes)):
+        for k in range(n_moments):
             ga = slopes[k, r]
             for j in range(len(centre)):
                 jacobian[cell, k, j] += ga * (X[a, j] - centre[j])
@@ -56,12 +85,12 @@ def accumulate_rows(
 
 @compilable
 def score_columns(
-    XT: Any, rows: Indices, run: bool, centre: Array, coef: Array, out: Array
+    XT: Any, rows: Indices, centre: Array, coef: Array, out: Array
 ) -> None:
     first, count = rows[0], np.uint64(len(rows))
     for r in range(count):
         out[r] = 0.0
-    whole = len(coef) - len(coef) % 4 if run else 0
+    whole = len(coef) - len(coef) % 4
     for j in range(0, whole, 4):
         ma, mb, mc, md = centre[j], centre[j + 1], centre[j + 2], centre[j + 3]
         wa, wb, wc, wd = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
@@ -73,32 +102,44 @@ def score_columns(
     for j in range(whole, len(coef)):
         ma, wa = centre[j], coef[j]
         for r in range(count):
-            out[r] += wa * (XT[j, rows[r]] - ma)
+            out[r] += wa * (XT[j, first + r] - ma)
 
 
 @compilable
 def accumulate_columns(
-    XT: Any, rows: Indices, run: bool, centre: Array, slopes: Array, cells: Any, jacobian: Array
+    XT: Any, rows: Indices, centre: Array, slopes: Array, cells: Any, jacobian: Array
 ) -> None:
     first, count = rows[0], np.uint64(len(rows))
-    for j in range(len(centre)):
-        m = centre[j]
+    whole = len(centre) - len(centre) % 4 if len(jacobian) == 1 else 0
+    for j in range(0, whole, 4):
+        ma, mb, mc, md = centre[j], centre[j + 1], centre[j + 2], centre[j + 3]
         for k in range(len(slopes)):
-            total = 0.0
+            sa = sb = sc = sd = 0.0
+            for r in range(count):
+                i, slope = first + r, slopes[k, r]
+                sa += slope * (XT[j, i] - ma)
+                sb += slope * (XT[j + 1, i] - mb)
+                sc += slope * (XT[j + 2, i] - mc)
+                sd += slope * (XT[j + 3, i] - md)
+            jacobian[0, k, j] += sa
+            jacobian[0, k, j + 1] += sb
+            jacobian[0, k, j + 2] += sc
+            jacobian[0, k, j + 3] += sd
+    for j in range(whole, len(centre)):
+        ma = centre[j]
+        for k in range(len(slopes)):
+            sa = 0.0
             if len(jacobian) > 1:
                 for r in range(count):
-                    jacobian[cells[r], k, j] += slopes[k, r] * (XT[j, rows[r]] - m)
-            elif run:
-                for r in range(count):
-                    total += slopes[k, r] * (XT[j, first + r] - m)
+                    jacobian[cells[r], k, j] += slopes[k, r] * (XT[j, first + r] - ma)
             else:
                 for r in range(count):
-                    total += slopes[k, r] * (XT[j, rows[r]] - m)
-            jacobian[0, k, j] += total
+                    sa += slopes[k, r] * (XT[j, first + r] - ma)
+            jacobian[0, k, j] += sa
 
 
 @compilable
-def score_sparse(X: Any, rows: Indices, run: bool, centre: Array, coef: Array, out: Array) -> None:
+def score_sparse(X: Any, rows: Indices, centre: Array, coef: Array, out: Array) -> None:
     data, columns, pointers = X
     for r in range(len(rows)):
         total = 0.0
@@ -109,7 +150,7 @@ def score_sparse(X: Any, rows: Indices, run: bool, centre: Array, coef: Array, o
 
 @compilable
 def accumulate_sparse(
-    X: Any, rows: Indices, run: bool, centre: Array, slopes: Array, cells: Any, jacobian: Array
+    X: Any, rows: Indices, centre: Array, slopes: Array, cells: Any, jacobian: Array
 ) -> None:
     data, columns, pointers = X
     for r in range(len(rows)):

@@ -1,13 +1,16 @@
 """A table with all that the fits on it share."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.columns import column_sizes
-from sklearn_compose.data.sampling import Sampler, leverages
+from sklearn_compose.data.leverage import leverages
+from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.table import RowVector, Table
 
 
@@ -22,7 +25,7 @@ class Rows:
 
     @cached_property
     def leverages(self) -> RowVector:
-        return leverages(self.table, self.pilot_size, self.rng)
+        return leverages(self.table, self.pilot_size // 2, self.rng)
 
     @cached_property
     def _column_sizes(self) -> Array:
@@ -32,8 +35,10 @@ class Rows:
         """Return the size of the terms of a score, which sets its rounding error."""
         return self._column_sizes @ np.abs(x)
 
-    def pilot(self) -> "Rows":
-        """Return a sample by leverage, on which a fit is a cheap start for the full one."""
+    def pilot(self) -> Self:
+        """Return a sample on which a fit is a cheap start, or all rows if they are few."""
+        if math.isinf(self.table.sampling_cost) or 3 * self.pilot_size > self.table.n_rows:
+            return self
         sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages)
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages, self.rng)
-        return Rows(batch.table, self.rng, self.pilot_size)
+        return replace(self, table=batch.table.compact())

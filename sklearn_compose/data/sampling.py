@@ -5,14 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
 
-_SKETCH_COLUMNS = 8
-_MAX_LEVERAGE_ROUNDS = 3
 
 
 class Batch(NamedTuple):
@@ -68,44 +65,3 @@ class Sampler:
             table = self._table.of(drawn.take(hand))
             batches.append(Batch(table, table.split(carried[hand])))
         return batches
-
-
-def leverages(table: Table, sample_size: int, rng: np.random.Generator) -> RowVector:
-    """Estimate each row's share in determining the fit. They sum to the design's rank.
-
-    A row that alone fixes a direction, such as the one row of a rare dummy, has 1.
-    """
-    current, _ = table.derive(lambda block: (block.weights, None))
-    for _ in range(_MAX_LEVERAGE_ROUNDS):
-        (pilot,) = Sampler(table, lambda _, piece: piece, current).draw(sample_size, 1, current, rng)
-        gram = pilot.table.gram(pilot.table.map(lambda block: block.weights))[0]
-        current, total = _sketched_leverages(table, gram, rng)
-        # Rows in directions that the pilot missed all come out at 1. If they are many,
-        # they would crowd out the rest, so draw a pilot that has them.
-        if total <= 3 * table.width:
-            break
-    return current
-
-
-def _sketched_leverages(
-    table: Table, gram: Array, rng: np.random.Generator
-) -> tuple[RowVector, float]:
-    centre = np.append(table.centre, 1.0)[: table.width]
-    gram[np.diag_indices_from(gram)] += 1e-10 * gram.diagonal() + 1e-18 * centre**2 + 1e-100
-    factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
-    signs = rng.choice([-1.0, 1.0], size=(table.width, _SKETCH_COLUMNS))
-    sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
-    sketch = np.ascontiguousarray(sketch) / np.sqrt(_SKETCH_COLUMNS)
-
-    def measure(block: Block) -> tuple[np.ndarray, float]:
-        leverage = np.empty(len(block), np.float32)
-        for start in range(0, len(block), 2**13):
-            some = slice(start, min(start + 2**13, len(block)))
-            projected = block.take(some).dot(sketch)
-            squares = np.einsum("ij,ij->i", projected, projected)
-            # A sketch can miss a row by chance; the floor bounds its weight in a batch.
-            leverage[some] = np.minimum(block.weights[some] * (squares + 0.05 * block.width), 1)
-        return leverage, float(leverage.sum())
-
-    leverage, totals = table.derive(measure)
-    return leverage, sum(totals)

@@ -42,8 +42,13 @@ def sweep(
     for cell in range(n_cells):
         weights = block.weights if block.cells is None else block.weights * (block.cells == cell)
         moments[cell] = values @ weights
-        jacobian[cell] = block.transposed_dot((slopes * weights).T).T
+        jacobian[cell] = block.transposed_dot(slopes * weights)
     return scores, Sums(moments, jacobian)
+
+
+def squared_norms(block: Block, stack: Array) -> Array:
+    """Return each row's sum of squared scores over a stack of points."""
+    return (block.dot(stack) ** 2).sum(axis=0)
 
 
 def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, Array]:

@@ -1,19 +1,21 @@
 """A table of rows in fixed blocks, and the map-reduce over them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from types import ModuleType
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array, Indices, Matrix
-from sklearn_compose.data import kernel
-from sklearn_compose.data.block import SMALL_ENTRIES, Block
+from sklearn_compose.data import kernel, sweep
+from sklearn_compose.data.block import SMALL_ENTRIES, Block, is_column_major
 from sklearn_compose.data.formula import Formula
-from sklearn_compose.data.sweep import Sums, sweep
+from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
 
 #: A number for each row, in one piece for each block. Only its table can read it.
@@ -22,6 +24,8 @@ RowVector: TypeAlias = Sequence[Any]
 _ROW_OVERHEAD = 16  # what a row's formula costs, in entries
 _BLOCK_WORK = 2**18  # the least that repays a hand-over to another thread
 _MAX_BLOCKS = 16
+#: No square array is ever formed for a table wider than this.
+MAX_GRAM_ORDER = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class Table:
     row_entries: float
     centre: Array
     intercept: bool
+    column_major: bool
     compiled: bool
     threads: Threads
 
@@ -64,6 +69,7 @@ class Table:
             row_entries=row_entries,
             centre=centre,
             intercept=intercept,
+            column_major=is_column_major(matrix),
             compiled=n_rows * (row_entries + _ROW_OVERHEAD) > SMALL_ENTRIES,
             threads=threads,
         )
@@ -75,10 +81,30 @@ class Table:
         """The number of columns of the design."""
         return len(self.centre) + self.intercept
 
+    @property
+    def has_gram(self) -> bool:
+        """Whether a square array as wide as the table is small, or no larger than it."""
+        no_larger = self.width**2 <= self.n_rows * self.row_entries
+        return self.width <= 400 or (self.width <= MAX_GRAM_ORDER and no_larger)
+
+    @property
+    def sampling_cost(self) -> float:
+        """The cost of drawing a row and reading it, over that of reading it in turn."""
+        if not (self.compiled and self.has_gram):
+            return math.inf
+        return 2 + 200 / (self.row_entries + _ROW_OVERHEAD) + 4 * self.column_major
+
+    @property
+    def passes(self) -> ModuleType:
+        """The module whose functions sweep a block: compiled, or in NumPy."""
+        return kernel if self.compiled else sweep
+
     def of(self, block: Block) -> Self:
         """Return a table like this one that holds the rows of ``block``."""
         work = len(block) * (self.row_entries + _ROW_OVERHEAD)
         count = int(min(work / max(_BLOCK_WORK, 16 * self.width), _MAX_BLOCKS, len(block)))
+        if self.width <= MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
+            count = min(count, max(len(block) // (2 * self.width), 2))
         if count < 2 or not self.compiled:
             return replace(self, blocks=[block], n_rows=len(block))
         edges = np.linspace(0, len(block), count - count % 2 + 1).astype(int).tolist()
@@ -109,7 +135,7 @@ class Table:
         base_params: Array | None = None,
     ) -> tuple[RowVector, Sums]:
         """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
-        sweep_block, n_cells = kernel.sweep if self.compiled else sweep, self.n_cells
+        sweep_block, n_cells = self.passes.sweep, self.n_cells
 
         def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
             return sweep_block(block, n_cells, formula, x, base, base_params)
@@ -131,6 +157,12 @@ class Table:
         """Return the table with ``centre`` taken from every row."""
         blocks, _ = self.derive(lambda block: (replace(block, centre=centre), None))
         return replace(self, blocks=blocks, centre=centre)
+
+    def compact(self) -> Self:
+        """Return the table with a copy of its rows, if reading them in place is slow."""
+        if not self.column_major:
+            return self
+        return replace(self, blocks=self.derive(lambda block: (block.compact(), None))[0])
 
     def keep_columns(self, columns: Indices) -> Self:
         """Return a copy with only these columns of the design, given in order."""

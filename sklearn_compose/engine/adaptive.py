@@ -1,6 +1,7 @@
 """The tuned method: a Hessian metric, and a schedule derived from the curvature in it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,32 @@ from sklearn_compose.engine.metric import Metric, make_metric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.problem import CurvedProblem, Hessian
+from sklearn_compose.engine.problem import CurvedProblem
 from sklearn_compose.engine.proximal import proximal_step
 from sklearn_compose.engine.schedule import hessian_sample_size, tuned_schedule
 
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
-_SLOW = 0.1  # an epoch that leaves this share of the gap is slow
-_PATIENCE = 2  # slow epochs before the samples start to grow
+_MAX_FALL = 0.2  # of the objective, before a sampled metric is rebuilt
+_SLOW = 0.05  # an epoch that leaves this share of the gap is slow
+_PATIENCE = 3  # slow epochs before the samples start to grow
+
+
+class _Model(NamedTuple):
+    """A metric, with how and where it was built."""
+
+    metric: Metric
+    curvature: Curvature
+    sampled: bool
+    damping: float
+    objective: float
+
+
+class _Forecast(NamedTuple):
+    """The objective at a point, and the decrease that its model promised."""
+
+    objective: float
+    decrease: float
+    optimality: float
 
 
 class AdaptivePlanner:
@@ -33,28 +53,28 @@ class AdaptivePlanner:
         self._method = method
         self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
         self._damping = 0.0
-        self._effort = 1.0 if problem.worth_sampling else math.inf
+        self._effort = 1.0 if math.isfinite(problem.sampling_cost) else math.inf
         self._caution = 1.0  # multiplies L
         self._slow_epochs = 0
-        self._optimality = math.inf
-        self._hessian: Hessian | None = None
-        self._metric: Metric
-        self._curvature: Curvature
+        self._model: _Model | None = None
+        self._last = _Forecast(math.inf, math.inf, math.inf)
 
     def plan(self, point: Point, tol: float) -> Plan:
-        plan = self._plan(point)
-        slow = plan.optimality > max(_SLOW * self._optimality, tol)
-        if slow and self._sampling(point):
+        model = self._model
+        if model is None or not self._still_serves(model, point):
+            model = self._build_model(point)
+        plan, forecast = self._plan(model, point)
+
+        if model.sampled and plan.optimality > max(_SLOW * self._last.optimality, tol):
             self._slow_epochs += 1
             if self._slow_epochs > _PATIENCE:
                 self._effort *= 2
-            if not self._fresh:
-                self._hessian = None
-                plan = self._plan(point)
-        if plan.optimality <= tol and self._damping:
+            if model.objective != point.objective:
+                plan, forecast = self._plan(self._build_model(point), point)
+        if plan.optimality <= tol and model.damping:
             self._damping = 0.0  # it hides part of the gap
-            plan = self._plan(point)
-        self._optimality = plan.optimality
+            plan, forecast = self._plan(self._build_model(point), point)
+        self._last = forecast
         return plan
 
     def observe(self, share: float) -> None:
@@ -65,36 +85,40 @@ class AdaptivePlanner:
         else:
             self._damping = self._damping / 5 if self._damping > 1e-7 else 0.0
 
-    def _sample_size(self, point: Point) -> int:
-        n_terms = self._problem.n_terms
-        size = self._effort * hessian_sample_size(n_terms, len(point.x))
-        return int(size) if 3 * size <= n_terms else n_terms
+    def _still_serves(self, model: _Model, point: Point) -> bool:
+        if model.damping != self._damping:
+            return False
+        if model.sampled:
+            return model.objective - point.objective <= _MAX_FALL * point.scale
+        # A full Hessian is kept only while the objective is the quadratic it describes.
+        last = self._last
+        error = abs(last.objective - last.decrease - point.objective)
+        return model.metric.faithful and error <= 1e-6 * last.decrease + point.rounding
 
-    def _sampling(self, point: Point) -> bool:
-        return self._sample_size(point) < self._problem.n_terms
+    def _build_model(self, point: Point) -> _Model:
+        problem, n_terms, previous = self._problem, self._problem.n_terms, self._model
+        wanted = self._effort * hessian_sample_size(n_terms, len(point.x))
+        size = int(wanted) if 3 * wanted <= n_terms else n_terms
+        sampled = size < n_terms
+        hessian = problem.hessian(point.snapshot, size, self._damping)
+        metric = make_metric(hessian, point.penalty.l2)
 
-    def _update_metric(self, point: Point) -> None:
-        problem, size = self._problem, self._sample_size(point)
-        hessian = problem.hessian(point.snapshot, size, self._damping, self._hessian)
-        self._fresh = hessian is not self._hessian
-        if not self._fresh:
-            return
-        self._hessian, self._metric = hessian, make_metric(hessian, point.penalty.l2)
-        sampling = self._sampling(point)
-        if self._metric.faithful and not sampling:
-            self._curvature = Curvature()
+        if metric.faithful and not sampled:
+            curvature = Curvature()
+        elif metric.faithful and previous and previous.metric.faithful:
+            curvature = previous.curvature  # it measures the sample's noise, which is as it was
         else:
             (estimate,) = problem.estimates(point.snapshot, (size,), 1)
-            self._curvature = estimate_curvature(
-                estimate, point.snapshot, point.penalty, self._metric, 5 if sampling else 16
-            )
+            steps = 3 if metric.faithful else 16
+            curvature = estimate_curvature(estimate, point.snapshot, point.penalty, metric, steps)
         if self._method == "auto":
-            self._method = "nock" if self._metric.singular else "sock"
+            self._method = "nock" if metric.singular else "sock"
+        self._model = _Model(metric, curvature, sampled, self._damping, point.objective)
+        return self._model
 
-    def _plan(self, point: Point) -> Plan:
-        self._update_metric(point)
-        metric, penalty, curvature = self._metric, point.penalty, self._curvature
-        sampling = self._sampling(point)
+    def _plan(self, model: _Model, point: Point) -> tuple[Plan, _Forecast]:
+        metric, curvature, sampling = model.metric, model.curvature, model.sampled
+        penalty = point.penalty
 
         # Damping makes the metric larger than the Hessian; a step that made up for it
         # would undo it. Negative curvature is for the safeguard, not for the schedule.
@@ -112,9 +136,10 @@ class AdaptivePlanner:
             smallest + extra,
             self._problem.n_terms,
             noise=self._effort * len(point.x) if sampling else math.inf,
+            sampling_cost=self._problem.sampling_cost,
         )
         same_kinks = np.array_equal(penalty.at_kink(newton), penalty.at_kink(point.x))
-        return Plan(
+        plan = Plan(
             metric=metric,
             schedule=schedule,
             lipschitz=lipschitz,
@@ -124,3 +149,4 @@ class AdaptivePlanner:
             downhill=curvature.downhill,
             polish=not (sampling and same_kinks),
         )
+        return plan, _Forecast(point.objective, decrease, plan.optimality)

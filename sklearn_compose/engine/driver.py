@@ -17,9 +17,12 @@ _MAX_IDLE_EPOCHS = 12
 
 
 def solve(
-    problem: Problem, penalty: Penalty, start: Array, planner: Planner, *, tol: float, log: Log
+    problem: Problem, penalty: Penalty, start: Array, planner: Planner, *, tol: float, log: Log, polish: bool = True
 ) -> tuple[Result, Point]:
-    """Minimise ``problem + penalty``, and return the result with its last snapshot."""
+    """Minimise ``problem + penalty``, and return the result with its last snapshot.
+
+    With ``polish``, one more epoch follows convergence where the planner finds it cheap.
+    """
     # A trial point may overflow. The safeguard sees that in its objective and retreats.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         calls_before = log.oracle_calls - problem.oracle_calls
@@ -41,7 +44,7 @@ def solve(
                 point = safeguard.leave_saddle(problem, point, plan.downhill, tol) or point
                 plan = planner.plan(point, tol)
 
-            converged = plan.optimality <= tol and (ran.optimality <= tol or not plan.polish)
+            converged = plan.optimality <= tol and (ran.optimality <= tol or not (polish and plan.polish))
             idle = idle + 1 if point.objective >= previous.objective - point.rounding else 0
             log.oracle_calls = calls_before + problem.oracle_calls
             log.record(point.objective, plan.optimality, point.x)

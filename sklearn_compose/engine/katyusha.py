@@ -10,6 +10,8 @@ from sklearn_compose.engine.problem import Problem, Snapshot
 from sklearn_compose.engine.proximal import proximal_step
 from sklearn_compose.engine.schedule import Schedule
 
+_RUNAWAY = 3.0
+
 
 @dataclass(frozen=True)
 class Pull:
@@ -50,14 +52,22 @@ def run_epoch(
         [lambda _: snapshot.gradient] * restart,
         problem.estimates(snapshot, schedule.batch_sizes, schedule.epoch_length - restart),
     )
-    average, total_weight = y, 0.0
+    average, total_weight, longest = y, 0.0, 0.0
 
     for estimate in estimates:
         x = y + schedule.momentum * (z - y) + schedule.snapshot_momentum * (snapshot.x - y)
         gradient = estimate(x) + penalty.l2 * x
         if pull is not None:
             gradient += pull.strength * metric.matvec(x - pull.anchor)
-        y = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, start=y)
+        stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, start=y)
+        if restart and schedule.epoch_length > 1:
+            # Steps should shrink. One that is far longer than the first shows that the
+            # curvature has changed, and those after it would only be worse.
+            length = (stepped - x) @ metric.matvec(stepped - x)
+            if total_weight and not length <= longest:
+                break
+            longest = longest if total_weight else _RUNAWAY**2 * length
+        y = stepped
         if schedule.epoch_length > 1 or not restart:  # else nothing would read it
             centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
             z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, start=z)

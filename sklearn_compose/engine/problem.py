@@ -94,14 +94,12 @@ class CurvedProblem(Problem, Protocol):
     def n_terms(self) -> int: ...
 
     @property
-    def worth_sampling(self) -> bool:
-        """False if full sums are so cheap that batches would save nothing."""
+    def sampling_cost(self) -> float:
+        """The cost of a term in a batch over its cost in a full sum; infinite for no batches."""
 
-    def hessian(
-        self, snapshot: Any, sample_size: int, damping: float, previous: Any | None
-    ) -> Hessian:
+    def hessian(self, snapshot: Any, sample_size: int, damping: float) -> Hessian:
         """Model the Hessian from ``sample_size`` terms.
 
         ``damping`` is added to each term's curvature, in units where 1 keeps a Newton
-        step within the range of the data. ``previous`` is returned if it still serves.
+        step within the range of the data.
         """

@@ -46,12 +46,12 @@ def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
     Ten for each unknown give a condition number near 4. More are taken while they cost
     less than a snapshot.
     """
-    affordable = min(100 * n_unknowns, 10 * n_terms // n_unknowns)
+    affordable = min(50 * n_unknowns, 6 * n_terms // n_unknowns)
     return max(10 * n_unknowns, affordable, 4000)
 
 
 def tuned_schedule(
-    lipschitz: float, strong_convexity: float, n_terms: int, noise: float
+    lipschitz: float, strong_convexity: float, n_terms: int, noise: float, sampling_cost: float
 ) -> Schedule:
     """Derive an epoch from ``L`` and ``mu``.
 
@@ -70,7 +70,7 @@ def tuned_schedule(
     else:
         # Sampling sets a floor under an epoch's error. The floor falls only as the root
         # of the terms drawn, so past a fraction of a snapshot a new snapshot is cheaper.
-        drawn = max(n_terms / 4, 32 * noise)
+        drawn = max(0.6 * n_terms / sampling_cost, 32 * noise)
         length = max(steps_to_reach(math.sqrt(noise / drawn)) + 2, 5)
         batch = min(math.ceil(max(drawn / (length - 1), 4 * noise)), n_terms)
         variance = noise / batch

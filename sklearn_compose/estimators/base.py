@@ -16,19 +16,15 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_choice, check_count, check_flag, check_number
 from sklearn_compose._typing import Array, Matrix
 from sklearn_compose.data.block import SMALL_ENTRIES
-from sklearn_compose.data.columns import column_means
+from sklearn_compose.data.columns import column_centres
 from sklearn_compose.data.rows import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
-from sklearn_compose.engine.adaptive import AdaptivePlanner
-from sklearn_compose.engine.driver import solve
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.engine.schedule import hessian_sample_size
 from sklearn_compose.estimators.callbacks import CallbackSupportMixin
-from sklearn_compose.estimators.inputs import check_features, make_generator, require_finite
-from sklearn_compose.objectives.base import Objective
-from sklearn_compose.objectives.problem import LinearProblem, Snapshot
+from sklearn_compose.estimators.inputs import check_features, make_generator, non_finite_error
 
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or alpha.",
@@ -72,43 +68,28 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         *,
         intercept: bool,
     ) -> Iterator[Rows]:
-        """Yield the training rows, checked to be finite, and centred if there is an intercept."""
+        """Yield the training rows, centred if there is an intercept.
+
+        The first pass over them reveals any NaN or infinity, so none is spent on a check.
+        """
         rng = make_generator(self.random_state)
         if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
             X = X.toarray()
-        with borrow_blas_threads() as threads:
+        with borrow_blas_threads() as threads, np.errstate(all="ignore"):
             table = Table.from_arrays(
                 X, targets, weights, cells, intercept=intercept, threads=threads
             )
-            means = column_means(table)
-            require_finite(self, X, means)
-            table = table.centred(means) if intercept else table
+            table = table.centred(column_centres(table)) if intercept else table
             try:
                 yield Rows(table, rng, hessian_sample_size(table.n_rows, table.width))
-            except FloatingPointError as error:
-                raise ValueError(f"{error} The data are too large for float64; rescale them.") from error
+            except FloatingPointError:
+                raise non_finite_error(self, X) from None
 
     def _elastic_net(self, table: Table) -> Penalty:
         """Return the penalty on the coefficients, which spares the intercept."""
         strength = np.full(table.width, float(self.alpha))
         strength[len(table.centre) :] = 0.0
         return Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
-
-    def _solve(
-        self,
-        rows: Rows,
-        objective: Objective,
-        penalty: Penalty,
-        start: Array,
-        log: Log,
-        tol: float | None = None,
-    ) -> tuple[Result, Any]:
-        """Return the engine's result, and the snapshot at it."""
-        problem = LinearProblem(rows, objective)
-        planner = AdaptivePlanner(problem, self.solver)
-        tol = self.tol if tol is None else tol
-        result, point = solve(problem, penalty, start, planner, tol=tol, log=log)
-        return result, point.snapshot
 
     def _report(self, result: Result) -> None:
         """Set the attributes that describe the run, and warn if it stopped short."""
@@ -136,7 +117,8 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         X, coef = check_features(self, X, reset=False), getattr(self, coef_name)
         with np.errstate(invalid="ignore", over="ignore"):
             scores = row_products(X, coef)
-        require_finite(self, X, scores)
+        if not np.isfinite(scores).all():
+            raise non_finite_error(self, X)
         return scores
 
 

@@ -16,7 +16,7 @@ from sklearn_compose._typing import Array, Matrix
 def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
     """Return X as a dense or canonical CSR matrix of floats, copying only if need be.
 
-    Finiteness is left to `require_finite`, on a result that the caller computes anyway.
+    Finiteness is not checked: see `non_finite_error`.
     """
     with _naming_text_columns(X):
         X = validate_data(
@@ -35,21 +35,19 @@ def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
     return X
 
 
-def require_finite(estimator: BaseEstimator, X: Matrix, witness: Array) -> None:
-    """Raise if ``witness``, a linear function of X, shows a NaN or an infinity in it."""
-    if np.isfinite(witness).all():
-        return
+def non_finite_error(estimator: BaseEstimator, X: Matrix) -> ValueError:
+    """Explain why arithmetic on X gave a NaN or an infinity."""
     names = getattr(estimator, "feature_names_in_", range(X.shape[1]))
     for start in range(0, X.shape[0], 4096):
         entries = sparse.coo_array(X[start : start + 4096])
         for bad in np.flatnonzero(~np.isfinite(entries.data))[:1]:
             kind = "NaN" if np.isnan(entries.data[bad]) else "infinity"
-            raise ValueError(
+            return ValueError(
                 f"Input X contains {kind} in column {names[entries.col[bad]]!r}, at row "
                 f"{start + entries.row[bad]}. {type(estimator).__name__} needs finite "
                 "values: impute them, or drop those rows."
             )
-    raise ValueError("Input X has values too large for float64 arithmetic; rescale it.")
+    return ValueError("The data overflow float64 arithmetic; express them in larger units.")
 
 
 def check_target(estimator: BaseEstimator, y: Any, n_rows: int, *, numeric: bool) -> np.ndarray:

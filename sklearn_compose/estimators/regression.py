@@ -8,14 +8,15 @@ from sklearn.base import RegressorMixin
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
-from sklearn_compose.data.rows import Rows
-from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.result import Log
+from sklearn_compose.data.table import Table
+from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.inputs import check_features, check_target, check_weights
+from sklearn_compose.estimators.solver import Solution, Solver
+from sklearn_compose.estimators.starts import better_start, cold_start
 from sklearn_compose.objectives.certificate import certifies_global_minimum
-from sklearn_compose.objectives.losses import REGRESSION_LOSSES, squared_error
+from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risks import MeanVariance
 
 
@@ -31,7 +32,7 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
         fit_intercept: bool = True,
         positive: bool = False,
         solver: str = "auto",
-        tol: float = 1e-9,
+        tol: float = 1e-8,
         max_iter: int = 1000,
         warm_start: bool = False,
         random_state: Any = None,
@@ -83,26 +84,35 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
             objective = MeanVariance(REGRESSION_LOSSES[self.loss], self.epsilon, self.risk_aversion)
             metadata = {"sample_weight": sample_weight} if sample_weight is not None else None
             with reporting_log(self, attributes, X=X, y=y, metadata=metadata) as log:
-                start = self._start(rows, penalty, offset)
-                result, snapshot = self._solve(rows, objective, penalty, start, log)
+                solver = Solver(rows, penalty, self.solver)
+                start = self._warm_start(rows.table, offset)
+                start = cold_start(solver, objective) if start is None else start
+                result = self._minimise(solver, objective, start, log)
                 vars(self).update(attributes(result.x))
-                self.certified_global_ = result.converged and certifies_global_minimum(
-                    rows.table, snapshot, penalty.l2
-                )
                 self._report(result)
         return self
 
-    def _start(self, rows: Rows, penalty: Penalty, offset: float) -> Array:
-        table = rows.table
-        if self.warm_start and np.shape(getattr(self, "coef_", None)) == table.centre.shape:
-            intercept = self.intercept_ - offset + table.centre @ self.coef_
-            return np.append(self.coef_, intercept)[: table.width]
-        if self.risk_aversion == 0 and self.loss == "squared_error" and not table.compiled:
-            return np.zeros(table.width)
-        from sklearn_compose.objectives.hessian import formable
-        pilot = rows.pilot() if table.compiled and formable(table) and 3*rows.pilot_size<=table.n_rows else rows
-        least_squares = MeanVariance(squared_error, 0.0, 0.0)
-        return self._solve(pilot, least_squares, penalty, np.zeros(table.width), Log(1))[0].x
+    def _warm_start(self, table: Table, offset: float) -> Array | None:
+        if not self.warm_start or np.shape(getattr(self, "coef_", None)) != table.centre.shape:
+            return None
+        intercept = self.intercept_ - offset + table.centre @ self.coef_
+        return np.append(self.coef_, intercept)[: table.width]
+
+    def _minimise(self, solver: Solver, objective: MeanVariance, start: Array, log: Log) -> Result:
+        """Descend from ``start``, and from other points if the minimum may not be global."""
+
+        def certified(solution: Solution) -> bool:
+            return solution.result.converged and certifies_global_minimum(
+                solver.rows.table, solution.snapshot, solver.penalty.l2
+            )
+
+        solution = solver.solve(objective, start, self.tol, log)
+        self.certified_global_ = certified(solution)
+        if not (self.certified_global_ or log.exhausted):
+            if (better := better_start(solver, objective, solution)) is not None:
+                solution = solver.solve(objective, better, self.tol, log)
+                self.certified_global_ = certified(solution)
+        return solution.result
 
     def predict(self, X: Any) -> Array:
         return self._linear_scores(X) + self.intercept_

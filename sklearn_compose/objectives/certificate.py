@@ -5,7 +5,6 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
-from sklearn_compose.objectives.hessian import formable
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problem import Snapshot
 
@@ -31,7 +30,7 @@ def certifies_global_minimum(table: Table, snapshot: Snapshot, ridge: Array | fl
     weights, lowest = table.derive(weigh, snapshot.scores)
     if min(lowest) >= 0:
         return True
-    affordable = formable(table) and table.n_rows * table.width**2 <= _MAX_GRAM_WORK
+    affordable = table.has_gram and table.n_rows * table.width**2 <= _MAX_GRAM_WORK
     if formula.loss is not squared_error or not affordable:
         return False
     positive, negative = table.gram(weights)

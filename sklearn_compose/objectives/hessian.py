@@ -7,15 +7,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.table import RowVector, Table
-
-_MAX_ORDER = 4096
-
-
-def formable(table: Table) -> bool:
-    """Whether a square array as wide as the table is small, or no larger than the table."""
-    width = table.width
-    return width <= 400 or (width <= _MAX_ORDER and width**2 <= table.n_rows * table.row_entries)
+from sklearn_compose.data.table import MAX_GRAM_ORDER, RowVector, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +42,7 @@ class RowHessian:
     def root(self) -> Array | None:
         table = self.table
         stored = table.n_rows * table.row_entries
-        if self.rank > min(table.width, _MAX_ORDER) or self.rank * table.width > 4 * stored + 2**22:
+        if self.rank > min(table.width, MAX_GRAM_ORDER) or self.rank * table.width > 4 * stored + 2**22:
             return None
 
         def scaled_rows(block: Block, curvatures: Array) -> Array:
@@ -72,4 +64,4 @@ class RowHessian:
 
     def restrict(self, free: Indices) -> Self:
         table = self.table.keep_columns(free)
-        return replace(self, table=table, outer=self.outer[:, free], formable=formable(table))
+        return replace(self, table=table, outer=self.outer[:, free], formable=table.has_gram)

@@ -14,9 +14,8 @@ from sklearn_compose.data.sampling import Batch, Sampler
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Objective, Outer
-from sklearn_compose.objectives.hessian import RowHessian, formable
+from sklearn_compose.objectives.hessian import RowHessian
 
-_MAX_DRIFT = 0.2  # of the rows' curvatures, before a sampled Hessian is rebuilt
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
 
 
@@ -54,7 +53,7 @@ class LinearProblem:
         self.rows = rows
         self.objective = objective
         self.n_terms = rows.table.n_rows
-        self.worth_sampling = rows.table.compiled and formable(rows.table)
+        self.sampling_cost = rows.table.sampling_cost
         self.oracle_calls = 0
         self._sampler: Sampler
 
@@ -82,6 +81,8 @@ class LinearProblem:
         if size >= self.n_terms or count == 0:
             return [lambda x: self.snapshot(x).gradient] * count
         batches = self._sampler.draw(size, count, snapshot.scores, self.rows.rng)
+        if count == 1:  # for measuring curvature, which reads it many times
+            batches = [Batch(table.compact(), scores) for table, scores in batches]
         return [partial(self._estimate, snapshot, batch) for batch in batches]
 
     def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
@@ -94,14 +95,9 @@ class LinearProblem:
         jacobian = (exact.jacobian + change.jacobian).reshape(-1, len(x))
         return self.objective.outer(moments, formula.params).gradient @ jacobian
 
-    def hessian(
-        self, snapshot: Snapshot, sample_size: int, damping: float, previous: RowHessian | None
-    ) -> RowHessian:
+    def hessian(self, snapshot: Snapshot, sample_size: int, damping: float) -> RowHessian:
         table, scores = self.rows.table, snapshot.scores
-        sampled = sample_size < self.n_terms
-        if sampled:
-            if previous is not None and self._drift(previous, snapshot, damping) < _MAX_DRIFT:
-                return previous
+        if sample_size < self.n_terms:
             self._sampler = self._curvature_sampler(snapshot)
             ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
         self.oracle_calls += table.n_rows
@@ -111,15 +107,7 @@ class LinearProblem:
         kept = np.abs(values) > 1e-14 * np.abs(values).max()
         directions = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
         outer = directions.T @ snapshot.sums.jacobian.reshape(len(values), -1)
-        return RowHessian(table, curvatures, outer, np.sign(values[kept]), formable(self.rows.table))
-
-    def _drift(self, hessian: RowHessian, snapshot: Snapshot, damping: float) -> float:
-        """Return how far the curvatures of a Hessian's rows have moved, relatively."""
-        table, x = hessian.table, snapshot.x
-        scores = table.sweep(snapshot.formula, x)[0]
-        before = np.concatenate(hessian.curvatures)
-        after = np.concatenate(_row_curvatures(table, scores, snapshot, damping))
-        return float(np.mean(np.abs(after - before) / (np.abs(before) + np.abs(before).mean() / 4)))
+        return RowHessian(table, curvatures, outer, np.sign(values[kept]), self.rows.table.has_gram)
 
     def _curvature_sampler(self, snapshot: Snapshot) -> Sampler:
         """Sample by leverage times curvature, which is a row's share of the Hessian."""

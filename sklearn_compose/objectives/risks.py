@@ -19,26 +19,27 @@ def two_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
 
 @dataclass(frozen=True)
 class MeanVariance:
-    """``mean(l) + risk_aversion * var(l)``."""
+    """``mean(l) + risk_aversion * var(l)``; unless ``centred``, ``mean(l**2)`` for ``var(l)``."""
 
     loss: Callable[[Real, Real, float], Jet]
     width: float
     risk_aversion: float
+    centred: bool = True
 
     def formula(self) -> Formula:
         return Formula(self.loss, two_moments, 2, np.array([self.width, 0.0]))
 
     def refine(self, formula: Formula, moments: Array) -> Formula | None:
         mean = moments[0, 0]
-        if self.risk_aversion * mean**2 <= 4 * self.outer(moments, formula.params).scale:
+        if not self.risk_aversion * mean**2 > 4 * self.outer(moments, formula.params).scale:
             return None
         # The variance is a small difference of large moments, so measure from the mean.
         return formula._replace(params=np.array([self.width, mean]))
 
     def outer(self, moments: Array, params: Array) -> Outer:
         (mean, square), weight = moments[0], self.risk_aversion
-        offset = mean - params[1]
+        offset = (mean - params[1]) * self.centred
         spread = weight * (square - offset * offset)
         gradient = np.array([1 - 2 * weight * offset, weight])
-        hessian = np.array([[-2 * weight, 0.0], [0.0, 0.0]])
+        hessian = np.array([[-2 * weight * self.centred, 0.0], [0.0, 0.0]])
         return Outer(mean + spread, gradient, hessian, abs(mean) + abs(spread))
