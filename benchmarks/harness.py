@@ -1,19 +1,40 @@
 """Timing and printing."""
 
+import statistics
 import time
+import tracemalloc
 from collections.abc import Callable, Sequence
 from typing import Any
 
 
-def timed(run: Callable[[], Any], budget: float = 3.0, repeats: int = 7) -> tuple[float, Any]:
-    """Return the median seconds of ``run`` and its last result, repeating within a budget."""
-    seconds: list[float] = []
-    while len(seconds) < repeats and sum(seconds) < budget:
-        time.sleep(0.1)  # lets the BLAS threads of the run before stop spinning
-        started = time.perf_counter()
-        result = run()
-        seconds.append(time.perf_counter() - started)
-    return sorted(seconds)[len(seconds) // 2], result
+def race(
+    rounds: int = 7, budget: float = 6.0, pause: float = 0.1, **runs: Callable[[], Any]
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """Return each run's median seconds and last result.
+
+    The runs take turns, so that a busy machine slows them alike. One that has used
+    ``budget`` seconds is not repeated. The pause lets idle BLAS threads stop spinning.
+    """
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    results = {}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            if sum(seconds[name]) < budget:
+                time.sleep(pause)
+                started = time.perf_counter()
+                results[name] = run()
+                seconds[name].append(time.perf_counter() - started)
+    return {name: statistics.median(times) for name, times in seconds.items()}, results
+
+
+def peak_memory(run: Callable[[], Any]) -> int:
+    """Return the most bytes that Python and NumPy held for ``run`` at one time."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def duration(seconds: float) -> str:

@@ -9,63 +9,80 @@ from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.table import RowVector, Table
 
 _SKETCH_COLUMNS = 8
+_EVEN = 7.0  # the sketch's own noise makes some Gaussian rows look 5 times the mean
 
 
-def leverages(table: Table, sample_size: int, rng: np.random.Generator) -> RowVector:
-    """Estimate the leverages, which sum to the design's rank, in one pass.
+class LeverageEstimator:
+    """Estimates leverages from a random sketch of a pilot sample's inverse Gram matrix.
 
-    A row that alone fixes a direction, such as the one row of a rare dummy, has 1.
+    They sum to the design's rank. A row that alone fixes a direction, such as the one
+    row of a rare dummy, has 1.
     """
-    squared_norms, width = table.passes.squared_norms, table.width
-    weights, _ = table.derive(lambda block: (block.weights, None))
-    sketch = _inverse_sketch(table, weights, sample_size, rng)
-    # A pilot misjudges the directions that it holds by few rows or by none. Rows in
-    # them have a squared norm near the pilot's size or above; others, near the width.
-    doubtful = sample_size / 4 + 3 * width
 
-    def measure(block: Block) -> tuple[Array, tuple[int, float]]:
-        norms = squared_norms(block, sketch)
-        return norms, (np.count_nonzero(norms > doubtful), norms.max())
+    def __init__(self, table: Table, sample_size: int, rng: np.random.Generator) -> None:
+        self._table, self._size, self._rng = table, sample_size, rng
+        self._norms = table.passes.squared_norms
+        self.weights, _ = table.derive(lambda block: (block.weights, None))
+        self._by_weight = Sampler(table, lambda block: block.weights)
+        self._sketch, self._full_rank = self._inverse_sketch(self._by_weight, sample_size)
 
-    norms, summaries = table.derive(measure)
-    n_doubtful, largest = np.sum(summaries, axis=0)[0], np.max(summaries, axis=0)[1]
-    if np.isnan(largest):
-        raise FloatingPointError("The table is not finite.")
+    def look_even(self) -> bool:
+        """Whether the pilot saw every direction, and no row of a second one stands out."""
+        if not self._full_rank:
+            return False
+        sketch, squared_norms = self._sketch, self._norms
+        norms = self._draw(self._by_weight, self._size).map(lambda b: squared_norms(b, sketch))
+        return bool(max(map(np.max, norms)) < _EVEN * np.mean(np.concatenate(norms)))
 
-    if largest > 4 * sample_size:
-        importance, _ = table.derive(
-            lambda block, piece: (block.weights + (piece > doubtful) / n_doubtful, None), norms
-        )
-        better = _inverse_sketch(table, importance, 2 * sample_size, rng)
+    def measure(self) -> RowVector:
+        """Estimate every row's leverage, in one pass."""
+        table, width, sketch, squared_norms = self._table, self._table.width, self._sketch, self._norms
+        # A pilot misjudges the directions that it holds by few rows or by none. Rows in
+        # them have a squared norm near the pilot's size or above; others, near the width.
+        doubtful = self._size / 4 + 3 * width
 
-        def remeasure(block: Block, piece: Array) -> tuple[Array, None]:
-            positions, piece = np.flatnonzero(piece > doubtful), piece.copy()
-            piece[positions] = squared_norms(block.take(positions), better)
-            return piece, None
+        def measure(block: Block) -> tuple[Array, tuple[int, float]]:
+            norms = squared_norms(block, sketch)
+            return norms, (np.count_nonzero(norms > doubtful), norms.max())
 
-        norms, _ = table.derive(remeasure, norms)
+        norms, summaries = table.derive(measure)
+        n_doubtful, largest = np.sum(summaries, axis=0)[0], np.max(summaries, axis=0)[1]
+        if np.isnan(largest):
+            raise FloatingPointError("The table is not finite.")
 
-    def leverage(block: Block, piece: Array) -> tuple[np.ndarray, None]:
-        # A sketch can miss a row by chance; the floor bounds its weight in a batch.
-        return np.fmin(block.weights * (piece + 0.05 * width), 1).astype(np.float32), None
+        if largest > 4 * self._size:
+            sampler = Sampler(table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms)
+            better, _ = self._inverse_sketch(sampler, 2 * self._size)
 
-    return table.derive(leverage, norms)[0]
+            def remeasure(block: Block, piece: Array) -> tuple[Array, None]:
+                positions, piece = np.flatnonzero(piece > doubtful), piece.copy()
+                piece[positions] = squared_norms(block.take(positions), better)
+                return piece, None
 
+            norms, _ = table.derive(remeasure, norms)
 
-def _inverse_sketch(
-    table: Table, importance: RowVector, sample_size: int, rng: np.random.Generator
-) -> Array:
-    """Return a random ``S`` whose ``S.T @ S`` estimates the inverse of the Gram matrix."""
-    sampler = Sampler(table, lambda _, piece: piece, importance)
-    ((pilot, _),) = sampler.draw(sample_size, 1, importance, rng)
-    gram = pilot.gram(pilot.map(lambda block: block.weights))[0]
-    if not np.isfinite(gram).all():
-        raise FloatingPointError("The table is not finite.")
-    # The centre's share keeps a constant column of a sparse table, which is centred only
-    # after multiplying, from drowning the others in its rounding errors.
-    centre = np.append(table.centre, 1.0)[: table.width]
-    gram[np.diag_indices_from(gram)] += 1e-10 * gram.diagonal() + 1e-18 * centre**2 + 1e-100
-    factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
-    signs = rng.choice([-1.0, 1.0], size=(table.width, _SKETCH_COLUMNS))
-    sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
-    return sketch.T / np.sqrt(_SKETCH_COLUMNS)
+        def leverage(block: Block, piece: Array) -> tuple[np.ndarray, None]:
+            # A sketch can miss a row by chance; the floor bounds its weight in a batch.
+            return np.fmin(block.weights * (piece + 0.05 * width), 1).astype(np.float32), None
+
+        return table.derive(leverage, norms)[0]
+
+    def _draw(self, sampler: Sampler, size: int) -> Table:
+        return sampler.draw(size, 1, self.weights, self._rng)[0].table
+
+    def _inverse_sketch(self, sampler: Sampler, size: int) -> tuple[Array, bool]:
+        """Return ``S`` with ``S.T @ S`` near the inverse Gram matrix, and whether it has one."""
+        pilot = self._draw(sampler, size)
+        gram = pilot.gram(pilot.map(lambda block: block.weights))[0]
+        if not np.isfinite(gram).all():
+            raise FloatingPointError("The table is not finite.")
+        # The centre's share keeps a constant column of a sparse table, which is centred
+        # only after multiplying, from drowning the others in its rounding errors.
+        centre = np.append(pilot.centre, 1.0)[: pilot.width]
+        jitter = 1e-10 * gram.diagonal() + 1e-18 * centre**2 + 1e-100
+        gram[np.diag_indices_from(gram)] += jitter
+        factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        signs = self._rng.choice([-1.0, 1.0], size=(pilot.width, _SKETCH_COLUMNS))
+        sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
+        full_rank = bool(np.all(factor.diagonal() ** 2 > 1e3 * jitter))
+        return sketch.T / np.sqrt(_SKETCH_COLUMNS), full_rank

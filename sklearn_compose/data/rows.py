@@ -9,7 +9,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.columns import column_sizes
-from sklearn_compose.data.leverage import leverages
+from sklearn_compose.data.leverage import LeverageEstimator
 from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.table import RowVector, Table
 
@@ -23,9 +23,21 @@ class Rows:
     #: Rows in a sample that stands in for the table.
     pilot_size: int
 
+    def leverages(self, thorough: bool = False) -> RowVector:
+        """Return the leverages. Unless ``thorough``, a sample may vouch that they are even."""
+        return self._measured_leverages if thorough else self._likely_leverages
+
     @cached_property
-    def leverages(self) -> RowVector:
-        return leverages(self.table, self.pilot_size // 2, self.rng)
+    def _estimator(self) -> LeverageEstimator:
+        return LeverageEstimator(self.table, self.pilot_size // 2, self.rng)
+
+    @cached_property
+    def _likely_leverages(self) -> RowVector:
+        return self._estimator.weights if self._estimator.look_even() else self._measured_leverages
+
+    @cached_property
+    def _measured_leverages(self) -> RowVector:
+        return self._estimator.measure()
 
     @cached_property
     def _column_sizes(self) -> Array:
@@ -39,6 +51,6 @@ class Rows:
         """Return a sample on which a fit is a cheap start, or all rows if they are few."""
         if math.isinf(self.table.sampling_cost) or 3 * self.pilot_size > self.table.n_rows:
             return self
-        sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages)
-        (batch,) = sampler.draw(self.pilot_size, 1, self.leverages, self.rng)
-        return replace(self, table=batch.table.compact())
+        sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
+        (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)
+        return replace(self, table=batch.table)

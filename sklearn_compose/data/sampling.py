@@ -59,9 +59,8 @@ class Sampler:
         drawn, carried = self._table.select(pick, self._cumulative, local_points, carry)
         # Deal each run of `count` neighbours round the batches, from a random first one.
         runs, turns = np.arange(size) * count, rng.integers(count, size=size)
-        batches = []
-        for index in range(count):
-            hand = runs + (turns + index) % count
-            table = self._table.of(drawn.take(hand))
-            batches.append(Batch(table, table.split(carried[hand])))
-        return batches
+        order = (runs + (turns + np.arange(count)[:, None]) % count).ravel()
+        drawn, carried = self._table.gather(drawn.take(order)), carried[order]
+        hands = [slice(start, start + size) for start in range(0, n_draws, size)]
+        tables = [self._table.of(drawn.take(hand)) for hand in hands]
+        return [Batch(t, t.split(carried[hand])) for t, hand in zip(tables, hands, strict=True)]

@@ -22,7 +22,7 @@ from sklearn_compose.data.threads import Threads
 RowVector: TypeAlias = Sequence[Any]
 
 _ROW_OVERHEAD = 16  # what a row's formula costs, in entries
-_BLOCK_WORK = 2**18  # the least that repays a hand-over to another thread
+_BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
 _MAX_BLOCKS = 16
 #: No square array is ever formed for a table wider than this.
 MAX_GRAM_ORDER = 4096
@@ -158,12 +158,6 @@ class Table:
         blocks, _ = self.derive(lambda block: (replace(block, centre=centre), None))
         return replace(self, blocks=blocks, centre=centre)
 
-    def compact(self) -> Self:
-        """Return the table with a copy of its rows, if reading them in place is slow."""
-        if not self.column_major:
-            return self
-        return replace(self, blocks=self.derive(lambda block: (block.compact(), None))[0])
-
     def keep_columns(self, columns: Indices) -> Self:
         """Return a copy with only these columns of the design, given in order."""
         if len(columns) == self.width:
@@ -186,6 +180,20 @@ class Table:
         """Join the rows that a task picks from each block, and its values for them."""
         parts, values = zip(*self.map(task, *vectors), strict=True)
         return Block.join(parts), np.concatenate(values, axis=-1)
+
+    def gather(self, block: Block) -> Block:
+        """Copy a small selection from a column-major matrix, reading each column once."""
+        matrix = block.matrix
+        if not (is_column_major(matrix) and matrix.flags.f_contiguous) or 6 * len(block) > self.n_rows:
+            return block
+        copy = np.empty((matrix.shape[1], len(block)), matrix.dtype)
+        shares = min(self.threads.count, copy.size // 2**17 + 1)
+        self.threads.map(
+            lambda columns, out: columns.take(block.rows, axis=1, out=out, mode="clip"),
+            np.array_split(matrix.T, shares),
+            np.array_split(copy, shares),
+        )
+        return replace(block, matrix=copy.T, rows=slice(0, len(block)))
 
     def split(self, values: Array) -> RowVector:
         """Turn an array with an entry for each row into a row vector."""

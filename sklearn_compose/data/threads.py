@@ -68,7 +68,8 @@ class _BlasLoan:
         with self._lock:
             if self._holders == 0:
                 blas = _blas()
-                self._allowed = min((lib["num_threads"] for lib in blas.info()), default=1)
+                # Some packages bring a serial BLAS of their own, which says nothing.
+                self._allowed = max((lib["num_threads"] for lib in blas.info()), default=1)
                 self._limit.enter_context(blas.limit(limits=1))
             self._holders += 1
             return max(self._allowed // self._holders, 1)

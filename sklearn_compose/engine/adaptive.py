@@ -109,7 +109,7 @@ class AdaptivePlanner:
             curvature = previous.curvature  # it measures the sample's noise, which is as it was
         else:
             (estimate,) = problem.estimates(point.snapshot, (size,), 1)
-            steps = 3 if metric.faithful else 16
+            steps = 3 if metric.faithful else 6 if sampled else 16
             curvature = estimate_curvature(estimate, point.snapshot, point.penalty, metric, steps)
         if self._method == "auto":
             self._method = "nock" if metric.singular else "sock"
@@ -146,6 +146,7 @@ class AdaptivePlanner:
             strong_convexity=0.0 if metric.singular else max(curvature.smallest, 0.0),
             optimality=decrease / (smallest * point.scale) if decrease else 0.0,
             pull=pull,
+            guess=newton,
             downhill=curvature.downhill,
             polish=not (sampling and same_kinks),
         )

@@ -35,7 +35,7 @@ def solve(
         while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
             ran, previous = plan, point
             target, _ = run_epoch(
-                problem, penalty, point.snapshot, plan.metric, plan.schedule, plan.pull
+                problem, penalty, point.snapshot, plan
             )
             point, share = safeguard.advance(problem, point, target)
             planner.observe(share)

@@ -4,21 +4,12 @@ from dataclasses import dataclass
 from itertools import chain
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metric import Metric
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.problem import Problem, Snapshot
 from sklearn_compose.engine.proximal import proximal_step
-from sklearn_compose.engine.schedule import Schedule
 
 _RUNAWAY = 3.0
-
-
-@dataclass(frozen=True)
-class Pull:
-    """NoCK's term ``strength / 2 * |x - anchor|^2``, in the epoch's metric."""
-
-    strength: float
-    anchor: Array
 
 
 @dataclass(frozen=True)
@@ -33,9 +24,7 @@ def run_epoch(
     problem: Problem,
     penalty: Penalty,
     snapshot: Snapshot,
-    metric: Metric,
-    schedule: Schedule,
-    pull: Pull | None = None,
+    plan: Plan,
     iterates: Iterates | None = None,
 ) -> tuple[Array, Iterates]:
     """Return the next snapshot's point and the last iterates.
@@ -46,7 +35,7 @@ def run_epoch(
     takes ``mu / 2 * |x|^2`` out of the smooth part, L2 penalty and pull included, and
     minimises over it exactly. For an L2 penalty of ``mu`` that is its proximal map.
     """
-    restart = iterates is None
+    metric, schedule, pull, restart = plan.metric, plan.schedule, plan.pull, iterates is None
     y, z = (iterates.gradient, iterates.mirror) if iterates else (snapshot.x, snapshot.x)
     estimates = chain(
         [lambda _: snapshot.gradient] * restart,
@@ -59,7 +48,8 @@ def run_epoch(
         gradient = estimate(x) + penalty.l2 * x
         if pull is not None:
             gradient += pull.strength * metric.matvec(x - pull.anchor)
-        stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, start=y)
+        guess = y if total_weight or plan.guess is None else plan.guess
+        stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, guess)
         if restart and schedule.epoch_length > 1:
             # Steps should shrink. One that is far longer than the first shows that the
             # curvature has changed, and those after it would only be worse.
@@ -70,7 +60,7 @@ def run_epoch(
         y = stepped
         if schedule.epoch_length > 1 or not restart:  # else nothing would read it
             centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
-            z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, start=z)
+            z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, z if total_weight else y)
         # A running mean keeps a zero or a bound exact where all the iterates agree.
         average = average + (y - average) / (1 + total_weight) if total_weight else y
         total_weight = (total_weight + 1) / schedule.averaging

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack, qr
+from scipy.linalg import lapack, qr, solve_triangular
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Mask
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -24,15 +24,22 @@ def cholesky_solver(matrix: Array) -> LinearMap | None:
     return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
 
 
-def low_rank_solver(diagonal: Array, root: Array) -> LinearMap:
-    """Solve with ``diag(diagonal) + root.T @ root``, where ``root`` has few rows.
+def low_rank_solver(diagonal: Array, root: Array, negative: Mask) -> LinearMap | None:
+    """Factor a diagonal plus the outer products of a few rows, less those of ``negative`` ones.
 
+    Return None if that is not positive definite.
     Orthogonal factors stay accurate when the diagonal is tiny beside the rest, where
     Woodbury's formula loses every digit.
     """
     scale = diagonal**-0.5
     basis, triangle = qr((root * scale).T, mode="economic", overwrite_a=True)
-    core = np.linalg.qr(np.vstack([triangle.T, np.eye(len(triangle))]), mode="r")
+    core = np.linalg.qr(np.vstack([triangle.T[~negative], np.eye(len(triangle))]), mode="r")
+    if negative.any():
+        share = solve_triangular(core, triangle[:, negative], trans="T")
+        rest, failed = lapack.dpotrf(np.eye(len(core)) - share @ share.T)
+        if failed:
+            return None
+        core = rest @ core
 
     def solve(rhs: Array) -> Array:
         rhs = scale * rhs

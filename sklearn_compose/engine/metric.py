@@ -18,6 +18,7 @@ _JITTER = 1e-13
 class Metric(ABC):
     """A positive definite matrix ``M``."""
 
+    #: The size of each diagonal entry, before any cancellation.
     diagonal: Array
     #: Whether ``M`` is the Hessian model itself and not a convex stand-in.
     faithful: bool = False
@@ -76,7 +77,7 @@ class DenseMetric(Metric):
             solve = linalg.cholesky_solver(self._matrix)
             if solve is not None:
                 self._solvers[everything.tobytes()] = solve
-                self.faithful = sign < 0 or hessian.convex
+                self.faithful = sign < 0
                 self.diagonal = self._matrix.diagonal()
                 return
         raise FloatingPointError("The curvature of the objective is not finite.")
@@ -85,7 +86,7 @@ class DenseMetric(Metric):
         return self._matrix @ vector
 
     def _factor(self, free: Indices) -> LinearMap:
-        return _factor_definite(self._matrix[free][:, free])
+        return _factor_definite(self._matrix[free][:, free], self.diagonal[free])
 
     @cached_property
     def singular(self) -> bool:
@@ -112,6 +113,14 @@ class FactoredMetric(Metric):
         self._n_unpenalised = np.count_nonzero(ridge < jitter)
         self.diagonal = curvature + self._shift
         self.faithful = hessian.convex
+        if not self.faithful:
+            root = hessian.root()
+            solve = root and linalg.low_rank_solver(self._shift, *root)
+            if solve:
+                self._solvers[np.arange(len(jitter)).tobytes()] = solve
+                self.faithful = True
+            else:
+                self._hessian = hessian.convexified()
 
     def matvec(self, vector: Array) -> Array:
         return self._hessian.matvec(vector) + self._shift * vector
@@ -120,9 +129,10 @@ class FactoredMetric(Metric):
         face, shift = self._hessian.restrict(free), self._shift[free]
         if face.formable:
             positive, negative = face.parts()
-            return _factor_definite(positive + negative + np.diag(shift))
-        if (root := face.root()) is not None:
-            return linalg.low_rank_solver(shift, root)
+            return _factor_definite(positive - negative + np.diag(shift), self.diagonal[free])
+        root = face.root()
+        if solve := root and linalg.low_rank_solver(shift, *root):
+            return solve
         return linalg.conjugate_gradient_solver(
             lambda vector: face.matvec(vector) + shift * vector, self.diagonal[free]
         )
@@ -143,10 +153,10 @@ def _jitter(diagonal: Array, ridge: Array | float) -> Array:
     return np.where(diagonal + ridge > 0, _JITTER * diagonal, 1.0)
 
 
-def _factor_definite(matrix: Array) -> LinearMap:
+def _factor_definite(matrix: Array, diagonal: Array) -> LinearMap:
     """Factor a matrix that only rounding can keep from being positive definite."""
     for boost in 1e2 ** np.arange(1, 8):
         if (solve := linalg.cholesky_solver(matrix)) is not None:
             return solve
-        matrix = matrix + np.diag(boost * _JITTER * matrix.diagonal())
+        matrix = matrix + np.diag(boost * _JITTER * diagonal)
     raise FloatingPointError("The curvature of the objective is not finite.")

@@ -3,7 +3,14 @@
 from dataclasses import dataclass
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.katyusha import Pull
+
+
+@dataclass(frozen=True)
+class Pull:
+    """The term ``strength / 2 * |x - anchor|^2``, in the epoch's metric."""
+
+    strength: float
+    anchor: Array
 
 
 @dataclass

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.katyusha import Pull
 from sklearn_compose.engine.metric import Metric
+from sklearn_compose.engine.nock import Pull
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.schedule import Schedule
 
@@ -22,6 +22,8 @@ class Plan:
     optimality: float
     #: NoCK's extra term. SoCK has none.
     pull: Pull | None = None
+    #: A feasible point near the epoch's first iterate.
+    guess: Array | None = None
     #: A direction of negative curvature, if one was seen.
     downhill: Array | None = None
     #: Whether one more epoch is worth its cost even when the point is good enough.

@@ -7,7 +7,7 @@ The engine minimises ``f(x) + h(x)``. A `Problem` is the smooth composition ``f`
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol, Self, TypeAlias
 
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 
 #: Maps a point to an estimate of the gradient of ``f`` there.
 GradientEstimate: TypeAlias = Callable[[Array], Array]
@@ -54,10 +54,7 @@ class Problem(Protocol):
 
 
 class Hessian(Protocol):
-    """A model ``P - N`` of the Hessian of ``f``, with both parts positive semidefinite.
-
-    Where ``P - N`` is indefinite or too large to form, ``P + N`` stands in for it.
-    """
+    """A model ``P - N`` of the Hessian of ``f``, with both parts positive semidefinite."""
 
     @property
     def formable(self) -> bool:
@@ -69,19 +66,25 @@ class Hessian(Protocol):
 
     @property
     def convex(self) -> bool:
-        """Whether ``N`` is zero."""
+        """Whether ``P - N`` is known to be positive semidefinite."""
 
     def parts(self) -> tuple[Array, Array]:
         """Return ``P`` and ``N`` as arrays."""
 
-    def root(self) -> Array | None:
-        """Return ``R`` with ``R.T @ R == P + N``, or None if it is too large."""
+    def root(self) -> tuple[Array, Mask] | None:
+        """Return rows whose outer products sum to ``P + N``, and which are those of ``N``.
+
+        Return None if they are too many.
+        """
 
     def matvec(self, vector: Array) -> Array:
-        """Multiply by ``P + N``."""
+        """Multiply by ``P - N``."""
 
     def diagonal(self) -> Array:
         """Return the diagonal of ``P + N``."""
+
+    def convexified(self) -> Self:
+        """Return ``P + N``, which stands in where ``P - N`` is indefinite."""
 
     def restrict(self, free: Indices) -> Self:
         """Keep only these rows and columns."""

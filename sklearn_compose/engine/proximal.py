@@ -97,11 +97,14 @@ class _ActiveSet:
                 return np.zeros_like(point)  # the only feasible point
             up, down = up - multiplier, down + multiplier
 
+        # Rounding and jitter blur the slope, enough to make a duplicate column look useful.
+        size = np.sqrt(self.metric.diagonal)
+        blur = 1e-12 * (np.abs(slope) + l1 + size * np.max(size * np.abs(point - self.centre)))
         push = np.zeros_like(point)
         # With a budget, one coordinate can only rise if another falls: free both kinds.
         for sign, gain in ((1.0, up), (-1.0, down)):
-            violated = np.flatnonzero(held & (gain > 1e-13 * (np.abs(slope) + l1)))
-            strength = gain[violated] / np.sqrt(self.metric.diagonal[violated])
+            violated = np.flatnonzero(held & (gain > blur))
+            strength = gain[violated] / size[violated]
             push[violated[np.argsort(-strength)[:count]]] = sign
         return push
 

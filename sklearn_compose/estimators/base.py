@@ -56,7 +56,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         check_number("tol", self.tol)
         check_count("max_iter", self.max_iter)
         check_flag("warm_start", self.warm_start)
-        check_count("verbose", int(self.verbose) if self.verbose in (False, True) else self.verbose, 0)
+        check_count("verbose", self.verbose, 0)
 
     @contextmanager
     def _rows(

@@ -12,6 +12,7 @@ from sklearn_compose.data.table import Table
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
+from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.inputs import check_features, check_target, check_weights
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.estimators.starts import better_start, cold_start
@@ -20,7 +21,56 @@ from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risks import MeanVariance
 
 
+@with_shared_docs
 class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
+    """Linear regression that minimises the mean and the variance of the loss.
+
+    With ``l_i`` the loss of row ``i``, the objective is::
+
+        mean(l) + risk_aversion * var(l) + penalty
+
+    Means are weighted by ``sample_weight`` over its sum, and the variance has no
+    ``n - 1``. X needs no scaling.
+
+    Parameters
+    ----------
+    risk_aversion : float, default=0.1
+        Weight of the variance, in units of 1 / loss; it starts to matter near
+        ``0.01 / mean(l)``. At 0 the squared error gives Ridge or ElasticNet.
+        :func:`~sklearn_compose.model_selection.risk_path` makes a grid to suit the data.
+    loss : {"squared_error", "huber", "log_cosh"}, default="squared_error"
+        For a residual ``r``: ``r^2 / 2``; the same up to ``epsilon`` and linear beyond;
+        or ``log(cosh(r))``.
+    epsilon : float, default=1.35
+        Where the Huber loss turns linear, in the units of y.
+    {penalty}
+    positive : bool, default=False
+        Whether to keep the coefficients non-negative.
+    {solver}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients.
+    intercept_ : float
+        The intercept.
+    certified_global_ : bool
+        Whether the fit is proven to be the global minimum. It always is if
+        ``risk_aversion * mean(l) <= 1/2``. Beyond that the objective need not be convex,
+        and False means a local minimum, which is often the global one too.
+    {run}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, scaled=False)
+    >>> for risk_aversion in (0, 0.001):
+    ...     losses = (MeanVarianceRegressor(risk_aversion).fit(X, y).predict(X) - y) ** 2 / 2
+    ...     print(round(losses.mean()), round(losses.std()))
+    1430 1852
+    1490 1732
+    """
+
     def __init__(
         self,
         risk_aversion: float = 0.1,
@@ -62,12 +112,23 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features. A float32 or float64 array or CSR matrix is not copied.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. An integer weight equals repeating the row.
+        """
         self._check_arguments()
         X = check_features(self, X, reset=True)
         y = check_target(self, y, X.shape[0], numeric=True)
         weights = check_weights(sample_weight, len(y))
         anchor = y[weights.argmax()]  # makes the mean of a constant y exact
-        offset = anchor + weights @ (y - anchor) if self.fit_intercept else 0.0
+        offset = anchor + np.sum(weights * (y - anchor)) if self.fit_intercept else 0.0
 
         with self._rows(X, y - offset, weights, intercept=self.fit_intercept) as rows:
             centre = rows.table.centre
@@ -114,5 +175,18 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
                 self.certified_global_ = certified(solution)
         return solution.result
 
+    def _mean_and_risk(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:
+        predictions = self.predict(X)
+        y = check_target(self, y, len(predictions), numeric=True)
+        losses = REGRESSION_LOSSES[self.loss](predictions, y, self.epsilon)[0]
+        weights = check_weights(sample_weight, len(y))
+        return weights @ losses, weights @ (losses - weights @ losses) ** 2
+
+    def _risk_aversion_grid(self, X: Any, y: Any, sample_weight: Any, size: int) -> Array:
+        self.set_params(risk_aversion=0.0).fit(X, y, sample_weight)
+        mean = self._mean_and_risk(X, y, sample_weight)[0]
+        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (mean or 1.0))
+
     def predict(self, X: Any) -> Array:
+        """Return ``X @ coef_ + intercept_``."""
         return self._linear_scores(X) + self.intercept_

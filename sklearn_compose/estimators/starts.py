@@ -19,7 +19,7 @@ from sklearn_compose.objectives.risks import MeanVariance
 _LEAST_SQUARES = MeanVariance(squared_error, 0.0, 0.0)
 _ROWS_PER_UNKNOWN = 12  # with more, the wells of single rows merge
 _MAX_RESTARTS = 32
-_FRUITLESS_RESTARTS = 4  # the search ends if this many all lead back to the first minimum
+_FRUITLESS_RESTARTS = 8  # the search ends if this many all lead back to the first minimum
 _RESTART_EPOCHS = 400
 _RESTART_WORK = 4e8  # multiplications
 

@@ -14,6 +14,8 @@ class Outer(NamedTuple):
     hessian: Array
     #: The size of ``value`` before its terms cancel.
     scale: float
+    #: Whether the whole objective is known to be convex around these moments.
+    convex: bool
 
 
 class Objective(Protocol):
@@ -24,6 +26,12 @@ class Objective(Protocol):
 
     def refine(self, formula: Formula, moments: Array) -> Formula | None:
         """Return the formula for a second sweep, if the first one's sums call for it."""
+
+    def kink_distance(self, formula: Formula, scores: Array, targets: Array) -> Array:
+        """Return how far each row is from where its slope turns abruptly, in any unit.
+
+        Damping holds a row back the more, the nearer it is. A constant means no kink.
+        """
 
     def outer(self, moments: Array, params: Array) -> Outer:
         """Combine sums of shape (cell, moment), made by a formula with these ``params``."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import MAX_GRAM_ORDER, RowVector, Table
 
@@ -22,15 +22,11 @@ class RowHessian:
     outer: Array
     signs: Array
     formable: bool
+    convex: bool
 
     @property
     def rank(self) -> int:
         return self.table.n_rows + len(self.outer)
-
-    @property
-    def convex(self) -> bool:
-        lowest = self.table.map(lambda _, piece: piece.min(), self.curvatures)
-        return min(lowest) >= 0 and bool((self.signs > 0).all())
 
     def parts(self) -> tuple[Array, Array]:
         positive, negative = self.table.gram(self.curvatures)
@@ -39,7 +35,7 @@ class RowHessian:
                 part += self.outer[rows].T @ self.outer[rows]
         return positive, negative
 
-    def root(self) -> Array | None:
+    def root(self) -> tuple[Array, Mask] | None:
         table = self.table
         stored = table.n_rows * table.row_entries
         if self.rank > min(table.width, MAX_GRAM_ORDER) or self.rank * table.width > 4 * stored + 2**22:
@@ -50,17 +46,22 @@ class RowHessian:
             design *= np.sqrt(np.abs(curvatures))[:, None]
             return design
 
-        return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer])
+        negative = np.concatenate([*table.map(lambda _, c: c < 0, self.curvatures), self.signs < 0])
+        return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer]), negative
 
     def matvec(self, vector: Array) -> Array:
         def product(block: Block, curvatures: Array) -> Array:
-            return block.transposed_dot(np.abs(curvatures) * block.dot(vector))
+            return block.transposed_dot(curvatures * block.dot(vector))
 
-        return self.table.total(product, self.curvatures) + (self.outer @ vector) @ self.outer
+        return self.table.total(product, self.curvatures) + (self.signs * (self.outer @ vector)) @ self.outer
 
     def diagonal(self) -> Array:
         rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)
         return rows + (self.outer**2).sum(axis=0)
+
+    def convexified(self) -> Self:
+        curvatures, _ = self.table.derive(lambda _, c: (np.abs(c), None), self.curvatures)
+        return replace(self, curvatures=curvatures, signs=np.abs(self.signs), convex=True)
 
     def restrict(self, free: Indices) -> Self:
         table = self.table.keep_columns(free)

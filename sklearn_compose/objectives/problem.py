@@ -81,8 +81,6 @@ class LinearProblem:
         if size >= self.n_terms or count == 0:
             return [lambda x: self.snapshot(x).gradient] * count
         batches = self._sampler.draw(size, count, snapshot.scores, self.rows.rng)
-        if count == 1:  # for measuring curvature, which reads it many times
-            batches = [Batch(table.compact(), scores) for table, scores in batches]
         return [partial(self._estimate, snapshot, batch) for batch in batches]
 
     def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
@@ -98,18 +96,19 @@ class LinearProblem:
     def hessian(self, snapshot: Snapshot, sample_size: int, damping: float) -> RowHessian:
         table, scores = self.rows.table, snapshot.scores
         if sample_size < self.n_terms:
-            self._sampler = self._curvature_sampler(snapshot)
+            thorough = sample_size > self.rows.pilot_size  # the engine has met trouble
+            self._sampler = self._curvature_sampler(snapshot, self.rows.leverages(thorough))
             ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
         self.oracle_calls += table.n_rows
-        curvatures = _row_curvatures(table, scores, snapshot, damping)
+        curvatures = _row_curvatures(self.objective, table, scores, snapshot, damping)
 
         values, vectors = np.linalg.eigh(snapshot.outer.hessian)
         kept = np.abs(values) > 1e-14 * np.abs(values).max()
         directions = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
         outer = directions.T @ snapshot.sums.jacobian.reshape(len(values), -1)
-        return RowHessian(table, curvatures, outer, np.sign(values[kept]), self.rows.table.has_gram)
+        return RowHessian(table, curvatures, outer, np.sign(values[kept]), self.rows.table.has_gram, snapshot.outer.convex)
 
-    def _curvature_sampler(self, snapshot: Snapshot) -> Sampler:
+    def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
         """Sample by leverage times curvature, which is a row's share of the Hessian."""
         table = self.rows.table
 
@@ -121,21 +120,28 @@ class LinearProblem:
         # A row that is flat now may not be flat a step away.
         floor = sum(sums) / 4 or 1.0
         return Sampler(
-            table, lambda _, c, leverage: leverage * (c + floor), curvatures, self.rows.leverages
+            table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages
         )
 
 
 def _row_curvatures(
-    table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+    objective: Objective, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
 ) -> RowVector:
     """Return each row's weighted curvature, with damping."""
 
-    def measure(block: Block, scores: Array) -> tuple[Array, float]:
+    def measure(block: Block, scores: Array) -> tuple[Array, Array]:
         slope = snapshot.row_derivative(block, scores, 1)
-        return snapshot.row_derivative(block, scores, 2), (block.weights * slope) @ slope
+        distance = objective.kink_distance(snapshot.formula, scores, block.targets)
+        return distance, np.array([block.weights @ slope**2, block.weights @ distance])
 
-    curvatures, slopes = table.derive(measure, scores)
-    # The curvature at which a row's slope would use up the whole objective.
-    unit = sum(slopes) / snapshot.scale if snapshot.scale else 0.0
+    distances, sums = table.derive(measure, scores)
+    # The curvature at which a mean row's slope would use up the whole objective.
+    squared_slope, distance = np.sum(sums, axis=0)
+    unit = distance * squared_slope / snapshot.scale if snapshot.scale else 0.0
     extra = max(damping, _MIN_DAMPING) * unit
-    return table.derive(lambda block, c: (block.weights * (c + extra), None), curvatures)[0]
+
+    def damp(block: Block, scores: Array, distances: Array) -> tuple[Array, None]:
+        curvature = snapshot.row_derivative(block, scores, 2)
+        return block.weights * (curvature + extra / distances), None
+
+    return table.derive(damp, scores, distances)[0]

@@ -36,10 +36,16 @@ class MeanVariance:
         # The variance is a small difference of large moments, so measure from the mean.
         return formula._replace(params=np.array([self.width, mean]))
 
+    def kink_distance(self, formula: Formula, scores: Array, targets: Array) -> Array:
+        # The reciprocal of the weight in iteratively reweighted least squares.
+        slope = self.loss(scores, targets, self.width)[1]
+        return np.divide(scores - targets, slope, out=np.ones_like(scores), where=slope != 0)
+
     def outer(self, moments: Array, params: Array) -> Outer:
         (mean, square), weight = moments[0], self.risk_aversion
         offset = (mean - params[1]) * self.centred
         spread = weight * (square - offset * offset)
         gradient = np.array([1 - 2 * weight * offset, weight])
         hessian = np.array([[-2 * weight * self.centred, 0.0], [0.0, 0.0]])
-        return Outer(mean + spread, gradient, hessian, abs(mean) + abs(spread))
+        convex = 2 * weight * mean * self.centred <= 1  # no row's loss has a negative weight
+        return Outer(mean + spread, gradient, hessian, abs(mean) + abs(spread), convex)

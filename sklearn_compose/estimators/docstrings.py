@@ -1,0 +1,64 @@
+"""The parts of the estimators' docstrings that are the same for all of them."""
+
+import inspect
+import re
+import textwrap
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_PARTS = {
+    "penalty": """
+alpha : float, default=1e-4
+    Strength of the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|_2^2 / 2)``
+    on the coefficients, in the units of X. The intercept is not penalised.
+l1_ratio : float, default=0.0
+    Share of the L1 norm in the penalty. Above 0, coefficients can be exactly zero.
+fit_intercept : bool, default=True
+    Whether to fit an intercept.""",
+    "solver": """
+solver : {"auto", "sock", "nock"}, default="auto"
+    "auto" takes NoCK when the strong convexity is negligible, and SoCK otherwise.
+    Both reach the same optimum.
+tol : float, default=1e-8
+    The fit stops when its estimate of the relative gap to the optimum is below this.
+max_iter : int, default=1000
+    The most epochs to run.
+warm_start : bool, default=False
+    Whether to start from the last fit, if it had as many features.
+random_state : int, RandomState, Generator or None, default=None
+    Seeds the rows that are sampled.
+verbose : int, default=0
+    If positive, print a line after each epoch.""",
+    "run": """
+objective_ : float
+    The objective at the fit, penalty included.
+converged_ : bool
+    Whether the fit met ``tol``. If not, a ``ConvergenceWarning`` says why.
+n_iter_ : int
+    The number of epochs. Rough solves for a starting point are not counted.
+solver_ : {"sock", "nock"}
+    The method that ran.
+lipschitz_, strong_convexity_ : float
+    The largest and smallest curvature (``L`` and ``mu``) in the solver's metric. Both
+    are 1 where the metric is the exact Hessian.
+solver_params_ : dict
+    The last epoch's length, momenta, steps and batch sizes.
+history_ : dict of ndarray of shape (n_iter_,)
+    ``objective``, ``optimality``, ``oracle_calls`` and ``seconds`` after each epoch.
+n_features_in_ : int
+    The number of columns seen in ``fit``.
+feature_names_in_ : ndarray of shape (n_features_in_,)
+    Their names, if X had string names.""",
+}
+
+
+def with_shared_docs(cls: _Class) -> _Class:
+    """Replace each line ``{part}`` of a class's docstring with that part."""
+
+    def expand(line: re.Match[str]) -> str:
+        return textwrap.indent(_PARTS[line[2]].strip(), line[1])
+
+    if cls.__doc__:
+        cls.__doc__ = re.sub(r"(?m)^( *)\{(\w+)\}$", expand, inspect.cleandoc(cls.__doc__))
+    return cls

@@ -1,0 +1,198 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, sparse
+from sklearn.linear_model import ElasticNet, Ridge
+from threadpoolctl import threadpool_limits
+
+from benchmarks.tables import regression_table
+from sklearn_compose import MeanVarianceRegressor
+from tests.reference import (
+    make_regression,
+    mean_variance_objective,
+    mean_variance_optimum,
+    regression_loss,
+)
+
+
+def real_table(name):
+    """Every dummy is kept, so tables with categories are rank-deficient."""
+    return tuple(map(np.asarray, regression_table(name, drop_first=False)))
+
+
+def assert_optimal(model, X, y):
+    objective = mean_variance_objective(model.fit(X, y), X, y)
+    assert model.converged_
+    assert model.objective_ == pytest.approx(objective, rel=1e-9)
+    assert objective <= mean_variance_optimum(model, X, y) * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("strength", [0, 0.1, 1, 100])
+@pytest.mark.parametrize(
+    "name", ["longley", "mtcars", "hitters", "concrete", "meats", "cps", "diamonds"]
+)
+def test_optimum_on_raw_tables(name, strength):
+    X, y = real_table(name)
+    mean_loss = MeanVarianceRegressor(0, random_state=0).fit(X, y).objective_
+    assert_optimal(MeanVarianceRegressor(strength / mean_loss, random_state=0), X, y)
+
+
+@pytest.mark.parametrize("strength", [0, 0.1, 1, 100])
+def test_optimum_on_a_wide_raw_table(strength):
+    X, y = real_table("meats")
+    X, y = np.column_stack([X**power for power in range(1, 6)])[:60], y[:60]
+    mean_loss = np.mean((Ridge(60 * 1e-4, solver="svd").fit(X, y).predict(X) - y) ** 2) / 2
+    assert_optimal(MeanVarianceRegressor(strength / mean_loss), X, y)
+
+
+@pytest.mark.parametrize("strength", [0, 0.3])
+@pytest.mark.parametrize("loss", ["huber", "log_cosh"])
+@pytest.mark.parametrize("name", ["hitters", "concrete", "sacramento", "cps"])
+def test_optimum_of_robust_losses(name, loss, strength):
+    X, y = real_table(name)
+    model = MeanVarianceRegressor(0, loss=loss, random_state=0)
+    assert_optimal(model.set_params(risk_aversion=strength / model.fit(X, y).objective_), X, y)
+
+
+@pytest.mark.parametrize("solver", ["sock", "nock"])
+@pytest.mark.parametrize("n_rows", [200, 60_000])
+def test_each_solver_reaches_the_optimum(solver, n_rows):
+    model = MeanVarianceRegressor(0.5, solver=solver, random_state=0)
+    assert_optimal(model, *make_regression(n_rows))
+    assert model.solver_ == solver
+    assert 0 < model.strong_convexity_ <= model.lipschitz_
+    assert (model.solver_params_["batch_sizes"][0] < n_rows) == (n_rows > 200)
+
+
+def test_auto_takes_nock_only_without_strong_convexity():
+    X, y = make_regression()
+    assert MeanVarianceRegressor(alpha=0).fit(X, y).solver_ == "sock"
+    doubled = MeanVarianceRegressor(alpha=0).fit(np.hstack([X, X]), y)
+    assert (doubled.solver_, doubled.strong_convexity_) == ("nock", 0)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("shape", [(200, 5), (20, 50), (40, 600)])
+def test_no_risk_aversion_is_ridge(shape, fit_intercept):
+    X, y = make_regression(*shape)
+    weights = np.random.default_rng(0).random(len(y))
+    ours = MeanVarianceRegressor(0, alpha=0.1, fit_intercept=fit_intercept).fit(X, y, weights)
+    ridge = Ridge(0.1 * weights.sum(), fit_intercept=fit_intercept).fit(X, y, weights)
+    assert_allclose(ours.coef_, ridge.coef_, atol=1e-10)
+    assert ours.intercept_ == pytest.approx(ridge.intercept_)
+
+
+@pytest.mark.parametrize("positive", [True, False])
+@pytest.mark.parametrize("l1_ratio", [0.5, 1])
+@pytest.mark.parametrize(
+    ("shape", "atol"), [((200, 20), 1e-8), ((40, 600), 1e-7), ((40_000, 20), 2e-4)]
+)
+def test_no_risk_aversion_is_elastic_net(shape, atol, l1_ratio, positive):
+    X, y = make_regression(*shape)
+    shared = {"alpha": 0.4, "l1_ratio": l1_ratio, "positive": positive, "random_state": 0}
+    ours = MeanVarianceRegressor(0, **shared).fit(X, y)
+    theirs = ElasticNet(tol=1e-13, max_iter=100_000, **shared).fit(X, y)
+    assert_allclose(ours.coef_, theirs.coef_, atol=atol)
+    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert (ours.coef_ == 0).any()
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "huber", "log_cosh"])
+def test_optimality_conditions_with_l1(loss):
+    X, y = make_regression(300, 12)
+    model = MeanVarianceRegressor(0.3, loss=loss, alpha=0.2, l1_ratio=1).fit(X, y)
+    losses, slopes, _ = regression_loss(model.predict(X) - y, loss)
+    gradient = ((1 + 0.6 * (losses - losses.mean())) * slopes) @ X / len(y)
+    zero = model.coef_ == 0
+    assert_allclose(gradient[~zero], -0.2 * np.sign(model.coef_[~zero]), atol=1e-7)
+    assert np.abs(gradient[zero]).max() <= 0.2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_three_points_do_not_stop_at_zero(seed):
+    model = MeanVarianceRegressor(0, alpha=0.5, l1_ratio=0.3, random_state=seed)
+    assert model.fit([[-1], [0], [1]], [-1, 0, 1]).coef_[0] == pytest.approx(0.50820, abs=1e-5)
+
+
+@pytest.mark.parametrize("n_rows", [300, 60_000])
+def test_badly_scaled_columns_and_dollars(n_rows):
+    X, y = make_regression(n_rows, 4)
+    X = X * [1, 1e2, 1e5, 1] + [0, 0, 0, 1e6]
+    assert_optimal(MeanVarianceRegressor(random_state=0), X, 1e5 * y + 3e5)
+
+
+def test_the_optimum_and_the_epochs_do_not_depend_on_units():
+    X, y = make_regression()
+    plain = MeanVarianceRegressor(0.2, alpha=0).fit(X, y)
+    scaled = MeanVarianceRegressor(0.2e12, alpha=0).fit(X * 1e7, y * 1e-6)
+    assert_allclose(scaled.coef_ * 1e13, plain.coef_)
+    assert scaled.n_iter_ == plain.n_iter_
+
+
+def test_a_row_with_its_own_dummy_leaves_the_saddle():
+    X, y = make_regression(400, 3)
+    X = np.column_stack([X, np.arange(400) == 7])
+    model = MeanVarianceRegressor(20, alpha=0).fit(X, y)
+    losses = (model.predict(X) - y) ** 2 / 2
+    assert losses[7] == pytest.approx(losses.mean() - 1 / 40)
+
+
+def test_a_small_table_gets_the_deepest_minimum():
+    X, y = real_table("mtcars")
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    design, rng = np.column_stack([X, np.ones(32)]), np.random.default_rng(0)
+
+    def objective(x):
+        residual = design @ x - y
+        losses = residual**2 / 2
+        slopes = (1 + 10 * (losses - losses.mean())) * residual
+        return losses.mean() + 5 * losses.var(), slopes @ design / 32
+
+    starts = np.linalg.lstsq(design, y[:, None] + 4 * rng.standard_normal((32, 40)), rcond=None)[0]
+    minima = [optimize.minimize(objective, start, jac=True).fun for start in starts.T]
+    model = MeanVarianceRegressor(5, alpha=0).fit(X, y)
+    assert model.objective_ <= min(minima) * (1 + 1e-7) < 0.99 * max(minima)
+    assert not model.certified_global_
+
+
+@pytest.mark.parametrize("risk_aversion", [0, 0.3, 1.5, 3, 50])
+def test_the_certificate_is_convexity_of_the_tangent_problem(risk_aversion):
+    X, y = make_regression(300)
+    model = MeanVarianceRegressor(risk_aversion, alpha=0).fit(X, y)
+    losses, design = (model.predict(X) - y) ** 2 / 2, np.column_stack([X, np.ones(300)])
+    tilt = 1 + 2 * risk_aversion * (losses - losses.mean())
+    assert model.certified_global_ is bool(np.linalg.eigvalsh((design.T * tilt) @ design)[0] > 0)
+
+
+def test_wide_sparse_input_matches_ridge():
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((3000, 20_000), density=1e-3, format="csr", random_state=rng)
+    y = X @ rng.standard_normal(20_000) + rng.standard_normal(3000)
+    ours = MeanVarianceRegressor(0, alpha=1e-3).fit(X, y)
+    assert_allclose(ours.coef_, Ridge(3.0, tol=1e-12).fit(X, y).coef_, atol=1e-5)
+
+
+def test_the_seed_alone_decides_a_sampled_fit():
+    X, y = make_regression(80_000, 8)
+    fits = []
+    for seed, threads in [(0, 1), (0, 2), (1, 2)]:
+        with threadpool_limits(threads):
+            fits.append(MeanVarianceRegressor(random_state=seed).fit(X, y).coef_)
+    assert_array_equal(fits[0], fits[1])
+    assert 0 < np.abs(fits[0] - fits[2]).max() < 1e-3
+
+
+def test_sampled_fits_respect_uneven_weights():
+    X, y = make_regression(60_000)
+    weights = np.random.default_rng(0).poisson(0.7, 60_000)
+    weights[:3] = 20_000
+    weighted = MeanVarianceRegressor(random_state=0).fit(X, y, weights)
+    repeated = mean_variance_optimum(weighted, X.repeat(weights, axis=0), y.repeat(weights))
+    assert mean_variance_objective(weighted, X, y, weights) == pytest.approx(repeated, rel=1e-7)
+
+
+@pytest.mark.parametrize("risk_aversion", [0, 0.2])
+def test_one_wild_row_that_no_sample_sees(risk_aversion):
+    X, y = make_regression(100_000)
+    X[4321, 2] = 1e6
+    assert_optimal(MeanVarianceRegressor(risk_aversion, random_state=0), X, y)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklearn_compose import MeanVarianceRegressor
+from sklearn_compose.metrics import make_risk_scorer
+from sklearn_compose.model_selection import risk_path
+from tests.reference import make_regression, mean_variance_objective
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "huber", "log_cosh"])
+def test_the_scorer_is_minus_the_unpenalised_objective(loss):
+    X, y = make_regression()
+    weights = np.arange(200) % 3
+    model = MeanVarianceRegressor(0.7, loss=loss, epsilon=0.5, alpha=0).fit(X, y)
+    scorer = make_risk_scorer("variance", risk_aversion=0.7, loss=loss, epsilon=0.5)
+    expected = mean_variance_objective(model, X, y, weights)
+    assert scorer(model, X, y, sample_weight=weights) == pytest.approx(-expected)
+
+
+def test_the_scorer_takes_routed_weights():
+    X, y = make_regression()
+    weights, split = np.arange(200) % 3, [(np.arange(100), np.arange(100, 200))]
+    with sklearn.config_context(enable_metadata_routing=True):
+        scorer = make_risk_scorer("variance", risk_aversion=1).set_score_request(sample_weight=True)
+        model = MeanVarianceRegressor(1, alpha=0).set_fit_request(sample_weight=True)
+        run = cross_validate(model, X, y, cv=split, scoring=scorer, params={"sample_weight": weights})
+    model.fit(X[:100], y[:100], weights[:100])
+    expected = mean_variance_objective(model, X[100:], y[100:], weights[100:])
+    assert run["test_score"][0] == pytest.approx(-expected)
+
+
+def test_a_search_by_risk_prefers_risk_aversion():
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), MeanVarianceRegressor()),
+        {"meanvarianceregressor__risk_aversion": [0, 1]},
+        scoring=make_risk_scorer("variance", risk_aversion=1),
+    )
+    assert search.fit(*make_regression(3000)).best_index_ == 1
+
+
+def test_the_path_equals_separate_fits_and_trades_mean_for_risk():
+    X, y = make_regression()
+    path = risk_path(MeanVarianceRegressor(alpha=0), X, y, n_points=8)
+    for risk_aversion, coef in zip(path.risk_aversions, path.coefs, strict=True):
+        assert_allclose(coef, MeanVarianceRegressor(risk_aversion, alpha=0).fit(X, y).coef_, 1e-6)
+    assert np.all(np.diff(path.means) > 0)
+    assert np.all(np.diff(path.risks) < 0)
+    assert_allclose(path.objectives, path.means + path.risk_aversions * path.risks)
+
+
+def test_the_default_grid_follows_the_units():
+    X, y = make_regression()
+    plain, dollars = (risk_path(MeanVarianceRegressor(), X, s * y, n_points=4) for s in (1, 1e3))
+    assert_allclose(dollars.risk_aversions * 1e6, plain.risk_aversions)
+
+
+def test_the_path_of_a_pipeline():
+    X, y = make_regression()
+    pipeline = make_pipeline(StandardScaler(), MeanVarianceRegressor(0.5))
+    path = risk_path(pipeline, X, y, risk_aversions=[0.1, 0.5])
+    assert_allclose(path.estimators[1].predict(X), pipeline.fit(X, y).predict(X), atol=1e-7)
+
+
+def test_bad_arguments_are_named():
+    X, y = make_regression()
+    with pytest.raises(ValueError, match="got Ridge"):
+        risk_path(Ridge(), X, y)
+    with pytest.raises(ValueError, match="risk_aversions"):
+        risk_path(MeanVarianceRegressor(), X, y, risk_aversions=[])
+    with pytest.raises(ValueError, match="risk must be one of"):
+        make_risk_scorer("luck", risk_aversion=1)
