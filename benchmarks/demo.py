@@ -16,13 +16,15 @@ from sklearn_compose.model_selection import risk_path
 def main() -> None:
     X, y = regression_table("flights")
     X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=0)
-    print(f"Arrival delays of {len(X):,} flights from New York, from {X.shape[1]} unscaled columns.")
+    print(f"Arrival delays of {len(X):,} flights, from {X.shape[1]} unscaled columns.")
 
     model = MeanVarianceRegressor(random_state=0)
     for note in ("the first fit ever compiles its kernels", "again"):
         started = time.perf_counter()
         model.fit(X_train, y_train)
-        print(f"Fitted in {model.n_iter_} epochs, {time.perf_counter() - started:.2f} s ({note}).")
+        print(
+            f"Fitted in {model.n_iter_} epochs, {time.perf_counter() - started:.2f} s ({note})."
+        )
 
     grid = risk_path(model, X_train, y_train, n_points=6).risk_aversions
     scorer = make_risk_scorer("variance", risk_aversion=0.01)

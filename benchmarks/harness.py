@@ -44,7 +44,9 @@ def duration(seconds: float) -> str:
 
 def ratio(value: float) -> str:
     """Format a ratio with two or three digits."""
-    return f"{value:,.0f}x" if value >= 9.95 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
+    return (
+        f"{value:,.0f}x" if value >= 9.95 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
+    )
 
 
 def rst_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -75,14 +75,22 @@ def first_fits() -> Iterator[list[str]]:
         for state in ("empty", "full"):
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             output = subprocess.check_output([sys.executable, "-c", code], env=environment)
-            yield [f"first fit of diamonds in a process, {state} cache", duration(float(output))]
+            yield [
+                f"first fit of diamonds in a process, {state} cache",
+                duration(float(output)),
+            ]
 
 
 def run() -> dict[str, str]:
     speed, costs = zip(*map(compare, TABLES), strict=True)
     X, y = correlated_gaussian(500, 10)
-    small, _ = race(ours=partial(fit, X, y), ridge=lambda: Ridge().fit(X, y), rounds=31, pause=0)
-    fixed = [["500 x 10 fit, over Ridge's", ratio(small["ours"] / small["ridge"])], *first_fits()]
+    small, _ = race(
+        ours=partial(fit, X, y), ridge=lambda: Ridge().fit(X, y), rounds=31, pause=0
+    )
+    fixed = [
+        ["500 x 10 fit, over Ridge's", ratio(small["ours"] / small["ridge"])],
+        *first_fits(),
+    ]
     return {
         "regression-speed": rst_table(
             ["table", "shape", "fit", "gap", "vs L-BFGS-B", "vs Newton"], speed

@@ -12,7 +12,7 @@ def check_number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, ends: str = "[]"
 ) -> None:
     """Require a finite number in an interval, whose ``ends`` are its two brackets."""
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+    if type(value) is not bool and isinstance(value, Real) and math.isfinite(value):
         number = float(value)
         above = number >= low if ends[0] == "[" else number > low
         below = number <= high if ends[1] == "]" else number < high
@@ -40,4 +40,6 @@ def check_flag(name: str, value: Any) -> None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of some strings."""
     if not (isinstance(value, str) and value in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}."
+        )

@@ -8,7 +8,11 @@ def regression_loss(residual, loss="squared_error", epsilon=1.35):
     """Return the loss, its slope and its curvature."""
     if loss == "huber":
         inside = np.abs(residual) <= epsilon
-        return special.huber(epsilon, residual), np.clip(residual, -epsilon, epsilon), inside * 1.0
+        return (
+            special.huber(epsilon, residual),
+            np.clip(residual, -epsilon, epsilon),
+            inside * 1.0,
+        )
     if loss == "log_cosh":
         slope = np.tanh(residual)
         return np.logaddexp(residual, -residual) - np.log(2), slope, 1 - slope**2

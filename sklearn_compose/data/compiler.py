@@ -17,9 +17,7 @@ _LOCK = threading.Lock()
 _REGISTERED: set[Callable[..., Any]] = set()
 
 
-def compile_cached(
-    function: Any, callees: Sequence[Callable[..., Any]]
-) -> Callable[..., None]:
+def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Callable[..., None]:
     """Return ``function``, compiled on first use for each kind of its first argument.
 
     numba keys its cache on the function's own file, and so would miss an edit to a

@@ -105,7 +105,9 @@ def _layout(block: Block) -> _Layout:
 
 def _walk(block: Block, layout: _Layout) -> tuple[Any, ...]:
     """Return the leading arguments of a kernel, which say where the rows are."""
-    first, rows = (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
+    first, rows = (
+        (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
+    )
     return layout.stored, np.uint64(first), layout.lanes, layout.height, _read_only(rows)
 
 

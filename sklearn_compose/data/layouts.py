@@ -84,9 +84,7 @@ def accumulate_rows(
 
 
 @compilable
-def score_columns(
-    XT: Any, rows: Indices, centre: Array, coef: Array, out: Array
-) -> None:
+def score_columns(XT: Any, rows: Indices, centre: Array, coef: Array, out: Array) -> None:
     first, count = rows[0], np.uint64(len(rows))
     for r in range(count):
         out[r] = 0.0

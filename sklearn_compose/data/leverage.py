@@ -36,14 +36,19 @@ class LeverageEstimator:
 
     def measure(self) -> RowVector:
         """Estimate every row's leverage, in one pass."""
-        table, width, sketch, squared_norms = self._table, self._table.width, self._sketch, self._norms
+        table, width, sketch, squared_norms = (
+            self._table,
+            self._table.width,
+            self._sketch,
+            self._norms,
+        )
         # A pilot misjudges the directions that it holds by few rows or by none. Rows in
         # them have a squared norm near the pilot's size or above; others, near the width.
         doubtful = self._size / 4 + 3 * width
 
         def measure(block: Block) -> tuple[Array, tuple[int, float]]:
             norms = squared_norms(block, sketch)
-            return norms, (np.count_nonzero(norms > doubtful), norms.max())
+            return norms, (int(np.sum(norms > doubtful)), norms.max())
 
         norms, summaries = table.derive(measure)
         n_doubtful, largest = np.sum(summaries, axis=0)[0], np.max(summaries, axis=0)[1]
@@ -51,7 +56,9 @@ class LeverageEstimator:
             raise FloatingPointError("The table is not finite.")
 
         if largest > 4 * self._size:
-            sampler = Sampler(table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms)
+            sampler = Sampler(
+                table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms
+            )
             better, _ = self._inverse_sketch(sampler, 2 * self._size)
 
             def remeasure(block: Block, piece: Array) -> tuple[Array, None]:
@@ -71,7 +78,7 @@ class LeverageEstimator:
         return sampler.draw(size, 1, self.weights, self._rng)[0].table
 
     def _inverse_sketch(self, sampler: Sampler, size: int) -> tuple[Array, bool]:
-        """Return ``S`` with ``S.T @ S`` near the inverse Gram matrix, and whether it has one."""
+        """Return ``S`` with ``S.T @ S`` near the inverse Gram, and whether there is one."""
         pilot = self._draw(sampler, size)
         gram = pilot.gram(pilot.map(lambda block: block.weights))[0]
         if not np.isfinite(gram).all():
@@ -83,6 +90,8 @@ class LeverageEstimator:
         gram[np.diag_indices_from(gram)] += jitter
         factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
         signs = self._rng.choice([-1.0, 1.0], size=(pilot.width, _SKETCH_COLUMNS))
-        sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
+        sketch = linalg.solve_triangular(
+            factor, signs, lower=True, trans="T", check_finite=False
+        )
         full_rank = bool(np.all(factor.diagonal() ** 2 > 1e3 * jitter))
         return sketch.T / np.sqrt(_SKETCH_COLUMNS), full_rank

@@ -33,7 +33,9 @@ class Rows:
 
     @cached_property
     def _likely_leverages(self) -> RowVector:
-        return self._estimator.weights if self._estimator.look_even() else self._measured_leverages
+        return (
+            self._estimator.weights if self._estimator.look_even() else self._measured_leverages
+        )
 
     @cached_property
     def _measured_leverages(self) -> RowVector:
@@ -45,7 +47,7 @@ class Rows:
 
     def score_size(self, x: Array) -> np.float64:
         """Return the size of the terms of a score, which sets its rounding error."""
-        return self._column_sizes @ np.abs(x)
+        return np.float64(self._column_sizes @ np.abs(x))
 
     def pilot(self) -> Self:
         """Return a sample on which a fit is a cheap start, or all rows if they are few."""

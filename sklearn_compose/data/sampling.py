@@ -11,7 +11,6 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
 
 
-
 class Batch(NamedTuple):
     """Sampled rows, weighted so that their sums estimate the table's without bias."""
 
@@ -49,10 +48,14 @@ class Sampler:
         pieces = np.split(points, np.searchsorted(points, edges[1:-1]))
         local_points = [piece - edge for piece, edge in zip(pieces, edges, strict=False)]
 
-        def pick(block: Block, cumulative: Array, at: Array, values: Array) -> tuple[Block, Array]:
+        def pick(
+            block: Block, cumulative: Array, at: Array, values: Array
+        ) -> tuple[Block, Array]:
             at = np.minimum(at, np.nextafter(cumulative[-1], 0))
             positions = np.searchsorted(cumulative, at, side="right")
-            share = cumulative[positions] - np.where(positions > 0, cumulative[positions - 1], 0)
+            share = cumulative[positions] - np.where(
+                positions > 0, cumulative[positions - 1], 0
+            )
             rows = block.take(positions)
             return replace(rows, weights=rows.weights * (mass / share)), values[positions]
 

@@ -40,7 +40,9 @@ def sweep(
     moments = np.empty((n_cells, formula.n_moments))
     jacobian = np.empty((n_cells, formula.n_moments, len(x)))
     for cell in range(n_cells):
-        weights = block.weights if block.cells is None else block.weights * (block.cells == cell)
+        weights = (
+            block.weights if block.cells is None else block.weights * (block.cells == cell)
+        )
         moments[cell] = values @ weights
         jacobian[cell] = block.transposed_dot(slopes * weights)
     return scores, Sums(moments, jacobian)

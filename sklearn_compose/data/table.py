@@ -184,7 +184,10 @@ class Table:
     def gather(self, block: Block) -> Block:
         """Copy a small selection from a column-major matrix, reading each column once."""
         matrix = block.matrix
-        if not (is_column_major(matrix) and matrix.flags.f_contiguous) or 6 * len(block) > self.n_rows:
+        if (
+            not (is_column_major(matrix) and matrix.flags.f_contiguous)
+            or 6 * len(block) > self.n_rows
+        ):
             return block
         copy = np.empty((matrix.shape[1], len(block)), matrix.dtype)
         shares = min(self.threads.count, copy.size // 2**17 + 1)

@@ -110,7 +110,9 @@ class AdaptivePlanner:
         else:
             (estimate,) = problem.estimates(point.snapshot, (size,), 1)
             steps = 3 if metric.faithful else 6 if sampled else 16
-            curvature = estimate_curvature(estimate, point.snapshot, point.penalty, metric, steps)
+            curvature = estimate_curvature(
+                estimate, point.snapshot, point.penalty, metric, steps
+            )
         if self._method == "auto":
             self._method = "nock" if metric.singular else "sock"
         self._model = _Model(metric, curvature, sampled, self._damping, point.objective)
@@ -125,8 +127,9 @@ class AdaptivePlanner:
         largest = max(curvature.largest, 1.0)
         smallest = min(max(abs(curvature.smallest), largest / _MAX_CONDITION), 1.0)
         newton = proximal_step(metric, penalty, point.x, point.gradient, 1.0, start=point.x)
-        move = newton - point.x
-        decrease = max(-point.slope_towards(newton) - move @ metric.matvec(move) / 2, 0.0)
+        decrease = max(
+            -point.slope_towards(newton) - metric.squared_norm(newton - point.x) / 2, 0.0
+        )
 
         pull = self._nock.pull(point.x) if self._method == "nock" else None
         extra = pull.strength if pull else 0.0

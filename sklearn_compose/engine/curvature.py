@@ -47,7 +47,7 @@ def estimate_curvature(
     # it by the Hessian, to clear it of the null space, which slows nothing down.
     noise = np.random.default_rng(0).standard_normal(len(x)) / np.sqrt(metric.diagonal)
     vector = precondition(metric.matvec(noise))
-    vector /= np.sqrt(vector @ metric.matvec(vector))
+    vector /= np.sqrt(metric.squared_norm(vector))
     basis: list[Array] = []
     images: list[Array] = []
     diagonal: list[float] = []
@@ -61,7 +61,7 @@ def estimate_curvature(
         for known, image in zip(basis, images, strict=True):
             vector -= (image @ vector) * known
         image = metric.matvec(vector)
-        norm = np.sqrt(max(image @ vector, 0.0))
+        norm = np.sqrt(max(float(image @ vector), 0.0))
         if not norm > 1e-3 * max(map(abs, diagonal), default=0.0):
             break
         vector = vector / norm

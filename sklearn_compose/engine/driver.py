@@ -17,7 +17,14 @@ _MAX_IDLE_EPOCHS = 12
 
 
 def solve(
-    problem: Problem, penalty: Penalty, start: Array, planner: Planner, *, tol: float, log: Log, polish: bool = True
+    problem: Problem,
+    penalty: Penalty,
+    start: Array,
+    planner: Planner,
+    *,
+    tol: float,
+    log: Log,
+    polish: bool = True,
 ) -> tuple[Result, Point]:
     """Minimise ``problem + penalty``, and return the result with its last snapshot.
 
@@ -34,9 +41,7 @@ def solve(
 
         while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
             ran, previous = plan, point
-            target, _ = run_epoch(
-                problem, penalty, point.snapshot, plan
-            )
+            target, _ = run_epoch(problem, penalty, point.snapshot, plan)
             point, share = safeguard.advance(problem, point, target)
             planner.observe(share)
             plan = planner.plan(point, tol)
@@ -44,7 +49,9 @@ def solve(
                 point = safeguard.leave_saddle(problem, point, plan.downhill, tol) or point
                 plan = planner.plan(point, tol)
 
-            converged = plan.optimality <= tol and (ran.optimality <= tol or not (polish and plan.polish))
+            converged = plan.optimality <= tol and (
+                ran.optimality <= tol or not (polish and plan.polish)
+            )
             idle = idle + 1 if point.objective >= previous.objective - point.rounding else 0
             log.oracle_calls = calls_before + problem.oracle_calls
             log.record(point.objective, plan.optimality, point.x)

@@ -53,14 +53,21 @@ def run_epoch(
         if restart and schedule.epoch_length > 1:
             # Steps should shrink. One that is far longer than the first shows that the
             # curvature has changed, and those after it would only be worse.
-            length = (stepped - x) @ metric.matvec(stepped - x)
+            length = metric.squared_norm(stepped - x)
             if total_weight and not length <= longest:
                 break
             longest = longest if total_weight else _RUNAWAY**2 * length
         y = stepped
         if schedule.epoch_length > 1 or not restart:  # else nothing would read it
             centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
-            z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, z if total_weight else y)
+            z = proximal_step(
+                metric,
+                penalty,
+                centre,
+                gradient,
+                schedule.mirror_step,
+                z if total_weight else y,
+            )
         # A running mean keeps a zero or a bound exact where all the iterates agree.
         average = average + (y - average) / (1 + total_weight) if total_weight else y
         total_weight = (total_weight + 1) / schedule.averaging

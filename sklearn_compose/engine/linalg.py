@@ -71,7 +71,7 @@ def conjugate_gradient_solver(matvec: LinearMap, diagonal: Array) -> LinearMap:
             step = norm / curvature
             solution += step * direction
             residual -= step * image
-            gains.append(step * norm)
+            gains.append(float(step * norm))
             if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * (solution @ rhs):
                 break
             scaled = residual / diagonal

@@ -38,6 +38,9 @@ class Metric(ABC):
         """Whether jitter is all the curvature that some direction has."""
         return False
 
+    def squared_norm(self, vector: Array) -> float:
+        return float(vector @ self.matvec(vector))
+
     def solver(self, free: Indices) -> LinearMap:
         """Return the inverse of ``M[free][:, free]``."""
         key = free.tobytes()

@@ -98,7 +98,7 @@ class CurvedProblem(Problem, Protocol):
 
     @property
     def sampling_cost(self) -> float:
-        """The cost of a term in a batch over its cost in a full sum; infinite for no batches."""
+        """A term's cost in a batch over that in a full sum; infinite for no batches."""
 
     def hessian(self, snapshot: Any, sample_size: int, damping: float) -> Hessian:
         """Model the Hessian from ``sample_size`` terms.

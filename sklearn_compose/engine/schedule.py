@@ -70,7 +70,7 @@ def tuned_schedule(
     else:
         # Sampling sets a floor under an epoch's error. The floor falls only as the root
         # of the terms drawn, so past a fraction of a snapshot a new snapshot is cheaper.
-        drawn = max(0.6 * n_terms / sampling_cost, 32 * noise)
+        drawn = max(0.6 * n_terms / sampling_cost, 32 * noise, min(n_terms / 6, 8000))
         length = max(steps_to_reach(math.sqrt(noise / drawn)) + 2, 5)
         batch = min(math.ceil(max(drawn / (length - 1), 4 * noise)), n_terms)
         variance = noise / batch

@@ -21,7 +21,7 @@ from sklearn_compose.data.rows import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.result import Log, Result, Status
+from sklearn_compose.engine.result import Result, Status
 from sklearn_compose.engine.schedule import hessian_sample_size
 from sklearn_compose.estimators.callbacks import CallbackSupportMixin
 from sklearn_compose.estimators.inputs import check_features, make_generator, non_finite_error

@@ -36,7 +36,8 @@ def reporting_log(
         if estimator.verbose:
             print(
                 f"[{type(estimator).__name__}] epoch {number:3d}  objective "
-                f"{epoch.objective:.12g}  optimality {epoch.optimality:.1e}  {epoch.seconds:.3f} s",
+                f"{epoch.objective:.12g}  optimality {epoch.optimality:.1e}  "
+                f"{epoch.seconds:.3f} s",
                 flush=True,
             )
         if task is None:

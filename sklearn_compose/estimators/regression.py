@@ -142,24 +142,28 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
             if self.positive:
                 lower = np.append(np.zeros(len(centre)), -np.inf)[: rows.table.width]
                 penalty = replace(penalty, lower=lower)
-            objective = MeanVariance(REGRESSION_LOSSES[self.loss], self.epsilon, self.risk_aversion)
+            objective = MeanVariance(
+                REGRESSION_LOSSES[self.loss], self.epsilon, self.risk_aversion
+            )
             metadata = {"sample_weight": sample_weight} if sample_weight is not None else None
             with reporting_log(self, attributes, X=X, y=y, metadata=metadata) as log:
                 solver = Solver(rows, penalty, self.solver)
                 start = self._warm_start(rows.table, offset)
                 start = cold_start(solver, objective) if start is None else start
                 result = self._minimise(solver, objective, start, log)
-                vars(self).update(attributes(result.x))
+                self.coef_, self.intercept_ = attributes(result.x).values()
                 self._report(result)
         return self
 
     def _warm_start(self, table: Table, offset: float) -> Array | None:
-        if not self.warm_start or np.shape(getattr(self, "coef_", None)) != table.centre.shape:
+        if not self.warm_start or np.shape(getattr(self, "coef_", 0)) != table.centre.shape:
             return None
         intercept = self.intercept_ - offset + table.centre @ self.coef_
         return np.append(self.coef_, intercept)[: table.width]
 
-    def _minimise(self, solver: Solver, objective: MeanVariance, start: Array, log: Log) -> Result:
+    def _minimise(
+        self, solver: Solver, objective: MeanVariance, start: Array, log: Log
+    ) -> Result:
         """Descend from ``start``, and from other points if the minimum may not be global."""
 
         def certified(solution: Solution) -> bool:
@@ -169,10 +173,11 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
 
         solution = solver.solve(objective, start, self.tol, log)
         self.certified_global_ = certified(solution)
-        if not (self.certified_global_ or log.exhausted):
-            if (better := better_start(solver, objective, solution)) is not None:
-                solution = solver.solve(objective, better, self.tol, log)
-                self.certified_global_ = certified(solution)
+        if self.certified_global_ or log.exhausted:
+            return solution.result
+        if (better := better_start(solver, objective, solution)) is not None:
+            solution = solver.solve(objective, better, self.tol, log)
+            self.certified_global_ = certified(solution)
         return solution.result
 
     def _mean_and_risk(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:

@@ -38,7 +38,10 @@ class RowHessian:
     def root(self) -> tuple[Array, Mask] | None:
         table = self.table
         stored = table.n_rows * table.row_entries
-        if self.rank > min(table.width, MAX_GRAM_ORDER) or self.rank * table.width > 4 * stored + 2**22:
+        if (
+            self.rank > min(table.width, MAX_GRAM_ORDER)
+            or self.rank * table.width > 4 * stored + 2**22
+        ):
             return None
 
         def scaled_rows(block: Block, curvatures: Array) -> Array:
@@ -46,17 +49,24 @@ class RowHessian:
             design *= np.sqrt(np.abs(curvatures))[:, None]
             return design
 
-        negative = np.concatenate([*table.map(lambda _, c: c < 0, self.curvatures), self.signs < 0])
+        negative = np.concatenate(
+            [*table.map(lambda _, c: c < 0, self.curvatures), self.signs < 0]
+        )
         return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer]), negative
 
     def matvec(self, vector: Array) -> Array:
         def product(block: Block, curvatures: Array) -> Array:
             return block.transposed_dot(curvatures * block.dot(vector))
 
-        return self.table.total(product, self.curvatures) + (self.signs * (self.outer @ vector)) @ self.outer
+        return (
+            self.table.total(product, self.curvatures)
+            + (self.signs * (self.outer @ vector)) @ self.outer
+        )
 
     def diagonal(self) -> Array:
-        rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)
+        rows = self.table.total(
+            lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures
+        )
         return rows + (self.outer**2).sum(axis=0)
 
     def convexified(self) -> Self:

@@ -1,8 +1,8 @@
 """An objective of a linear model's scores, in the form that the engine solves."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -106,7 +106,14 @@ class LinearProblem:
         kept = np.abs(values) > 1e-14 * np.abs(values).max()
         directions = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
         outer = directions.T @ snapshot.sums.jacobian.reshape(len(values), -1)
-        return RowHessian(table, curvatures, outer, np.sign(values[kept]), self.rows.table.has_gram, snapshot.outer.convex)
+        return RowHessian(
+            table,
+            curvatures,
+            outer,
+            np.sign(values[kept]),
+            self.rows.table.has_gram,
+            snapshot.outer.convex,
+        )
 
     def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
         """Sample by leverage times curvature, which is a row's share of the Hessian."""
@@ -114,7 +121,7 @@ class LinearProblem:
 
         def magnitude(block: Block, scores: Array) -> tuple[Array, float]:
             curvature = np.abs(snapshot.row_derivative(block, scores, 2))
-            return curvature, block.weights @ curvature
+            return curvature, float(block.weights @ curvature)
 
         curvatures, sums = table.derive(magnitude, snapshot.scores)
         # A row that is flat now may not be flat a step away.

@@ -19,7 +19,7 @@ def two_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
 
 @dataclass(frozen=True)
 class MeanVariance:
-    """``mean(l) + risk_aversion * var(l)``; unless ``centred``, ``mean(l**2)`` for ``var(l)``."""
+    """``mean(l) + risk_aversion * var(l)``; with ``mean(l**2)`` unless ``centred``."""
 
     loss: Callable[[Real, Real, float], Jet]
     width: float

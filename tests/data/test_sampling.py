@@ -10,7 +10,9 @@ from sklearn_compose.data.threads import Threads
 
 def make_table(X):
     n = len(X)
-    return Table.from_arrays(X, np.arange(n) / n, np.full(n, 1 / n), intercept=True, threads=Threads())
+    return Table.from_arrays(
+        X, np.arange(n) / n, np.full(n, 1 / n), intercept=True, threads=Threads()
+    )
 
 
 def test_batches_are_unbiased_and_carry_their_own_rows():

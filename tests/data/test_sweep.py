@@ -57,7 +57,9 @@ def test_kernels_match_their_numpy_twins(layout, rows, n_cells):
 def test_jacobians_match_finite_differences(loss, passes):
     block, _ = make_block("rows", ROWS["run"])
     (x, direction), formula = np.random.default_rng(1).random((2, 12)), make_formula(loss)
-    ahead, behind = (passes.sweep(block, 1, formula, x + h * direction)[1] for h in (1e-6, -1e-6))
+    ahead, behind = (
+        passes.sweep(block, 1, formula, x + h * direction)[1] for h in (1e-6, -1e-6)
+    )
     jacobian = passes.sweep(block, 1, formula, x)[1].jacobian
     assert_allclose(jacobian @ direction, (ahead.moments - behind.moments) / 2e-6, rtol=1e-7)
 

@@ -44,7 +44,9 @@ def test_fitted_state_is_small_and_plain(case):
         return isinstance(value, np.ndarray | np.generic | int | float | str)
 
     model = case.fit(*case.data(5000))
-    extra = {name: value for name, value in vars(model).items() if name not in model.get_params()}
+    extra = {
+        name: value for name, value in vars(model).items() if name not in model.get_params()
+    }
     assert plain(extra)
     assert len(pickle.dumps(model)) < 10_000
 
@@ -70,7 +72,9 @@ def test_stopping_short_warns(case):
 def test_stopping_short_keeps_the_best_point():
     X, y = make_regression(60_000)
     model = MeanVarianceRegressor(0.4, tol=0, max_iter=3, random_state=0).fit(X, y)
-    assert mean_variance_objective(model, X, y) == pytest.approx(model.history_["objective"].min())
+    assert mean_variance_objective(model, X, y) == pytest.approx(
+        model.history_["objective"].min()
+    )
 
 
 def test_an_unreachable_tolerance_is_explained():

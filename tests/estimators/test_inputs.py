@@ -60,7 +60,9 @@ def test_containers_give_the_dense_fit(case, container):
     assert_allclose(case.scores(case.fit(given, y), given), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("container", ["csr int64", "csr unsorted", "float32", "fortran", "strided"])
+@pytest.mark.parametrize(
+    "container", ["csr int64", "csr unsorted", "float32", "fortran", "strided"]
+)
 def test_containers_give_the_dense_fit_when_compiled(container):
     X, y = make_regression(60_000, 20)
     X = np.float64(np.float32(X * (np.abs(X) > 0.3)))
@@ -87,7 +89,9 @@ def test_a_large_table_is_not_copied(order):
     X, y = make_regression(100_000, 200)
     X = np.asarray(X, order=order)
     MeanVarianceRegressor(random_state=0).fit(X, y)  # loads the kernels
-    assert peak_memory(lambda: MeanVarianceRegressor(random_state=0).fit(X, y)) < 0.25 * X.nbytes
+    assert (
+        peak_memory(lambda: MeanVarianceRegressor(random_state=0).fit(X, y)) < 0.25 * X.nbytes
+    )
 
 
 @every_case
@@ -151,7 +155,10 @@ def test_non_finite_values_are_named(case, n_rows, value, word):
     [
         (pd.DataFrame({"a": [1, 2], "city": ["Oslo", "Rome"]}), "'city' of X is not numeric"),
         (pl.DataFrame({"a": [1, 2], "city": ["Oslo", "Rome"]}), "'city' of X is not numeric"),
-        (pd.DataFrame({"a": [1, 2], "day": pd.to_datetime([0, 1])}), "'day' of X is not numeric"),
+        (
+            pd.DataFrame({"a": [1, 2], "day": pd.to_datetime([0, 1])}),
+            "'day' of X is not numeric",
+        ),
         ([[1, "Oslo"], [2, "Rome"]], "Column 1 of X is not numeric"),
         (pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": [1, 2]}), "NaN in column 'a'"),
     ],
