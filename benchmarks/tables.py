@@ -55,3 +55,32 @@ def correlated_gaussian(
     X = rng.standard_normal((n_rows, n_columns)) @ mixing
     signal = X @ rng.standard_normal(n_columns)
     return X, signal + rng.standard_normal(n_rows)
+
+
+#: name: (package, item, target, positive label, columns to leave out)
+CLASSIFICATION: dict[str, tuple[str, str, str, object, Sequence[str]]] = {
+    "mlc_churn": ("modeldata", "mlc_churn", "churn", "yes", ("state",)),
+    "spam7": ("DAAG", "spam7", "yesno", "y", ()),
+    "credit_data": ("modeldata", "credit_data", "Status", "good", ()),
+    "nassCDS": ("DAAG", "nassCDS", "dead", "alive", ("caseid", "injSeverity", "weight")),
+    "HMDA": ("AER", "HMDA", "deny", "yes", ()),
+    "Arrests": ("carData", "Arrests", "released", "Yes", ()),
+    "Default": ("ISLR", "Default", "default", "Yes", ()),
+    "attrition": ("modeldata", "attrition", "Attrition", "Yes", ()),
+    "CPSSW8": ("AER", "CPSSW8", "earnings", None, ()),
+}
+
+
+def classification_table(
+    name: str, sensitive: str | None = None
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | None]:
+    """Return a real table's features, its 0/1 target, and a column set aside from them.
+
+    A numeric target is cut at its median.
+    """
+    package, item, target, positive, unused = CLASSIFICATION[name]
+    frame = read(package, item).drop(columns=list(unused)).dropna()
+    y = frame[target] > frame[target].median() if positive is None else frame[target] == positive
+    groups = frame.pop(sensitive).to_numpy() if sensitive else None
+    features = pd.get_dummies(frame.drop(columns=target), drop_first=True)
+    return features.astype(float), y.to_numpy(int), groups

@@ -1,8 +1,11 @@
 """scikit-learn estimators for objectives that are not a plain average of losses."""
 
 from sklearn_compose import metrics, model_selection
+from sklearn_compose.estimators.fairness import FairClassifier
+from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
 from sklearn_compose.estimators.regression import MeanVarianceRegressor
+from sklearn_compose.estimators.thresholded import NeymanPearsonThresholdClassifier
 
 __version__ = "0.1.0"
 
-__all__ = ["MeanVarianceRegressor", "metrics", "model_selection"]
+__all__ = ["FairClassifier", "MeanVarianceRegressor", "NeymanPearsonClassifier", "NeymanPearsonThresholdClassifier", "metrics", "model_selection"]

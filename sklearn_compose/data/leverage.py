@@ -47,7 +47,7 @@ class LeverageEstimator:
         doubtful = self._size / 4 + 3 * width
 
         def measure(block: Block) -> tuple[Array, tuple[int, float]]:
-            norms = squared_norms(block, sketch)
+            norms = squared_norms(block, sketch) * (block.weights > 0)
             return norms, (int(np.sum(norms > doubtful)), norms.max())
 
         norms, summaries = table.derive(measure)

@@ -37,14 +37,17 @@ def sweep(
         values -= base_values + base_slopes * (scores - base_scores)
         slopes -= base_slopes
 
+    if block.cells is None:
+        jacobian = block.transposed_dot(slopes * block.weights)
+        return scores, Sums((values @ block.weights)[None], jacobian[None])
+
     moments = np.empty((n_cells, formula.n_moments))
     jacobian = np.empty((n_cells, formula.n_moments, len(x)))
-    for cell in range(n_cells):
-        weights = (
-            block.weights if block.cells is None else block.weights * (block.cells == cell)
-        )
-        moments[cell] = values @ weights
-        jacobian[cell] = block.transposed_dot(slopes * weights)
+    for cells in np.array_split(np.arange(n_cells), min(n_cells * len(block) // 2**20 + 1, n_cells)):
+        weights = block.weights * (block.cells == cells[:, None])
+        moments[cells] = weights @ values.T
+        stack = (weights[:, None] * slopes).reshape(-1, len(block))
+        jacobian[cells] = block.transposed_dot(stack).reshape(len(cells), -1, len(x))
     return scores, Sums(moments, jacobian)
 
 

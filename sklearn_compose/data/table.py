@@ -11,7 +11,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._typing import Array, Indices, Matrix
+from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.data import kernel, sweep
 from sklearn_compose.data.block import SMALL_ENTRIES, Block, is_column_major
 from sklearn_compose.data.formula import Formula
@@ -54,6 +54,7 @@ class Table:
         targets: Array,
         weights: Array,
         cells: np.ndarray | None = None,
+        n_cells: int = 1,
         *,
         intercept: bool,
         threads: Threads,
@@ -65,7 +66,7 @@ class Table:
         table = cls(
             blocks=(),
             n_rows=n_rows,
-            n_cells=1 if cells is None else int(cells.max()) + 1,
+            n_cells=n_cells,
             row_entries=row_entries,
             centre=centre,
             intercept=intercept,
@@ -181,6 +182,17 @@ class Table:
         parts, values = zip(*self.map(task, *vectors), strict=True)
         return Block.join(parts), np.concatenate(values, axis=-1)
 
+    def subset(self, rows: Mask, weights: Array) -> "Table":
+        """Return a copy of some rows, with a weight for each of them."""
+        chosen, _ = self.select(
+            lambda block, piece: (block.take(np.flatnonzero(piece)), np.empty(0)), self.split(rows)
+        )
+        matrix = chosen.stored()
+        table = Table.from_arrays(
+            matrix, chosen.targets, weights, chosen.cells, self.n_cells, intercept=self.intercept, threads=self.threads
+        )
+        return table.centred(self.centre)
+
     def gather(self, block: Block) -> Block:
         """Copy a small selection from a column-major matrix, reading each column once."""
         matrix = block.matrix
@@ -198,7 +210,15 @@ class Table:
         )
         return replace(block, matrix=copy.T, rows=slice(0, len(block)))
 
-    def split(self, values: Array) -> RowVector:
+    def scores(self, x: Array) -> Array:
+        """Return every row's score, at one point or at a stack of them."""
+        return np.concatenate(self.map(lambda block: block.dot(x)), axis=-1)
+
+    def collect(self, vector: RowVector) -> Array:
+        """Turn a row vector into an array."""
+        return np.concatenate(self.map(lambda _, piece: piece, vector))
+
+    def split(self, values: np.ndarray) -> RowVector:
         """Turn an array with an entry for each row into a row vector."""
         return [values[start:stop] for start, stop in pairwise(self._edges)]
 

@@ -18,6 +18,7 @@ class Status(enum.Enum):
     CONVERGED = "the optimality measure is within tol"
     MAX_ITER = "max_iter was reached"
     STALLED = "rounding errors hide any further progress"
+    INFEASIBLE = "no point was found that meets the constraints"
     STOPPED = "a callback asked to stop"
 
 

@@ -11,7 +11,6 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_count, check_flag, check_number
 from sklearn_compose._typing import Array, Matrix
@@ -21,13 +20,15 @@ from sklearn_compose.data.rows import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.result import Result, Status
+from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.engine.schedule import hessian_sample_size
 from sklearn_compose.estimators.callbacks import CallbackSupportMixin
 from sklearn_compose.estimators.inputs import check_features, make_generator, non_finite_error
+from sklearn_compose.estimators.solver import Solver
 
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or alpha.",
+    Status.INFEASIBLE: "Loosen them, or set fit_intercept=True.",
     Status.STALLED: "Raise tol or alpha, or drop nearly collinear columns.",
 }
 
@@ -43,6 +44,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
     warm_start: bool
     random_state: Any
     verbose: int
+    intercept_: Any
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -59,7 +61,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         check_count("verbose", self.verbose, 0)
 
     @contextmanager
-    def _rows(
+    def _solver(
         self,
         X: Matrix,
         targets: Array,
@@ -67,33 +69,49 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         cells: np.ndarray | None = None,
         *,
         intercept: bool,
-    ) -> Iterator[Rows]:
-        """Yield the training rows, centred if there is an intercept.
+        n_cells: int = 1,
+        rng: np.random.Generator | None = None,
+    ) -> Iterator[Solver]:
+        """Yield a solver for these rows with the elastic net, which spares the intercept.
 
         The first pass over them reveals any NaN or infinity, so none is spent on a check.
         """
-        rng = make_generator(self.random_state)
+        rng = rng or make_generator(self.random_state)
         if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
             X = X.toarray()
+        strength = np.append(np.full(X.shape[1], float(self.alpha)), [0.0] * intercept)
+        penalty = Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
         with borrow_blas_threads() as threads, np.errstate(all="ignore"):
             table = Table.from_arrays(
-                X, targets, weights, cells, intercept=intercept, threads=threads
+                X, targets, weights, cells, n_cells, intercept=intercept, threads=threads
             )
             table = table.centred(column_centres(table)) if intercept else table
+            rows = Rows(table, rng, hessian_sample_size(table.n_rows, table.width))
             try:
-                yield Rows(table, rng, hessian_sample_size(table.n_rows, table.width))
+                yield Solver(rows, penalty, self.solver)
             except FloatingPointError:
-                raise non_finite_error(self, X) from None
+                raise non_finite_error(self, X, self._column_names()) from None
 
-    def _elastic_net(self, table: Table) -> Penalty:
-        """Return the penalty on the coefficients, which spares the intercept."""
-        strength = np.full(table.width, float(self.alpha))
-        strength[len(table.centre) :] = 0.0
-        return Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
+    def _features(self, X: Any, *, reset: bool) -> Matrix:
+        """Return the checked columns that the model uses."""
+        return check_features(self, X, reset=reset)
 
-    def _report(self, result: Result) -> None:
+    def _column_names(self) -> np.ndarray:
+        """Return the names or positions of the columns that the model uses."""
+        return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+
+    def _warm_point(
+        self, solver: Solver, sign: int = 1, offset: float = 0.0, columns: Any = slice(None)
+    ) -> Array | None:
+        """Return the last fit as a start, if ``warm_start`` is on and its shape still fits."""
+        coef = np.ravel(getattr(self, "coef_", []))
+        if not self.warm_start or len(coef) != self.n_features_in_:
+            return None
+        return sign * solver.point(coef[columns], np.ravel(self.intercept_)[0] - offset)
+
+    def _report(self, result: Result, log: Log) -> None:
         """Set the attributes that describe the run, and warn if it stopped short."""
-        self.n_iter_ = len(result.history["objective"])
+        self.n_iter_ = len(log.epochs)
         self.objective_ = float(result.objective)
         self.converged_ = result.converged
         self.solver_ = result.method
@@ -101,7 +119,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         self.strong_convexity_ = float(result.strong_convexity)
         self.solver_params_ = dataclasses.asdict(result.schedule)
         self.solver_params_["batch_sizes"] = np.array(result.schedule.batch_sizes)
-        self.history_ = result.history
+        self.history_ = log.history()
         if result.status in _ADVICE:
             warnings.warn(
                 f"{type(self).__name__} did not converge in {self.n_iter_} epochs: "
@@ -111,14 +129,13 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
                 stacklevel=4,
             )
 
-    def _linear_scores(self, X: Any, coef_name: str = "coef_") -> Array:
+    def _linear_scores(self, X: Any, coef: Array) -> Array:
         """Return ``X @ coef.T``, with each row's result independent of its position."""
-        check_is_fitted(self, coef_name)
-        X, coef = check_features(self, X, reset=False), getattr(self, coef_name)
+        X = self._features(X, reset=False)
         with np.errstate(invalid="ignore", over="ignore"):
             scores = row_products(X, coef)
         if not np.isfinite(scores).all():
-            raise non_finite_error(self, X)
+            raise non_finite_error(self, X, self._column_names())
         return scores
 
 

@@ -20,14 +20,15 @@ except ImportError:
 
 @contextmanager
 def reporting_log(
-    estimator: Any, attributes: Callable[[Array], dict[str, Any]], **data: Any
+    estimator: Any, attributes: Callable[[Array], dict[str, Any]], X: Any, y: Any, **metadata: Any
 ) -> Iterator[Log]:
     """Yield a log that reports each epoch of a ``fit`` decorated with `with_callbacks`.
 
     ``attributes`` turns a point into the fitted attributes that predictions need.
-    ``data`` is the ``X``, ``y`` and ``metadata`` that callbacks are shown.
+    The other arguments are what callbacks are shown.
     """
-    task = None
+    metadata = {name: value for name, value in metadata.items() if value is not None}
+    task, data = None, {"X": X, "y": y, "metadata": metadata or None}
     if hasattr(estimator, "set_callbacks"):
         task = estimator._init_callback_context(max_subtasks=None)
         task.call_on_fit_task_begin(estimator=estimator, **data)

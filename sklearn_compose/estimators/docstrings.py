@@ -30,6 +30,27 @@ random_state : int, RandomState, Generator or None, default=None
     Seeds the rows that are sampled.
 verbose : int, default=0
     If positive, print a line after each epoch.""",
+    "cap": """
+confidence : float or None, default=0.95
+    The probability, over the data, that the population's false-positive rate is within
+    the cap. None meets the cap on the training data, and holds nothing out.
+pos_label : label, default=None
+    The class whose misses are minimised. By default, the last in sorted order.
+calibration_size : "auto", int or float, default="auto"
+    The number, or the share, of the negatives to hold out for the threshold. "auto"
+    balances a tighter threshold against fewer negatives to train on.""",
+    "certificate": """
+certified_ : bool
+    Whether the threshold carries the guarantee. With too few negatives it does not, a
+    warning gives the number needed, and the cap is met on the training data.
+certified_fpr_ : float
+    The bound, at most ``max_fpr``, that holds with probability ``confidence``; or NaN.
+n_calibration_ : int
+    The number of negatives that were held out.
+classes_ : ndarray of shape (2,)
+    The labels.
+pos_label_ : label
+    The positive one.""",
     "run": """
 objective_ : float
     The objective at the fit, penalty included.

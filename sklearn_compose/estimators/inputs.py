@@ -12,21 +12,25 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from sklearn_compose._typing import Array, Matrix
 
+_MATRIX = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
+
 
 def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
+    """Return `as_matrix` of X, and record or check its columns' number and names."""
+    with _naming_text_columns(X):
+        return _canonical(validate_data(estimator, X, reset=reset, **_MATRIX))
+
+
+def as_matrix(X: Any) -> Matrix:
     """Return X as a dense or canonical CSR matrix of floats, copying only if need be.
 
     Finiteness is not checked: see `non_finite_error`.
     """
     with _naming_text_columns(X):
-        X = validate_data(
-            estimator,
-            X,
-            reset=reset,
-            accept_sparse="csr",
-            dtype=[np.float64, np.float32],
-            ensure_all_finite=False,
-        )
+        return _canonical(check_array(X, **_MATRIX))
+
+
+def _canonical(X: Matrix) -> Matrix:
     if sparse.issparse(X):
         X = sparse.csr_array(X)  # shares the entries, but not the flags that are set below
         if not X.has_canonical_format:
@@ -35,15 +39,14 @@ def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
     return X
 
 
-def non_finite_error(estimator: BaseEstimator, X: Matrix) -> ValueError:
+def non_finite_error(estimator: BaseEstimator, X: Matrix, names: np.ndarray) -> ValueError:
     """Explain why arithmetic on X gave a NaN or an infinity."""
-    names = getattr(estimator, "feature_names_in_", range(X.shape[1]))
     for start in range(0, X.shape[0], 4096):
         entries = sparse.coo_array(X[start : start + 4096])
         for bad in np.flatnonzero(~np.isfinite(entries.data))[:1]:
             kind = "NaN" if np.isnan(entries.data[bad]) else "infinity"
             return ValueError(
-                f"Input X contains {kind} in column {names[entries.col[bad]]!r}, at row "
+                f"Input X contains {kind} in column {names.tolist()[entries.col[bad]]!r}, at row "
                 f"{start + entries.row[bad]}. {type(estimator).__name__} needs finite "
                 "values: impute them, or drop those rows."
             )

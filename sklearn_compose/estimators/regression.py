@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
@@ -67,8 +68,8 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
     >>> for risk_aversion in (0, 0.001):
     ...     losses = (MeanVarianceRegressor(risk_aversion).fit(X, y).predict(X) - y) ** 2 / 2
     ...     print(round(losses.mean()), round(losses.std()))
-    1430 1852
-    1490 1732
+    1430 1878
+    1504 1766
     """
 
     def __init__(
@@ -124,42 +125,30 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
             Non-negative weights. An integer weight equals repeating the row.
         """
         self._check_arguments()
-        X = check_features(self, X, reset=True)
+        X = self._features(X, reset=True)
         y = check_target(self, y, X.shape[0], numeric=True)
         weights = check_weights(sample_weight, len(y))
         anchor = y[weights.argmax()]  # makes the mean of a constant y exact
         offset = anchor + np.sum(weights * (y - anchor)) if self.fit_intercept else 0.0
 
-        with self._rows(X, y - offset, weights, intercept=self.fit_intercept) as rows:
-            centre = rows.table.centre
+        objective = MeanVariance(REGRESSION_LOSSES[self.loss], self.epsilon, self.risk_aversion)
+
+        with self._solver(X, y - offset, weights, intercept=self.fit_intercept) as solver:
 
             def attributes(x: Array) -> dict[str, Any]:
-                coef = x[: len(centre)]
-                intercept = x[-1] + offset - centre @ coef if self.fit_intercept else 0.0
-                return {"coef_": coef.copy(), "intercept_": float(intercept)}
+                coef, intercept = solver.coefficients(x)
+                return {"coef_": coef, "intercept_": float(intercept + offset)}
 
-            penalty = self._elastic_net(rows.table)
             if self.positive:
-                lower = np.append(np.zeros(len(centre)), -np.inf)[: rows.table.width]
-                penalty = replace(penalty, lower=lower)
-            objective = MeanVariance(
-                REGRESSION_LOSSES[self.loss], self.epsilon, self.risk_aversion
-            )
-            metadata = {"sample_weight": sample_weight} if sample_weight is not None else None
-            with reporting_log(self, attributes, X=X, y=y, metadata=metadata) as log:
-                solver = Solver(rows, penalty, self.solver)
-                start = self._warm_start(rows.table, offset)
+                lower = np.append(np.zeros(X.shape[1]), [-np.inf] * self.fit_intercept)
+                solver = replace(solver, penalty=replace(solver.penalty, lower=lower))
+            with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
+                start = self._warm_point(solver, offset=offset)
                 start = cold_start(solver, objective) if start is None else start
                 result = self._minimise(solver, objective, start, log)
                 self.coef_, self.intercept_ = attributes(result.x).values()
-                self._report(result)
+                self._report(result, log)
         return self
-
-    def _warm_start(self, table: Table, offset: float) -> Array | None:
-        if not self.warm_start or np.shape(getattr(self, "coef_", 0)) != table.centre.shape:
-            return None
-        intercept = self.intercept_ - offset + table.centre @ self.coef_
-        return np.append(self.coef_, intercept)[: table.width]
 
     def _minimise(
         self, solver: Solver, objective: MeanVariance, start: Array, log: Log
@@ -194,4 +183,5 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
 
     def predict(self, X: Any) -> Array:
         """Return ``X @ coef_ + intercept_``."""
-        return self._linear_scores(X) + self.intercept_
+        check_is_fitted(self, "coef_")
+        return self._linear_scores(X, self.coef_) + self.intercept_

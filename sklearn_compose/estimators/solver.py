@@ -1,16 +1,22 @@
 """The join between an objective on some rows and the engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
+
+import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.rows import Rows
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.adaptive import AdaptivePlanner
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.objectives.base import Objective
+from sklearn_compose.objectives.constraints import ConstrainedMoments
 from sklearn_compose.objectives.problem import LinearProblem, Snapshot
+
+_ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
 
 
 class Solution(NamedTuple):
@@ -33,12 +39,12 @@ class Solver:
     method: str
 
     def solve(
-        self, objective: Objective, start: Array, tol: float, log: Log, *, polish: bool = True
+        self, objective: Objective, start: Array, tol: float, log: Log
     ) -> Solution:
         problem = LinearProblem(self.rows, objective)
         planner = AdaptivePlanner(problem, self.method)
         result, point = driver.solve(
-            problem, self.penalty, start, planner, tol=tol, log=log, polish=polish
+            problem, self.penalty, start, planner, tol=tol, log=log, polish=tol <= _ROUGH
         )
         return Solution(result, cast(Snapshot, point.snapshot))
 
@@ -46,4 +52,52 @@ class Solver:
         self, objective: Objective, start: Array, tol: float = 1e-3, max_epochs: int = 100
     ) -> Solution:
         """Solve roughly and off the record, for a starting point."""
-        return self.solve(objective, start, tol, Log(max_epochs), polish=False)
+        return self.solve(objective, start, tol, Log(max_epochs))
+
+    def solve_constrained(
+        self,
+        objective: ConstrainedMoments,
+        lagrangian: AugmentedLagrangian,
+        start: Array,
+        tol: float,
+        feasibility: float,
+        log: Log,
+    ) -> Solution:
+        augmented, snapshots = replace(objective, augmentation=lagrangian), []
+
+        def subproblem(x: Array, tol: float) -> tuple[Result, Array]:
+            result, snapshot = self.solve(augmented, x, tol, log)
+            snapshots[:] = [snapshot]
+            return result, objective.constraints(snapshot.sums.moments)
+
+        result = solve_constrained(
+            subproblem, lagrangian, start, tol=tol, feasibility=feasibility, log=log
+        )
+        return Solution(result, snapshots[0])
+
+    def pilot_start(self, objective: Objective) -> Array:
+        """Return a rough fit on a sample of a large table, and zero for a small one."""
+        pilot, zero = self.rows.pilot(), np.zeros(self.rows.table.width)
+        if pilot is self.rows:
+            return zero
+        return replace(self, rows=pilot).approach(objective, zero, tol=1e-2, max_epochs=4).x
+
+    def scores(self, solution: Solution) -> Array:
+        """Return every row's score at a solution."""
+        return self.rows.table.collect(solution.snapshot.scores)
+
+    def coefficients(self, x: Array) -> tuple[Array, float]:
+        """Return the coefficients and the intercept for the uncentred table."""
+        table = self.rows.table
+        coef = x[: len(table.centre)].copy()
+        return coef, float(x[-1] - table.centre @ coef) if table.intercept else 0.0
+
+    def point(self, coef: Array, intercept: float) -> Array:
+        """Invert `coefficients`."""
+        table = self.rows.table
+        return np.append(coef, intercept + table.centre @ coef)[: table.width]
+
+    def score_size(self, x: Array) -> float:
+        """Return the size of the terms of a score on the uncentred table."""
+        centre = self.rows.table.centre
+        return float(self.rows.score_size(x) + np.abs(centre) @ np.abs(x[: len(centre)]))

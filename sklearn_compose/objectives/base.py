@@ -1,5 +1,6 @@
 """The interface of an objective."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from sklearn_compose._typing import Array
@@ -11,7 +12,7 @@ class Outer(NamedTuple):
 
     value: float
     gradient: Array
-    hessian: Array
+    hessian: Callable[[], Array]
     #: The size of ``value`` before its terms cancel.
     scale: float
     #: Whether the whole objective is known to be convex around these moments.

@@ -33,4 +33,14 @@ def log_cosh(score: Real, target: Real, width: float) -> Jet:
     return np.log1p(excess) + (np.abs(residual) - size), slope, secant * secant
 
 
+@compilable
+def logistic(score: Real, target: Real, width: float) -> Jet:
+    """``log(1 + exp(-target * score))``, for a target of -1 or 1."""
+    margin = target * score
+    small = np.exp(-np.abs(margin))
+    likelier = 1.0 / (1.0 + small)
+    wrong = likelier * np.maximum(small, 1.0 * (margin < 0))
+    return np.log1p(small) + np.maximum(-margin, 0.0), -target * wrong, small * likelier**2
+
+
 REGRESSION_LOSSES = {"squared_error": squared_error, "huber": huber, "log_cosh": log_cosh}

@@ -102,17 +102,9 @@ class LinearProblem:
         self.oracle_calls += table.n_rows
         curvatures = _row_curvatures(self.objective, table, scores, snapshot, damping)
 
-        values, vectors = np.linalg.eigh(snapshot.outer.hessian)
-        kept = np.abs(values) > 1e-14 * np.abs(values).max()
-        directions = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
-        outer = directions.T @ snapshot.sums.jacobian.reshape(len(values), -1)
+        outer, signs = _outer_curvature(snapshot)
         return RowHessian(
-            table,
-            curvatures,
-            outer,
-            np.sign(values[kept]),
-            self.rows.table.has_gram,
-            snapshot.outer.convex,
+            table, curvatures, outer, signs, self.rows.table.has_gram, snapshot.outer.convex
         )
 
     def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
@@ -152,3 +144,17 @@ def _row_curvatures(
         return block.weights * (curvature + extra / distances), None
 
     return table.derive(damp, scores, distances)[0]
+
+
+def _outer_curvature(snapshot: Snapshot) -> tuple[Array, Array]:
+    """Write the outer function's part of the Hessian as signed outer products of rows."""
+    hessian = snapshot.outer.hessian()
+    jacobian = snapshot.sums.jacobian.reshape(len(hessian), -1)
+    curved = np.flatnonzero(hessian.any(axis=0))
+    hessian, jacobian = hessian[np.ix_(curved, curved)], jacobian[curved]
+    if len(jacobian) > jacobian.shape[1]:  # more moments than unknowns
+        basis, jacobian = np.linalg.qr(jacobian)
+        hessian = basis.T @ hessian @ basis
+    values, vectors = np.linalg.eigh(hessian)
+    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0.0)
+    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T @ jacobian, np.sign(values[kept])

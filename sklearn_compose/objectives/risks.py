@@ -48,4 +48,4 @@ class MeanVariance:
         gradient = np.array([1 - 2 * weight * offset, weight])
         hessian = np.array([[-2 * weight * self.centred, 0.0], [0.0, 0.0]])
         convex = 2 * weight * mean * self.centred <= 1  # no row's loss has a negative weight
-        return Outer(mean + spread, gradient, hessian, abs(mean) + abs(spread), convex)
+        return Outer(mean + spread, gradient, lambda: hessian, abs(mean) + abs(spread), convex)

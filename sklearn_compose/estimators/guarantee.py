@@ -1,0 +1,131 @@
+"""Thresholds that cap the false-positive rate.
+
+The guarantee is that of Tong, Feng and Li (2018): the population's false-positive rate
+above an order statistic of fresh negatives has a known distribution, whatever the scores.
+"""
+
+import math
+import warnings
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sklearn_compose._arguments import check_count, check_number
+from sklearn_compose._typing import Array, Indices, Mask
+
+_MIN_TRAINING_NEGATIVES = 5
+
+
+def negatives_needed(max_fpr: float, confidence: float) -> int:
+    """Return the fewest held-out negatives that can certify the cap."""
+    return int(_smallest_sizes(np.zeros(1), max_fpr, confidence)[0])
+
+
+def certified_exceedances(size: int, max_fpr: float, confidence: float) -> int:
+    """Return the most of ``size`` negatives that may pass a certified threshold, or -1."""
+    count = int(stats.binom.ppf(1 - confidence, size, max_fpr))
+    return count - int(stats.binom.cdf(count, size, max_fpr) > 1 - confidence)
+
+
+def empirical_exceedances(size: int, max_fpr: float) -> int:
+    """Return the most of ``size`` negatives that are within the cap."""
+    count = min(math.floor(size * max_fpr) + 1, size - 1)
+    return count - (count / size > max_fpr)
+
+
+def order_threshold(scores: Array, exceedances: int) -> float:
+    """Return the lowest score that at most ``exceedances`` of the scores are above."""
+    rank = len(scores) - 1 - exceedances
+    return float(np.partition(scores, rank)[rank])
+
+
+def best_calibration_size(
+    n_negatives: int, n_unknowns: float, max_fpr: float, confidence: float
+) -> int:
+    """Return how many negatives to hold out so as to miss the fewest positives, or 0.
+
+    Holding out more brings the threshold nearer the cap, but leaves fewer to train on.
+    The two constants are the misses that each costs when the classes are Gaussian and
+    moderately apart. Only sizes at which one more negative may pass are worth trying.
+    """
+    largest = n_negatives - (_MIN_TRAINING_NEGATIVES if n_unknowns else 0)
+    counts = np.unique(np.geomspace(1, max_fpr * n_negatives + 1, 64).astype(int)) - 1
+    sizes = _smallest_sizes(counts, max_fpr, confidence)
+    counts, sizes = counts[sizes <= largest], sizes[sizes <= largest]
+    if not sizes.size:
+        return 0
+    slack = 0.17 * np.log(max_fpr * (sizes + 1) / (counts + 1))
+    return int(sizes[np.argmin(slack + n_unknowns / (n_negatives - sizes))])
+
+
+def _smallest_sizes(exceedances: np.ndarray, max_fpr: float, confidence: float) -> Indices:
+    failures = stats.nbinom.ppf(confidence, exceedances + 1, max_fpr)
+    return (failures + exceedances + 1).astype(np.intp)
+
+
+class FalsePositiveCapMixin:
+    """Holds out negatives before training, and sets the threshold on them after it."""
+
+    max_fpr: float
+    confidence: float | None
+    calibration_size: Any
+
+    def _check_cap(self) -> None:
+        check_number("max_fpr", self.max_fpr, 0, 1, ends="()")
+        if self.confidence is not None:
+            check_number("confidence", self.confidence, 0, 1, ends="()")
+        size = self.calibration_size
+        if isinstance(size, Integral):
+            check_count("calibration_size", size)
+        elif not (isinstance(size, str) and size == "auto"):
+            check_number('calibration_size, if not "auto" or a count,', size, 0, 1, ends="()")
+
+    def _hold_out(self, positive: Mask, n_unknowns: float, rng: np.random.Generator) -> Mask:
+        """Mark the calibration rows. A model with no unknowns needs no training rows."""
+        held_out, negatives = np.zeros(len(positive), bool), np.flatnonzero(~positive)
+        if self.confidence is None:
+            return held_out
+        size, available = self.calibration_size, len(negatives)
+        needed = negatives_needed(self.max_fpr, self.confidence)
+        if size != "auto":
+            size = size if isinstance(size, Integral) else round(size * available)
+            if size > available - bool(n_unknowns):
+                raise ValueError(
+                    f"calibration_size asks for {size} negatives, but y has {available}"
+                    + (", and some must be left to train on." if n_unknowns else ".")
+                )
+            shortfall = f"calibration_size gives {size}"
+        elif n_unknowns:
+            size = best_calibration_size(available, n_unknowns, self.max_fpr, self.confidence)
+            shortfall = f"y has {available}, of which training takes {_MIN_TRAINING_NEGATIVES}"
+        else:
+            size, shortfall = available, f"y has {available}"
+
+        if size < needed:
+            warnings.warn(
+                f"Certifying max_fpr={self.max_fpr} with confidence={self.confidence} needs "
+                f"{needed} held-out negatives, but {shortfall}. The cap is met on the "
+                "training data only, and certified_ is False.",
+                stacklevel=3,
+            )
+        else:
+            held_out[rng.choice(negatives, size, replace=False)] = True
+        return held_out
+
+    def _calibrate(self, scores: Array, held_out: bool, term_size: float) -> float:
+        """Return the threshold for these scores of negatives, and say what it certifies.
+
+        ``term_size`` is the size of the numbers that were added up to a score.
+        """
+        size, self.certified_, self.certified_fpr_ = len(scores), held_out, math.nan
+        self.n_calibration_ = size if held_out else 0
+        if held_out and self.confidence is not None:
+            count = certified_exceedances(size, self.max_fpr, self.confidence)
+            self.certified_fpr_ = float(stats.beta.ppf(self.confidence, count + 1, size - count))
+        else:
+            count = empirical_exceedances(size, self.max_fpr)
+        threshold = order_threshold(scores, count)
+        # A row that ties with the threshold must stay negative, whatever its rounding.
+        return threshold + 1e-12 * max(abs(threshold), term_size, 1e-250)

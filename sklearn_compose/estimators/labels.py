@@ -1,0 +1,56 @@
+"""Class labels."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+
+from sklearn_compose._typing import Array, Indices
+
+
+def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]:
+    """Return the sorted classes, and each row's position among them."""
+    try:
+        classes = np.unique(y)
+    except TypeError as error:
+        raise ValueError(f"y has missing labels, or labels of mixed types: {error}") from error
+    check_classification_targets(classes if len(classes) <= 2 else y)
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; two are needed.")
+    if binary and len(classes) > 2:
+        raise ValueError(f"Only binary classification is supported. y has {len(classes)} classes.")
+    return classes, np.searchsorted(classes, y)
+
+
+def require_weighted_classes(classes: np.ndarray, codes: Indices, weights: Array) -> None:
+    """Require weight on at least two classes."""
+    weighted = classes[np.bincount(codes, weights) > 0].tolist()
+    if len(weighted) < 2:
+        raise ValueError(f"Only one class, {weighted[0]!r}, has any weight; two are needed.")
+
+
+def positive_index(classes: np.ndarray, pos_label: Any) -> int:
+    """Return the position of ``pos_label`` among two classes. By default it is the last."""
+    labels = classes.tolist()
+    if pos_label is not None and pos_label not in labels:
+        raise ValueError(f"pos_label={pos_label!r} is not one of the classes {labels}.")
+    return 1 if pos_label is None else labels.index(pos_label)
+
+
+class BinaryClassifierMixin(ClassifierMixin):
+    """Predicts ``classes_[1]`` where ``decision_function`` is positive."""
+
+    classes_: np.ndarray
+    decision_function: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the predicted class of each row."""
+        above = self.decision_function(X) > 0
+        return self.classes_[above.astype(np.intp)]

@@ -1,0 +1,174 @@
+"""Linear classification under a cap on the false-positive rate."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_compose._arguments import check_choice, check_flag
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.result import Log
+from sklearn_compose.estimators.base import EngineEstimator
+from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
+from sklearn_compose.estimators.capped import CappedFit, CappedTrainer
+from sklearn_compose.estimators.docstrings import with_shared_docs
+from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin
+from sklearn_compose.estimators.inputs import check_target, make_generator
+from sklearn_compose.estimators.labels import (
+    BinaryClassifierMixin,
+    encode_classes,
+    positive_index,
+)
+from sklearn_compose.estimators.surrogate_choice import choose_method
+
+
+@with_shared_docs
+class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, EngineEstimator):
+    """A linear classifier that misses few positives under a cap on false positives.
+
+    Training solves, for a surrogate of each error rate::
+
+        minimise    surrogate miss rate + penalty
+        subject to  surrogate false-positive rate <= level
+
+    and moves the level until the true training rate meets the cap. The threshold is then
+    set on held-out negatives, so that the population's rate is at most ``max_fpr`` with
+    probability ``confidence``. This assumes that negatives are independent draws from
+    that population, which is why ``fit`` takes no ``sample_weight``. The threshold is
+    part of ``intercept_``, even with ``fit_intercept=False``.
+
+    Parameters
+    ----------
+    max_fpr : float, default=0.05
+        The cap on the share of negatives that are predicted positive.
+    {cap}
+    surrogate : {"auto", "logistic", "sigmoid"}, default="auto"
+        "logistic" is convex. "sigmoid" refines that fit with a closer surrogate. It is
+        **not convex**, so its result is a local minimum; it can miss far fewer positives,
+        or overfit. "auto" validates both on the training rows against plain logistic
+        regression, which is the convex fit at another level, and keeps that unless one
+        of them is clearly better. It never sees the calibration rows.
+    {penalty}
+    {solver}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (1, n_features)
+        The coefficients. As in scikit-learn, they point to ``classes_[1]``.
+    intercept_ : ndarray of shape (1,)
+        The intercept, threshold included.
+    {certificate}
+    surrogate_ : {"logistic", "sigmoid"}
+        The surrogate that was used.
+    level_, multiplier_ : float
+        The level of the constraint on the surrogate, and its Lagrange multiplier.
+    {run}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> model = NeymanPearsonClassifier(0.05, pos_label=0, random_state=0).fit(X, y)
+    >>> model.certified_, model.certified_fpr_ <= 0.05
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        max_fpr: float = 0.05,
+        *,
+        confidence: float | None = 0.95,
+        pos_label: Any = None,
+        calibration_size: str | float = "auto",
+        surrogate: str = "auto",
+        alpha: float = 1e-4,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        tol: float = 1e-8,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.max_fpr = max_fpr
+        self.confidence = confidence
+        self.pos_label = pos_label
+        self.calibration_size = calibration_size
+        self.surrogate = surrogate
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        self._check_cap()
+        check_choice("surrogate", self.surrogate, ("auto", "logistic", "sigmoid"))
+        check_flag("fit_intercept", self.fit_intercept)
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model and its threshold.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,)
+            Labels of two classes.
+        """
+        self._check_arguments()
+        X = self._features(X, reset=True)
+        y = check_target(self, y, X.shape[0], numeric=False)
+        self.classes_, codes = encode_classes(y, binary=True)
+        index = positive_index(self.classes_, self.pos_label)
+        self.pos_label_, positive, sign = self.classes_[index], codes == index, 2 * index - 1
+
+        rng = make_generator(self.random_state)
+        unknowns = min(X.shape[1] + 1, np.sqrt(np.sum(~positive)) / 2)
+        held_out = self._hold_out(positive, unknowns, rng)
+        weights = ~held_out / np.sum(~held_out)
+        cells, targets = positive.astype(np.int32), 2.0 * positive - 1
+
+        with self._solver(X, targets, weights, cells, intercept=self.fit_intercept, n_cells=2, rng=rng) as solver:
+
+            def attributes(x: Array, threshold: float = 0.0) -> dict[str, Any]:
+                coef, intercept = solver.coefficients(x)
+                shifted = np.array([intercept - threshold])
+                return {"coef_": sign * coef[None], "intercept_": sign * shifted}
+
+            shares = np.bincount(cells, weights)
+            trainer = CappedTrainer(solver, ~positive, ~held_out, self.max_fpr, shares)
+            with reporting_log(self, attributes, X, y) as log:
+                fit = self._train(trainer, self._warm_point(solver, sign), log)
+                scores = solver.scores(fit.solution)[held_out if held_out.any() else ~positive]
+                threshold = self._calibrate(
+                    scores, bool(held_out.any()), solver.score_size(fit.solution.x)
+                )
+                self.coef_, self.intercept_ = attributes(fit.solution.x, threshold).values()
+                self.level_, self.multiplier_ = float(fit.level), float(fit.multiplier)
+                self._report(replace(fit.solution.result, objective=trainer.objective(fit)), log)
+        return self
+
+    def _train(self, trainer: CappedTrainer, start: Array | None, log: Log) -> CappedFit:
+        method = choose_method(trainer) if self.surrogate == "auto" else self.surrogate
+        self.surrogate_ = "sigmoid" if method == "sigmoid" else "logistic"
+        if method == "plain":
+            return trainer.plain(start, self.tol, log)
+        if start is None:
+            start = trainer.plain(None, 1e-2, Log(30)).solution.x
+        if method == "logistic":
+            return trainer.logistic(start, self.tol, log)
+        return trainer.sigmoid(trainer.logistic(start, 1e-5, log), self.tol, log)
+
+    def decision_function(self, X: Any) -> Array:
+        """Return the scores. ``classes_[1]`` is predicted where they are positive."""
+        check_is_fitted(self, "coef_")
+        return self._linear_scores(X, self.coef_[0]) + self.intercept_[0]

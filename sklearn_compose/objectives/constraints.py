@@ -1,0 +1,85 @@
+"""Classification objectives that are linear in the moments, under linear constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.formula import Formula, Jet, Real, compilable
+from sklearn_compose.objectives.base import Outer
+from sklearn_compose.objectives.losses import logistic
+
+#: Maps the constraints' values to the sum of the terms that stand for them, with each
+#: term's slope and curvature.
+Augmentation: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
+
+
+@compilable
+def loss_alone(loss: Jet, score: Real, params: Array) -> tuple[Jet]:
+    return (loss,)
+
+
+@compilable
+def loss_and_score(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
+    return loss, (score, 1.0, 0.0)
+
+
+@compilable
+def loss_and_decision(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
+    """The loss, and a sigmoid of bandwidth ``params[1]`` in place of ``score > 0``."""
+    sharpness = 1.0 / params[1]
+    decision = 1.0 / (1.0 + np.exp(np.minimum(-sharpness * score, 700.0)))
+    slope = sharpness * decision * (1.0 - decision)
+    return loss, (decision, slope, sharpness * slope * (1.0 - 2.0 * decision))
+
+
+LOGISTIC = Formula(logistic, loss_alone, 1, np.zeros(1))
+LOGISTIC_AND_SCORE = Formula(logistic, loss_and_score, 2, np.zeros(1))
+
+
+def logistic_and_decision(bandwidth: float) -> Formula:
+    return Formula(logistic, loss_and_decision, 2, np.array([0.0, bandwidth]))
+
+
+@dataclass(frozen=True, eq=False)
+class ConstrainedMoments:
+    """Minimise ``costs @ m`` subject to ``matrix @ m <= levels``, for the flat moments ``m``.
+
+    ``matrix`` may be sparse. Without an ``augmentation`` there are no constraints.
+    """
+
+    row_formula: Formula
+    costs: Array
+    matrix: Any = None
+    levels: Array | float = 0.0
+    augmentation: Augmentation | None = None
+
+    def formula(self) -> Formula:
+        return self.row_formula
+
+    def refine(self, formula: Formula, moments: Array) -> None:
+        return None
+
+    def kink_distance(self, formula: Formula, scores: Array, targets: Array) -> Array:
+        return 1 + np.abs(scores)
+
+    def constraints(self, moments: Array) -> Array:
+        return self.matrix @ moments.ravel() - self.levels
+
+    def outer(self, moments: Array, params: Array) -> Outer:
+        cost, size = self.costs @ moments.ravel(), np.abs(self.costs) @ np.abs(moments.ravel())
+        convex = self.row_formula.moments is not loss_and_decision
+        if self.augmentation is None:
+            return Outer(cost, self.costs, lambda: np.zeros((moments.size,) * 2), size, convex)
+        terms, slopes, curvatures = self.augmentation(self.constraints(moments))
+
+        def hessian() -> Array:
+            active = np.flatnonzero(curvatures)
+            rows = self.matrix[active] * np.sqrt(curvatures[active])[:, None]
+            return (rows.T @ rows).toarray() if sparse.issparse(rows) else rows.T @ rows
+
+        gradient = self.costs + slopes @ self.matrix
+        return Outer(cost + terms, gradient, hessian, size + abs(terms), convex)
