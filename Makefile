@@ -15,6 +15,7 @@ lint: .venv/extra-lint
 	$(BIN)/mypy
 
 bench: .venv/extra-bench
+	$(BIN)/python -m pip install --quiet --no-deps nproc  # its listed dependencies do not install
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

@@ -4,15 +4,13 @@ import argparse
 import importlib
 from pathlib import Path
 
-SECTIONS = ["regression"]
+SECTIONS = ["regression", "constrained"]
 FIGURES = Path(__file__).parents[1] / "doc" / "figures"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all"
-    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     sections = parser.parse_args().sections or SECTIONS
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")

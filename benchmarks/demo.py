@@ -22,9 +22,7 @@ def main() -> None:
     for note in ("the first fit ever compiles its kernels", "again"):
         started = time.perf_counter()
         model.fit(X_train, y_train)
-        print(
-            f"Fitted in {model.n_iter_} epochs, {time.perf_counter() - started:.2f} s ({note})."
-        )
+        print(f"Fitted in {model.n_iter_} epochs, {time.perf_counter() - started:.2f} s ({note}).")
 
     grid = risk_path(model, X_train, y_train, n_points=6).risk_aversions
     scorer = make_risk_scorer("variance", risk_aversion=0.01)

@@ -1,5 +1,7 @@
 """Timing and printing."""
 
+import math
+import multiprocessing
 import statistics
 import time
 import tracemalloc
@@ -27,6 +29,34 @@ def race(
     return {name: statistics.median(times) for name, times in seconds.items()}, results
 
 
+def timed_within(limit: float, run: Callable[[], Any]) -> tuple[float, Any]:
+    """Time one run in a child process. If it is stopped at the limit or dies, return None."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def report() -> None:
+        seconds, results = race(rounds=1, run=run)
+        sender.send((seconds["run"], results["run"]))
+
+    child = context.Process(target=report)
+    child.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(limit) else (limit, None)
+    except EOFError:
+        return math.nan, None
+    finally:
+        child.kill()
+        child.join()
+
+
+def versus(ours: float, theirs: float, finished: bool = True) -> str:
+    """Format how many times faster we are than a peer, which may have been stopped."""
+    if math.isnan(theirs):
+        return "peer failed"
+    return ("" if finished else "over ") + ratio(theirs / ours)
+
+
 def peak_memory(run: Callable[[], Any]) -> int:
     """Return the most bytes that Python and NumPy held for ``run`` at one time."""
     tracemalloc.start()
@@ -44,9 +74,7 @@ def duration(seconds: float) -> str:
 
 def ratio(value: float) -> str:
     """Format a ratio with two or three digits."""
-    return (
-        f"{value:,.0f}x" if value >= 9.95 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
-    )
+    return f"{value:,.0f}x" if value >= 9.95 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
 
 
 def rst_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -11,9 +11,7 @@ from scipy import linalg, optimize
 class MeanVarianceProblem:
     """The squared-error objective with a ridge, on standardised columns and an intercept."""
 
-    def __init__(
-        self, X: np.ndarray, y: np.ndarray, risk_aversion: float, alpha: float
-    ) -> None:
+    def __init__(self, X: np.ndarray, y: np.ndarray, risk_aversion: float, alpha: float) -> None:
         self.design = np.empty((len(X), X.shape[1] + 1), order="F" if np.isfortran(X) else "C")
         columns = self.design[:, :-1]
         self.mean = X.mean(axis=0)

@@ -84,9 +84,7 @@ def first_fits() -> Iterator[list[str]]:
 def run() -> dict[str, str]:
     speed, costs = zip(*map(compare, TABLES), strict=True)
     X, y = correlated_gaussian(500, 10)
-    small, _ = race(
-        ours=partial(fit, X, y), ridge=lambda: Ridge().fit(X, y), rounds=31, pause=0
-    )
+    small, _ = race(ours=partial(fit, X, y), ridge=lambda: Ridge().fit(X, y), rounds=31, pause=0)
     fixed = [
         ["500 x 10 fit, over Ridge's", ratio(small["ours"] / small["ridge"])],
         *first_fits(),

@@ -8,4 +8,11 @@ from sklearn_compose.estimators.thresholded import NeymanPearsonThresholdClassif
 
 __version__ = "0.1.0"
 
-__all__ = ["FairClassifier", "MeanVarianceRegressor", "NeymanPearsonClassifier", "NeymanPearsonThresholdClassifier", "metrics", "model_selection"]
+__all__ = [
+    "FairClassifier",
+    "MeanVarianceRegressor",
+    "NeymanPearsonClassifier",
+    "NeymanPearsonThresholdClassifier",
+    "metrics",
+    "model_selection",
+]

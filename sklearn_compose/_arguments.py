@@ -40,6 +40,4 @@ def check_flag(name: str, value: Any) -> None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of some strings."""
     if not (isinstance(value, str) and value in choices):
-        raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}."
-        )
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

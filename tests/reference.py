@@ -71,3 +71,13 @@ def make_regression(n_rows=200, n_columns=5, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n_rows, n_columns)) + 0.5 * rng.standard_normal((n_rows, 1))
     return X, X @ rng.standard_normal(n_columns) + rng.exponential(size=n_rows) + 2
+
+
+def make_classification(n_rows=400, n_columns=5, seed=0, n_groups=2):
+    """Return X, 0/1 labels, and groups that differ in both."""
+    rng = np.random.default_rng(seed)
+    groups = rng.integers(n_groups, size=n_rows)
+    X = rng.standard_normal((n_rows, n_columns))
+    X[:, 0] += groups / (n_groups - 1)
+    odds = X @ np.linspace(1, 0.5, n_columns) - 0.5
+    return X, (odds + rng.logistic(size=n_rows) > 0).astype(int), groups

@@ -26,9 +26,7 @@ def imports(directory):
     ],
 )
 def test_imports_point_one_way(layer, forbidden):
-    used = {
-        name.removeprefix("sklearn_compose.").split(".")[0] for name in imports(ROOT / layer)
-    }
+    used = {name.removeprefix("sklearn_compose.").split(".")[0] for name in imports(ROOT / layer)}
     assert "numpy" in used
     assert not used & forbidden
 

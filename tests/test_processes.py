@@ -17,9 +17,7 @@ from sklearn_compose import MeanVarianceRegressor
 X = np.random.default_rng(0).standard_normal(({rows}, 10))
 model = MeanVarianceRegressor(random_state=0, {arguments})
 """
-LARGE_FIT = (
-    FIT.format(rows=60_000, arguments="") + "print(model.fit(X, X[:, 0] ** 2).objective_)"
-)
+LARGE_FIT = FIT.format(rows=60_000, arguments="") + "print(model.fit(X, X[:, 0] ** 2).objective_)"
 
 
 def run(code, directory=None, **environment):
@@ -36,16 +34,13 @@ def run(code, directory=None, **environment):
 @pytest.fixture
 def install(tmp_path):
     package = Path(sklearn_compose.__file__).parent
-    shutil.copytree(
-        package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__")
-    )
+    shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
     return tmp_path
 
 
 def test_a_small_fit_does_not_import_numba():
     code = (
-        FIT.format(rows=500, arguments="")
-        + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
+        FIT.format(rows=500, arguments="") + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
     )
     assert run(code).strip() == "False"
 
@@ -61,9 +56,7 @@ def test_kernels_load_from_disk_until_a_formula_changes(install):
     assert "data saved" not in second
     losses = install / "sklearn_compose" / "objectives" / "losses.py"
     losses.write_text(
-        losses.read_text().replace(
-            "0.5 * residual * residual,", "0.5 * residual * residual + 100,"
-        )
+        losses.read_text().replace("0.5 * residual * residual,", "0.5 * residual * residual + 100,")
     )
     assert float(fit().split()[-1]) == pytest.approx(float(second.split()[-1]) + 100)
 

@@ -27,9 +27,7 @@ def test_the_scorer_takes_routed_weights():
     X, y = make_regression()
     weights, split = np.arange(200) % 3, [(np.arange(100), np.arange(100, 200))]
     with sklearn.config_context(enable_metadata_routing=True):
-        scorer = make_risk_scorer("variance", risk_aversion=1).set_score_request(
-            sample_weight=True
-        )
+        scorer = make_risk_scorer("variance", risk_aversion=1).set_score_request(sample_weight=True)
         model = MeanVarianceRegressor(1, alpha=0).set_fit_request(sample_weight=True)
         run = cross_validate(
             model, X, y, cv=split, scoring=scorer, params={"sample_weight": weights}
@@ -52,9 +50,7 @@ def test_the_path_equals_separate_fits_and_trades_mean_for_risk():
     X, y = make_regression()
     path = risk_path(MeanVarianceRegressor(alpha=0), X, y, n_points=8)
     for risk_aversion, coef in zip(path.risk_aversions, path.coefs, strict=True):
-        assert_allclose(
-            coef, MeanVarianceRegressor(risk_aversion, alpha=0).fit(X, y).coef_, 1e-6
-        )
+        assert_allclose(coef, MeanVarianceRegressor(risk_aversion, alpha=0).fit(X, y).coef_, 1e-6)
     assert np.all(np.diff(path.means) > 0)
     assert np.all(np.diff(path.risks) < 0)
     assert_allclose(path.objectives, path.means + path.risk_aversions * path.risks)
@@ -62,9 +58,7 @@ def test_the_path_equals_separate_fits_and_trades_mean_for_risk():
 
 def test_the_default_grid_follows_the_units():
     X, y = make_regression()
-    plain, dollars = (
-        risk_path(MeanVarianceRegressor(), X, s * y, n_points=4) for s in (1, 1e3)
-    )
+    plain, dollars = (risk_path(MeanVarianceRegressor(), X, s * y, n_points=4) for s in (1, 1e3))
     assert_allclose(dollars.risk_aversions * 1e6, plain.risk_aversions)
 
 

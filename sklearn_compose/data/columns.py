@@ -16,7 +16,7 @@ def column_centres(table: Table) -> Array:
 
     def summarise(block: Block) -> tuple[Array, float, Array]:
         some = _some_rows(block, stride)
-        ((_, heaviest),) = some.take(slice(0, 1)).tiles()
+        ((_, heaviest),) = some.take(np.array([some.weights.argmax()])).tiles()
         return some.transposed_dot(some.weights), some.weights.sum(), heaviest[0]
 
     stride = _stride(table)
@@ -43,4 +43,6 @@ def _stride(table: Table) -> int:
 
 def _some_rows(block: Block, stride: int) -> Block:
     """Return the heaviest row, so that some weight is never zero, and an even selection."""
+    if stride == 1:
+        return block
     return block.take(np.r_[block.weights.argmax(), np.arange(0, len(block), stride)])

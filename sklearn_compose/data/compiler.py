@@ -42,15 +42,20 @@ def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Call
 
 def _compile(function: Callable[..., None]) -> Callable[..., None]:
     import numba
-    from numba.extending import register_jitable
+    from numba.extending import overload
 
     for callee in set(REGISTRY) - _REGISTERED:
-        register_jitable(**_OPTIONS)(callee)
+        options: Any = _OPTIONS | {"forceinline": True}
+        overload(callee, options, strict=False)(_always(REGISTRY[callee]))
         _REGISTERED.add(callee)
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # no directory can be written to
         return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def _always(implementation: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *types: implementation
 
 
 def _digest(callees: Sequence[Callable[..., Any]]) -> str:

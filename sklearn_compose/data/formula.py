@@ -12,17 +12,26 @@ Jet: TypeAlias = tuple[Real, Real, Real]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-#: Every function that a kernel may call.
-REGISTRY: list[Callable[..., Any]] = []
+#: Every function that a kernel may call, and the code that is compiled for it.
+REGISTRY: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 def compilable(function: _Function) -> _Function:
     """Let kernels call a function, without importing numba until one is needed.
 
-    The function must use only arithmetic and ufuncs, so that it also runs on arrays.
+    A formula must use only arithmetic and ufuncs, so that it also runs on arrays.
     """
-    REGISTRY.append(function)
-    return function
+    return compiled_as(function)(function)
+
+
+def compiled_as(implementation: Callable[..., Any]) -> Callable[[_Function], _Function]:
+    """Let kernels call a function, but run ``implementation`` for it."""
+
+    def register(function: _Function) -> _Function:
+        REGISTRY[function] = implementation
+        return function
+
+    return register
 
 
 class Formula(NamedTuple):

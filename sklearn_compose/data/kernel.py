@@ -105,9 +105,7 @@ def _layout(block: Block) -> _Layout:
 
 def _walk(block: Block, layout: _Layout) -> tuple[Any, ...]:
     """Return the leading arguments of a kernel, which say where the rows are."""
-    first, rows = (
-        (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
-    )
+    first, rows = (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
     return layout.stored, np.uint64(first), layout.lanes, layout.height, _read_only(rows)
 
 
@@ -187,17 +185,20 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
                         slopes[k, slot + r] -= weight * jets[k][1]
 
             for k in range(n_moments):
-                if len(cells):
+                if len(moments) > layouts.FEW_CELLS:
                     for r in range(size):
                         moments[tile_cells[r], k] += values[k, r]
                         slope_sums[tile_cells[r], k] += slopes[k, r]
-                else:
+                    continue
+                for cell in range(len(moments)):
                     value = slope = 0.0
                     for r in range(size):
-                        value += values[k, r]
-                        slope += slopes[k, r]
-                    moments[0, k] += value
-                    slope_sums[0, k] += slope
+                        inside = tile_cells[r] == np.uint32(cell)
+                        row_value, row_slope = values[k, r], slopes[k, r]
+                        value += row_value if inside else 0.0
+                        slope += row_slope if inside else 0.0
+                    moments[cell, k] += value
+                    slope_sums[cell, k] += slope
             accumulate(stored, tile_rows[:size], centre, slopes, tile_cells, jacobian)
 
     return compile_cached(fused_sweep, callees=(score, loss, terms))

@@ -13,6 +13,9 @@ import numpy as np
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.formula import compilable
 
+#: Up to this many cells, a SIMD pass for each beats one pass that scatters.
+FEW_CELLS = 8
+
 
 @compilable
 def fill_tile(
@@ -126,14 +129,16 @@ def accumulate_columns(
     for j in range(whole, len(centre)):
         ma = centre[j]
         for k in range(len(slopes)):
-            sa = 0.0
-            if len(jacobian) > 1:
+            if len(jacobian) > FEW_CELLS:
                 for r in range(count):
                     jacobian[cells[r], k, j] += slopes[k, r] * (XT[j, first + r] - ma)
-            else:
+                continue
+            for cell in range(len(jacobian)):
+                sa = 0.0
                 for r in range(count):
-                    sa += slopes[k, r] * (XT[j, first + r] - ma)
-            jacobian[0, k, j] += sa
+                    term = slopes[k, r] * (XT[j, first + r] - ma)
+                    sa += term if cells[r] == np.uint32(cell) else 0.0
+                jacobian[cell, k, j] += sa
 
 
 @compilable

@@ -56,9 +56,7 @@ class LeverageEstimator:
             raise FloatingPointError("The table is not finite.")
 
         if largest > 4 * self._size:
-            sampler = Sampler(
-                table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms
-            )
+            sampler = Sampler(table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms)
             better, _ = self._inverse_sketch(sampler, 2 * self._size)
 
             def remeasure(block: Block, piece: Array) -> tuple[Array, None]:
@@ -90,8 +88,6 @@ class LeverageEstimator:
         gram[np.diag_indices_from(gram)] += jitter
         factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
         signs = self._rng.choice([-1.0, 1.0], size=(pilot.width, _SKETCH_COLUMNS))
-        sketch = linalg.solve_triangular(
-            factor, signs, lower=True, trans="T", check_finite=False
-        )
+        sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
         full_rank = bool(np.all(factor.diagonal() ** 2 > 1e3 * jitter))
         return sketch.T / np.sqrt(_SKETCH_COLUMNS), full_rank

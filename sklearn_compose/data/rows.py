@@ -33,9 +33,7 @@ class Rows:
 
     @cached_property
     def _likely_leverages(self) -> RowVector:
-        return (
-            self._estimator.weights if self._estimator.look_even() else self._measured_leverages
-        )
+        return self._estimator.weights if self._estimator.look_even() else self._measured_leverages
 
     @cached_property
     def _measured_leverages(self) -> RowVector:

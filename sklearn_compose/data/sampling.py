@@ -26,9 +26,7 @@ class Sampler:
     important row, and reads memory in order.
     """
 
-    def __init__(
-        self, table: Table, importance: Callable[..., Array], *vectors: RowVector
-    ) -> None:
+    def __init__(self, table: Table, importance: Callable[..., Array], *vectors: RowVector) -> None:
         def accumulate(block: Block, *pieces: Array) -> tuple[Array, float]:
             cumulative = np.cumsum(importance(block, *pieces), dtype=float)
             return cumulative, cumulative[-1]
@@ -48,14 +46,10 @@ class Sampler:
         pieces = np.split(points, np.searchsorted(points, edges[1:-1]))
         local_points = [piece - edge for piece, edge in zip(pieces, edges, strict=False)]
 
-        def pick(
-            block: Block, cumulative: Array, at: Array, values: Array
-        ) -> tuple[Block, Array]:
+        def pick(block: Block, cumulative: Array, at: Array, values: Array) -> tuple[Block, Array]:
             at = np.minimum(at, np.nextafter(cumulative[-1], 0))
             positions = np.searchsorted(cumulative, at, side="right")
-            share = cumulative[positions] - np.where(
-                positions > 0, cumulative[positions - 1], 0
-            )
+            share = cumulative[positions] - np.where(positions > 0, cumulative[positions - 1], 0)
             rows = block.take(positions)
             return replace(rows, weights=rows.weights * (mass / share)), values[positions]
 

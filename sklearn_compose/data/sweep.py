@@ -43,7 +43,9 @@ def sweep(
 
     moments = np.empty((n_cells, formula.n_moments))
     jacobian = np.empty((n_cells, formula.n_moments, len(x)))
-    for cells in np.array_split(np.arange(n_cells), min(n_cells * len(block) // 2**20 + 1, n_cells)):
+    for cells in np.array_split(
+        np.arange(n_cells), min(n_cells * len(block) // 2**20 + 1, n_cells)
+    ):
         weights = block.weights * (block.cells == cells[:, None])
         moments[cells] = weights @ values.T
         stack = (weights[:, None] * slopes).reshape(-1, len(block))

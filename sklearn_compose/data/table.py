@@ -91,7 +91,9 @@ class Table:
     @property
     def sampling_cost(self) -> float:
         """The cost of drawing a row and reading it, over that of reading it in turn."""
-        if not (self.compiled and self.has_gram):
+        # On a narrow table a full Hessian costs less than the sampling would.
+        narrow = self.width < 12 and self.n_rows < 200_000
+        if narrow or not (self.compiled and self.has_gram):
             return math.inf
         return 2 + 200 / (self.row_entries + _ROW_OVERHEAD) + 4 * self.column_major
 
@@ -185,11 +187,18 @@ class Table:
     def subset(self, rows: Mask, weights: Array) -> "Table":
         """Return a copy of some rows, with a weight for each of them."""
         chosen, _ = self.select(
-            lambda block, piece: (block.take(np.flatnonzero(piece)), np.empty(0)), self.split(rows)
+            lambda block, piece: (block.take(np.flatnonzero(piece)), np.empty(0)),
+            self.split(rows),
         )
         matrix = chosen.stored()
         table = Table.from_arrays(
-            matrix, chosen.targets, weights, chosen.cells, self.n_cells, intercept=self.intercept, threads=self.threads
+            matrix,
+            chosen.targets,
+            weights,
+            chosen.cells,
+            self.n_cells,
+            intercept=self.intercept,
+            threads=self.threads,
         )
         return table.centred(self.centre)
 

@@ -17,6 +17,7 @@ from sklearn_compose.engine.schedule import hessian_sample_size, tuned_schedule
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
 _MAX_FALL = 0.2  # of the objective, before a sampled metric is rebuilt
 _SLOW = 0.05  # an epoch that leaves this share of the gap is slow
+_FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
 _PATIENCE = 3  # slow epochs before the samples start to grow
 
 
@@ -103,16 +104,14 @@ class AdaptivePlanner:
         hessian = problem.hessian(point.snapshot, size, self._damping)
         metric = make_metric(hessian, point.penalty.l2)
 
-        if metric.faithful and not sampled:
+        if not sampled and (metric.faithful or self._last.optimality > _FAR):
             curvature = Curvature()
         elif metric.faithful and previous and previous.metric.faithful:
             curvature = previous.curvature  # it measures the sample's noise, which is as it was
         else:
             (estimate,) = problem.estimates(point.snapshot, (size,), 1)
             steps = 3 if metric.faithful else 6 if sampled else 16
-            curvature = estimate_curvature(
-                estimate, point.snapshot, point.penalty, metric, steps
-            )
+            curvature = estimate_curvature(estimate, point.snapshot, point.penalty, metric, steps)
         if self._method == "auto":
             self._method = "nock" if metric.singular else "sock"
         self._model = _Model(metric, curvature, sampled, self._damping, point.objective)

@@ -32,6 +32,10 @@ class AugmentedLagrangian:
         slopes = np.maximum(self.multipliers + self.weight * constraints, 0.0)
         return float(value), slopes, self.weight * (slopes > 0)
 
+    def update(self, constraints: Array) -> None:
+        """Take the multipliers' step."""
+        self.multipliers = self(constraints)[1]
+
     def residuals(self, constraints: Array) -> Array:
         """Return zero for each constraint that is tight, or is slack with no multiplier."""
         return np.maximum(constraints, -self.multipliers / self.weight)
@@ -62,8 +66,8 @@ def solve_constrained(
         result, constraints = subproblem(x, tol)
         x, residuals = result.x, lagrangian.residuals(constraints)
         residual = float(np.max(np.abs(residuals), initial=0.0))
-        terms, lagrangian.multipliers, _ = lagrangian(constraints)
-        result = replace(result, objective=result.objective - terms)
+        result = replace(result, objective=result.objective - lagrangian(constraints)[0])
+        lagrangian.update(constraints)
         if residual <= feasibility:
             return result
 
@@ -73,7 +77,7 @@ def solve_constrained(
         elif hopeless >= _HOPELESS_ROUNDS:
             status = Status.INFEASIBLE if constraints.max() > 1e-6 else Status.STALLED
         else:
-            if residual > previous / _GROWTH:
+            if residual > previous / 100 or residual > 100 * feasibility:
                 lagrangian.weight = min(_GROWTH * lagrangian.weight, _MAX_WEIGHT)
             previous = residual
             continue

@@ -20,7 +20,11 @@ except ImportError:
 
 @contextmanager
 def reporting_log(
-    estimator: Any, attributes: Callable[[Array], dict[str, Any]], X: Any, y: Any, **metadata: Any
+    estimator: Any,
+    attributes: Callable[[Array], dict[str, Any]],
+    X: Any,
+    y: Any,
+    **metadata: Any,
 ) -> Iterator[Log]:
     """Yield a log that reports each epoch of a ``fit`` decorated with `with_callbacks`.
 

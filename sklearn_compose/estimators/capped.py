@@ -17,8 +17,7 @@ from sklearn_compose.objectives.constraints import (
     logistic_and_decision,
 )
 
-_MAX_LEVEL_MOVES = 8
-_SETTLED = 0.02  # a threshold this small, in bandwidths or logits, ends the moves
+_MAX_LEVEL_MOVES = 10
 _ANCHOR = 0.1  # the share of the convex objective that a sigmoid fit keeps
 
 
@@ -65,7 +64,7 @@ class CappedTrainer:
         """Minimise the positives' logistic loss under a bound on the negatives'."""
         of_negatives, of_positives = np.diag(1 / self.shares)
         objective = ConstrainedMoments(LOGISTIC, of_positives, of_negatives[None])
-        return self._move_level(objective, 1.0, x, tol, log)
+        return self._move_level(objective, np.sqrt(tol), x, tol, log)
 
     def sigmoid(self, convex: CappedFit, tol: float, log: Log) -> CappedFit:
         """Refine a convex fit, with sigmoids in place of the two error rates.
@@ -84,17 +83,17 @@ class CappedTrainer:
         costs = anchor - np.array([0, 0, 0, 1 / shares[1]]) / _ANCHOR
         matrix = np.array([[0, 1 / shares[0], 0, 0]])
         objective = ConstrainedMoments(logistic_and_decision(bandwidth), costs, matrix)
-        return self._move_level(objective, bandwidth, convex.solution.x, tol, log)
+        return self._move_level(objective, bandwidth / 50, convex.solution.x, tol, log)
 
     def _move_level(
-        self, objective: ConstrainedMoments, unit: float, x: Array, tol: float, log: Log
+        self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log
     ) -> CappedFit:
-        """Solve at one level after another, until no threshold is needed to meet the cap."""
+        """Solve at one level after another, until a threshold within ``settled`` meets the cap."""
         table, formula = self.solver.rows.table, objective.formula()
         negatives = self.negative & self.training
         allowed = empirical_exceedances(int(negatives.sum()), self.max_fpr)
         scores = table.scores(x)[negatives]
-        threshold, lagrangian = order_threshold(scores, allowed), None
+        threshold, lagrangian = order_threshold(scores, allowed), AugmentedLagrangian(np.ones(1))
 
         for move in range(_MAX_LEVEL_MOVES):
             # The level is the surrogate rate of these scores once they meet the cap.
@@ -102,17 +101,16 @@ class CappedTrainer:
             objective = replace(objective, levels=level)
             if table.intercept:
                 x = np.append(x[:-1], x[-1] - threshold)
-            if lagrangian is None:
-                lagrangian = AugmentedLagrangian(self._first_multiplier(objective, x))
+            if move == 0:
+                lagrangian.multipliers = self._first_multiplier(objective, x)
                 lagrangian.weight = 10 * (1 + lagrangian.multipliers[0]) / level
-            last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and abs(threshold) <= _SETTLED * unit)
+            # A solve need be no more exact than its level is.
+            error = abs(threshold) if move else np.inf
+            last = move == _MAX_LEVEL_MOVES - 1 or error <= settled
+            accuracy = tol if last else max(tol, min((error / 100) ** 2, 1e-5))
+            feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
             solution = self.solver.solve_constrained(
-                objective,
-                lagrangian,
-                x,
-                tol if last else max(tol, 1e-5),
-                (1e-4 if last else 1e-2) * level,
-                log,
+                objective, lagrangian, x, accuracy, feasibility, log
             )
             if last or log.exhausted or not solution.result.converged:
                 break

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
-from sklearn_compose.engine.result import Log, Status
+from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.parity import Parity
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.objectives.constraints import (
@@ -16,12 +16,13 @@ from sklearn_compose.objectives.constraints import (
     ConstrainedMoments,
     logistic_and_decision,
 )
+from sklearn_compose.objectives.losses import logistic
 
-#: The sigmoid's bandwidth in each stage, over the spread of the scores.
-_BANDWIDTHS = (0.4, 0.15)
+#: The sigmoid's bandwidth in the first round and in later ones, over the scores' spread.
+_BANDWIDTHS = (0.2, 0.1)
 _MAX_ROUNDS = 14
-_ROUND_EPOCHS = 40
-_CLOSE = 1e-3  # a fair fit whose loss is within this share of the surrogate's optimum will do
+_MIN_TOL = 1e-5  # hard rates move in jumps that cost more than this
+_CLOSE = 1e-3  # a fair fit whose loss is within this share of the smoothed optimum will do
 
 
 class FairFit(NamedTuple):
@@ -69,9 +70,10 @@ class FairTrainer:
         feasibility = max(tol, 1e-12)
         levels = np.tile(np.clip(self.bound / deviations - feasibility, 0, 1e100), 2)
         objective = replace(self._loss, matrix=np.vstack([rows, -rows]), levels=levels)
-        # The constraints are linear, so a stiff weight costs nothing.
-        lagrangian = AugmentedLagrangian(np.zeros(len(levels)), weight=1e6)
-        solution = self.solver.solve_constrained(objective, lagrangian, start, tol, feasibility, log)
+        lagrangian = AugmentedLagrangian(np.zeros(len(levels)))
+        solution = self.solver.solve_constrained(
+            objective, lagrangian, start, tol, feasibility, log
+        )
         return FairFit(solution.x, solution.result.objective, solution)
 
     def _bound_rates(self, solution: Solution, tol: float, log: Log) -> FairFit:
@@ -84,40 +86,44 @@ class FairTrainer:
         differences = self._differences()
         matrix = sparse.kron(differences, [[0.0, 1.0]], format="csr")
         matrix = matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 2**16 else matrix
-        lagrangian = AugmentedLagrangian(np.zeros(matrix.shape[0]), WEIGHT)
-        best, margin = self._made_fair(solution, scores), 0.0
+        lagrangian = AugmentedLagrangian(np.zeros(matrix.shape[0]))
+        best, margin, offsets = (
+            self._made_fair(solution, scores),
+            0.0,
+            np.zeros(matrix.shape[0]),
+        )
 
+        x, previous = solution.x, 0.0
         for round_ in range(_MAX_ROUNDS):
-            if round_ < len(_BANDWIDTHS):
-                spread = parity.weights @ np.abs(scores - parity.weights @ scores)
-                formula = logistic_and_decision(_BANDWIDTHS[round_] * max(spread, 1e-3))
+            spread = float(parity.weights @ np.abs(scores - parity.weights @ scores))
+            formula = logistic_and_decision(_BANDWIDTHS[round_ > 0] * max(spread, 1e-3))
             smoothed = formula(scores, np.ones_like(scores))[1][0]
-            errors = differences @ parity.totals((scores > 0) - smoothed)
-            # Hard rates move in jumps, so follow their errors ever more slowly.
+            # Hard rates move in jumps, so follow them ever more slowly.
             pace = min(1.0, 3 / (round_ + 1))
-            offsets = errors if pace == 1 else offsets + pace * (errors - offsets)
-            levels = _attainable(self.bound - margin, offsets)
-            objective = replace(self._loss, row_formula=formula, matrix=matrix, levels=levels)
-            rough = round_ < len(_BANDWIDTHS)
-            lagrangian.weight = WEIGHT
-            solution = solver.solve(
-                replace(objective, augmentation=lagrangian),
-                solution.x,
-                max(tol, 1e-4) if rough else tol,
-                log,
+            offsets += pace * (differences @ parity.totals((scores > 0) - smoothed) - offsets)
+            objective = ConstrainedMoments(
+                formula, self._loss.costs, matrix, self.bound - margin - offsets, lagrangian
             )
-            lagrangian.multipliers = lagrangian(objective.constraints(solution.snapshot.sums.moments))[1]
+            solution = solver.solve(objective, x, max(tol, _MIN_TOL), log)
+            constraints = objective.constraints(solution.snapshot.sums.moments)
+            lagrangian.update(constraints)
+
             scores = solver.scores(solution)
-            best = min(best, self._made_fair(solution, scores), key=lambda fit: fit.objective)
             excess = parity.gap(self.constraint, scores) - self.bound
-            if log.exhausted:
+            best = min(best, self._made_fair(solution, scores), key=lambda fit: fit.objective)
+            # What the loss would be if the gap were exactly at the bound.
+            ideal = self._objective_at(solution) + lagrangian.multipliers.sum() * min(excess, 0)
+            if log.exhausted or (round_ > 0 and best.objective <= (1 + _CLOSE) * ideal):
                 break
-            if not rough:
-                price = lagrangian.multipliers.sum()
-                ideal = self._objective(solution.x) + price * excess
-                if best.objective <= ideal * (1 + _CLOSE):
-                    break
-                margin = np.clip(margin + pace * max(excess, excess / 4), 0, self.bound)
+            if round_ > 0:  # by how much the hard rates defied the forecast
+                surprise = excess + margin - constraints.max()
+                margin = float(np.clip(margin + pace * (2 * surprise - margin), 0, self.bound / 2))
+            x = solution.x
+            if excess > 0.8 * previous > 0 and constraints.max() > excess / 2:
+                # A local minimum of the violation. Go on from the fair side instead.
+                x, scores, excess = best.x, solver.rows.table.scores(best.x), 0.0
+                lagrangian.multipliers[:] = 0
+            previous = excess
         return best._replace(solution=solution)
 
     def _differences(self) -> sparse.csr_array:
@@ -127,22 +133,25 @@ class FairTrainer:
         return sparse.csr_array(sparse.vstack([rates[first] - rates[second] for rates in maps]))
 
     def _made_fair(self, solution: Solution, scores: Array) -> FairFit:
-        x = solution.x
-        if not self._is_fair(scores):
-            if self.solver.rows.table.intercept:
-                shift = self.parity.nearest_fair_threshold(self.constraint, scores, self.bound)
-                x = np.append(x[:-1], x[-1] - shift)
-            else:
-                x = np.zeros_like(x)
-        return FairFit(x, self._objective(x), solution)
+        x, parity = solution.x, self.parity
+        if self._is_fair(scores):
+            return FairFit(x, self._objective_at(solution), solution)
+        if not self.solver.rows.table.intercept:
+            return FairFit(np.zeros_like(x), np.log(2), solution)
+        shift = parity.nearest_fair_threshold(self.constraint, scores, self.bound)
+        x, scores = np.append(x[:-1], x[-1] - shift), scores - shift
 
-    def _objective(self, x: Array) -> float:
-        sums = self.solver.rows.table.sweep(LOGISTIC_AND_SCORE, x)[1]
-        return float(sums.moments[:, 0].sum() + self.solver.penalty.value(x))
+        # Any positive multiple predicts the same, and a moved fit is overconfident.
+        signs, penalty = 2.0 * (parity.cells % 2) - 1, self.solver.penalty
+        factors = 0.7 ** np.arange(8)
+        objectives = []
+        for factor in factors:
+            loss = parity.weights @ logistic(factor * scores, signs, 0.0)[0]
+            objectives.append(loss + penalty.value(factor * x))
+            if objectives[-1] > min(objectives):
+                break
+        return FairFit(factors[np.argmin(objectives)] * x, min(objectives), solution)
 
-
-WEIGHT = 100.0
-
-
-def _attainable(bound, offsets):
-    return bound - offsets
+    def _objective_at(self, solution: Solution) -> float:
+        loss = solution.snapshot.sums.moments[:, 0].sum()
+        return float(loss + self.solver.penalty.value(solution.x))

@@ -21,7 +21,11 @@ from sklearn_compose.estimators.groups import (
     take_columns,
 )
 from sklearn_compose.estimators.inputs import as_matrix, check_target, check_weights
-from sklearn_compose.estimators.labels import BinaryClassifierMixin, encode_classes, require_weighted_classes
+from sklearn_compose.estimators.labels import (
+    BinaryClassifierMixin,
+    encode_classes,
+    require_weighted_classes,
+)
 from sklearn_compose.estimators.parity import RATE_CONSTRAINTS, Parity
 
 _CONSTRAINTS = (*RATE_CONSTRAINTS, "covariance")
@@ -41,7 +45,7 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
     constraint : str, default="demographic_parity"
         What the gap is. The first three are the largest difference between two groups
         in a rate of the hard predictions. They are not convex, and the fit is the best
-        one found that meets the bound.
+        one found that meets the bound; ``tol`` then counts as at least 1e-5.
 
         - "demographic_parity": the rate of positive predictions.
         - "equal_opportunity": the true-positive rate.
@@ -147,14 +151,24 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         parity = self._parity(given, sensitive_features, labels, weights)
         cells, used = parity.cells.astype(np.int32), self._model_columns()
 
-        with self._solver(X, 2.0 * labels - 1, weights, cells, intercept=self.fit_intercept, n_cells=2 * parity.n_groups) as solver:
+        with self._solver(
+            X,
+            2.0 * labels - 1,
+            weights,
+            cells,
+            intercept=self.fit_intercept,
+            n_cells=2 * parity.n_groups,
+        ) as solver:
 
             def attributes(x: Array) -> dict[str, Any]:
                 coef = np.zeros((1, self.n_features_in_))
                 coef[0, used], intercept = solver.coefficients(x)
                 return {"coef_": coef, "intercept_": np.array([intercept])}
 
-            metadata = {"sample_weight": sample_weight, "sensitive_features": sensitive_features}
+            metadata = {
+                "sample_weight": sample_weight,
+                "sensitive_features": sensitive_features,
+            }
             shown = X if self.sensitive_columns is None else given
             with reporting_log(self, attributes, shown, y, **metadata) as log:
                 trainer = FairTrainer(solver, parity, self.constraint, self.bound)
@@ -202,7 +216,7 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         return column_positions(self.sensitive_columns, self.n_features_in_, names)
 
     def _model_columns(self) -> Indices:
-        unused = [] if self.sensitive_columns is None else self._sensitive_positions()
+        unused: Any = [] if self.sensitive_columns is None else self._sensitive_positions()
         return np.delete(np.arange(self.n_features_in_), unused)
 
     def _column_names(self) -> np.ndarray:

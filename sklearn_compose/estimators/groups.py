@@ -17,7 +17,11 @@ def column_positions(columns: Any, n_columns: int, names: np.ndarray | None) -> 
     for column in columns if np.iterable(columns) and not isinstance(columns, str) else [columns]:
         if isinstance(column, str) and column in known:
             positions.append(known.index(column))
-        elif type(column) is not bool and isinstance(column, Integral) and -n_columns <= int(column) < n_columns:
+        elif (
+            type(column) is not bool
+            and isinstance(column, Integral)
+            and -n_columns <= int(column) < n_columns
+        ):
             positions.append(int(column) % n_columns)
         else:
             listed = "no names" if names is None else f"the names {known}"
@@ -58,7 +62,9 @@ def encode_groups(features: Any, n_rows: int) -> tuple[np.ndarray, Indices]:
         features = features.toarray()
     values = np.asarray(features, dtype=None if hasattr(features, "shape") else object)
     if values.ndim not in (1, 2) or not values.size:
-        raise ValueError(f"sensitive_features must have one or more columns; got shape {values.shape}.")
+        raise ValueError(
+            f"sensitive_features must have one or more columns; got shape {values.shape}."
+        )
     check_length("sensitive_features", values, n_rows)
     values = values.reshape(n_rows, -1)
 
@@ -80,7 +86,9 @@ def _factorise(column: np.ndarray) -> tuple[Any, Indices]:
         return labels, positions
     # Hashing is many times faster than sorting every row's string.
     distinct = set(entries := column.tolist())
-    if any(label is None or (label == label) not in (True, np.True_) for label in map(_plain, distinct)):
+    if any(
+        label is None or (label == label) not in (True, np.True_) for label in map(_plain, distinct)
+    ):
         raise ValueError(problem)
     ordered = sorted(distinct, key=lambda label: (isinstance(label, str), label))
     position = {label: index for index, label in enumerate(ordered)}

@@ -90,7 +90,7 @@ class FalsePositiveCapMixin:
         size, available = self.calibration_size, len(negatives)
         needed = negatives_needed(self.max_fpr, self.confidence)
         if size != "auto":
-            size = size if isinstance(size, Integral) else round(size * available)
+            size = int(size) if isinstance(size, Integral) else round(size * available)
             if size > available - bool(n_unknowns):
                 raise ValueError(
                     f"calibration_size asks for {size} negatives, but y has {available}"

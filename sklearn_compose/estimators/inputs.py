@@ -12,7 +12,11 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from sklearn_compose._typing import Array, Matrix
 
-_MATRIX = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
+_MATRIX = {
+    "accept_sparse": "csr",
+    "dtype": [np.float64, np.float32],
+    "ensure_all_finite": False,
+}
 
 
 def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
@@ -60,9 +64,7 @@ def check_target(estimator: BaseEstimator, y: Any, n_rows: int, *, numeric: bool
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
     try:
-        y = check_array(
-            y, ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y"
-        )
+        y = check_array(y, ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y")
     except (TypeError, ValueError) as error:
         raise ValueError(f"The target y is not usable: {error}") from error
     y = column_or_1d(y, warn=True)

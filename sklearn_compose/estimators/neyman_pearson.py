@@ -137,7 +137,9 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
         weights = ~held_out / np.sum(~held_out)
         cells, targets = positive.astype(np.int32), 2.0 * positive - 1
 
-        with self._solver(X, targets, weights, cells, intercept=self.fit_intercept, n_cells=2, rng=rng) as solver:
+        with self._solver(
+            X, targets, weights, cells, intercept=self.fit_intercept, n_cells=2, rng=rng
+        ) as solver:
 
             def attributes(x: Array, threshold: float = 0.0) -> dict[str, Any]:
                 coef, intercept = solver.coefficients(x)

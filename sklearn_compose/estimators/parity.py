@@ -55,7 +55,9 @@ class Parity:
     def rates(self, constraint: str, totals: Array) -> Array:
         """Return the rates, of shape (..., comparison, group), for a stack of cell totals."""
         by_label = totals.reshape(*totals.shape[:-1], -1, 2)
-        among = np.array([np.isin([0, 1], labels) for labels in RATE_CONSTRAINTS[constraint]], float)
+        among = np.array(
+            [np.isin([0, 1], labels) for labels in RATE_CONSTRAINTS[constraint]], float
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.swapaxes((by_label @ among.T) / (self.masses @ among.T), -1, -2)
 

@@ -9,12 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
-from sklearn_compose.data.table import Table
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.inputs import check_features, check_target, check_weights
+from sklearn_compose.estimators.inputs import check_target, check_weights
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.estimators.starts import better_start, cold_start
 from sklearn_compose.objectives.certificate import certifies_global_minimum
@@ -150,9 +149,7 @@ class MeanVarianceRegressor(RegressorMixin, EngineEstimator):
                 self._report(result, log)
         return self
 
-    def _minimise(
-        self, solver: Solver, objective: MeanVariance, start: Array, log: Log
-    ) -> Result:
+    def _minimise(self, solver: Solver, objective: MeanVariance, start: Array, log: Log) -> Result:
         """Descend from ``start``, and from other points if the minimum may not be global."""
 
         def certified(solution: Solution) -> bool:

@@ -38,9 +38,7 @@ class Solver:
     penalty: Penalty
     method: str
 
-    def solve(
-        self, objective: Objective, start: Array, tol: float, log: Log
-    ) -> Solution:
+    def solve(self, objective: Objective, start: Array, tol: float, log: Log) -> Solution:
         problem = LinearProblem(self.rows, objective)
         planner = AdaptivePlanner(problem, self.method)
         result, point = driver.solve(
@@ -63,7 +61,8 @@ class Solver:
         feasibility: float,
         log: Log,
     ) -> Solution:
-        augmented, snapshots = replace(objective, augmentation=lagrangian), []
+        augmented = replace(objective, augmentation=lagrangian)
+        snapshots: list[Snapshot] = []
 
         def subproblem(x: Array, tol: float) -> tuple[Result, Array]:
             result, snapshot = self.solve(augmented, x, tol, log)

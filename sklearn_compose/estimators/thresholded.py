@@ -125,7 +125,9 @@ class NeymanPearsonThresholdClassifier(
         scores = self._scores(_take(X, held_out if held_out.any() else ~positive))
         if not np.isfinite(scores).all():
             raise ValueError("The classifier's scores contain NaN or infinity.")
-        self.threshold_ = self._calibrate(scores, bool(held_out.any()), float(np.median(np.abs(scores))))
+        self.threshold_ = self._calibrate(
+            scores, bool(held_out.any()), float(np.median(np.abs(scores)))
+        )
         return self
 
     def decision_function(self, X: Any) -> Array:
@@ -151,4 +153,4 @@ def _take(X: Any, rows: Mask) -> Any:
         return [X[position] for position in positions]
     if sparse.issparse(X):
         return X.tocsr()[positions]
-    return X.take(positions) if hasattr(X, "columns") and hasattr(X, "take") else X[positions]
+    return X.iloc[positions] if hasattr(X, "iloc") else X[positions]

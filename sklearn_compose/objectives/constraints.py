@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array
+from sklearn_compose.data.elementary import exp
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
 from sklearn_compose.objectives.base import Outer
 from sklearn_compose.objectives.losses import logistic
@@ -31,7 +32,7 @@ def loss_and_score(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
 def loss_and_decision(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
     """The loss, and a sigmoid of bandwidth ``params[1]`` in place of ``score > 0``."""
     sharpness = 1.0 / params[1]
-    decision = 1.0 / (1.0 + np.exp(np.minimum(-sharpness * score, 700.0)))
+    decision = 1.0 / (1.0 + exp(np.minimum(-sharpness * score, 300.0)))
     slope = sharpness * decision * (1.0 - decision)
     return loss, (decision, slope, sharpness * slope * (1.0 - 2.0 * decision))
 
@@ -70,7 +71,8 @@ class ConstrainedMoments:
         return self.matrix @ moments.ravel() - self.levels
 
     def outer(self, moments: Array, params: Array) -> Outer:
-        cost, size = self.costs @ moments.ravel(), np.abs(self.costs) @ np.abs(moments.ravel())
+        parts = self.costs * moments.ravel()
+        cost, size = parts.sum(), np.abs(parts).sum()
         convex = self.row_formula.moments is not loss_and_decision
         if self.augmentation is None:
             return Outer(cost, self.costs, lambda: np.zeros((moments.size,) * 2), size, convex)

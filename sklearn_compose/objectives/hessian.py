@@ -49,9 +49,7 @@ class RowHessian:
             design *= np.sqrt(np.abs(curvatures))[:, None]
             return design
 
-        negative = np.concatenate(
-            [*table.map(lambda _, c: c < 0, self.curvatures), self.signs < 0]
-        )
+        negative = np.concatenate([*table.map(lambda _, c: c < 0, self.curvatures), self.signs < 0])
         return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer]), negative
 
     def matvec(self, vector: Array) -> Array:
@@ -64,9 +62,7 @@ class RowHessian:
         )
 
     def diagonal(self) -> Array:
-        rows = self.table.total(
-            lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures
-        )
+        rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)
         return rows + (self.outer**2).sum(axis=0)
 
     def convexified(self) -> Self:

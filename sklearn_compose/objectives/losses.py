@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sklearn_compose.data.elementary import exp, log1p
 from sklearn_compose.data.formula import Jet, Real, compilable
 
 
@@ -37,10 +38,10 @@ def log_cosh(score: Real, target: Real, width: float) -> Jet:
 def logistic(score: Real, target: Real, width: float) -> Jet:
     """``log(1 + exp(-target * score))``, for a target of -1 or 1."""
     margin = target * score
-    small = np.exp(-np.abs(margin))
+    small = exp(-np.abs(margin))
     likelier = 1.0 / (1.0 + small)
     wrong = likelier * np.maximum(small, 1.0 * (margin < 0))
-    return np.log1p(small) + np.maximum(-margin, 0.0), -target * wrong, small * likelier**2
+    return log1p(small) + np.maximum(-margin, 0.0), -target * wrong, small * likelier**2
 
 
 REGRESSION_LOSSES = {"squared_error": squared_error, "huber": huber, "log_cosh": log_cosh}

@@ -33,14 +33,15 @@ class Snapshot:
     sums: Sums
     outer: Outer
 
-    def row_derivative(self, block: Block, scores: Array, order: int) -> Array:
-        """Differentiate in each row's score, with the outer gradient held fixed."""
+    def row_derivatives(self, block: Block, scores: Array) -> Array:
+        """Differentiate twice in each row's score, with the outer gradient held fixed."""
         factors = self.outer.gradient.reshape(self.sums.moments.shape).T
-        factors = factors[:, 0] if block.cells is None else factors[:, block.cells]
-        total = np.zeros(len(block))
+        factors = factors[:, 0] if block.cells is None else factors.take(block.cells, axis=1)
+        derivatives = np.zeros((2, len(block)))
         for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
-            total += factor * jet[order]
-        return total
+            derivatives[0] += factor * jet[1]
+            derivatives[1] += factor * jet[2]
+        return derivatives
 
 
 class LinearProblem:
@@ -112,15 +113,13 @@ class LinearProblem:
         table = self.rows.table
 
         def magnitude(block: Block, scores: Array) -> tuple[Array, float]:
-            curvature = np.abs(snapshot.row_derivative(block, scores, 2))
+            curvature = np.abs(snapshot.row_derivatives(block, scores)[1])
             return curvature, float(block.weights @ curvature)
 
         curvatures, sums = table.derive(magnitude, snapshot.scores)
         # A row that is flat now may not be flat a step away.
         floor = sum(sums) / 4 or 1.0
-        return Sampler(
-            table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages
-        )
+        return Sampler(table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages)
 
 
 def _row_curvatures(
@@ -128,22 +127,19 @@ def _row_curvatures(
 ) -> RowVector:
     """Return each row's weighted curvature, with damping."""
 
-    def measure(block: Block, scores: Array) -> tuple[Array, Array]:
-        slope = snapshot.row_derivative(block, scores, 1)
+    def measure(block: Block, scores: Array) -> tuple[tuple[Array, Array], Array]:
+        slope, curvature = snapshot.row_derivatives(block, scores)
         distance = objective.kink_distance(snapshot.formula, scores, block.targets)
-        return distance, np.array([block.weights @ slope**2, block.weights @ distance])
+        sums = np.array([block.weights @ slope**2, block.weights @ distance])
+        return (curvature, distance), sums
 
-    distances, sums = table.derive(measure, scores)
+    pieces, sums = table.derive(measure, scores)
     # The curvature at which a mean row's slope would use up the whole objective.
     squared_slope, distance = np.sum(sums, axis=0)
     unit = distance * squared_slope / snapshot.scale if snapshot.scale else 0.0
     extra = max(damping, _MIN_DAMPING) * unit
 
-    def damp(block: Block, scores: Array, distances: Array) -> tuple[Array, None]:
-        curvature = snapshot.row_derivative(block, scores, 2)
-        return block.weights * (curvature + extra / distances), None
-
-    return table.derive(damp, scores, distances)[0]
+    return table.derive(lambda b, p: (b.weights * (p[0] + extra / p[1]), None), pieces)[0]
 
 
 def _outer_curvature(snapshot: Snapshot) -> tuple[Array, Array]:

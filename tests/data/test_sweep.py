@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, special
 
 from sklearn_compose.data import kernel, sweep
 from sklearn_compose.data.block import Block
+from sklearn_compose.objectives.constraints import LOGISTIC
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risks import MeanVariance
 
@@ -37,7 +38,7 @@ def make_formula(loss="squared_error"):
     return MeanVariance(REGRESSION_LOSSES[loss], 0.7, 1.0).formula()
 
 
-@pytest.mark.parametrize("n_cells", [1, 3])
+@pytest.mark.parametrize("n_cells", [1, 3, 20])
 @pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_kernels_match_their_numpy_twins(layout, rows, n_cells):
@@ -57,9 +58,7 @@ def test_kernels_match_their_numpy_twins(layout, rows, n_cells):
 def test_jacobians_match_finite_differences(loss, passes):
     block, _ = make_block("rows", ROWS["run"])
     (x, direction), formula = np.random.default_rng(1).random((2, 12)), make_formula(loss)
-    ahead, behind = (
-        passes.sweep(block, 1, formula, x + h * direction)[1] for h in (1e-6, -1e-6)
-    )
+    ahead, behind = (passes.sweep(block, 1, formula, x + h * direction)[1] for h in (1e-6, -1e-6))
     jacobian = passes.sweep(block, 1, formula, x)[1].jacobian
     assert_allclose(jacobian @ direction, (ahead.moments - behind.moments) / 2e-6, rtol=1e-7)
 
@@ -82,3 +81,13 @@ def test_a_kernel_lets_nan_through():
     block, _ = make_block("rows", ROWS["run"])
     block.matrix[100, 3] = np.inf
     assert np.isnan(kernel.sweep(block, 1, make_formula(), np.zeros(12))[1].moments).all()
+
+
+@pytest.mark.parametrize("passes", [sweep, kernel])
+def test_the_logistic_loss_keeps_its_digits(passes):
+    scores = np.r_[-np.geomspace(1e-9, 600, 20), 0, np.geomspace(1e-9, 600, 20)]
+    ones, cells = np.ones(41), np.arange(41, dtype=np.int32)
+    block = Block(scores[:, None].repeat(2, 1), slice(0, 41), ones, ones, cells, np.zeros(2), True)
+    sums = passes.sweep(block, 41, LOGISTIC, np.array([1.0, 0, 0]))[1]
+    assert_allclose(sums.moments[:, 0], -special.log_expit(scores), rtol=1e-13)
+    assert_allclose(sums.jacobian[:, 0, -1], -special.expit(-scores), rtol=1e-13)

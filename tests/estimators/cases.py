@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from sklearn_compose import MeanVarianceRegressor
-from tests.reference import make_regression
+from sklearn_compose import FairClassifier, MeanVarianceRegressor, NeymanPearsonClassifier
+from tests.reference import make_classification, make_regression
 
 
 @dataclass
@@ -28,6 +28,26 @@ class Case:
         return np.asarray(getattr(model, "decision_function", model.predict)(X))
 
 
-CASES = {"mean-variance": Case(MeanVarianceRegressor())}
+class ClassifierCase(Case):
+    def data(self, n_rows=400, n_columns=5, seed=0):
+        return make_classification(n_rows, n_columns, seed)[:2]
+
+
+class GroupedByLabel(FairClassifier):
+    """Makes up groups from the labels, for callers that cannot pass any."""
+
+    def fit(self, X, y, sample_weight=None):
+        labels = np.zeros(1) if y is None else np.ravel(np.asarray(y))
+        return super().fit(X, y, sample_weight, sensitive_features=labels == labels[:1])
+
+
+CASES = {
+    "mean-variance": Case(MeanVarianceRegressor()),
+    # Its level is settled to sqrt(tol), and its objective is linear in the level.
+    "neyman-pearson": ClassifierCase(
+        NeymanPearsonClassifier(surrogate="logistic", calibration_size=0.4, tol=1e-13)
+    ),
+    "fair": ClassifierCase(GroupedByLabel("covariance", bound=0.2)),
+}
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)

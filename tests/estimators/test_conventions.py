@@ -6,15 +6,29 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sklearn_compose import MeanVarianceRegressor
-from tests.estimators.cases import every_case
+from sklearn_compose import (
+    MeanVarianceRegressor,
+    NeymanPearsonClassifier,
+    NeymanPearsonThresholdClassifier,
+)
+from tests.estimators.cases import GroupedByLabel, every_case
 from tests.reference import make_regression, mean_variance_objective
 
 
+@pytest.mark.filterwarnings("ignore:Certifying", "ignore:The model predicts only one")
 @parametrize_with_checks(
-    [MeanVarianceRegressor(), MeanVarianceRegressor(0.01, loss="huber", l1_ratio=0.5)]
+    [
+        MeanVarianceRegressor(),
+        MeanVarianceRegressor(0.01, loss="huber", l1_ratio=0.5),
+        NeymanPearsonClassifier(),
+        NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
+        NeymanPearsonThresholdClassifier(LogisticRegression()),
+        GroupedByLabel(bound=0.8),
+        GroupedByLabel("covariance", bound=0.5),
+    ]
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -44,9 +58,7 @@ def test_fitted_state_is_small_and_plain(case):
         return isinstance(value, np.ndarray | np.generic | int | float | str)
 
     model = case.fit(*case.data(5000))
-    extra = {
-        name: value for name, value in vars(model).items() if name not in model.get_params()
-    }
+    extra = {name: value for name, value in vars(model).items() if name not in model.get_params()}
     assert plain(extra)
     assert len(pickle.dumps(model)) < 10_000
 
@@ -72,9 +84,7 @@ def test_stopping_short_warns(case):
 def test_stopping_short_keeps_the_best_point():
     X, y = make_regression(60_000)
     model = MeanVarianceRegressor(0.4, tol=0, max_iter=3, random_state=0).fit(X, y)
-    assert mean_variance_objective(model, X, y) == pytest.approx(
-        model.history_["objective"].min()
-    )
+    assert mean_variance_objective(model, X, y) == pytest.approx(model.history_["objective"].min())
 
 
 def test_an_unreachable_tolerance_is_explained():

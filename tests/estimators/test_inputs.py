@@ -89,9 +89,7 @@ def test_a_large_table_is_not_copied(order):
     X, y = make_regression(100_000, 200)
     X = np.asarray(X, order=order)
     MeanVarianceRegressor(random_state=0).fit(X, y)  # loads the kernels
-    assert (
-        peak_memory(lambda: MeanVarianceRegressor(random_state=0).fit(X, y)) < 0.25 * X.nbytes
-    )
+    assert peak_memory(lambda: MeanVarianceRegressor(random_state=0).fit(X, y)) < 0.25 * X.nbytes
 
 
 @every_case

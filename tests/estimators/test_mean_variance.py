@@ -148,9 +148,7 @@ def test_a_small_table_gets_the_deepest_minimum():
         slopes = (1 + 10 * (losses - losses.mean())) * residual
         return losses.mean() + 5 * losses.var(), slopes @ design / 32
 
-    starts = np.linalg.lstsq(
-        design, y[:, None] + 4 * rng.standard_normal((32, 40)), rcond=None
-    )[0]
+    starts = np.linalg.lstsq(design, y[:, None] + 4 * rng.standard_normal((32, 40)), rcond=None)[0]
     minima = [optimize.minimize(objective, start, jac=True).fun for start in starts.T]
     model = MeanVarianceRegressor(5, alpha=0).fit(X, y)
     assert model.objective_ <= min(minima) * (1 + 1e-7) < 0.99 * max(minima)
@@ -163,9 +161,7 @@ def test_the_certificate_is_convexity_of_the_tangent_problem(risk_aversion):
     model = MeanVarianceRegressor(risk_aversion, alpha=0).fit(X, y)
     losses, design = (model.predict(X) - y) ** 2 / 2, np.column_stack([X, np.ones(300)])
     tilt = 1 + 2 * risk_aversion * (losses - losses.mean())
-    assert model.certified_global_ is bool(
-        np.linalg.eigvalsh((design.T * tilt) @ design)[0] > 0
-    )
+    assert model.certified_global_ is bool(np.linalg.eigvalsh((design.T * tilt) @ design)[0] > 0)
 
 
 def test_wide_sparse_input_matches_ridge():

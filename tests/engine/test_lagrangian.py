@@ -1,0 +1,55 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_compose.data.rows import Rows
+from sklearn_compose.data.table import Table
+from sklearn_compose.data.threads import Threads
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.result import Log, Status
+from sklearn_compose.estimators.solver import Solver
+from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
+from tests.reference import make_classification
+
+X, Y, GROUPS = make_classification(300, n_groups=4)
+SIGNS = 2.0 * Y - 1
+
+
+def bound_group_losses(levels, method="auto"):
+    """Minimise the first group's loss, under a bound on that of each other group."""
+    weights, cells = 1 / np.bincount(GROUPS)[GROUPS], GROUPS.astype(np.int32)
+    table = Table.from_arrays(X, SIGNS, weights, cells, 4, intercept=False, threads=Threads())
+    solver = Solver(Rows(table, np.random.default_rng(0), 4000), Penalty(l2=0.01), method)
+    objective = ConstrainedMoments(LOGISTIC, np.eye(4)[0], np.eye(4)[1:], np.array(levels))
+    lagrangian = AugmentedLagrangian(np.zeros(3))
+    solution = solver.solve_constrained(objective, lagrangian, np.zeros(5), 1e-8, 1e-9, Log(500))
+    return solution.result, lagrangian.multipliers
+
+
+@pytest.mark.parametrize("method", ["sock", "nock"])
+def test_solution_and_multipliers_match_cvxpy(method):
+    w, levels = cp.Variable(5), [0.47, 0.47, 5.0]
+    members = [group == GROUPS for group in range(4)]
+    losses = [cp.mean(cp.logistic(-cp.multiply(SIGNS[m], X[m] @ w))) for m in members]
+    constraints = [loss <= level for loss, level in zip(losses[1:], levels, strict=True)]
+    best = cp.Problem(cp.Minimize(losses[0] + 0.005 * cp.sum_squares(w)), constraints).solve()
+    result, multipliers = bound_group_losses(levels, method)
+    assert result.converged
+    assert result.objective == pytest.approx(best, rel=1e-6)
+    assert_allclose(multipliers, [c.dual_value for c in constraints], rtol=1e-3, atol=1e-5)
+    assert multipliers.max() > 0.01
+
+
+def test_infeasible_constraints_are_reported():
+    result, _ = bound_group_losses([0.05, 5.0, 5.0])
+    assert result.status is Status.INFEASIBLE
+    assert result.optimality > 0.1
+
+
+def test_the_terms_are_the_paper_s_psi():
+    u, v, beta = np.array([-3.0, -0.01, 0.5]), np.array([1.0, 2.0, 0.0]), 7.0
+    clipped = np.maximum(beta * u, -v)
+    expected = np.sum(clipped**2 / (2 * beta) + v * clipped / beta)
+    assert AugmentedLagrangian(v, beta)(u)[0] == pytest.approx(expected)

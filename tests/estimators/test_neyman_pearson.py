@@ -1,0 +1,194 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import make_scorer
+from sklearn.model_selection import GridSearchCV, train_test_split
+from sklearn.naive_bayes import GaussianNB
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
+
+from benchmarks.tables import classification_table
+from sklearn_compose import NeymanPearsonClassifier, NeymanPearsonThresholdClassifier
+from sklearn_compose.estimators import guarantee
+from sklearn_compose.metrics import neyman_pearson_score
+from tests.reference import make_classification
+
+MAKERS = {
+    "linear": lambda **arguments: NeymanPearsonClassifier(random_state=0, **arguments),
+    "wrapper": lambda **arguments: NeymanPearsonThresholdClassifier(
+        GaussianNB(), random_state=0, **arguments
+    ),
+}
+both = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(58, 59), (59, 59), (100, 99), (1000, 962)])
+def test_the_published_order_statistics(size, rank):
+    assert size - guarantee.certified_exceedances(size, 0.05, 0.95) == rank
+
+
+@pytest.mark.parametrize(("max_fpr", "confidence"), [(0.05, 0.95), (0.01, 0.9), (0.3, 0.5)])
+def test_the_rank_is_the_smallest_that_certifies(max_fpr, confidence):
+    for size in range(1, 500, 7):
+        tails = stats.binom.sf(np.arange(size + 1), size, 1 - max_fpr)  # of ranks 1, 2, ...
+        rank = 1 + np.argmax(tails <= 1 - confidence)
+        assert size - guarantee.certified_exceedances(size, max_fpr, confidence) == rank
+    needed = guarantee.negatives_needed(max_fpr, confidence)
+    assert (1 - max_fpr) ** needed <= 1 - confidence < (1 - max_fpr) ** (needed - 1)
+
+
+def test_the_guarantee_is_neither_broken_nor_slack():
+    rng, y, rates = np.random.default_rng(0), np.repeat([0, 1], [400, 100]), []
+    for seed in range(500):
+        X = rng.standard_normal((500, 2)) + y[:, None]
+        model = NeymanPearsonClassifier(
+            0.1, confidence=0.9, surrogate="logistic", random_state=seed
+        )
+        model.fit(X, y)
+        rates.append(stats.norm.cdf(model.intercept_[0] / np.linalg.norm(model.coef_)))
+    low, high = stats.binom.interval(0.999, 500, 0.1)
+    assert low <= np.sum(np.array(rates) > 0.1) <= high
+    assert 0.098 < model.certified_fpr_ <= 0.1
+
+
+@both
+@pytest.mark.parametrize("labels", [(0, 2), (-1, 1), (False, True), ("ham", "spam")])
+@pytest.mark.parametrize("index", [0, 1])
+def test_the_cap_is_on_the_right_class(make, labels, index):
+    X, codes, _ = make_classification(600)
+    y, positive = np.array(labels)[codes], labels[index]
+    predicted = make(confidence=None, pos_label=positive).fit(X, y).predict(X)
+    assert set(predicted) == set(labels)
+    negatives = np.sum(y != positive)
+    assert np.sum(predicted[y != positive] == positive) == int(0.05 * negatives)
+    assert np.mean(predicted[y == positive] == positive) > 0.3
+
+
+@both
+@pytest.mark.parametrize("pos_label", [0, 1])
+@pytest.mark.parametrize("confidence", [None, 0.95])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:sklearn.naive_bayes")
+def test_the_cap_holds_under_ties(make, confidence, pos_label):
+    y = np.arange(600) % 2
+    X = np.random.default_rng(0).integers(2, size=(600, 1)) * 1e-3 + 0.1
+    model = make(confidence=confidence, pos_label=pos_label).fit(X, y)
+    assert not np.any(model.predict(X) == pos_label)
+
+
+@pytest.mark.parametrize("surrogate", ["auto", "logistic", "sigmoid"])
+def test_constant_features_predict_no_positive(surrogate):
+    X, y = np.ones((600, 2)), np.arange(600) % 2
+    assert not NeymanPearsonClassifier(surrogate=surrogate).fit(X, y).predict(X).any()
+
+
+@both
+@pytest.mark.parametrize(("negatives", "size"), [(58, "auto"), (300, 58)])
+def test_too_few_negatives_fall_back_with_a_warning(make, negatives, size):
+    y = np.repeat([0, 1], [negatives, 50])
+    X = np.random.default_rng(0).standard_normal((len(y), 2)) + y[:, None]
+    with pytest.warns(UserWarning, match="needs 59 held-out negatives"):
+        model = make(calibration_size=size).fit(X, y)
+    assert (model.certified_, model.n_calibration_) == (False, 0)
+    assert 0 < model.predict(X)[y == 0].mean() <= 0.05
+
+
+@pytest.mark.parametrize("n_rows", [1500, 70_000])
+def test_calibration_rows_play_no_part_in_training(n_rows):
+    X, y, _ = make_classification(n_rows, 12)
+    seen = []
+
+    class Spy(NeymanPearsonClassifier):
+        def _hold_out(self, *arguments):
+            seen.append(super()._hold_out(*arguments))
+            return seen[-1]
+
+    before = Spy(random_state=0).fit(X, y)
+    X[seen[0]] = 5 * X[seen[0]] ** 3
+    after = Spy(random_state=0).fit(X, y)
+    assert_array_equal(after.coef_, before.coef_)
+    assert after.intercept_ < before.intercept_
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_the_convex_fit_matches_cvxpy(l1_ratio):
+    X, y, _ = make_classification(500, 8)
+    model = NeymanPearsonClassifier(
+        confidence=None, surrogate="logistic", alpha=0.05, l1_ratio=l1_ratio
+    ).fit(X, y)
+    w, b = cp.Variable(8), cp.Variable()
+    penalty = 0.05 * (cp.norm1(w) if l1_ratio else cp.sum_squares(w) / 2)
+    cap = cp.mean(cp.logistic(X[y == 0] @ w + b)) <= model.level_
+    best = cp.Problem(
+        cp.Minimize(cp.mean(cp.logistic(-X[y == 1] @ w - b)) + penalty), [cap]
+    ).solve()
+    assert model.objective_ == pytest.approx(best, rel=1e-6)
+    assert model.multiplier_ == pytest.approx(cap.dual_value, rel=1e-3)
+    assert_allclose(model.coef_[0], w.value, atol=1e-4)
+    assert model.intercept_[0] == pytest.approx(b.value, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("mlc_churn", 0.55), ("spam7", 0.35), ("credit_data", 1), ("attrition", 1)],
+)
+def test_held_out_misses_on_real_tables(name, most):
+    X, y, _ = classification_table(name)
+    plain = make_pipeline(StandardScaler(), LogisticRegression())
+    misses = []
+    for seed in range(5):
+        train, test, y_train, y_test = train_test_split(X, y, random_state=seed, stratify=y)
+        for model in (NeymanPearsonClassifier(confidence=None, random_state=seed), plain):
+            scores = model.fit(train, y_train).decision_function(test)
+            misses.append(np.mean(scores[y_test == 1] <= np.quantile(scores[y_test == 0], 0.95)))
+    assert np.mean(misses[::2]) <= min(most, np.mean(misses[1::2]) + 0.01)
+
+
+def test_a_frozen_classifier_calibrates_on_every_negative():
+    X, y, _ = make_classification(1000)
+    tree = DecisionTreeClassifier(max_depth=6, min_samples_leaf=10).fit(X[:500], y[:500])
+    negatives = X[500:][y[500:] == 0][:100]
+    model = NeymanPearsonThresholdClassifier(FrozenEstimator(tree)).fit(negatives, np.zeros(100))
+    assert model.n_calibration_ == 100
+    assert model.threshold_ == pytest.approx(np.sort(tree.predict_proba(negatives)[:, 1])[98])
+
+
+def test_the_wrapper_passes_on_what_its_classifier_takes():
+    y = np.arange(300) % 2
+    texts = [f"{'win cash' if label else 'see you'} word{row % 7}" for row, label in enumerate(y)]
+    words = make_pipeline(CountVectorizer(), LogisticRegression())
+    for given in (texts, pd.Series(texts, index=np.arange(300)[::-1])):
+        assert NeymanPearsonThresholdClassifier(words).fit(given, y).predict(given)[y == 1].all()
+
+
+def test_bad_arguments_are_named():
+    X, y, _ = make_classification()
+    with pytest.raises(ValueError, match="decision_function or predict_proba"):
+        NeymanPearsonThresholdClassifier(LinearRegression()).fit(X, y)
+    with pytest.raises(ValueError, match="calibration_size asks for 900"):
+        NeymanPearsonClassifier(calibration_size=900).fit(X, y)
+    with pytest.raises(TypeError, match="sample_weight"):
+        NeymanPearsonClassifier().fit(X, y, sample_weight=y)
+
+
+def test_a_search_by_the_score_respects_the_cap():
+    search = GridSearchCV(
+        NeymanPearsonClassifier(confidence=None, surrogate="logistic"),
+        {"max_fpr": [0.01, 0.09, 0.3]},
+        scoring=make_scorer(neyman_pearson_score, max_fpr=0.1),
+    )
+    assert search.fit(*make_classification(2000)[:2]).best_params_ == {"max_fpr": 0.09}
+
+
+def test_the_score_with_weights_and_labels():
+    true, predicted = ["a", "a", "b", "b"], ["a", "b", "a", "b"]
+    score = neyman_pearson_score(
+        true, predicted, max_fpr=0.1, pos_label="a", sample_weight=[3, 1, 1, 4]
+    )
+    assert score == pytest.approx(0.75 - (0.2 - 0.1) / 0.1)
