@@ -4,7 +4,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-SECTIONS = ["regression", "constrained"]
+SECTIONS = ["regression", "constrained", "trials"]
 FIGURES = Path(__file__).parents[1] / "doc" / "figures"
 
 

@@ -1,6 +1,6 @@
 """scikit-learn estimators for objectives that are not a plain average of losses."""
 
-from sklearn_compose import metrics, model_selection
+from sklearn_compose import datasets, engine, metrics, model_selection
 from sklearn_compose.estimators.fairness import FairClassifier
 from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
 from sklearn_compose.estimators.regression import MeanVarianceRegressor
@@ -13,6 +13,8 @@ __all__ = [
     "MeanVarianceRegressor",
     "NeymanPearsonClassifier",
     "NeymanPearsonThresholdClassifier",
+    "datasets",
+    "engine",
     "metrics",
     "model_selection",
 ]

@@ -1,1 +1,11 @@
-"""Katyusha acceleration for finite-sum compositions: SoCK and NoCK."""
+"""Katyusha acceleration for finite-sum compositions: SoCK and NoCK.
+
+The names here are public. The modules below are not.
+"""
+
+from sklearn_compose.engine.composition import Level
+from sklearn_compose.engine.gradient_check import check_gradient
+from sklearn_compose.engine.minimization import minimize
+from sklearn_compose.engine.result import Result, Status
+
+__all__ = ["Level", "Result", "Status", "check_gradient", "minimize"]

@@ -8,10 +8,9 @@ import numpy as np
 from sklearn_compose.engine.curvature import Curvature, estimate_curvature
 from sklearn_compose.engine.metric import Metric, make_metric
 from sklearn_compose.engine.nock import Nock
-from sklearn_compose.engine.planner import Plan
+from sklearn_compose.engine.planner import Plan, gap_estimate
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import CurvedProblem
-from sklearn_compose.engine.proximal import proximal_step
 from sklearn_compose.engine.schedule import hessian_sample_size, tuned_schedule
 
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
@@ -111,7 +110,10 @@ class AdaptivePlanner:
         else:
             (estimate,) = problem.estimates(point.snapshot, (size,), 1)
             steps = 3 if metric.faithful else 6 if sampled else 16
-            curvature = estimate_curvature(estimate, point.snapshot, point.penalty, metric, steps)
+            radius = 1e-5 * math.sqrt(point.scale)
+            curvature = estimate_curvature(
+                estimate, point.snapshot, point.penalty, metric, steps, radius
+            )
         if self._method == "auto":
             self._method = "nock" if metric.singular else "sock"
         self._model = _Model(metric, curvature, sampled, self._damping, point.objective)
@@ -125,10 +127,7 @@ class AdaptivePlanner:
         # would undo it. Negative curvature is for the safeguard, not for the schedule.
         largest = max(curvature.largest, 1.0)
         smallest = min(max(abs(curvature.smallest), largest / _MAX_CONDITION), 1.0)
-        newton = proximal_step(metric, penalty, point.x, point.gradient, 1.0, start=point.x)
-        decrease = max(
-            -point.slope_towards(newton) - metric.squared_norm(newton - point.x) / 2, 0.0
-        )
+        newton, decrease, optimality = gap_estimate(point, metric, 1.0, smallest)
 
         pull = self._nock.pull(point.x) if self._method == "nock" else None
         extra = pull.strength if pull else 0.0
@@ -146,7 +145,7 @@ class AdaptivePlanner:
             schedule=schedule,
             lipschitz=lipschitz,
             strong_convexity=0.0 if metric.singular else max(curvature.smallest, 0.0),
-            optimality=decrease / (smallest * point.scale) if decrease else 0.0,
+            optimality=optimality,
             pull=pull,
             guess=newton,
             downhill=curvature.downhill,

@@ -1,5 +1,6 @@
 """Estimates of ``L`` and ``mu`` from gradients alone."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.linalg import eigh_tridiagonal
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.metric import Metric
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import GradientEstimate, Snapshot
 from sklearn_compose.engine.proximal import solve_on_face
 
@@ -28,13 +30,16 @@ def estimate_curvature(
     penalty: Penalty,
     metric: Metric,
     max_steps: int,
+    radius: float,
 ) -> Curvature:
-    """Run Lanczos on differences of gradients, over the coordinates that are free to move."""
+    """Run Lanczos on differences of gradients, over the coordinates that are free to move.
+
+    ``radius`` is the length of each difference, in the metric.
+    """
     x = snapshot.x
     free = np.flatnonzero(~penalty.at_kink(x))
     total = None if penalty.budget is None else 0.0
     dimension = len(free) - (total is not None)
-    radius = 1e-5 * np.sqrt(snapshot.scale + penalty.value(x))
     if dimension < 1 or radius == 0:
         return Curvature()
 
@@ -75,3 +80,21 @@ def estimate_curvature(
     values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[1:size]))
     downhill = vectors[:, 0] @ np.array(basis[:size]) if values[0] < 0 else None
     return Curvature(float(values[-1]), float(values[0]), downhill)
+
+
+@dataclass
+class SecantConvexity:
+    """Reads ``mu`` off successive snapshots, which move along the slowest directions."""
+
+    value: float = math.inf
+    _previous: Point | None = None
+
+    def update(self, point: Point) -> None:
+        previous, self._previous = self._previous, point
+        if previous is None or previous.objective - point.objective <= 100 * point.rounding:
+            return
+        move = point.x - previous.x
+        curvature = float(move @ (point.gradient - previous.gradient) / (move @ move))
+        if curvature > 0:
+            # A move is never purely along the slowest direction, and one says little.
+            self.value = min(0.4 * curvature, 4 * self.value or math.inf)

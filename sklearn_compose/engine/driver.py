@@ -6,7 +6,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import safeguard
-from sklearn_compose.engine.katyusha import run_epoch
+from sklearn_compose.engine.katyusha import Iterates, run_epoch
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Planner
 from sklearn_compose.engine.point import Point
@@ -37,12 +37,21 @@ def solve(
         if math.isinf(point.objective):
             raise FloatingPointError("The objective is not finite at the starting point.")
         plan = ran = planner.plan(point, tol)
-        converged, idle = False, 0
+        first, iterates = point, Iterates(point.x, point.x)
+        converged, diverged, idle = False, False, 0
 
         while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
             ran, previous = plan, point
-            target, _ = run_epoch(problem, penalty, point.snapshot, plan)
-            point, share = safeguard.advance(problem, point, target)
+            if plan.safeguarded:
+                target, _ = run_epoch(problem, penalty, point.snapshot, plan)
+                point, share = safeguard.advance(problem, point, target)
+            else:
+                iterates = iterates if plan.continues else Iterates(point.x, point.x)
+                target, iterates = run_epoch(problem, penalty, point.snapshot, plan, iterates)
+                point, share = Point.evaluate(problem, penalty, target), 1.0
+                if diverged := math.isinf(point.objective):
+                    point = min(first, previous, key=lambda p: p.objective)
+                    break
             planner.observe(share)
             plan = planner.plan(point, tol)
             if plan.optimality <= tol and plan.downhill is not None:
@@ -52,11 +61,13 @@ def solve(
             converged = plan.optimality <= tol and (
                 ran.optimality <= tol or not (polish and plan.polish)
             )
-            idle = idle + 1 if point.objective >= previous.objective - point.rounding else 0
+            idle = idle + 1 if abs(point.objective - previous.objective) <= point.rounding else 0
             log.oracle_calls = calls_before + problem.oracle_calls
             log.record(point.objective, plan.optimality, point.x)
 
-    if plan.optimality <= tol:
+    if diverged:
+        status = Status.DIVERGED
+    elif plan.optimality <= tol:
         status = Status.CONVERGED
     elif log.exhausted:
         status = Status.STOPPED if log.stopped else Status.MAX_ITER

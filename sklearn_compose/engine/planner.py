@@ -1,12 +1,14 @@
 """What the driver asks of whatever chooses each epoch's constants."""
 
+import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.metric import Metric
 from sklearn_compose.engine.nock import Pull
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.proximal import proximal_step
 from sklearn_compose.engine.schedule import Schedule
 
 
@@ -28,6 +30,10 @@ class Plan:
     downhill: Array | None = None
     #: Whether one more epoch is worth its cost even when the point is good enough.
     polish: bool = False
+    #: Whether a worse snapshot is refused. The paper accepts any.
+    safeguarded: bool = True
+    #: Whether the iterates go on from the last epoch, or restart at the snapshot.
+    continues: bool = False
 
 
 class Planner(Protocol):
@@ -37,3 +43,23 @@ class Planner(Protocol):
 
     def observe(self, share: float) -> None:
         """Take note of the share of the last epoch's move that lowered the objective."""
+
+
+class Gap(NamedTuple):
+    """An exact proximal step, the decrease that it promises, and the gap that this implies."""
+
+    target: Array
+    decrease: float
+    relative: float
+
+
+def gap_estimate(point: Point, metric: Metric, lipschitz: float, mu: float) -> Gap:
+    """Bound the gap by ``L / mu`` times the decrease that a step of ``1 / L`` promises."""
+    target = proximal_step(metric, point.penalty, point.x, point.gradient, 1 / lipschitz, point.x)
+    curvature = lipschitz * metric.squared_norm(target - point.x)
+    decrease = -point.slope_towards(target) - curvature / 2
+    if not math.isfinite(decrease):
+        return Gap(point.x, math.inf, math.inf)
+    if decrease <= 0:
+        return Gap(target, 0.0, 0.0)
+    return Gap(target, decrease, lipschitz * decrease / (mu * point.scale or math.ulp(0.0)))

@@ -19,6 +19,7 @@ class Status(enum.Enum):
     MAX_ITER = "max_iter was reached"
     STALLED = "rounding errors hide any further progress"
     INFEASIBLE = "no point was found that meets the constraints"
+    DIVERGED = "the objective grew, so the steps are too long or the batches too small"
     STOPPED = "a callback asked to stop"
 
 

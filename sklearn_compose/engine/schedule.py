@@ -1,6 +1,7 @@
 """The constants of an epoch, and how they follow from the curvature."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 _MAX_EPOCH_LENGTH = 64
@@ -76,7 +77,21 @@ def tuned_schedule(
         variance = noise / batch
         averaging = 1 + 6 / length
 
-    snapshot_momentum = min(variance, 1.0) / 2
+    return nesterov_schedule(
+        lipschitz, strong_convexity, length, [batch], min(variance, 1.0) / 2, averaging
+    )
+
+
+def nesterov_schedule(
+    lipschitz: float,
+    strong_convexity: float,
+    length: int,
+    batch_sizes: Sequence[int],
+    snapshot_momentum: float,
+    averaging: float,
+) -> Schedule:
+    """Return the steps that, with no snapshot momentum, are Nesterov's optimal method."""
+    rate = math.sqrt(strong_convexity / lipschitz)
     return Schedule(
         epoch_length=length,
         momentum=rate / (1 + rate),
@@ -85,5 +100,5 @@ def tuned_schedule(
         gradient_step=1 / lipschitz,
         averaging=averaging,
         strong_convexity=strong_convexity,
-        batch_sizes=(batch,),
+        batch_sizes=tuple(batch_sizes),
     )

@@ -1,5 +1,7 @@
 """Tools to choose a risk aversion and to compare estimators."""
 
 from sklearn_compose.model_selection.path import risk_path
+from sklearn_compose.model_selection.results import TrialResults
+from sklearn_compose.model_selection.trials import run_trials
 
-__all__ = ["risk_path"]
+__all__ = ["TrialResults", "risk_path", "run_trials"]

@@ -76,7 +76,7 @@ def test_the_tuned_schedule_accelerates():
 def test_lanczos_finds_the_extreme_curvatures(smallest):
     problem = Quadratic(np.linspace(smallest, 3, 8))
     snapshot = problem.snapshot(np.ones(8))
-    found = estimate_curvature(problem.gradient, snapshot, Penalty(), EuclideanMetric(8), 8)
+    found = estimate_curvature(problem.gradient, snapshot, Penalty(), EuclideanMetric(8), 8, 1e-5)
     assert (found.smallest, found.largest) == pytest.approx((smallest, 3), rel=1e-6)
     if smallest < 0:
         assert abs(found.downhill[0]) == pytest.approx(1)

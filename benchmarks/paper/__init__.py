@@ -1,0 +1,1 @@
+"""The experiments of Xu and Xu, with their baselines: ``python -m benchmarks.paper``."""
