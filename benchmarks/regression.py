@@ -17,7 +17,8 @@ from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.objectives.losses import squared_error
-from sklearn_compose.objectives.risks import MeanVariance
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Variance
 
 RISK_AVERSION, ALPHA, GAP = 0.5, 1e-4, 1e-7
 TABLES: dict[str, Callable[[], tuple]] = {
@@ -40,7 +41,7 @@ def run_peer(peer: Callable[..., float], X: np.ndarray, y: np.ndarray, target: f
 def snapshot(X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
     with borrow_blas_threads() as threads:
         table = Table.from_arrays(X, y, weights, intercept=True, threads=threads)
-        table.sweep(MeanVariance(squared_error, 0.0, 1.0).formula(), np.ones(table.width))
+        table.sweep(RiskObjective(Variance(1.0), squared_error).formula(), np.ones(table.width))
 
 
 def compare(name: str) -> tuple[list[str], list[str]]:

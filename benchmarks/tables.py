@@ -84,3 +84,10 @@ def classification_table(
     groups = frame.pop(sensitive).to_numpy() if sensitive else None
     features = pd.get_dummies(frame.drop(columns=target), drop_first=True)
     return features.astype(float), y.to_numpy(int), groups
+
+
+def factor_returns(n_dates: int, n_assets: int, seed: int = 0) -> np.ndarray:
+    """Return daily returns driven by ten factors."""
+    rng = np.random.default_rng(seed)
+    common = rng.normal(0, 0.005, (n_dates, 10)) @ rng.normal(0.3, 0.5, (10, n_assets))
+    return common + rng.normal(5e-4, rng.uniform(0.008, 0.025, n_assets), (n_dates, n_assets))

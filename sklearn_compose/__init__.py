@@ -1,18 +1,23 @@
 """scikit-learn estimators for objectives that are not a plain average of losses."""
 
 from sklearn_compose import datasets, engine, metrics, model_selection
+from sklearn_compose.estimators.classification import RiskAverseClassifier
 from sklearn_compose.estimators.fairness import FairClassifier
 from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
-from sklearn_compose.estimators.regression import MeanVarianceRegressor
+from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
+from sklearn_compose.estimators.regression import MeanVarianceRegressor, RiskAverseRegressor
 from sklearn_compose.estimators.thresholded import NeymanPearsonThresholdClassifier
 
 __version__ = "0.1.0"
 
 __all__ = [
     "FairClassifier",
+    "MeanVariancePortfolio",
     "MeanVarianceRegressor",
     "NeymanPearsonClassifier",
     "NeymanPearsonThresholdClassifier",
+    "RiskAverseClassifier",
+    "RiskAverseRegressor",
     "datasets",
     "engine",
     "metrics",

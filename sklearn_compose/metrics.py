@@ -1,30 +1,112 @@
 """Scores that judge a model by its risk, for searches and cross-validation."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import make_scorer
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import check_consistent_length, column_or_1d
+from sklearn.utils.metadata_routing import UNUSED
 
 from sklearn_compose._arguments import check_choice, check_number
-from sklearn_compose.estimators.inputs import check_weights
-from sklearn_compose.estimators.labels import encode_classes, positive_index
+from sklearn_compose._typing import Array
+from sklearn_compose.estimators.inputs import check_target, check_weights
+from sklearn_compose.estimators.labels import encode_classes, label_positions, positive_index
+from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
+from sklearn_compose.objectives.risk_names import make_risk
 
 __all__ = ["make_risk_scorer", "neyman_pearson_score"]
 
 
 def make_risk_scorer(
-    risk: str, *, risk_aversion: float, loss: str = "squared_error", epsilon: float = 1.35
+    risk: str,
+    *,
+    risk_aversion: float,
+    tail_fraction: float = 0.1,
+    loss: str = "auto",
+    epsilon: float = 1.35,
 ) -> Any:
-    """Return a scorer of minus the risk of a model's losses."""
-    check_choice("risk", risk, ["variance"])
-    check_number("risk_aversion", risk_aversion)
-    check_choice("loss", loss, REGRESSION_LOSSES)
+    """Return a scorer of minus the risk of a model's losses.
+
+    R^2 and accuracy judge the mean alone, so a search by them picks ``risk_aversion=0``.
+    This fixes the risk that you care about, and judges every candidate by it.
+
+    Parameters
+    ----------
+    risk : {"variance", "std", "semideviation", "entropic", "cvar"}
+        The risk, as defined for :class:`~sklearn_compose.RiskAverseRegressor`.
+    risk_aversion : float
+        Its weight.
+    tail_fraction : float, default=0.1
+        The share of the weight that "cvar" averages.
+    loss : str, default="auto"
+        "squared_error", "huber", "log_cosh", "log_loss", or "negative_return" for minus
+        the predictions. "auto" takes the log loss for a classifier, the squared error for
+        a regressor, and the negative return for a portfolio.
+    epsilon : float, default=1.35
+        Where the Huber loss turns linear.
+
+    Returns
+    -------
+    scorer : callable
+        For ``scoring=``, with any estimator. It takes ``sample_weight``, which metadata
+        routing passes on after ``set_score_request(sample_weight=True)``.
+
+    Examples
+    --------
+    >>> from sklearn.dummy import DummyRegressor
+    >>> X, y = [[0], [0], [0], [0]], [0, 0, 0, 4]
+    >>> worst_quarter = make_risk_scorer("cvar", risk_aversion=1, tail_fraction=0.25)
+    >>> worst_quarter(DummyRegressor().fit(X, y), X, y)
+    -4.5
+    """
+    check_choice("loss", loss, ["auto", *REGRESSION_LOSSES, "log_loss", "negative_return"])
     check_number("epsilon", epsilon, ends="()")
-    return make_scorer(
-        _risk, greater_is_better=False, risk_aversion=risk_aversion, loss=loss, epsilon=epsilon
-    )
+    make_risk(risk, risk_aversion, tail_fraction, linear=loss == "negative_return")
+    return _RiskScorer(risk, risk_aversion, tail_fraction, loss, epsilon)
+
+
+@dataclass(eq=False, repr=False)
+class _RiskScorer(BaseEstimator):
+    """Unlike ``make_scorer``'s, this needs no y. ``BaseEstimator`` gives it metadata routing."""
+
+    risk: str
+    risk_aversion: float
+    tail_fraction: float
+    loss: str
+    epsilon: float
+
+    __metadata_request__score = {"estimator": UNUSED}  # noqa: RUF012
+
+    def score(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        losses = self._losses(estimator, X, y)
+        risk = make_risk(self.risk, self.risk_aversion, self.tail_fraction, linear=True)
+        return -risk.value(losses, check_weights(sample_weight, len(losses)))
+
+    __call__ = score
+
+    def _losses(self, estimator: Any, X: Any, y: Any) -> Array:
+        loss = self.loss
+        if loss == "auto":
+            portfolio = y is None or isinstance(estimator, MeanVariancePortfolio)
+            loss = (
+                "log_loss"
+                if is_classifier(estimator)
+                else "negative_return"
+                if portfolio
+                else "squared_error"
+            )
+        if loss == "log_loss":
+            chances = np.asarray(estimator.predict_proba(X), dtype=float)
+            y = check_target(estimator, y, len(chances), numeric=False)
+            chances = chances[np.arange(len(y)), label_positions(estimator.classes_, y)]
+            return -np.log(np.maximum(chances, np.finfo(float).eps))
+        predictions = column_or_1d(np.asarray(estimator.predict(X)), dtype=float)
+        if loss == "negative_return":
+            return -predictions
+        y = check_target(estimator, y, len(predictions), numeric=True)
+        return REGRESSION_LOSSES[loss](predictions, y, self.epsilon)[0]
 
 
 def neyman_pearson_score(
@@ -76,20 +158,3 @@ def neyman_pearson_score(
         raise ValueError("sample_weight leaves a class with no weight.")
     rates = np.bincount(codes, weights * (y_pred == classes[index])) / np.bincount(codes, weights)
     return float(rates[index] - max(rates[1 - index] - max_fpr, 0) / max_fpr)
-
-
-def _risk(
-    y_true: Any,
-    y_pred: Any,
-    *,
-    risk_aversion: float,
-    loss: str,
-    epsilon: float,
-    sample_weight: Any = None,
-) -> float:
-    check_consistent_length(y_true, y_pred)
-    y_true, y_pred = (column_or_1d(y, dtype=float) for y in (y_true, y_pred))
-    losses = REGRESSION_LOSSES[loss](y_pred, y_true, epsilon)[0]
-    weights = check_weights(sample_weight, len(losses))
-    mean = weights @ losses
-    return float(mean + risk_aversion * weights @ np.square(losses - mean))

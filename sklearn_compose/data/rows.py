@@ -22,6 +22,8 @@ class Rows:
     rng: np.random.Generator
     #: Rows in a sample that stands in for the table.
     pilot_size: int
+    #: Scores in a row, each with its own coefficients.
+    n_scores: int = 1
 
     def leverages(self, thorough: bool = False) -> RowVector:
         """Return the leverages. Unless ``thorough``, a sample may vouch that they are even."""
@@ -43,9 +45,17 @@ class Rows:
     def _column_sizes(self) -> Array:
         return column_sizes(self.table)
 
+    @property
+    def n_unknowns(self) -> int:
+        return self.n_scores * self.table.width
+
+    def unflatten(self, x: Array) -> Array:
+        """Return the unknowns as a stack if a row has several scores."""
+        return x if self.n_scores == 1 else x.reshape(self.n_scores, -1)
+
     def score_size(self, x: Array) -> np.float64:
         """Return the size of the terms of a score, which sets its rounding error."""
-        return np.float64(self._column_sizes @ np.abs(x))
+        return np.max(np.abs(self.unflatten(x)) @ self._column_sizes)
 
     def pilot(self) -> Self:
         """Return a sample on which a fit is a cheap start, or all rows if they are few."""
@@ -53,4 +63,6 @@ class Rows:
             return self
         sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)
-        return replace(self, table=batch.table)
+        # Too small to repay compiling a kernel for the pilot's own formula.
+        blocks = [block.compact() for block in batch.table.blocks]
+        return replace(self, table=replace(batch.table, blocks=blocks, compiled=False))

@@ -51,13 +51,15 @@ class Sampler:
             positions = np.searchsorted(cumulative, at, side="right")
             share = cumulative[positions] - np.where(positions > 0, cumulative[positions - 1], 0)
             rows = block.take(positions)
-            return replace(rows, weights=rows.weights * (mass / share)), values[positions]
+            return replace(rows, weights=rows.weights * (mass / share)), values[..., positions]
 
         drawn, carried = self._table.select(pick, self._cumulative, local_points, carry)
         # Deal each run of `count` neighbours round the batches, from a random first one.
         runs, turns = np.arange(size) * count, rng.integers(count, size=size)
         order = (runs + (turns + np.arange(count)[:, None]) % count).ravel()
-        drawn, carried = self._table.gather(drawn.take(order)), carried[order]
+        drawn, carried = self._table.gather(drawn.take(order)), carried[..., order]
         hands = [slice(start, start + size) for start in range(0, n_draws, size)]
         tables = [self._table.of(drawn.take(hand)) for hand in hands]
-        return [Batch(t, t.split(carried[hand])) for t, hand in zip(tables, hands, strict=True)]
+        return [
+            Batch(t, t.split(carried[..., hand])) for t, hand in zip(tables, hands, strict=True)
+        ]

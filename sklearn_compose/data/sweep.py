@@ -28,18 +28,20 @@ def sweep(
 
     With a base, which is the state at a snapshot, the sums are of what the snapshot's
     own sums cannot tell: each moment less its tangent there, and the Jacobian's change.
+    Only here may ``x`` be a stack, for a loss of several scores in one cell.
     """
     scores = block.dot(x)
     values, slopes = _evaluate(formula, scores, block.targets)
     if base_scores is not None and base_params is not None:
         base = formula._replace(params=base_params)
         base_values, base_slopes = _evaluate(base, base_scores, block.targets)
-        values -= base_values + base_slopes * (scores - base_scores)
+        tangents = base_slopes * (scores - base_scores)
+        values -= base_values + tangents.reshape(len(values), -1, len(block)).sum(axis=1)
         slopes -= base_slopes
 
     if block.cells is None:
-        jacobian = block.transposed_dot(slopes * block.weights)
-        return scores, Sums((values @ block.weights)[None], jacobian[None])
+        jacobian = block.transposed_dot((slopes * block.weights).reshape(-1, len(block)))
+        return scores, Sums((values @ block.weights)[None], jacobian.reshape(1, -1, x.size))
 
     moments = np.empty((n_cells, formula.n_moments))
     jacobian = np.empty((n_cells, formula.n_moments, len(x)))
@@ -59,7 +61,8 @@ def squared_norms(block: Block, stack: Array) -> Array:
 
 
 def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, Array]:
-    values, slopes = np.empty((2, formula.n_moments, len(scores)))
+    values = np.empty((formula.n_moments, len(targets)))
+    slopes = np.empty((formula.n_moments, *scores.shape))
     for moment, (value, slope, _) in enumerate(formula(scores, targets)):
         values[moment], slopes[moment] = value, slope
     return values, slopes

@@ -138,7 +138,7 @@ class Table:
         base_params: Array | None = None,
     ) -> tuple[RowVector, Sums]:
         """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
-        sweep_block, n_cells = self.passes.sweep, self.n_cells
+        sweep_block, n_cells = (self.passes if x.ndim == 1 else sweep).sweep, self.n_cells
 
         def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
             return sweep_block(block, n_cells, formula, x, base, base_params)
@@ -229,7 +229,12 @@ class Table:
 
     def split(self, values: np.ndarray) -> RowVector:
         """Turn an array with an entry for each row into a row vector."""
-        return [values[start:stop] for start, stop in pairwise(self._edges)]
+        return [values[..., start:stop] for start, stop in pairwise(self._edges)]
+
+    @cached_property
+    def weights(self) -> Array:
+        """Every row's weight."""
+        return np.concatenate(self.map(lambda block: block.weights))
 
     @cached_property
     def _edges(self) -> list[int]:

@@ -72,8 +72,9 @@ class AdaptivePlanner:
             if model.objective != point.objective:
                 plan, forecast = self._plan(self._build_model(point), point)
         if plan.optimality <= tol and model.damping:
-            self._damping = 0.0  # it hides part of the gap
+            damping, self._damping = self._damping, 0.0  # it hides part of the gap
             plan, forecast = self._plan(self._build_model(point), point)
+            self._damping = damping / 5
         self._last = forecast
         return plan
 
@@ -83,7 +84,7 @@ class AdaptivePlanner:
         if share < 1:
             self._damping = max(self._damping, 1e-5) / max(share, 0.03)
         else:
-            self._damping = self._damping / 5 if self._damping > 1e-7 else 0.0
+            self._damping = self._damping / 5 if self._damping > 1e-10 else 0.0
 
     def _still_serves(self, model: _Model, point: Point) -> bool:
         if model.damping != self._damping:

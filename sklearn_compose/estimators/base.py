@@ -70,6 +70,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         *,
         intercept: bool,
         n_cells: int = 1,
+        n_scores: int = 1,
         rng: np.random.Generator | None = None,
     ) -> Iterator[Solver]:
         """Yield a solver for these rows with the elastic net, which spares the intercept.
@@ -79,14 +80,16 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         rng = rng or make_generator(self.random_state)
         if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
             X = X.toarray()
-        strength = np.append(np.full(X.shape[1], float(self.alpha)), [0.0] * intercept)
+        strength = np.tile(
+            np.append(np.full(X.shape[1], float(self.alpha)), [0.0] * intercept), n_scores
+        )
         penalty = Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
         with borrow_blas_threads() as threads, np.errstate(all="ignore"):
             table = Table.from_arrays(
                 X, targets, weights, cells, n_cells, intercept=intercept, threads=threads
             )
             table = table.centred(column_centres(table)) if intercept else table
-            rows = Rows(table, rng, hessian_sample_size(table.n_rows, table.width))
+            rows = Rows(table, rng, hessian_sample_size(table.n_rows, len(strength)), n_scores)
             try:
                 yield Solver(rows, penalty, self.solver)
             except FloatingPointError:
@@ -104,10 +107,11 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         self, solver: Solver, sign: int = 1, offset: float = 0.0, columns: Any = slice(None)
     ) -> Array | None:
         """Return the last fit as a start, if ``warm_start`` is on and its shape still fits."""
-        coef = np.ravel(getattr(self, "coef_", []))
-        if not self.warm_start or len(coef) != self.n_features_in_:
+        coefs = np.atleast_2d(getattr(self, "coef_", []))
+        if not self.warm_start or coefs.shape != (solver.rows.n_scores, self.n_features_in_):
             return None
-        return sign * solver.point(coef[columns], np.ravel(self.intercept_)[0] - offset)
+        intercepts = np.ravel(self.intercept_) - offset
+        return sign * np.concatenate(list(map(solver.point, coefs[:, columns], intercepts)))
 
     def _report(self, result: Result, log: Log) -> None:
         """Set the attributes that describe the run, and warn if it stopped short."""

@@ -8,6 +8,41 @@ from typing import TypeVar
 _Class = TypeVar("_Class", bound=type)
 
 _PARTS = {
+    "risk": """
+risk : {"semideviation", "variance", "std", "entropic", "cvar"}, default="semideviation"
+    With ``a`` for ``risk_aversion``:
+
+    - "variance": ``mean(l) + a * var(l)``.
+    - "std": ``mean(l) + a * sqrt(var(l))``.
+    - "semideviation": ``mean(l) + a * sqrt(mean(max(l - mean(l), 0)^2))``.
+    - "entropic": ``log(mean(exp(a * l))) / a``.
+    - "cvar": ``(1 - a) * mean(l) + a * (mean of the worst tail_fraction)``. It is
+      solved to ``100 * tol``.
+risk_aversion : float, default=0.5
+    At most 1 for "semideviation" and "cvar". For "variance" and "entropic" it has
+    units of 1 / loss, and :func:`~sklearn_compose.model_selection.risk_path` makes a
+    grid to suit the data.
+tail_fraction : float, default=0.1
+    The share of the weight that "cvar" averages.""",
+    "loss": """
+loss : {"squared_error", "huber", "log_cosh"}, default="squared_error"
+    For a residual ``r``: ``r^2 / 2``; the same up to ``epsilon`` and linear beyond;
+    or ``log(cosh(r))``.
+epsilon : float, default=1.35
+    Where the Huber loss turns linear, in the units of y.""",
+    "positive": """
+positive : bool, default=False
+    Whether to keep the coefficients non-negative.""",
+    "line": """
+coef_ : ndarray of shape (n_features,)
+    The coefficients.
+intercept_ : float
+    The intercept.""",
+    "global": """
+certified_global_ : bool
+    Whether the fit is proven to be the global minimum. "variance" is not convex once
+    ``risk_aversion * mean(l)`` passes 1/2, nor "std" once that passes the deviation. False
+    then means a local minimum, which is often the global one too.""",
     "penalty": """
 alpha : float, default=1e-4
     Strength of the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|_2^2 / 2)``

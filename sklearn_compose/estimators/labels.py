@@ -31,6 +31,14 @@ def require_weighted_classes(classes: np.ndarray, codes: Indices, weights: Array
         raise ValueError(f"Only one class, {weighted[0]!r}, has any weight; two are needed.")
 
 
+def label_positions(classes: np.ndarray, y: np.ndarray) -> Indices:
+    """Return each label's position among a fitted model's classes."""
+    matches = y[:, None] == classes
+    if not matches.any(axis=1).all():
+        raise ValueError(f"y has labels other than the model's classes {classes.tolist()}.")
+    return matches.argmax(axis=1)
+
+
 def positive_index(classes: np.ndarray, pos_label: Any) -> int:
     """Return the position of ``pos_label`` among two classes. By default it is the last."""
     labels = classes.tolist()

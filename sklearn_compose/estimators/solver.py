@@ -14,6 +14,7 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.constraints import ConstrainedMoments
+from sklearn_compose.objectives.multinomial import MultinomialProblem
 from sklearn_compose.objectives.problem import LinearProblem, Snapshot
 
 _ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
@@ -38,11 +39,16 @@ class Solver:
     penalty: Penalty
     method: str
 
-    def solve(self, objective: Objective, start: Array, tol: float, log: Log) -> Solution:
-        problem = LinearProblem(self.rows, objective)
+    def solve(
+        self, objective: Objective, start: Array, tol: float, log: Log, rough: bool = False
+    ) -> Solution:
+        rough = rough or tol > _ROUGH
+        problem = (LinearProblem if self.rows.n_scores == 1 else MultinomialProblem)(
+            self.rows, objective
+        )
         planner = AdaptivePlanner(problem, self.method)
         result, point = driver.solve(
-            problem, self.penalty, start, planner, tol=tol, log=log, polish=tol <= _ROUGH
+            problem, self.penalty, start, planner, tol=tol, log=log, polish=not rough
         )
         return Solution(result, cast(Snapshot, point.snapshot))
 
@@ -76,7 +82,7 @@ class Solver:
 
     def pilot_start(self, objective: Objective) -> Array:
         """Return a rough fit on a sample of a large table, and zero for a small one."""
-        pilot, zero = self.rows.pilot(), np.zeros(self.rows.table.width)
+        pilot, zero = self.rows.pilot(), np.zeros(self.rows.n_unknowns)
         if pilot is self.rows:
             return zero
         return replace(self, rows=pilot).approach(objective, zero, tol=1e-2, max_epochs=4).x

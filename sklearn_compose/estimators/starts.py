@@ -11,12 +11,15 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.engine.metric import make_metric
+from sklearn_compose.engine.result import Log
+from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problem import LinearProblem
-from sklearn_compose.objectives.risks import MeanVariance
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Variance
 
-_LEAST_SQUARES = MeanVariance(squared_error, 0.0, 0.0)
+_LEAST_SQUARES = RiskObjective(Variance(0.0), squared_error)
 _ROWS_PER_UNKNOWN = 12  # with more, the wells of single rows merge
 _MAX_RESTARTS = 32
 _FRUITLESS_RESTARTS = 8  # the search ends if this many all lead back to the first minimum
@@ -24,20 +27,23 @@ _RESTART_EPOCHS = 400
 _RESTART_WORK = 4e8  # multiplications
 
 
-def cold_start(solver: Solver, objective: MeanVariance) -> Array:
+def cold_start(solver: Solver, objective: RiskObjective) -> Array:
     """Return least squares on a pilot sample, moved into the deeper wells if there are any."""
     rows, zero = solver.rows, np.zeros(solver.rows.table.width)
     pilot = replace(solver, rows=rows.pilot())
-    if pilot.rows is rows and objective.loss is squared_error and not objective.risk_aversion:
+    if pilot.rows is rows and objective.loss is squared_error and not objective.risk.aversion:
         return zero
     x = pilot.approach(_LEAST_SQUARES, zero, max_epochs=1).x
-    problem = LinearProblem(pilot.rows, objective)
-    if 2 * objective.risk_aversion * problem.snapshot(x).sums.moments[0, 0] <= 1:
+    if not isinstance(risk := objective.risk, Variance):
+        return x
+    risk = replace(risk, smoothing=1e-40)
+    problem = LinearProblem(pilot.rows, replace(objective, risk=risk))
+    if problem.snapshot(x).outer.convex:
         return x
 
     # With the second moment for the variance the objective is convex, and its minimum
     # lies on the side of each category's deeper well.
-    convex = replace(objective, centred=False)
+    convex = replace(objective, risk=replace(risk, centred=False))
     x = pilot.approach(convex, x).x
     if pilot.rows is not rows:
         hessian = problem.hessian(problem.snapshot(x), problem.n_terms, 0.0)
@@ -46,7 +52,7 @@ def cold_start(solver: Solver, objective: MeanVariance) -> Array:
     return x
 
 
-def better_start(solver: Solver, objective: MeanVariance, found: Solution) -> Array | None:
+def better_start(solver: Solver, objective: RiskObjective, found: Solution) -> Array | None:
     """Search a small table for a deeper minimum than the one found.
 
     Each restart is least squares on the best predictions so far plus noise. The noise is
@@ -73,8 +79,8 @@ def better_start(solver: Solver, objective: MeanVariance, found: Solution) -> Ar
         noisy: Block = replace(block, targets=scores + noise)
         refit = replace(solver, rows=replace(solver.rows, table=table.of(noisy)))
         start = refit.approach(_LEAST_SQUARES, best.x, max_epochs=1).x
-        trial = solver.approach(objective, start, 1e-8, epochs_left)
-        epochs_left -= len(trial.result.history["objective"]) + 1
+        trial = minimise_risk(solver, objective, start, 1e-8, log := Log(epochs_left))
+        epochs_left -= len(log.epochs) + 1
         change = trial.result.objective / best.result.objective - 1
         several = several or abs(change) > 1e-7
         if change < -2e-8:

@@ -48,10 +48,11 @@ def risk_path(
         ``estimators``
             The fitted estimators or pipelines.
         ``coefs``, ``intercepts``, ``objectives``
-            Their coefficients, intercepts and objectives.
+            Their coefficients or portfolio weights, intercepts and objectives.
         ``means``, ``risks``
             The mean of the training losses, and the measure of their spread that
-            ``risk_aversion`` weighs.
+            ``risk_aversion`` weighs. For a portfolio, ``risks`` against ``-means`` is the
+            efficient frontier.
 
     Examples
     --------
@@ -85,13 +86,13 @@ def risk_path(
         model.fit(X, y, sample_weight=sample_weight)
         fitted.append(copy.deepcopy(model).set_params(warm_start=warm_start))
 
-    means, risks = np.transpose([fit._mean_and_risk(X, y, sample_weight) for fit in fitted])
-    wrap = isinstance(estimator, Pipeline)
+    means, risks = np.transpose([fit._mean_and_spread(X, y, sample_weight) for fit in fitted])
+    wrap, portfolio = isinstance(estimator, Pipeline), hasattr(model, "weights_")
     return Bunch(
         risk_aversions=grid,
         estimators=[Pipeline([*head, (name, fit)]) for fit in fitted] if wrap else fitted,
-        coefs=np.array([fit.coef_ for fit in fitted]),
-        intercepts=np.array([fit.intercept_ for fit in fitted]),
+        coefs=np.array([fit.weights_ if portfolio else fit.coef_ for fit in fitted]),
+        intercepts=np.array([0.0 if portfolio else fit.intercept_ for fit in fitted]),
         objectives=np.array([fit.objective_ for fit in fitted]),
         means=means,
         risks=risks,

@@ -1,10 +1,12 @@
 """The interface of an objective."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
+from sklearn_compose.data.table import RowVector, Table
 
 
 class Outer(NamedTuple):
@@ -19,21 +21,34 @@ class Outer(NamedTuple):
     convex: bool
 
 
-class Objective(Protocol):
+class Objective(ABC):
     """A smooth function of the weighted sums of a row formula over each cell."""
 
+    @property
+    def has_barrier(self) -> bool:
+        """Whether the curvature lies in a few rows, which change too fast for batches."""
+        return False
+
+    @abstractmethod
     def formula(self) -> Formula:
         """Return the formula for a snapshot's first sweep."""
 
-    def refine(self, formula: Formula, moments: Array) -> Formula | None:
-        """Return the formula for a second sweep, if the first one's sums call for it."""
+    def refine(self, moments: Array, table: Table, scores: RowVector) -> Formula | None:
+        """Return the formula for a second sweep, if the first one's results call for it."""
+        return None
 
-    def kink_distance(self, formula: Formula, scores: Array, targets: Array) -> Array:
+    def next_level(self, moments: Array) -> Formula | None:
+        """Return the formula that takes these estimated sums as its input, if there is one."""
+        return None
+
+    @abstractmethod
+    def kink_distance(self, scores: Array, targets: Array) -> Array:
         """Return how far each row is from where its slope turns abruptly, in any unit.
 
         Damping holds a row back the more, the nearer it is. A constant means no kink.
         """
 
+    @abstractmethod
     def outer(self, moments: Array, params: Array) -> Outer:
         """Combine sums of shape (cell, moment), made by a formula with these ``params``."""
 

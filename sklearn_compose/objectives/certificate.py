@@ -1,4 +1,4 @@
-"""A test that a stationary point of a mean-variance objective is its global minimum."""
+"""A test that a stationary point of a risk is its global minimum."""
 
 import numpy as np
 
@@ -7,11 +7,14 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problem import Snapshot
+from sklearn_compose.objectives.risk_objective import RiskObjective
 
 _MAX_GRAM_WORK = 1e9  # multiplications
 
 
-def certifies_global_minimum(table: Table, snapshot: Snapshot, ridge: Array | float) -> bool:
+def certifies_global_minimum(
+    objective: RiskObjective, table: Table, snapshot: Snapshot, ridge: Array | float
+) -> bool:
     """Return whether the tangent problem at a stationary point is known to be convex.
 
     The risk is convex in the losses, so it lies above its tangent ``mean(q * l)`` plus a
@@ -19,6 +22,8 @@ def certifies_global_minimum(table: Table, snapshot: Snapshot, ridge: Array | fl
     coefficients, the stationary point minimises it, and so the risk as well. It is when
     no ``q`` is negative; for the squared error, the Hessian decides the other cases.
     """
+    if objective.risk.monotone or snapshot.outer.convex:
+        return True
     formula, factors = snapshot.formula, snapshot.outer.gradient
 
     def weigh(block: Block, scores: Array) -> tuple[Array, float]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn_compose._typing import Array
 from sklearn_compose.data.elementary import exp
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
-from sklearn_compose.objectives.base import Outer
+from sklearn_compose.objectives.base import Objective, Outer
 from sklearn_compose.objectives.losses import logistic
 
 #: Maps the constraints' values to the sum of the terms that stand for them, with each
@@ -46,7 +46,7 @@ def logistic_and_decision(bandwidth: float) -> Formula:
 
 
 @dataclass(frozen=True, eq=False)
-class ConstrainedMoments:
+class ConstrainedMoments(Objective):
     """Minimise ``costs @ m`` subject to ``matrix @ m <= levels``, for the flat moments ``m``.
 
     ``matrix`` may be sparse. Without an ``augmentation`` there are no constraints.
@@ -61,10 +61,7 @@ class ConstrainedMoments:
     def formula(self) -> Formula:
         return self.row_formula
 
-    def refine(self, formula: Formula, moments: Array) -> None:
-        return None
-
-    def kink_distance(self, formula: Formula, scores: Array, targets: Array) -> Array:
+    def kink_distance(self, scores: Array, targets: Array) -> Array:
         return 1 + np.abs(scores)
 
     def constraints(self, moments: Array) -> Array:

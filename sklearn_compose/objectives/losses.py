@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sklearn_compose._typing import Array
 from sklearn_compose.data.elementary import exp, log1p
 from sklearn_compose.data.formula import Jet, Real, compilable
 
@@ -42,6 +43,28 @@ def logistic(score: Real, target: Real, width: float) -> Jet:
     likelier = 1.0 / (1.0 + small)
     wrong = likelier * np.maximum(small, 1.0 * (margin < 0))
     return log1p(small) + np.maximum(-margin, 0.0), -target * wrong, small * likelier**2
+
+
+def multinomial(scores: Array, target: Array, width: float) -> Jet:
+    """Minus the log of the target class's softmax, for scores of shape (class, row).
+
+    The derivatives have that shape too, and the second is only the Hessian's diagonal.
+    """
+    chosen = target == np.arange(len(scores))[:, None]
+    top = scores.max(axis=0)
+    odds = np.exp(scores - top)
+    # Summing the other classes apart keeps the digits of a loss near zero.
+    others, margin = np.where(chosen, 0.0, odds).sum(axis=0), top - (scores * chosen).sum(axis=0)
+    total = odds.sum(axis=0)
+    odds /= total
+    value = np.where(margin > 0, np.log(total) + margin, np.log1p(others))
+    return value, np.where(chosen, -others / total, odds), odds * (1 - odds)
+
+
+@compilable
+def negative_return(score: Real, target: Real, width: float) -> Jet:
+    """``-score``."""
+    return -score, -1.0, 0.0
 
 
 REGRESSION_LOSSES = {"squared_error": squared_error, "huber": huber, "log_cosh": log_cosh}

@@ -1,8 +1,10 @@
 """An objective of a linear model's scores, in the form that the engine solves."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,23 @@ from sklearn_compose.objectives.hessian import RowHessian
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
 
 
+class RowFunction(NamedTuple):
+    """A row's part in the objective, with the outer function's gradient held fixed."""
+
+    formula: Formula
+    factors: Array  # (moment, cell)
+
+    def derivatives(self, block: Block, scores: Array) -> Array:
+        """Return the first and second derivatives in each score."""
+        cells = block.cells
+        factors = self.factors[:, 0] if cells is None else self.factors.take(cells, axis=1)
+        derivatives = np.zeros((2, *scores.shape))
+        for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
+            derivatives[0] += factor * jet[1]
+            derivatives[1] += factor * jet[2]
+        return derivatives
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     """The state of a `LinearProblem` at ``x``. It holds one score for each row."""
@@ -33,15 +52,9 @@ class Snapshot:
     sums: Sums
     outer: Outer
 
-    def row_derivatives(self, block: Block, scores: Array) -> Array:
-        """Differentiate twice in each row's score, with the outer gradient held fixed."""
-        factors = self.outer.gradient.reshape(self.sums.moments.shape).T
-        factors = factors[:, 0] if block.cells is None else factors.take(block.cells, axis=1)
-        derivatives = np.zeros((2, len(block)))
-        for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
-            derivatives[0] += factor * jet[1]
-            derivatives[1] += factor * jet[2]
-        return derivatives
+    @property
+    def row_function(self) -> RowFunction:
+        return RowFunction(self.formula, self.outer.gradient.reshape(self.sums.moments.shape).T)
 
 
 class LinearProblem:
@@ -54,17 +67,25 @@ class LinearProblem:
         self.rows = rows
         self.objective = objective
         self.n_terms = rows.table.n_rows
-        self.sampling_cost = rows.table.sampling_cost
         self.oracle_calls = 0
         self._sampler: Sampler
 
+    @property
+    def sampling_cost(self) -> float:
+        full = self.objective.has_barrier or not self._formable
+        return math.inf if full else self.rows.table.sampling_cost
+
+    @property
+    def _formable(self) -> bool:
+        return self.rows.table.has_gram
+
     def snapshot(self, x: Array) -> Snapshot:
-        formula = self.objective.formula()
-        scores, sums = self.rows.table.sweep(formula, x)
+        formula, table, point = self.objective.formula(), self.rows.table, self.rows.unflatten(x)
+        scores, sums = table.sweep(formula, point)
         self.oracle_calls += 2 * self.n_terms + 1
-        if refined := self.objective.refine(formula, sums.moments):
+        if refined := self.objective.refine(sums.moments, table, scores):
             formula = refined
-            scores, sums = self.rows.table.sweep(formula, x)
+            scores, sums = table.sweep(formula, point)
             self.oracle_calls += 2 * self.n_terms
         outer = self.objective.outer(sums.moments, formula.params)
         gradient = outer.gradient @ sums.jacobian.reshape(-1, len(x))
@@ -85,14 +106,24 @@ class LinearProblem:
         return [partial(self._estimate, snapshot, batch) for batch in batches]
 
     def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
-        formula, exact = snapshot.formula, snapshot.sums
-        _, change = batch.table.sweep(formula, x, batch.carried, formula.params)
-        self.oracle_calls += 2 * batch.table.n_rows + 1
+        """Estimate one level after another, as in the paper's Appendix B."""
+        formula = snapshot.formula
+        sums = self._estimate_sums(snapshot, batch, formula, x)
+        if following := self.objective.next_level(sums.moments):
+            formula = following
+            sums = self._estimate_sums(snapshot, batch, formula, x)
+        gradient = self.objective.outer(sums.moments, formula.params).gradient
+        self.oracle_calls += 1
+        return gradient @ sums.jacobian.reshape(-1, len(x))
+
+    def _estimate_sums(self, snapshot: Snapshot, batch: Batch, formula: Formula, x: Array) -> Sums:
+        exact, point = snapshot.sums, self.rows.unflatten(x)
+        _, change = batch.table.sweep(formula, point, batch.carried, snapshot.formula.params)
+        self.oracle_calls += 2 * batch.table.n_rows
         # The snapshot's Jacobian gives the first-order change of the moments exactly,
         # which leaves their sampling error of second order.
         moments = exact.moments + exact.jacobian @ (x - snapshot.x) + change.moments
-        jacobian = (exact.jacobian + change.jacobian).reshape(-1, len(x))
-        return self.objective.outer(moments, formula.params).gradient @ jacobian
+        return Sums(moments, exact.jacobian + change.jacobian)
 
     def hessian(self, snapshot: Snapshot, sample_size: int, damping: float) -> RowHessian:
         table, scores = self.rows.table, snapshot.scores
@@ -101,19 +132,48 @@ class LinearProblem:
             self._sampler = self._curvature_sampler(snapshot, self.rows.leverages(thorough))
             ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
         self.oracle_calls += table.n_rows
-        curvatures = _row_curvatures(self.objective, table, scores, snapshot, damping)
+        return self._row_hessian(table, scores, snapshot, damping)
 
-        outer, signs = _outer_curvature(snapshot)
-        return RowHessian(
-            table, curvatures, outer, signs, self.rows.table.has_gram, snapshot.outer.convex
+    def _row_hessian(
+        self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+    ) -> RowHessian:
+        parts = self._damping(table, scores, snapshot, damping)
+        curvatures, _ = table.derive(
+            lambda block, c, extra: (block.weights * (c + extra), None), *parts
         )
+        outer = outer_curvature(snapshot)
+        return RowHessian(table, curvatures, *outer, self._formable, snapshot.outer.convex)
+
+    def _damping(
+        self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+    ) -> tuple[RowVector, RowVector]:
+        """Return each row's curvature, and what damping adds to it."""
+        objective, row = self.objective, snapshot.row_function
+        if objective.has_barrier:  # which damps better, and makes short steps normal
+            damping *= 1e-6
+
+        def measure(block: Block, scores: Array) -> tuple[tuple[Array, Array], Array]:
+            slope, curvature = row.derivatives(block, scores)
+            distances = objective.kink_distance(scores, block.targets)
+            sums = np.append(distances @ block.weights, np.sum(slope**2 @ block.weights))
+            return (curvature, distances), sums
+
+        pieces, sums = table.derive(measure, scores)
+        distance, squared_slope = np.sum(sums, axis=0)
+        # The curvature at which a mean row's slope would use up the whole objective.
+        unit = squared_slope / snapshot.scale if snapshot.scale else 0.0
+        extra = max(damping, _MIN_DAMPING) * unit * distance
+        curvatures, _ = table.derive(lambda _, piece: (piece[0], None), pieces)
+        return curvatures, table.derive(lambda _, piece: (extra / piece[1], None), pieces)[0]
 
     def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
         """Sample by leverage times curvature, which is a row's share of the Hessian."""
-        table = self.rows.table
+        table, row = self.rows.table, snapshot.row_function
 
         def magnitude(block: Block, scores: Array) -> tuple[Array, float]:
-            curvature = np.abs(snapshot.row_derivatives(block, scores)[1])
+            curvature = (
+                np.abs(row.derivatives(block, scores)[1]).reshape(-1, len(block)).sum(axis=0)
+            )
             return curvature, float(block.weights @ curvature)
 
         curvatures, sums = table.derive(magnitude, snapshot.scores)
@@ -122,27 +182,7 @@ class LinearProblem:
         return Sampler(table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages)
 
 
-def _row_curvatures(
-    objective: Objective, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
-) -> RowVector:
-    """Return each row's weighted curvature, with damping."""
-
-    def measure(block: Block, scores: Array) -> tuple[tuple[Array, Array], Array]:
-        slope, curvature = snapshot.row_derivatives(block, scores)
-        distance = objective.kink_distance(snapshot.formula, scores, block.targets)
-        sums = np.array([block.weights @ slope**2, block.weights @ distance])
-        return (curvature, distance), sums
-
-    pieces, sums = table.derive(measure, scores)
-    # The curvature at which a mean row's slope would use up the whole objective.
-    squared_slope, distance = np.sum(sums, axis=0)
-    unit = distance * squared_slope / snapshot.scale if snapshot.scale else 0.0
-    extra = max(damping, _MIN_DAMPING) * unit
-
-    return table.derive(lambda b, p: (b.weights * (p[0] + extra / p[1]), None), pieces)[0]
-
-
-def _outer_curvature(snapshot: Snapshot) -> tuple[Array, Array]:
+def outer_curvature(snapshot: Snapshot) -> tuple[Array, Array]:
     """Write the outer function's part of the Hessian as signed outer products of rows."""
     hessian = snapshot.outer.hessian()
     jacobian = snapshot.sums.jacobian.reshape(len(hessian), -1)

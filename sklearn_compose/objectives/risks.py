@@ -1,51 +1,189 @@
-"""Risk measures of a loss."""
+"""Risk measures of a vector of losses, each as a function of a few moments.
 
+A formula's ``params[0]`` belongs to the loss. ``params[1]`` is a risk's pivot, the loss
+that its moments are measured from, and the rest are its own constants.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.formula import Formula, Jet, Real, compilable
+from sklearn_compose.data.formula import Jet, Real, compilable
 from sklearn_compose.objectives.base import Outer, chain
+
+#: Computes every row's loss, and returns them with weights that sum to 1.
+Losses: TypeAlias = Callable[[], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Risk(ABC):
+    """A risk, with any kink in it rounded off over ``smoothing``, in the units of the loss."""
+
+    aversion: float
+    smoothing: float = 0.0
+
+    moments: ClassVar[Callable[..., tuple[Jet, ...]]]
+    n_moments: ClassVar[int]
+    #: Whether no loss can have a negative weight, which keeps a convex loss's risk convex.
+    monotone: ClassVar[bool] = True
+    #: Whether the pivot is the mean loss, an inner level of the composition.
+    pivots_on_mean: ClassVar[bool] = False
+    #: Whether it has a kink, and so needs a smoothing.
+    kinked: ClassVar[bool] = True
+    #: Whether the smoothing is a barrier, whose curvature lies in a few changing rows.
+    barrier: ClassVar[bool] = False
+    #: The gap that smoothing may leave, as a multiple of ``tol``.
+    slack: ClassVar[float] = 1.0
+
+    @abstractmethod
+    def spread(self, losses: Array, weights: Array) -> float:
+        """Return the measure of spread that the aversion weighs."""
+
+    @abstractmethod
+    def outer(self, moments: Array, pivot: float) -> Outer:
+        """Return the smoothed risk as a function of the moments."""
+
+    @abstractmethod
+    def pivot(self, moments: Array, losses: Losses) -> float | None:
+        """Return the pivot, given the moments about zero; or None if zero will do."""
+
+    def value(self, losses: Array, weights: Array) -> float:
+        """Return the risk itself, with no smoothing."""
+        return float(weights @ losses + self.aversion * self.spread(losses, weights))
+
+    def recession(self, losses: Array, weights: Array) -> float:
+        """Return the limit of ``value(t * losses) / t`` as ``t`` grows."""
+        return self.value(losses, weights)
+
+    def bias(self, losses: Array, weights: Array) -> float:
+        """Bound the gap to the true optimum, at the smoothed risk's optimum."""
+        return 0.0
+
+    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+        """Return the first smoothing for these losses."""
+        return 0.0
+
+    @property
+    def is_mean(self) -> bool:
+        return self.aversion == 0
+
+    @property
+    def constants(self) -> tuple[float, float]:
+        return 0.0, 0.0
 
 
 @compilable
 def two_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
-    """The loss, and its squared distance from ``params[1]``."""
+    """The loss, and its squared distance from the pivot."""
     deviation = loss[0] - params[1]
     return loss, chain(loss, deviation * deviation, 2.0 * deviation, 2.0)
 
 
 @dataclass(frozen=True)
-class MeanVariance:
-    """``mean(l) + risk_aversion * var(l)``; with ``mean(l**2)`` unless ``centred``."""
+class Variance(Risk):
+    """``mean(l) + aversion * var(l)``. Unless ``centred``, ``mean(l**2)`` replaces ``var(l)``."""
 
-    loss: Callable[[Real, Real, float], Jet]
-    width: float
-    risk_aversion: float
     centred: bool = True
 
-    def formula(self) -> Formula:
-        return Formula(self.loss, two_moments, 2, np.array([self.width, 0.0]))
+    moments, n_moments, monotone, kinked = staticmethod(two_moments), 2, False, False
 
-    def refine(self, formula: Formula, moments: Array) -> Formula | None:
-        mean = moments[0, 0]
-        if not self.risk_aversion * mean**2 > 4 * self.outer(moments, formula.params).scale:
-            return None
-        # The variance is a small difference of large moments, so measure from the mean.
-        return formula._replace(params=np.array([self.width, mean]))
+    def spread(self, losses: Array, weights: Array) -> float:
+        return float(weights @ np.square(losses - weights @ losses))
 
-    def kink_distance(self, formula: Formula, scores: Array, targets: Array) -> Array:
-        # The reciprocal of the weight in iteratively reweighted least squares.
-        slope = self.loss(scores, targets, self.width)[1]
-        return np.divide(scores - targets, slope, out=np.ones_like(scores), where=slope != 0)
+    def recession(self, losses: Array, weights: Array) -> float:
+        riskless = self.spread(losses, weights) <= 1e-14 * (weights @ losses) ** 2
+        return float(weights @ losses) if riskless or not self.aversion else np.inf
 
-    def outer(self, moments: Array, params: Array) -> Outer:
-        (mean, square), weight = moments[0], self.risk_aversion
-        offset = (mean - params[1]) * self.centred
-        spread = weight * (square - offset * offset)
-        gradient = np.array([1 - 2 * weight * offset, weight])
-        hessian = np.array([[-2 * weight * self.centred, 0.0], [0.0, 0.0]])
-        convex = 2 * weight * mean * self.centred <= 1  # no row's loss has a negative weight
-        return Outer(mean + spread, gradient, lambda: hessian, abs(mean) + abs(spread), convex)
+    def pivot(self, moments: Array, losses: Losses) -> float | None:
+        # Only a variance that is a small difference of large moments needs a second sweep.
+        about_zero = self.outer(moments, 0.0)
+        return (
+            moments[0] if about_zero.gradient[1] * moments[0] ** 2 > 4 * about_zero.scale else None
+        )
+
+    def outer(self, moments: Array, pivot: float) -> Outer:
+        offset = (moments[0] - pivot) * self.centred
+        of_variance = np.array([-2 * offset, 1.0])
+        variance = moments[1] - offset * offset, of_variance, np.diag([-2.0 * self.centred, 0.0])
+        outer = _mean_plus(moments[0], variance, self._shape(variance[0]))
+        # A loss of zero has the least weight that a non-negative loss can have.
+        return outer._replace(convex=2 * outer.gradient[1] * moments[0] * self.centred <= 1)
+
+    def _shape(self, variance: float) -> Jet:
+        return self.aversion * variance, self.aversion, 0.0
+
+
+class _Root(Risk):
+    """A risk of ``aversion * sqrt(v)``, which has a kink where ``v`` is zero."""
+
+    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+        return 0.01 * spread
+
+    def bias(self, losses: Array, weights: Array) -> float:
+        spread = self.spread(losses, weights)
+        smoothed = np.hypot(spread, self.smoothing)
+        return self.aversion * spread * self.smoothing**2 / (smoothed * (smoothed + spread))
+
+    def _shape(self, variance: float) -> Jet:
+        root = np.sqrt(np.maximum(variance, 0.0) + self.smoothing**2)
+        return self.aversion * root, self.aversion / (2 * root), -self.aversion / (4 * root**3)
+
+
+@dataclass(frozen=True)
+class Deviation(_Root, Variance):
+    """``mean(l) + aversion * sqrt(var(l))``."""
+
+    recession, kinked = Risk.recession, True
+
+    def spread(self, losses: Array, weights: Array) -> float:
+        return super().spread(losses, weights) ** 0.5
+
+
+@compilable
+def upper_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, Jet]:
+    """The loss, and its excess over the pivot to the powers 2, 1 and 0."""
+    excess, above = np.maximum(loss[0] - params[1], 0.0), 1.0 * (loss[0] > params[1])
+    square = chain(loss, excess * excess, 2.0 * excess, 2.0 * above)
+    return loss, square, chain(loss, excess, above, 0.0), (above, 0.0, 0.0)
+
+
+class Semideviation(_Root):
+    """``mean(l) + aversion * sqrt(mean(max(l - mean(l), 0)**2))``: three levels.
+
+    The lower powers of the excess are its derivatives in the pivot, through which the
+    chain rule reaches the inner level.
+    """
+
+    moments, n_moments, pivots_on_mean = staticmethod(upper_moments), 4, True
+
+    def spread(self, losses: Array, weights: Array) -> float:
+        return float(weights @ np.square(np.maximum(losses - weights @ losses, 0))) ** 0.5
+
+    def pivot(self, moments: Array, losses: Losses) -> float:
+        return moments[0]
+
+    def outer(self, moments: Array, pivot: float) -> Outer:
+        (mean, square, excess, share), hessian = moments, np.zeros((4, 4))
+        offset = mean - pivot
+        gradient = np.array([2 * (offset * share - excess), 1.0, -2 * offset, 0.0])
+        hessian[0, 0], hessian[0, 2], hessian[2, 0] = 2 * share, -2.0, -2.0
+        square += offset * (offset * share - 2 * excess)
+        return _mean_plus(mean, (square, gradient, hessian), self._shape(square))
+
+
+def _mean_plus(mean: float, inner: tuple[float, Array, Array], shape: Jet) -> Outer:
+    """Add the first moment to a function, with jet ``shape``, of a function of the moments."""
+    (_, gradient, hessian), (value, slope, curvature) = inner, shape
+    total = slope * gradient
+    total[0] += 1
+    return Outer(
+        mean + value,
+        total,
+        lambda: slope * hessian + curvature * np.outer(gradient, gradient),
+        abs(mean) + abs(value),
+        True,
+    )

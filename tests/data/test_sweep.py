@@ -7,7 +7,8 @@ from sklearn_compose.data import kernel, sweep
 from sklearn_compose.data.block import Block
 from sklearn_compose.objectives.constraints import LOGISTIC
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
-from sklearn_compose.objectives.risks import MeanVariance
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Variance
 
 LAYOUTS = {
     "rows": np.ascontiguousarray,
@@ -35,7 +36,7 @@ def make_block(layout, rows, n_cells=1, intercept=True):
 
 
 def make_formula(loss="squared_error"):
-    return MeanVariance(REGRESSION_LOSSES[loss], 0.7, 1.0).formula()
+    return RiskObjective(Variance(1.0), REGRESSION_LOSSES[loss], 0.7).formula()
 
 
 @pytest.mark.parametrize("n_cells", [1, 3, 20])

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from sklearn_compose import FairClassifier, MeanVarianceRegressor, NeymanPearsonClassifier
+from sklearn_compose import (
+    FairClassifier,
+    MeanVarianceRegressor,
+    NeymanPearsonClassifier,
+    RiskAverseClassifier,
+    RiskAverseRegressor,
+)
 from tests.reference import make_classification, make_regression
 
 
@@ -47,6 +53,8 @@ CASES = {
     "neyman-pearson": ClassifierCase(
         NeymanPearsonClassifier(surrogate="logistic", calibration_size=0.4, tol=1e-13)
     ),
+    "semideviation": Case(RiskAverseRegressor()),
+    "classifier": ClassifierCase(RiskAverseClassifier("entropic")),
     "fair": ClassifierCase(GroupedByLabel("covariance", bound=0.2)),
 }
 

@@ -10,19 +10,30 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_compose import (
+    MeanVariancePortfolio,
     MeanVarianceRegressor,
     NeymanPearsonClassifier,
     NeymanPearsonThresholdClassifier,
+    RiskAverseClassifier,
+    RiskAverseRegressor,
 )
 from tests.estimators.cases import GroupedByLabel, every_case
 from tests.reference import make_regression, mean_variance_objective
 
 
-@pytest.mark.filterwarnings("ignore:Certifying", "ignore:The model predicts only one")
+@pytest.mark.filterwarnings(
+    "ignore:Certifying", "ignore:Every value in X is positive", "ignore:The model predicts only one"
+)
 @parametrize_with_checks(
     [
         MeanVarianceRegressor(),
         MeanVarianceRegressor(0.01, loss="huber", l1_ratio=0.5),
+        RiskAverseRegressor(),
+        RiskAverseRegressor("cvar"),
+        RiskAverseClassifier(),
+        RiskAverseClassifier("entropic"),
+        MeanVariancePortfolio(),
+        MeanVariancePortfolio(0.5, risk="cvar"),
         NeymanPearsonClassifier(),
         NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
         NeymanPearsonThresholdClassifier(LogisticRegression()),
@@ -82,14 +93,14 @@ def test_stopping_short_warns(case):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_stopping_short_keeps_the_best_point():
-    X, y = make_regression(60_000)
+    X, y = make_regression(60_000, 12)
     model = MeanVarianceRegressor(0.4, tol=0, max_iter=3, random_state=0).fit(X, y)
     assert mean_variance_objective(model, X, y) == pytest.approx(model.history_["objective"].min())
 
 
 def test_an_unreachable_tolerance_is_explained():
     with pytest.warns(ConvergenceWarning, match="rounding errors"):
-        MeanVarianceRegressor(tol=0).fit(*make_regression())
+        MeanVarianceRegressor(tol=0).fit(*make_regression(200, 40))
 
 
 def test_a_warm_start_resumes():

@@ -112,7 +112,7 @@ def test_a_target_in_one_column():
 @every_case
 @pytest.mark.parametrize("n_rows", [400, 60_000])
 def test_degenerate_columns_change_nothing(case, n_rows):
-    X, y = case.data(n_rows)
+    X, y = case.data(n_rows, 10)
     dummies = np.eye(3)[np.arange(n_rows) % 3]
     plain = np.column_stack([X, dummies[:, 1:]])
     padded = np.column_stack([X, dummies, X[:, 0], np.full(n_rows, 0.1), np.zeros(n_rows)])
@@ -123,7 +123,7 @@ def test_degenerate_columns_change_nothing(case, n_rows):
 
 
 @pytest.mark.parametrize("alpha", [0, 1e-4])
-@pytest.mark.parametrize("shape", [(1, 3), (10, 30), (10, 500), (50, 2), (60_000, 4)])
+@pytest.mark.parametrize("shape", [(1, 3), (10, 30), (10, 500), (50, 2), (60_000, 12)])
 def test_a_perfect_fit_converges(shape, alpha):
     X, _ = make_regression(*shape)
     model = MeanVarianceRegressor(alpha=alpha, random_state=0)
@@ -136,7 +136,7 @@ def test_a_perfect_fit_converges(shape, alpha):
 @pytest.mark.parametrize("n_rows", [400, 60_000])
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])
 def test_non_finite_values_are_named(case, n_rows, value, word):
-    X, y = case.data(n_rows)
+    X, y = case.data(n_rows, 12)
     frame = pd.DataFrame(X).add_prefix("x")
     model = case.fit(frame, y)
     frame.iloc[-7, 3] = value

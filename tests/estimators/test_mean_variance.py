@@ -58,7 +58,7 @@ def test_optimum_of_robust_losses(name, loss, strength):
 @pytest.mark.parametrize("n_rows", [200, 60_000])
 def test_each_solver_reaches_the_optimum(solver, n_rows):
     model = MeanVarianceRegressor(0.5, solver=solver, random_state=0)
-    assert_optimal(model, *make_regression(n_rows))
+    assert_optimal(model, *make_regression(n_rows, 12))
     assert model.solver_ == solver
     assert 0 < model.strong_convexity_ <= model.lipschitz_
     assert (model.solver_params_["batch_sizes"][0] < n_rows) == (n_rows > 200)
@@ -116,8 +116,8 @@ def test_three_points_do_not_stop_at_zero(seed):
 
 @pytest.mark.parametrize("n_rows", [300, 60_000])
 def test_badly_scaled_columns_and_dollars(n_rows):
-    X, y = make_regression(n_rows, 4)
-    X = X * [1, 1e2, 1e5, 1] + [0, 0, 0, 1e6]
+    X, y = make_regression(n_rows, 12)
+    X = X * np.tile([1, 1e2, 1e5, 1], 3) + np.tile([0, 0, 0, 1e6], 3)
     assert_optimal(MeanVarianceRegressor(random_state=0), X, 1e5 * y + 3e5)
 
 
@@ -173,7 +173,7 @@ def test_wide_sparse_input_matches_ridge():
 
 
 def test_the_seed_alone_decides_a_sampled_fit():
-    X, y = make_regression(80_000, 8)
+    X, y = make_regression(80_000, 12)
     fits = []
     for seed, threads in [(0, 1), (0, 2), (1, 2)]:
         with threadpool_limits(threads):
@@ -183,7 +183,7 @@ def test_the_seed_alone_decides_a_sampled_fit():
 
 
 def test_sampled_fits_respect_uneven_weights():
-    X, y = make_regression(60_000)
+    X, y = make_regression(60_000, 12)
     weights = np.random.default_rng(0).poisson(0.7, 60_000)
     weights[:3] = 20_000
     weighted = MeanVarianceRegressor(random_state=0).fit(X, y, weights)
@@ -193,6 +193,6 @@ def test_sampled_fits_respect_uneven_weights():
 
 @pytest.mark.parametrize("risk_aversion", [0, 0.2])
 def test_one_wild_row_that_no_sample_sees(risk_aversion):
-    X, y = make_regression(100_000)
+    X, y = make_regression(100_000, 12)
     X[4321, 2] = 1e6
     assert_optimal(MeanVarianceRegressor(risk_aversion, random_state=0), X, y)

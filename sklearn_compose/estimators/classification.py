@@ -1,0 +1,209 @@
+"""Risk-averse logistic regression."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_compose._arguments import check_choice, check_flag, check_number
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
+from sklearn_compose.estimators.continuation import minimise_risk
+from sklearn_compose.estimators.docstrings import with_shared_docs
+from sklearn_compose.estimators.inputs import check_target, check_weights
+from sklearn_compose.estimators.labels import (
+    encode_classes,
+    label_positions,
+    require_weighted_classes,
+)
+from sklearn_compose.estimators.risk_base import RiskEstimator
+from sklearn_compose.estimators.solver import Solver
+from sklearn_compose.objectives.certificate import certifies_global_minimum
+from sklearn_compose.objectives.losses import logistic, multinomial
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Variance
+
+
+@with_shared_docs
+class RiskAverseClassifier(ClassifierMixin, RiskEstimator):
+    """Logistic regression that minimises a risk of the log loss.
+
+    With ``l_i = -log(probability of row i's class)``, the objective is ``risk(l) + penalty``.
+    More than two classes take the multinomial model. At ``risk_aversion=0`` this is
+    ``LogisticRegression`` with ``C = 1 / (alpha * total weight)``. Above 0, probabilities
+    are drawn towards even odds, and are not calibrated.
+
+    Parameters
+    ----------
+    {risk}
+    loss : {"log_loss"}, default="log_loss"
+        The loss.
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the weights of each class's rows. "balanced" gives the classes equal
+        total weight.
+    {penalty}
+    {solver}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The coefficients.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
+    classes_ : ndarray of shape (n_classes,)
+        The labels.
+    {global}
+    {run}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> X, y = load_wine(return_X_y=True)
+    >>> RiskAverseClassifier("cvar", alpha=0.1).fit(X, y).predict_proba(X).shape
+    (178, 3)
+    """
+
+    def __init__(
+        self,
+        risk: str = "semideviation",
+        *,
+        risk_aversion: float = 0.5,
+        tail_fraction: float = 0.1,
+        loss: str = "log_loss",
+        class_weight: Any = None,
+        alpha: float = 1e-4,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        tol: float = 1e-8,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.risk = risk
+        self.risk_aversion = risk_aversion
+        self.tail_fraction = tail_fraction
+        self.loss = loss
+        self.class_weight = class_weight
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_choice("loss", self.loss, ["log_loss"])
+        check_flag("fit_intercept", self.fit_intercept)
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,)
+            The labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. An integer weight equals repeating the row.
+        """
+        self._check_arguments()
+        X = self._features(X, reset=True)
+        y = check_target(self, y, X.shape[0], numeric=False)
+        self.classes_, codes = encode_classes(y, binary=False)
+        weights = self._weights(codes, sample_weight)
+        require_weighted_classes(self.classes_, codes, weights)
+        binary = len(self.classes_) == 2
+        objective = RiskObjective(self._risk(), logistic if binary else multinomial)
+        targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))
+
+        with self._solver(
+            X, targets, weights, intercept=self.fit_intercept, n_scores=n_scores
+        ) as solver:
+
+            def attributes(x: Array) -> dict[str, Any]:
+                coefs, intercepts = map(
+                    np.array, zip(*map(solver.coefficients, x.reshape(n_scores, -1)), strict=True)
+                )
+                if not binary:  # only differences between classes matter
+                    intercepts -= intercepts.mean()
+                    coefs -= 0 if self.alpha * self.l1_ratio else coefs.mean(axis=0)
+                return {"coef_": coefs, "intercept_": intercepts}
+
+            with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
+                solution = minimise_risk(
+                    solver, objective, self._start(solver, objective), self.tol, log
+                )
+                self.coef_, self.intercept_ = attributes(solution.x).values()
+                self.certified_global_ = solution.result.converged and certifies_global_minimum(
+                    objective, solver.rows.table, solution.snapshot, solver.penalty.l2
+                )
+                self._report(solution.result, log)
+        return self
+
+    def _start(self, solver: Solver, objective: RiskObjective) -> Array:
+        if (warm := self._warm_point(solver)) is not None:
+            return warm
+        plain = replace(objective, risk=Variance(0.0))
+        start = solver.pilot_start(plain)
+        # At zero all losses are equal, which is a kink of most risks.
+        at_kink = self.risk_aversion > 0 and not start.any()
+        return solver.approach(plain, start, tol=1e-2, max_epochs=4).x if at_kink else start
+
+    def _weights(self, codes: Indices, sample_weight: Any) -> Array:
+        weights, labels = check_weights(sample_weight, len(codes)), self.classes_.tolist()
+        if self.class_weight is None:
+            return weights
+        if isinstance(self.class_weight, Mapping):
+            given = self.class_weight
+            if (unknown := set(given) - set(labels)) and not set(labels) <= set(given):
+                raise ValueError(
+                    f"class_weight has {sorted(unknown)}, but the classes are {labels}."
+                )
+            for label in labels:
+                check_number(f"class_weight[{label!r}]", given.get(label, 1))
+            factors = np.array([given.get(label, 1) for label in labels], dtype=float)
+        else:
+            check_choice("class_weight, if not a dict or None,", self.class_weight, ["balanced"])
+            totals = np.bincount(codes, weights, len(labels))
+            factors = 1 / np.where(totals > 0, totals, 1)
+        return check_weights(weights * factors[codes], len(codes))
+
+    def _losses(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array]:
+        log_probabilities = self.predict_log_proba(X)
+        y = check_target(self, y, len(log_probabilities), numeric=False)
+        codes = label_positions(self.classes_, y)
+        return -log_probabilities[np.arange(len(y)), codes], self._weights(codes, sample_weight)
+
+    def decision_function(self, X: Any) -> Array:
+        """Return the log-odds of ``classes_[1]``, or with more classes a score for each."""
+        check_is_fitted(self, "coef_")
+        scores = self._linear_scores(X, self.coef_) + self.intercept_
+        return scores[:, 0] if len(self.coef_) == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the likeliest class of each row."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """Return the log of the probability of each class, in the order of ``classes_``."""
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return special.log_expit(np.outer(scores, [-1, 1]))
+        return special.log_softmax(scores, axis=1)
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return the probability of each class, in the order of ``classes_``."""
+        return np.exp(self.predict_log_proba(X))

@@ -1,0 +1,136 @@
+"""The Hessian of a risk of the multinomial loss, whose rows have a score for each class."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import MAX_GRAM_ORDER, RowVector, Table
+from sklearn_compose.objectives.problem import LinearProblem, Snapshot, outer_curvature
+
+
+class _RowBlocks(NamedTuple):
+    """Each row's Hessian in its scores: ``a (diag(p) - p p') + b g g' + damping I``."""
+
+    a: Array
+    b: Array
+    damping: Array
+    p: Array
+    g: Array
+
+    def absolute(self) -> "_RowBlocks":
+        return self._replace(a=np.abs(self.a), b=np.abs(self.b))
+
+    def times(self, vectors: Array) -> Array:
+        """Multiply each row's Hessian by its column of ``vectors``."""
+        of_loss = self.p * (vectors - (self.p * vectors).sum(axis=0))
+        return (
+            self.a * of_loss
+            + self.b * self.g * (self.g * vectors).sum(axis=0)
+            + self.damping * vectors
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class MultinomialHessian:
+    """The ``free`` part of a sum of Kronecker products over rows, and the outer curvature."""
+
+    table: Table
+    pieces: RowVector
+    outer: Array
+    signs: Array
+    free: Indices
+    formable: bool
+    convex: bool
+
+    @property
+    def rank(self) -> int:
+        return self.table.n_rows * self._n_classes
+
+    @property
+    def _n_classes(self) -> int:
+        return self.outer.shape[1] // self.table.width
+
+    def parts(self) -> tuple[Array, Array]:
+        signed = self.table.total(_kronecker_gram, self.pieces)
+        negative = self.outer[self.signs < 0].T @ self.outer[self.signs < 0]
+        positive = signed + self.outer[self.signs > 0].T @ self.outer[self.signs > 0]
+        if min(self.table.map(lambda _, rows: min(rows.a.min(), rows.b.min()), self.pieces)) < 0:
+            half = (self.table.total(_kronecker_gram, self.convexified().pieces) - signed) / 2
+            positive, negative = positive + half, negative + half
+        return positive, negative
+
+    def root(self) -> None:
+        return None
+
+    def matvec(self, vector: Array) -> Array:
+        full = np.zeros(self.outer.shape[1])
+        full[self.free] = vector
+        stack = full.reshape(self._n_classes, -1)
+        product = self.table.total(
+            lambda block, rows: block.transposed_dot(rows.times(block.dot(stack))), self.pieces
+        )
+        return (product.ravel() + (self.signs * (self.outer @ full)) @ self.outer)[self.free]
+
+    def diagonal(self) -> Array:
+        def of_block(block: Block, rows: _RowBlocks) -> Array:
+            entries = np.abs(rows.a) * rows.p * (1 - rows.p) + np.abs(rows.b) * rows.g**2
+            return np.concatenate([block.gram_diagonal(w) for w in entries + rows.damping])
+
+        return (self.table.total(of_block, self.pieces) + (self.outer**2).sum(axis=0))[self.free]
+
+    def convexified(self) -> Self:
+        pieces, _ = self.table.derive(lambda _, rows: (rows.absolute(), None), self.pieces)
+        return replace(self, pieces=pieces, signs=np.abs(self.signs), convex=True)
+
+    def restrict(self, free: Indices) -> Self:
+        return replace(self, free=self.free[free], formable=False)
+
+
+def _kronecker_gram(block: Block, rows: _RowBlocks) -> Array:
+    n_classes, width = len(rows.p), block.width
+    gram = np.zeros((n_classes, width, n_classes, width))
+    for first, unit in enumerate(np.eye(n_classes)):
+        weights = rows.times(unit[:, None])
+        for positions, tile in block.tiles(min_rows=512):
+            for second in range(first, n_classes):
+                gram[first, :, second] += (tile.T * weights[second, positions]) @ tile
+        gram[first + 1 :, :, first] = gram[first, :, first + 1 :].transpose(1, 2, 0)
+    return gram.reshape(n_classes * width, -1)
+
+
+class MultinomialProblem(LinearProblem):
+    """A `LinearProblem` whose ``x`` is each class's coefficients in turn."""
+
+    @property
+    def _formable(self) -> bool:
+        table, order = self.rows.table, self.rows.n_scores * self.rows.table.width
+        return order <= 1500 or (
+            order <= MAX_GRAM_ORDER and order**2 <= table.n_rows * table.row_entries
+        )
+
+    def _row_hessian(  # type: ignore[override]
+        self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+    ) -> MultinomialHessian:
+        formula, factors = snapshot.formula, snapshot.outer.gradient
+
+        def blocks(block: Block, scores: Array, damping: Array) -> tuple[_RowBlocks, None]:
+            loss, slopes, _ = formula.loss(scores, block.targets, 0.0)
+            jets = formula.moments((loss, 1.0, 0.0), scores, formula.params)
+            a, b = (
+                block.weights * sum(f * jet[order] for f, jet in zip(factors, jets, strict=True))
+                for order in (1, 2)
+            )
+            return _RowBlocks(
+                a, b, block.weights * damping, special.softmax(scores, 0), slopes
+            ), None
+
+        extra = self._damping(table, scores, snapshot, damping)[1]
+        pieces, _ = table.derive(blocks, scores, extra)
+        free, convex = np.arange(len(snapshot.x)), snapshot.outer.convex
+        return MultinomialHessian(
+            table, pieces, *outer_curvature(snapshot), free, self._formable, convex
+        )

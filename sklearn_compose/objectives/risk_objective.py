@@ -1,0 +1,55 @@
+"""A risk of a loss, as an objective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.formula import Formula, Jet, Real
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives import losses
+from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.risks import Risk
+
+
+@dataclass(frozen=True)
+class RiskObjective(Objective):
+    """``risk(loss(score, target, width))`` over the rows."""
+
+    risk: Risk
+    loss: Callable[[Real, Real, float], Jet]
+    width: float = 0.0
+
+    @property
+    def has_barrier(self) -> bool:
+        return self.risk.barrier
+
+    def formula(self, pivot: float = 0.0) -> Formula:
+        params = np.array([self.width, pivot, *self.risk.constants])
+        return Formula(self.loss, self.risk.moments, self.risk.n_moments, params)
+
+    def refine(self, moments: Array, table: Table, scores: RowVector) -> Formula | None:
+        pivot = self.risk.pivot(moments[0], lambda: self.row_losses(table, scores))
+        return None if pivot is None else self.formula(pivot)
+
+    def next_level(self, moments: Array) -> Formula | None:
+        return self.formula(moments[0, 0]) if self.risk.pivots_on_mean else None
+
+    def outer(self, moments: Array, params: Array) -> Outer:
+        outer = self.risk.outer(moments[0], params[1])
+        return outer._replace(convex=True) if self.loss is losses.negative_return else outer
+
+    def kink_distance(self, scores: Array, targets: Array) -> Array:
+        ones = np.ones(len(targets))
+        if self.loss not in (losses.huber, losses.log_cosh):
+            return ones
+        # The reciprocal of the weight in iteratively reweighted least squares.
+        slope = self.loss(scores, targets, self.width)[1]
+        return np.divide(scores - targets, slope, out=ones, where=slope != 0)
+
+    def row_losses(self, table: Table, scores: RowVector) -> tuple[Array, Array]:
+        """Return every row's loss and weight."""
+        loss, width = self.loss, self.width
+        pieces = table.map(lambda block, piece: loss(piece, block.targets, width)[0], scores)
+        return np.concatenate(pieces), table.weights

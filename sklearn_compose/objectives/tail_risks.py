@@ -1,0 +1,180 @@
+"""Entropic risk and CVaR: the least of ``t + mean(f(l - t))`` over a pivot ``t``.
+
+Both come near to a maximum of losses, a kink on which Newton steps stall. So each row's
+dual variable, ``f'``, gets a logarithmic barrier as in an interior-point method. Every row
+then has curvature in proportion to its nearness, and the barrier can fade in few steps.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.formula import Jet, Real, compilable
+from sklearn_compose.objectives.base import Outer, chain
+from sklearn_compose.objectives.risks import Losses, Risk
+
+
+class _TailRisk(Risk):
+    """The moments are the loss, and ``f`` with its first two derivatives."""
+
+    n_moments, barrier = 4, True
+
+    @property
+    @abstractmethod
+    def _tail_share(self) -> float:
+        """The weight of the tail measure. The rest is on the mean."""
+
+    @abstractmethod
+    def _guess_pivot(self, losses: Array, weights: Array) -> float: ...
+
+    def pivot(self, moments: Array, losses: Losses) -> float:
+        return self._solve_pivot(*losses())
+
+    def outer(self, moments: Array, pivot: float) -> Outer:
+        # One Newton step in the pivot accounts for how it moves with the losses.
+        (mean, value, slope, curvature), share = moments, self._tail_share
+        step = (slope - 1) / curvature
+        parts = [(1 - share) * mean, share * (pivot + value - step * (slope - 1) / 2)]
+        gradient = np.array([1 - share, share, -share * step, 0.0])
+        hessian = np.diag([0.0, 0.0, -share / curvature, 0.0])
+        return Outer(sum(parts), gradient, lambda: hessian, sum(map(abs, parts)), True)
+
+    def _duals(self, losses: Array, pivot: float) -> tuple[Array, Array]:
+        """Return ``f'`` and ``f''`` for each row."""
+        params = np.array([0.0, pivot, *self.constants])
+        return type(self).moments((losses, 1.0, 0.0), losses, params)[2][:2]
+
+    def _solve_pivot(self, losses: Array, weights: Array) -> float:
+        """Find where ``f'`` has a mean of 1, by bracketed Newton steps on its reciprocal."""
+        pivot, low, high = self._guess_pivot(losses, weights), -np.inf, np.inf
+        for _ in range(100):
+            slope, curvature = (weights @ values for values in self._duals(losses, pivot))
+            if not abs(slope - 1) > 1e-9:
+                break
+            low, high = (pivot, high) if slope > 1 else (low, pivot)
+            trial = pivot + slope * (slope - 1) / curvature
+            trial = trial if low < trial < high else (low + high) / 2
+            if not low < trial < high:  # no number lies between them
+                break
+            pivot = trial
+        return float(pivot)
+
+
+@compilable
+def _tail_moments(loss: Jet, f: Jet) -> tuple[Jet, Jet, Jet, Jet]:
+    return loss, chain(loss, f[0], f[1], f[2]), chain(loss, f[1], f[2], 0.0), (f[2], 0.0, 0.0)
+
+
+@compilable
+def entropic_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, Jet]:
+    """``f(u)`` is the most of ``p u - (p log p - p + 1) / rate + barrier * log p`` over ``p``."""
+    excess, barrier, rate = loss[0] - params[1], params[2], params[3]
+    # With y = log(rate * barrier / p), the best p has exp(y) + y = z.
+    base = np.log(rate * barrier)
+    z = base - rate * excess
+    y = np.minimum(z, np.log(np.maximum(z, 1.0)))
+    for _ in range(3):  # Halley's method
+        power = np.exp(y)
+        step = (power + y - z) / (power + 1.0)
+        y = y - step / (1.0 - 0.5 * step * power / (power + 1.0))
+    log_dual = np.minimum(base - y, 200.0)  # only a weightless row can reach this
+    dual = np.exp(log_dual)
+    value = dual * excess - (dual * log_dual - np.expm1(log_dual)) / rate + barrier * log_dual
+    return _tail_moments(loss, (value, dual, dual * dual / (dual / rate + barrier)))
+
+
+class Entropic(_TailRisk):
+    """``log(mean(exp(aversion * l))) / aversion``."""
+
+    moments, _tail_share = staticmethod(entropic_moments), 1.0
+
+    @property
+    def constants(self) -> tuple[float, float]:
+        return self.smoothing, self.aversion
+
+    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+        # A mild aversion leaves no row's dual near zero, and needs no barrier to speak of.
+        mild = self.aversion * (losses[weights > 0].max() - weights @ losses) < 10
+        return 1e-6 * spread if mild else spread
+
+    def spread(self, losses: Array, weights: Array) -> float:
+        return self.value(losses, weights) - float(weights @ losses)
+
+    def value(self, losses: Array, weights: Array) -> float:
+        top, rate = losses[weights > 0].max(), self.aversion or 1e-200
+        exponents = rate * np.minimum(losses - top, 0.0)
+        total = weights @ np.exp(exponents)
+        log_total = np.log1p(weights @ np.expm1(exponents)) if total > 0.5 else np.log(total)
+        return float(top + log_total / rate)
+
+    def recession(self, losses: Array, weights: Array) -> float:
+        return losses[weights > 0].max() if self.aversion else float(weights @ losses)
+
+    def bias(self, losses: Array, weights: Array) -> float:
+        duals = self._duals(losses, self._solve_pivot(losses, weights))[0]
+        duals = duals / (weights @ duals)
+        entropy = weights @ special.kl_div(duals, 1.0) / self.aversion
+        return float(self.value(losses, weights) - (weights * duals) @ losses + entropy)
+
+    def _guess_pivot(self, losses: Array, weights: Array) -> float:
+        return self.value(losses, weights)
+
+
+@compilable
+def cvar_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, Jet]:
+    """``fraction * f(u)`` is the most of ``p u + barrier * log(4 p (1 - p))`` over ``p``."""
+    excess, barrier, factor = loss[0] - params[1], params[2], 1.0 / params[3]
+    ratio = np.abs(excess) / (2.0 * barrier)
+    less = 1.0 / (1.0 + ratio + np.sqrt(1.0 + ratio * ratio))  # the lesser of p and 1 - p
+    dual, product = less + (excess > 0) * (1.0 - 2.0 * less), less * (1.0 - less)
+    value = dual * excess + barrier * np.log(4.0 * product)
+    curvature = product * product / (barrier * (1.0 - 2.0 * product))
+    return _tail_moments(loss, (factor * value, factor * dual, factor * curvature))
+
+
+@dataclass(frozen=True)
+class TailMean(_TailRisk):
+    """``(1 - aversion) * mean(l) + aversion * (mean of the worst fraction)``."""
+
+    fraction: float = 0.1
+
+    moments, slack = staticmethod(cvar_moments), 100.0
+
+    @property
+    def constants(self) -> tuple[float, float]:
+        return self.smoothing, self.fraction
+
+    @property
+    def is_mean(self) -> bool:
+        return self.aversion == 0 or self.fraction == 1
+
+    @property
+    def _tail_share(self) -> float:
+        return self.aversion
+
+    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+        return 0.1 * self.fraction * spread
+
+    def spread(self, losses: Array, weights: Array) -> float:
+        edge = self._guess_pivot(losses, weights)
+        return float(edge + weights @ np.maximum(losses - edge, 0) / self.fraction)
+
+    def value(self, losses: Array, weights: Array) -> float:
+        return super().value(losses, weights) - self.aversion * float(weights @ losses)
+
+    def bias(self, losses: Array, weights: Array) -> float:
+        pivot = self._solve_pivot(losses, weights)
+        dual = pivot + (weights * self._duals(losses, pivot)[0]) @ (losses - pivot)
+        return float(self.aversion * (self.spread(losses, weights) - dual))
+
+    def _guess_pivot(self, losses: Array, weights: Array) -> float:
+        """Return the loss at which the tail begins."""
+        if weights.min() == weights.max():
+            rank = max(len(losses) - 1 - int(self.fraction * len(losses)), 0)
+            return np.partition(losses, rank)[rank]
+        order = np.argsort(-losses)
+        rank = int(np.searchsorted(np.cumsum(weights[order]), self.fraction))
+        return losses[order[min(rank, len(losses) - 1)]]
