@@ -4,7 +4,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-SECTIONS = ["regression", "constrained", "risks", "trials"]
+SECTIONS = ["regression", "constrained", "risks", "scaling", "trials"]
 FIGURES = Path(__file__).parents[1] / "doc" / "figures"
 
 

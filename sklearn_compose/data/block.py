@@ -52,12 +52,26 @@ class Block:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """Concatenate blocks that were taken by position from one matrix."""
+        """Concatenate blocks that were taken by position from one matrix, or are copies."""
         fields = ["rows", "targets", "weights"] + ["cells"] * (parts[0].cells is not None)
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in fields
         }
+        if any(part.matrix is not parts[0].matrix for part in parts):
+            stack = sparse.vstack if sparse.issparse(parts[0].matrix) else np.concatenate
+            joined["matrix"] = stack([part.matrix for part in parts])
+            joined["rows"] = np.arange(len(joined["rows"]))
         return replace(parts[0], **joined)
+
+    @classmethod
+    def with_contiguous_vectors(cls, blocks: Sequence[Self]) -> list[Self]:
+        """Write out broadcast constants for the kernels, once for all the blocks."""
+        longest, expanded = max(map(len, blocks)), list(blocks)
+        for name in ("targets", "weights"):
+            if (values := getattr(blocks[0], name)).strides == (0,):
+                shared = np.full(longest, values[0])
+                expanded = [replace(block, **{name: shared[: len(block)]}) for block in expanded]  # type: ignore[arg-type]
+        return expanded
 
     def compact(self) -> Self:
         """Return the block with a copy of its rows, to be read many times."""
@@ -187,3 +201,12 @@ def _take_rows(matrix: Matrix, rows: Indices) -> Matrix:
     if is_column_major(matrix) and matrix.flags.f_contiguous:
         return matrix.T.take(rows, axis=1).T
     return matrix[rows]
+
+
+def find_non_finite(matrix: Matrix) -> tuple[int, int, float] | None:
+    """Return the row, column and value of the first NaN or infinity, if there is one."""
+    for start in range(0, matrix.shape[0], 4096):
+        entries = sparse.coo_array(matrix[start : start + 4096])
+        for bad in np.flatnonzero(~np.isfinite(entries.data)):
+            return start + int(entries.row[bad]), int(entries.col[bad]), float(entries.data[bad])
+    return None

@@ -22,16 +22,15 @@ class LeverageEstimator:
     def __init__(self, table: Table, sample_size: int, rng: np.random.Generator) -> None:
         self._table, self._size, self._rng = table, sample_size, rng
         self._norms = table.passes.squared_norms
-        self.weights, _ = table.derive(lambda block: (block.weights, None))
-        self._by_weight = Sampler(table, lambda block: block.weights)
-        self._sketch, self._full_rank = self._inverse_sketch(self._by_weight, sample_size)
+        self.weights = table.vector(lambda block: block.weights)
+        by_weight = Sampler(table, lambda block: block.weights)
+        self._sketch, full_rank = self._inverse_sketch(by_weight, sample_size)
+        #: Whether the pilot saw every direction, and no row of a second one stands out.
+        self.look_even = full_rank and self._is_even(by_weight)
 
-    def look_even(self) -> bool:
-        """Whether the pilot saw every direction, and no row of a second one stands out."""
-        if not self._full_rank:
-            return False
+    def _is_even(self, sampler: Sampler) -> bool:
         sketch, squared_norms = self._sketch, self._norms
-        norms = self._draw(self._by_weight, self._size).map(lambda b: squared_norms(b, sketch))
+        norms = self._draw(sampler, self._size).map(lambda b: squared_norms(b, sketch))
         return bool(max(map(np.max, norms)) < _EVEN * np.mean(np.concatenate(norms)))
 
     def measure(self) -> RowVector:
@@ -59,18 +58,18 @@ class LeverageEstimator:
             sampler = Sampler(table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms)
             better, _ = self._inverse_sketch(sampler, 2 * self._size)
 
-            def remeasure(block: Block, piece: Array) -> tuple[Array, None]:
+            def remeasure(block: Block, piece: Array) -> Array:
                 positions, piece = np.flatnonzero(piece > doubtful), piece.copy()
                 piece[positions] = squared_norms(block.take(positions), better)
-                return piece, None
+                return piece
 
-            norms, _ = table.derive(remeasure, norms)
+            norms = table.vector(remeasure, norms)
 
-        def leverage(block: Block, piece: Array) -> tuple[np.ndarray, None]:
+        def leverage(block: Block, piece: Array) -> Array:
             # A sketch can miss a row by chance; the floor bounds its weight in a batch.
-            return np.fmin(block.weights * (piece + 0.05 * width), 1).astype(np.float32), None
+            return np.fmin(block.weights * (piece + 0.05 * width), 1).astype(np.float32)
 
-        return table.derive(leverage, norms)[0]
+        return table.vector(leverage, norms)
 
     def _draw(self, sampler: Sampler, size: int) -> Table:
         return sampler.draw(size, 1, self.weights, self._rng)[0].table

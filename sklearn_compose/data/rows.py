@@ -35,7 +35,7 @@ class Rows:
 
     @cached_property
     def _likely_leverages(self) -> RowVector:
-        return self._estimator.weights if self._estimator.look_even() else self._measured_leverages
+        return self._estimator.weights if self._estimator.look_even else self._measured_leverages
 
     @cached_property
     def _measured_leverages(self) -> RowVector:
@@ -59,7 +59,9 @@ class Rows:
 
     def pilot(self) -> Self:
         """Return a sample on which a fit is a cheap start, or all rows if they are few."""
-        if math.isinf(self.table.sampling_cost) or 3 * self.pilot_size > self.table.n_rows:
+        if math.isinf(self.table.sampling_cost) or self.pilot_size > min(
+            self.table.n_rows / 3, self.table.max_sample
+        ):
             return self
         sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)

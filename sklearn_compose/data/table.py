@@ -24,8 +24,14 @@ RowVector: TypeAlias = Sequence[Any]
 _ROW_OVERHEAD = 16  # what a row's formula costs, in entries
 _BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
 _MAX_BLOCKS = 16
+_MAX_BLOCK_ROWS = 2**17  # more blocks than that are made to keep temporaries small
 #: No square array is ever formed for a table wider than this.
 MAX_GRAM_ORDER = 4096
+
+
+def is_large(n_rows: int, row_entries: float) -> bool:
+    """Whether a table repays compiled kernels and threads."""
+    return n_rows * (row_entries + _ROW_OVERHEAD) > SMALL_ENTRIES
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +77,11 @@ class Table:
             centre=centre,
             intercept=intercept,
             column_major=is_column_major(matrix),
-            compiled=n_rows * (row_entries + _ROW_OVERHEAD) > SMALL_ENTRIES,
+            compiled=is_large(n_rows, row_entries),
             threads=threads,
         )
-        rows = slice(0, n_rows)
-        return table.of(Block(matrix, rows, targets, weights, cells, centre, intercept))
+        whole = Block(matrix, slice(0, n_rows), targets, weights, cells, centre, intercept)
+        return replace(table, blocks=Block.with_contiguous_vectors(table.of(whole).blocks))
 
     @property
     def width(self) -> int:
@@ -98,16 +104,22 @@ class Table:
         return 2 + 200 / (self.row_entries + _ROW_OVERHEAD) + 4 * self.column_major
 
     @property
+    def max_sample(self) -> int:
+        """The most rows that may be drawn at one time."""
+        return self.n_rows
+
+    @property
     def passes(self) -> ModuleType:
         """The module whose functions sweep a block: compiled, or in NumPy."""
         return kernel if self.compiled else sweep
 
-    def of(self, block: Block) -> Self:
+    def of(self, block: Block) -> "Table":
         """Return a table like this one that holds the rows of ``block``."""
         work = len(block) * (self.row_entries + _ROW_OVERHEAD)
         count = int(min(work / max(_BLOCK_WORK, 16 * self.width), _MAX_BLOCKS, len(block)))
         if self.width <= MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
             count = min(count, max(len(block) // (2 * self.width), 2))
+        count = max(count, len(block) // _MAX_BLOCK_ROWS * self.has_gram)
         if count < 2 or not self.compiled:
             return replace(self, blocks=[block], n_rows=len(block))
         edges = np.linspace(0, len(block), count - count % 2 + 1).astype(int).tolist()
@@ -117,6 +129,10 @@ class Table:
     def map(self, task: Callable[..., Any], *vectors: RowVector) -> list[Any]:
         """Return ``task(block, *pieces)`` for each block."""
         return self.threads.map(task, self.blocks, *vectors)
+
+    def vector(self, task: Callable[..., Any], *vectors: RowVector) -> RowVector:
+        """Map a task that returns a piece of a new row vector."""
+        return self.map(task, *vectors)
 
     def derive(
         self, task: Callable[..., tuple[Any, Any]], *vectors: RowVector
@@ -149,7 +165,7 @@ class Table:
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
         total = np.zeros((2, self.width, self.width))
-        stride = len(self.blocks) if self.width <= 256 else self.threads.count
+        stride = _MAX_BLOCKS if self.width <= 256 else self.threads.count
         for start in range(0, len(self.blocks), stride):
             some = slice(start, start + stride)
             for parts in self.threads.map(Block.gram, self.blocks[some], weights[some]):
@@ -158,7 +174,7 @@ class Table:
 
     def centred(self, centre: Array) -> Self:
         """Return the table with ``centre`` taken from every row."""
-        blocks, _ = self.derive(lambda block: (replace(block, centre=centre), None))
+        blocks = self.vector(lambda block: replace(block, centre=centre))
         return replace(self, blocks=blocks, centre=centre)
 
     def keep_columns(self, columns: Indices) -> Self:
@@ -236,6 +252,6 @@ class Table:
         """Every row's weight."""
         return np.concatenate(self.map(lambda block: block.weights))
 
-    @cached_property
-    def _edges(self) -> list[int]:
+    @property
+    def _edges(self) -> Sequence[int]:
         return np.cumsum([0, *map(len, self.blocks)]).tolist()

@@ -99,7 +99,7 @@ class AdaptivePlanner:
     def _build_model(self, point: Point) -> _Model:
         problem, n_terms, previous = self._problem, self._problem.n_terms, self._model
         wanted = self._effort * hessian_sample_size(n_terms, len(point.x))
-        size = int(wanted) if 3 * wanted <= n_terms else n_terms
+        size = int(wanted) if wanted <= min(n_terms / 3, problem.max_sample) else n_terms
         sampled = size < n_terms
         hessian = problem.hessian(point.snapshot, size, self._damping)
         metric = make_metric(hessian, point.penalty.l2)
@@ -139,6 +139,7 @@ class AdaptivePlanner:
             self._problem.n_terms,
             noise=self._effort * len(point.x) if sampling else math.inf,
             sampling_cost=self._problem.sampling_cost,
+            max_sample=self._problem.max_sample,
         )
         same_kinks = np.array_equal(penalty.at_kink(newton), penalty.at_kink(point.x))
         plan = Plan(
@@ -148,8 +149,8 @@ class AdaptivePlanner:
             strong_convexity=0.0 if metric.singular else max(curvature.smallest, 0.0),
             optimality=optimality,
             pull=pull,
-            guess=newton,
+            unit_step=newton,
             downhill=curvature.downhill,
-            polish=not (sampling and same_kinks),
+            polish=not ((sampling or metric.iterative) and same_kinks),
         )
         return plan, _Forecast(point.objective, decrease, plan.optimality)

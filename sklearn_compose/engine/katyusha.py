@@ -48,8 +48,12 @@ def run_epoch(
         gradient = estimate(x) + penalty.l2 * x
         if pull is not None:
             gradient += pull.strength * metric.matvec(x - pull.anchor)
-        guess = y if total_weight or plan.guess is None else plan.guess
-        stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, guess)
+        known = None if total_weight else plan.unit_step
+        if known is not None and schedule.gradient_step == 1:
+            stepped = known
+        else:
+            guess = y if known is None else known
+            stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, guess)
         if restart and schedule.epoch_length > 1:
             # Steps should shrink. One that is far longer than the first shows that the
             # curvature has changed, and those after it would only be worse.

@@ -10,7 +10,7 @@ from sklearn_compose._typing import Array, Mask
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
-_CG_WINDOW = 8
+_CG_WINDOW = 5
 _CG_TOLERANCE = 1e-5
 _CG_MAX_STEPS = 5000
 

@@ -22,6 +22,8 @@ class Metric(ABC):
     diagonal: Array
     #: Whether ``M`` is the Hessian model itself and not a convex stand-in.
     faithful: bool = False
+    #: Whether a solve has had to be iterative, and so dear and inexact.
+    iterative: bool = False
 
     def __init__(self) -> None:
         self._solvers: dict[bytes, LinearMap] = {}
@@ -136,6 +138,7 @@ class FactoredMetric(Metric):
         root = face.root()
         if solve := root and linalg.low_rank_solver(shift, *root):
             return solve
+        self.iterative = True
         return linalg.conjugate_gradient_solver(
             lambda vector: face.matvec(vector) + shift * vector, self.diagonal[free]
         )

@@ -24,8 +24,8 @@ class Plan:
     optimality: float
     #: NoCK's extra term. SoCK has none.
     pull: Pull | None = None
-    #: A feasible point near the epoch's first iterate.
-    guess: Array | None = None
+    #: The proximal step of length 1 from the point, if it is known.
+    unit_step: Array | None = None
     #: A direction of negative curvature, if one was seen.
     downhill: Array | None = None
     #: Whether one more epoch is worth its cost even when the point is good enough.

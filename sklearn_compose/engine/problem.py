@@ -100,6 +100,10 @@ class CurvedProblem(Problem, Protocol):
     def sampling_cost(self) -> float:
         """A term's cost in a batch over that in a full sum; infinite for no batches."""
 
+    @property
+    def max_sample(self) -> int:
+        """The most terms that may be drawn for a Hessian, or for all of an epoch."""
+
     def hessian(self, snapshot: Any, sample_size: int, damping: float) -> Hessian:
         """Model the Hessian from ``sample_size`` terms.
 

@@ -52,7 +52,12 @@ def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
 
 
 def tuned_schedule(
-    lipschitz: float, strong_convexity: float, n_terms: int, noise: float, sampling_cost: float
+    lipschitz: float,
+    strong_convexity: float,
+    n_terms: int,
+    noise: float,
+    sampling_cost: float,
+    max_sample: int,
 ) -> Schedule:
     """Derive an epoch from ``L`` and ``mu``.
 
@@ -71,9 +76,11 @@ def tuned_schedule(
     else:
         # Sampling sets a floor under an epoch's error. The floor falls only as the root
         # of the terms drawn, so past a fraction of a snapshot a new snapshot is cheaper.
-        drawn = max(0.6 * n_terms / sampling_cost, 32 * noise, min(n_terms / 6, 8000))
+        drawn = max(
+            min(0.6 * n_terms / sampling_cost, 1e4 * noise), 32 * noise, min(n_terms / 6, 8000)
+        )
         length = max(steps_to_reach(math.sqrt(noise / drawn)) + 2, 5)
-        batch = min(math.ceil(max(drawn / (length - 1), 4 * noise)), n_terms)
+        batch = min(math.ceil(max(drawn / (length - 1), 4 * noise)), max_sample // (length - 1))
         variance = noise / batch
         averaging = 1 + 6 / length
 

@@ -85,7 +85,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         )
         penalty = Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
         with borrow_blas_threads() as threads, np.errstate(all="ignore"):
-            table = Table.from_arrays(
+            table = _table_class(X).from_arrays(
                 X, targets, weights, cells, n_cells, intercept=intercept, threads=threads
             )
             table = table.centred(column_centres(table)) if intercept else table
@@ -141,6 +141,14 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         if not np.isfinite(scores).all():
             raise non_finite_error(self, X, self._column_names())
         return scores
+
+
+def _table_class(X: Matrix) -> type[Table]:
+    if isinstance(X, np.ndarray) or sparse.issparse(X):
+        return Table
+    from sklearn_compose.data.distributed import RemoteTable
+
+    return RemoteTable
 
 
 def row_products(X: Matrix, coef: Array) -> Array:

@@ -20,6 +20,7 @@ from sklearn_compose.estimators.labels import (
     label_positions,
     require_weighted_classes,
 )
+from sklearn_compose.estimators.lazy import lazy_for_dask
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.estimators.solver import Solver
 from sklearn_compose.objectives.certificate import certifies_global_minimum
@@ -181,22 +182,25 @@ class RiskAverseClassifier(ClassifierMixin, RiskEstimator):
         return check_weights(weights * factors[codes], len(codes))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array]:
-        log_probabilities = self.predict_log_proba(X)
+        log_probabilities = np.asarray(self.predict_log_proba(X))
         y = check_target(self, y, len(log_probabilities), numeric=False)
         codes = label_positions(self.classes_, y)
         return -log_probabilities[np.arange(len(y)), codes], self._weights(codes, sample_weight)
 
+    @lazy_for_dask
     def decision_function(self, X: Any) -> Array:
         """Return the log-odds of ``classes_[1]``, or with more classes a score for each."""
         check_is_fitted(self, "coef_")
         scores = self._linear_scores(X, self.coef_) + self.intercept_
         return scores[:, 0] if len(self.coef_) == 1 else scores
 
+    @lazy_for_dask
     def predict(self, X: Any) -> np.ndarray:
         """Return the likeliest class of each row."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
+    @lazy_for_dask
     def predict_log_proba(self, X: Any) -> Array:
         """Return the log of the probability of each class, in the order of ``classes_``."""
         scores = self.decision_function(X)
@@ -204,6 +208,7 @@ class RiskAverseClassifier(ClassifierMixin, RiskEstimator):
             return special.log_expit(np.outer(scores, [-1, 1]))
         return special.log_softmax(scores, axis=1)
 
+    @lazy_for_dask
     def predict_proba(self, X: Any) -> Array:
         """Return the probability of each class, in the order of ``classes_``."""
         return np.exp(self.predict_log_proba(X))

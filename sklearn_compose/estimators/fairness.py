@@ -26,6 +26,7 @@ from sklearn_compose.estimators.labels import (
     encode_classes,
     require_weighted_classes,
 )
+from sklearn_compose.estimators.lazy import in_memory, lazy_for_dask, stand_in
 from sklearn_compose.estimators.parity import RATE_CONSTRAINTS, Parity
 
 _CONSTRAINTS = (*RATE_CONSTRAINTS, "covariance")
@@ -198,7 +199,7 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
             )
         if features is None:
             features = take_columns(as_table(X), self._sensitive_positions())
-        groups, codes = encode_groups(features, len(labels))
+        groups, codes = encode_groups(in_memory(features), len(labels))
         present = np.bincount(codes, weights) > 0  # a group with no weight does not exist
         self.groups_, codes = groups[present], np.maximum(np.cumsum(present) - 1, 0)[codes]
         parity = Parity(2 * codes + labels, weights, len(self.groups_))
@@ -226,14 +227,16 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         if self.sensitive_columns is None:
             return super()._features(X, reset=reset)
         table = as_table(X)
-        validate_data(self, table, reset=reset, skip_check_array=True)
+        validate_data(self, stand_in(table), reset=reset, skip_check_array=True)
         return as_matrix(take_columns(table, self._model_columns()))
 
+    @lazy_for_dask
     def decision_function(self, X: Any) -> Array:
         """Return the log-odds of ``classes_[1]``."""
         check_is_fitted(self, "coef_")
         return self._linear_scores(X, self.coef_[0, self._model_columns()]) + self.intercept_[0]
 
+    @lazy_for_dask
     def predict_proba(self, X: Any) -> Array:
         """Return the probability of each class, in the order of ``classes_``."""
         return special.expit(np.outer(self.decision_function(X), [-1, 1]))

@@ -11,6 +11,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from sklearn_compose._typing import Array, Matrix
+from sklearn_compose.data.block import find_non_finite
+from sklearn_compose.estimators.lazy import in_memory, is_lazy, stand_in
 
 _MATRIX = {
     "accept_sparse": "csr",
@@ -21,6 +23,9 @@ _MATRIX = {
 
 def check_features(estimator: BaseEstimator, X: Any, *, reset: bool) -> Matrix:
     """Return `as_matrix` of X, and record or check its columns' number and names."""
+    if is_lazy(X):
+        check_features(estimator, stand_in(X), reset=reset)
+        return as_matrix(X)
     with _naming_text_columns(X):
         return _canonical(validate_data(estimator, X, reset=reset, **_MATRIX))
 
@@ -30,6 +35,10 @@ def as_matrix(X: Any) -> Matrix:
 
     Finiteness is not checked: see `non_finite_error`.
     """
+    if is_lazy(X):
+        from sklearn_compose.data.distributed import RemoteMatrix
+
+        return RemoteMatrix(X, as_matrix)
     with _naming_text_columns(X):
         return _canonical(check_array(X, **_MATRIX))
 
@@ -45,16 +54,15 @@ def _canonical(X: Matrix) -> Matrix:
 
 def non_finite_error(estimator: BaseEstimator, X: Matrix, names: np.ndarray) -> ValueError:
     """Explain why arithmetic on X gave a NaN or an infinity."""
-    for start in range(0, X.shape[0], 4096):
-        entries = sparse.coo_array(X[start : start + 4096])
-        for bad in np.flatnonzero(~np.isfinite(entries.data))[:1]:
-            kind = "NaN" if np.isnan(entries.data[bad]) else "infinity"
-            return ValueError(
-                f"Input X contains {kind} in column {names.tolist()[entries.col[bad]]!r}, at row "
-                f"{start + entries.row[bad]}. {type(estimator).__name__} needs finite "
-                "values: impute them, or drop those rows."
-            )
-    return ValueError("The data overflow float64 arithmetic; express them in larger units.")
+    found = X.find_non_finite() if hasattr(X, "find_non_finite") else find_non_finite(X)
+    if found is None:
+        return ValueError("The data overflow float64 arithmetic; express them in larger units.")
+    row, column, value = found
+    return ValueError(
+        f"Input X contains {'NaN' if np.isnan(value) else 'infinity'} in column "
+        f"{names.tolist()[column]!r}, at row {row}. {type(estimator).__name__} needs finite "
+        "values: impute them, or drop those rows."
+    )
 
 
 def check_target(estimator: BaseEstimator, y: Any, n_rows: int, *, numeric: bool) -> np.ndarray:
@@ -64,7 +72,9 @@ def check_target(estimator: BaseEstimator, y: Any, n_rows: int, *, numeric: bool
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
     try:
-        y = check_array(y, ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y")
+        y = check_array(
+            in_memory(y), ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y"
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"The target y is not usable: {error}") from error
     y = column_or_1d(y, warn=True)
@@ -84,12 +94,12 @@ def check_length(name: str, values: Any, n_rows: int) -> None:
 def check_weights(sample_weight: Any, n_rows: int) -> Array:
     """Return weights that sum to 1."""
     if sample_weight is None:
-        return np.full(n_rows, 1 / n_rows)
+        return np.broadcast_to(1 / n_rows, n_rows)  # takes no memory
     if np.isscalar(sample_weight):
         sample_weight = np.full(n_rows, sample_weight)
     try:
         weights = check_array(
-            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+            in_memory(sample_weight), ensure_2d=False, dtype=np.float64, input_name="sample_weight"
         )
     except (TypeError, ValueError) as error:
         raise ValueError(f"sample_weight is not usable: {error}") from error

@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from sklearn_compose._typing import Array, Indices
+from sklearn_compose.estimators.lazy import lazy_for_dask
 
 
 def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]:
@@ -58,6 +59,7 @@ class BinaryClassifierMixin(ClassifierMixin):
         tags.classifier_tags.multi_class = False
         return tags
 
+    @lazy_for_dask
     def predict(self, X: Any) -> np.ndarray:
         """Return the predicted class of each row."""
         above = self.decision_function(X) > 0

@@ -20,6 +20,7 @@ from sklearn_compose.estimators.labels import (
     encode_classes,
     positive_index,
 )
+from sklearn_compose.estimators.lazy import lazy_for_dask
 from sklearn_compose.estimators.surrogate_choice import choose_method
 
 
@@ -170,6 +171,7 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
             return trainer.logistic(start, self.tol, log)
         return trainer.sigmoid(trainer.logistic(start, 1e-5, log), self.tol, log)
 
+    @lazy_for_dask
     def decision_function(self, X: Any) -> Array:
         """Return the scores. ``classes_[1]`` is predicted where they are positive."""
         check_is_fitted(self, "coef_")

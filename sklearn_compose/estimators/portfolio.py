@@ -16,6 +16,7 @@ from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.inputs import check_weights
+from sklearn_compose.estimators.lazy import lazy_for_dask
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.estimators.solver import Solver
 from sklearn_compose.objectives.losses import negative_return
@@ -124,7 +125,9 @@ class MeanVariancePortfolio(RiskEstimator):
         weights = check_weights(sample_weight, X.shape[0])
         objective = RiskObjective(self._risk(), negative_return)
 
-        with self._solver(X, np.zeros(len(weights)), weights, intercept=False) as solver:
+        with self._solver(
+            X, np.broadcast_to(0.0, len(weights)), weights, intercept=False
+        ) as solver:
             self._warn_of_prices(solver)
             penalty = replace(solver.penalty, lower=lower, upper=upper, budget=self.budget)
             solver = replace(solver, penalty=penalty)
@@ -155,6 +158,7 @@ class MeanVariancePortfolio(RiskEstimator):
                 stacklevel=4,
             )
 
+    @lazy_for_dask
     def predict(self, X: Any) -> Array:
         """Return the portfolio's return on each date."""
         check_is_fitted(self, "weights_")
@@ -178,8 +182,13 @@ class MeanVariancePortfolio(RiskEstimator):
             return np.append(0.0, np.geomspace(3e-3, 1, size - 1))
         X = self._features(X, reset=True)
         weights = check_weights(sample_weight, X.shape[0])
-        means = np.asarray(weights @ X)
-        variance = np.mean(np.asarray(weights @ (X * X)) - means**2)
+        with self._solver(
+            X, np.broadcast_to(0.0, len(weights)), weights, intercept=False
+        ) as solver:
+            means, squares = solver.rows.table.total(
+                lambda b: np.array([b.transposed_dot(b.weights), b.gram_diagonal(b.weights)])
+            )
+        variance = np.mean(squares - means**2)
         unit = variance if self.risk in ("variance", "entropic") else np.sqrt(variance)
         ratio = np.abs(means).mean() / unit if unit > 0 else 1.0
         return (ratio or 1.0) * np.geomspace(0.1, 300, size)

@@ -14,12 +14,22 @@ from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.inputs import check_target, check_weights
+from sklearn_compose.estimators.lazy import lazy_for_dask
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.estimators.starts import better_start, cold_start
 from sklearn_compose.objectives.certificate import certifies_global_minimum
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_objective import RiskObjective
+
+
+def _offset(y: Array, weights: Array) -> float:
+    """Return what to take from y to save its digits, or 0 if a long y is not worth copying."""
+    some = slice(None, None, len(y) // 2**16 + 1)
+    anchor = y[weights.argmax()]  # makes the mean of a constant y exact
+    shift = np.sum(weights[some] * (y[some] - anchor)) / (weights[some].sum() or 1.0)
+    harmless = len(y) > 2**20 and abs(anchor + shift) < 100 * y[some].std()
+    return 0.0 if harmless else float(anchor + shift)
 
 
 class _RiskRegressor(RegressorMixin, RiskEstimator):
@@ -54,12 +64,12 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         X = self._features(X, reset=True)
         y = check_target(self, y, X.shape[0], numeric=True)
         weights = check_weights(sample_weight, len(y))
-        anchor = y[weights.argmax()]  # makes the mean of a constant y exact
-        offset = anchor + np.sum(weights * (y - anchor)) if self.fit_intercept else 0.0
-
+        offset = _offset(y, weights) if self.fit_intercept else 0.0
         objective = RiskObjective(self._risk(), REGRESSION_LOSSES[self.loss], self.epsilon)
 
-        with self._solver(X, y - offset, weights, intercept=self.fit_intercept) as solver:
+        with self._solver(
+            X, y - offset if offset else y, weights, intercept=self.fit_intercept
+        ) as solver:
 
             def attributes(x: Array) -> dict[str, Any]:
                 coef, intercept = solver.coefficients(x)
@@ -99,6 +109,7 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         losses = REGRESSION_LOSSES[self.loss](predictions, y, self.epsilon)[0]
         return losses, check_weights(sample_weight, len(y))
 
+    @lazy_for_dask
     def predict(self, X: Any) -> Array:
         """Return ``X @ coef_ + intercept_``."""
         check_is_fitted(self, "coef_")
@@ -134,7 +145,7 @@ class RiskAverseRegressor(_RiskRegressor):
     ...     model = RiskAverseRegressor("cvar", risk_aversion=risk_aversion, tail_fraction=0.01)
     ...     print(round(abs(model.fit(X, y).predict(X) - y).max()))
     156
-    126
+    128
     """
 
     def __init__(

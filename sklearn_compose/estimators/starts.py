@@ -10,6 +10,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import Table
 from sklearn_compose.engine.metric import make_metric
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.continuation import minimise_risk
@@ -59,7 +60,7 @@ def better_start(solver: Solver, objective: RiskObjective, found: Solution) -> A
     a function of the row, so the search depends on no seed, row order or repetition.
     """
     table = solver.rows.table
-    if table.compiled or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
+    if table.compiled or type(table) is not Table or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
         return None
     epoch_work = table.n_rows * table.width * min(table.n_rows, table.width)
     epochs_left = int(min(_RESTART_EPOCHS, _RESTART_WORK / epoch_work))

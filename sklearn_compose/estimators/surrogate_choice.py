@@ -25,7 +25,9 @@ def choose_method(trainer: CappedTrainer) -> str:
         return CANDIDATES[0]  # too few errors to tell them apart
     fold = np.full(len(trainer.negative), -1)
     for members in classes:
-        size = min(len(members), max(_MAX_CLASS_ROWS, 100 * rows.table.width))
+        size = min(
+            len(members), max(_MAX_CLASS_ROWS, 100 * rows.table.width), rows.table.max_sample
+        )
         fold[rows.rng.choice(members, size, replace=False)] = np.arange(size) % _FOLDS
 
     misses = []

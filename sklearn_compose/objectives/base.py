@@ -57,3 +57,8 @@ class Objective(ABC):
 def chain(inner: Jet, value: Real, slope: Real, curvature: Real) -> Jet:
     """Apply the chain rule to a function of ``inner`` with these derivatives."""
     return value, slope * inner[1], slope * inner[2] + curvature * inner[1] * inner[1]
+
+
+@compilable
+def loss_alone(loss: Jet, score: Real, params: Array) -> tuple[Jet]:
+    return (loss,)

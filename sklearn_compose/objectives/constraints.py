@@ -10,17 +10,12 @@ from scipy import sparse
 from sklearn_compose._typing import Array
 from sklearn_compose.data.elementary import exp
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
-from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.base import Objective, Outer, loss_alone
 from sklearn_compose.objectives.losses import logistic
 
 #: Maps the constraints' values to the sum of the terms that stand for them, with each
 #: term's slope and curvature.
 Augmentation: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
-
-
-@compilable
-def loss_alone(loss: Jet, score: Real, params: Array) -> tuple[Jet]:
-    return (loss,)
 
 
 @compilable

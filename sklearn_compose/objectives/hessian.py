@@ -4,10 +4,23 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.data import kernel
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.formula import Formula, Jet, Real, compilable
 from sklearn_compose.data.table import MAX_GRAM_ORDER, RowVector, Table
+from sklearn_compose.objectives.base import loss_alone
+
+
+@compilable
+def _half_square(score: Real, target: Real, width: float) -> Jet:
+    return 0.5 * score * score, score, 1.0
+
+
+#: Its gradient is the product with the rows' Gram matrix.
+_HALF_SQUARE = Formula(_half_square, loss_alone, 1, np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +57,9 @@ class RowHessian:
         ):
             return None
 
+        if table.n_rows > table.max_sample:
+            return None
+
         def scaled_rows(block: Block, curvatures: Array) -> Array:
             ((_, design),) = block.tiles(min_rows=len(block))
             design *= np.sqrt(np.abs(curvatures))[:, None]
@@ -53,8 +69,13 @@ class RowHessian:
         return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer]), negative
 
     def matvec(self, vector: Array) -> Array:
+        compiled = self.table.compiled
+
         def product(block: Block, curvatures: Array) -> Array:
-            return block.transposed_dot(curvatures * block.dot(vector))
+            if not (compiled and sparse.issparse(block.matrix)):
+                return block.transposed_dot(curvatures * block.dot(vector))
+            weighted = replace(block, weights=curvatures, cells=None)
+            return kernel.sweep(weighted, 1, _HALF_SQUARE, vector)[1].jacobian[0, 0]
 
         return (
             self.table.total(product, self.curvatures)
@@ -66,9 +87,13 @@ class RowHessian:
         return rows + (self.outer**2).sum(axis=0)
 
     def convexified(self) -> Self:
-        curvatures, _ = self.table.derive(lambda _, c: (np.abs(c), None), self.curvatures)
+        curvatures = self.table.vector(lambda _, c: np.abs(c), self.curvatures)
         return replace(self, curvatures=curvatures, signs=np.abs(self.signs), convex=True)
 
     def restrict(self, free: Indices) -> Self:
         table = self.table.keep_columns(free)
-        return replace(self, table=table, outer=self.outer[:, free], formable=table.has_gram)
+        # The Gram matrix is made from dense tiles, which very sparse columns do not repay.
+        cheap = table.width**2 <= 5000 * table.row_entries + 2e9 / table.n_rows
+        return replace(
+            self, table=table, outer=self.outer[:, free], formable=table.has_gram and cheap
+        )

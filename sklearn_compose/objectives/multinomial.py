@@ -83,7 +83,7 @@ class MultinomialHessian:
         return (self.table.total(of_block, self.pieces) + (self.outer**2).sum(axis=0))[self.free]
 
     def convexified(self) -> Self:
-        pieces, _ = self.table.derive(lambda _, rows: (rows.absolute(), None), self.pieces)
+        pieces = self.table.vector(lambda _, rows: rows.absolute(), self.pieces)
         return replace(self, pieces=pieces, signs=np.abs(self.signs), convex=True)
 
     def restrict(self, free: Indices) -> Self:
@@ -117,19 +117,17 @@ class MultinomialProblem(LinearProblem):
     ) -> MultinomialHessian:
         formula, factors = snapshot.formula, snapshot.outer.gradient
 
-        def blocks(block: Block, scores: Array, damping: Array) -> tuple[_RowBlocks, None]:
+        def blocks(block: Block, scores: Array, damping: Array) -> _RowBlocks:
             loss, slopes, _ = formula.loss(scores, block.targets, 0.0)
             jets = formula.moments((loss, 1.0, 0.0), scores, formula.params)
             a, b = (
                 block.weights * sum(f * jet[order] for f, jet in zip(factors, jets, strict=True))
                 for order in (1, 2)
             )
-            return _RowBlocks(
-                a, b, block.weights * damping, special.softmax(scores, 0), slopes
-            ), None
+            return _RowBlocks(a, b, block.weights * damping, special.softmax(scores, 0), slopes)
 
         extra = self._damping(table, scores, snapshot, damping)[1]
-        pieces, _ = table.derive(blocks, scores, extra)
+        pieces = table.vector(blocks, scores, extra)
         free, convex = np.arange(len(snapshot.x)), snapshot.outer.convex
         return MultinomialHessian(
             table, pieces, *outer_curvature(snapshot), free, self._formable, convex

@@ -67,6 +67,7 @@ class LinearProblem:
         self.rows = rows
         self.objective = objective
         self.n_terms = rows.table.n_rows
+        self.max_sample = rows.table.max_sample
         self.oracle_calls = 0
         self._sampler: Sampler
 
@@ -129,6 +130,7 @@ class LinearProblem:
         table, scores = self.rows.table, snapshot.scores
         if sample_size < self.n_terms:
             thorough = sample_size > self.rows.pilot_size  # the engine has met trouble
+            self.__dict__.pop("_sampler", None)  # frees a vector before the next is made
             self._sampler = self._curvature_sampler(snapshot, self.rows.leverages(thorough))
             ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
         self.oracle_calls += table.n_rows
@@ -138,9 +140,7 @@ class LinearProblem:
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> RowHessian:
         parts = self._damping(table, scores, snapshot, damping)
-        curvatures, _ = table.derive(
-            lambda block, c, extra: (block.weights * (c + extra), None), *parts
-        )
+        curvatures = table.vector(lambda block, c, extra: block.weights * (c + extra), *parts)
         outer = outer_curvature(snapshot)
         return RowHessian(table, curvatures, *outer, self._formable, snapshot.outer.convex)
 
@@ -163,8 +163,8 @@ class LinearProblem:
         # The curvature at which a mean row's slope would use up the whole objective.
         unit = squared_slope / snapshot.scale if snapshot.scale else 0.0
         extra = max(damping, _MIN_DAMPING) * unit * distance
-        curvatures, _ = table.derive(lambda _, piece: (piece[0], None), pieces)
-        return curvatures, table.derive(lambda _, piece: (extra / piece[1], None), pieces)[0]
+        curvatures = table.vector(lambda _, piece: piece[0], pieces)
+        return curvatures, table.vector(lambda _, piece: extra / piece[1], pieces)
 
     def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
         """Sample by leverage times curvature, which is a row's share of the Hessian."""

@@ -37,7 +37,7 @@ def test_leverages_find_rare_dummies(seed):
     exact = (np.linalg.qr(np.column_stack([X, np.ones(60_000)]))[0] ** 2).sum(axis=1)
     estimator = LeverageEstimator(make_table(X), 2000, rng)
     estimate = np.concatenate(estimator.measure())
-    assert not estimator.look_even()
-    assert LeverageEstimator(make_table(X[:, :6]), 2000, rng).look_even()
+    assert not estimator.look_even
+    assert LeverageEstimator(make_table(X[:, :6]), 2000, rng).look_even
     assert 0.5 < estimate.sum() / exact.sum() < 3
     assert np.all((estimate / exact)[X[:, 6:].any(axis=1)] > 0.25)

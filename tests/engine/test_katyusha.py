@@ -64,7 +64,7 @@ def test_an_epoch_is_algorithm_1_written_out():
 
 def test_the_tuned_schedule_accelerates():
     problem = Quadratic(np.geomspace(0.01, 1, 30))
-    schedule = tuned_schedule(1.0, 0.01, 1, np.inf, np.inf)
+    schedule = tuned_schedule(1.0, 0.01, 1, np.inf, np.inf, 1)
     plan, x = Plan(EuclideanMetric(30), schedule, 1.0, 0.01, np.inf), np.zeros(30)
     for _ in range(5):
         x, _ = run_epoch(problem, Penalty(), problem.snapshot(x), plan)

@@ -5,7 +5,8 @@ from scipy import optimize, sparse
 from sklearn.linear_model import ElasticNet, Ridge
 from threadpoolctl import threadpool_limits
 
-from benchmarks.tables import regression_table
+from benchmarks.harness import peak_memory
+from benchmarks.tables import regression_table, text_like
 from sklearn_compose import MeanVarianceRegressor
 from tests.reference import (
     make_regression,
@@ -168,7 +169,7 @@ def test_wide_sparse_input_matches_ridge():
     rng = np.random.default_rng(0)
     X = sparse.random_array((3000, 20_000), density=1e-3, format="csr", random_state=rng)
     y = X @ rng.standard_normal(20_000) + rng.standard_normal(3000)
-    ours = MeanVarianceRegressor(0, alpha=1e-3).fit(X, y)
+    ours = MeanVarianceRegressor(0, alpha=1e-3, tol=1e-12).fit(X, y)
     assert_allclose(ours.coef_, Ridge(3.0, tol=1e-12).fit(X, y).coef_, atol=1e-5)
 
 
@@ -196,3 +197,12 @@ def test_one_wild_row_that_no_sample_sees(risk_aversion):
     X, y = make_regression(100_000, 12)
     X[4321, 2] = 1e6
     assert_optimal(MeanVarianceRegressor(risk_aversion, random_state=0), X, y)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_text_like_input_takes_memory_in_proportion_to_its_entries(l1_ratio):
+    X, y = text_like(20_000, 30_000)
+    model = MeanVarianceRegressor(0, alpha=1e-3, l1_ratio=l1_ratio).fit(X, y)
+    peer = ElasticNet(1e-3, l1_ratio=1, tol=1e-8) if l1_ratio else Ridge(20, tol=1e-10)
+    assert_allclose(model.predict(X), peer.fit(X, y).predict(X), atol=1e-3)
+    assert peak_memory(lambda: model.fit(X, y)) < 40 * X.nnz
