@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint doc bench
 
 demo: .venv/extra-examples
 	$(BIN)/python -m benchmarks.demo
@@ -13,6 +13,9 @@ lint: .venv/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+doc: .venv/extra-doc
+	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet doc doc/_build/html
 
 bench: .venv/extra-bench
 	$(BIN)/python -m pip install --quiet --no-deps nproc  # its listed dependencies do not install

@@ -4,7 +4,16 @@ import argparse
 import importlib
 from pathlib import Path
 
-SECTIONS = ["regression", "constrained", "risks", "scaling", "trials"]
+SECTIONS = [
+    "regression",
+    "constrained",
+    "risks",
+    "scaling",
+    "trials",
+    "rivals",
+    "quality",
+    "hardening",
+]
 FIGURES = Path(__file__).parents[1] / "doc" / "figures"
 
 

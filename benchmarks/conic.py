@@ -1,9 +1,10 @@
-"""The risks written for cvxpy, as a reference for benchmarks and tests."""
+"""The risks written for cvxpy and from their definitions, as references."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import special
 
 
 def risk_of(
@@ -25,3 +26,19 @@ def risk_of(
     deviations = cp.multiply(np.sqrt(weights), deviations)
     spread = cp.sum_squares(deviations) if name == "variance" else cp.norm2(deviations)
     return mean + aversion * spread, [*constraints, mean == weights @ losses]
+
+
+def risk_value(
+    name: str, losses: np.ndarray, weights: np.ndarray, aversion: float, tail_fraction: float = 0.1
+) -> float:
+    """Each risk, straight from its definition."""
+    weights = weights / weights.sum()
+    mean = weights @ losses
+    if name == "entropic":
+        return special.logsumexp(aversion * losses, b=weights) / aversion
+    if name == "cvar":
+        order = np.argsort(-losses)
+        taken = np.diff(np.minimum(np.cumsum(weights[order]), tail_fraction), prepend=0)
+        return (1 - aversion) * mean + aversion * taken @ losses[order] / tail_fraction
+    deviations = np.maximum(losses - mean, 0) if name == "semideviation" else losses - mean
+    return mean + aversion * (weights @ deviations**2) ** (1 if name == "variance" else 0.5)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.conic import risk_of
+from benchmarks.conic import risk_of, risk_value
 from benchmarks.harness import duration, race, rst_table, timed_within, versus
 from benchmarks.paper.problem import MeanVariance, Quadratic
 from benchmarks.tables import correlated_gaussian, factor_returns
@@ -80,9 +80,7 @@ def regressions() -> Iterator[list[str]]:
         theirs, x = timed_within(TIME_LIMIT, partial(cvxpy_regression, risk, aversion, X, y))
         gap = None
         if x is not None:
-            value = model._risk().value(
-                (X @ x[:-1] + x[-1] - y) ** 2 / 2, np.full(len(y), 1 / len(y))
-            )
+            value = risk_value(risk, (X @ x[:-1] + x[-1] - y) ** 2 / 2, np.ones(len(y)), aversion)
             gap = model.objective_ / (value + ALPHA * x[:-1] @ x[:-1] / 2) - 1
         yield row(f"{risk} regression, 20,000 x 50", "cvxpy", ours, theirs, gap)
 

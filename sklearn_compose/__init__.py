@@ -1,6 +1,6 @@
 """scikit-learn estimators for objectives that are not a plain average of losses."""
 
-from sklearn_compose import datasets, engine, metrics, model_selection
+from sklearn_compose import datasets, engine, metrics, model_selection, plotting
 from sklearn_compose.estimators.classification import RiskAverseClassifier
 from sklearn_compose.estimators.fairness import FairClassifier
 from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
@@ -22,4 +22,5 @@ __all__ = [
     "engine",
     "metrics",
     "model_selection",
+    "plotting",
 ]

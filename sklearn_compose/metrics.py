@@ -10,6 +10,7 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array
+from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.inputs import check_target, check_weights
 from sklearn_compose.estimators.labels import encode_classes, label_positions, positive_index
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
@@ -37,7 +38,7 @@ def make_risk_scorer(
     risk : {"variance", "std", "semideviation", "entropic", "cvar"}
         The risk, as defined for :class:`~sklearn_compose.RiskAverseRegressor`.
     risk_aversion : float
-        Its weight.
+        Its weight. A semideviation's may exceed 1 only with ``loss="negative_return"``.
     tail_fraction : float, default=0.1
         The share of the weight that "cvar" averages.
     loss : str, default="auto"
@@ -86,10 +87,14 @@ class _RiskScorer(BaseEstimator):
 
     __call__ = score
 
+    def _accept_sample_weight(self) -> bool:
+        """Answer what a search with several scorers asks of each when routing is off."""
+        return True
+
     def _losses(self, estimator: Any, X: Any, y: Any) -> Array:
         loss = self.loss
         if loss == "auto":
-            portfolio = y is None or isinstance(estimator, MeanVariancePortfolio)
+            portfolio = y is None or isinstance(final_step(estimator), MeanVariancePortfolio)
             loss = (
                 "log_loss"
                 if is_classifier(estimator)

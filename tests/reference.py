@@ -81,18 +81,3 @@ def make_classification(n_rows=400, n_columns=5, seed=0, n_groups=2):
     X[:, 0] += groups / (n_groups - 1)
     odds = X @ np.linspace(1, 0.5, n_columns) - 0.5
     return X, (odds + rng.logistic(size=n_rows) > 0).astype(int), groups
-
-
-def risk_value(name, losses, weights, aversion, tail_fraction=0.1):
-    """Each risk, straight from its definition."""
-    weights = np.ones(len(losses)) if weights is None else weights
-    weights = weights / weights.sum()
-    mean = weights @ losses
-    if name == "entropic":
-        return special.logsumexp(aversion * losses, b=weights) / aversion
-    if name == "cvar":
-        order = np.argsort(-losses)
-        taken = np.diff(np.minimum(np.cumsum(weights[order]), tail_fraction), prepend=0)
-        return (1 - aversion) * mean + aversion * taken @ losses[order] / tail_fraction
-    deviations = np.maximum(losses - mean, 0) if name == "semideviation" else losses - mean
-    return mean + aversion * (weights @ deviations**2) ** (1 if name == "variance" else 0.5)

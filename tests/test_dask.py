@@ -101,6 +101,9 @@ def test_a_frame_with_unknown_and_empty_partitions(client):
     assert_array_equal(
         remote.predict(lazy.drop(columns="y")).compute(), local.predict(frame.drop(columns="y"))
     )
+    assert remote.score(lazy.drop(columns="y"), lazy["y"]) == local.score(
+        frame.drop(columns="y"), frame["y"]
+    )
     with pytest.raises(ValueError, match="'sex' of X is not numeric"):
         MeanVarianceRegressor().fit(lazy, lazy["y"])
 

@@ -80,3 +80,26 @@ def test_ctrl_c_interrupts_a_fit():
         assert "epoch" in process.stdout.readline()
         process.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
+
+
+CONCURRENT = """
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_info
+from sklearn_compose import MeanVarianceRegressor
+
+def fit(seed):
+    X = np.random.default_rng(seed).standard_normal((40_000, 14))
+    model = MeanVarianceRegressor(loss=("squared_error", "huber")[seed % 2], random_state=0)
+    return model.fit(X, X[:, 0] ** 2).coef_.tolist()
+
+limits = threadpool_info()
+together = Parallel(2, backend={backend!r})(delayed(fit)(seed) for seed in range(4))
+print(together == [fit(seed) for seed in range(4)], threadpool_info()[: len(limits)] == limits)
+"""
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_concurrent_fits_on_a_cold_cache_equal_serial_ones(backend, tmp_path):
+    output = run(CONCURRENT.format(backend=backend), NUMBA_CACHE_DIR=str(tmp_path))
+    assert output.split() == ["True", "True"]

@@ -77,3 +77,14 @@ def test_bad_arguments_are_named():
         risk_path(MeanVarianceRegressor(), X, y, risk_aversions=[])
     with pytest.raises(ValueError, match="risk must be one of"):
         make_risk_scorer("luck", risk_aversion=1)
+
+
+@pytest.mark.filterwarnings("ignore:The scoring")
+def test_a_weighted_search_with_several_scorers():
+    scoring = {
+        "risk": make_risk_scorer("variance", risk_aversion=0),
+        "mse": "neg_mean_squared_error",
+    }
+    search = GridSearchCV(Ridge(), {}, scoring=scoring, refit="risk")
+    results = search.fit(*make_regression(), sample_weight=np.arange(200.0)).cv_results_
+    assert_allclose(2 * results["mean_test_risk"], results["mean_test_mse"])

@@ -12,7 +12,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -142,3 +142,11 @@ def test_a_run_survives_a_failure_and_resumes(tmp_path, capsys):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         run_trials(**{"estimators": {"ridge": Ridge()}, "X": X, "y": Y} | arguments)
+
+
+def test_weights_reach_the_end_of_pipelines_and_searches():
+    nested = make_pipeline(Ridge())
+    estimators = {"plain": Ridge(), "piped": nested, "searched": GridSearchCV(nested, {}, cv=2)}
+    trials = run_trials(estimators, X, Y, n_trials=2, params={"sample_weight": np.arange(200.0)})
+    scores = trials.results["test_score"].reshape(3, 2)
+    assert_array_equal(scores[1:], scores[[0, 0]])

@@ -83,7 +83,11 @@ class CappedTrainer:
         costs = anchor - np.array([0, 0, 0, 1 / shares[1]]) / _ANCHOR
         matrix = np.array([[0, 1 / shares[0], 0, 0]])
         objective = ConstrainedMoments(logistic_and_decision(bandwidth), costs, matrix)
-        return self._move_level(objective, bandwidth / 50, convex.solution.x, tol, log)
+        # The fit puts a cliff in the ROC curve at its rate. Aim short of the cap by that
+        # rate's sampling error, so that new data falls on the good side.
+        error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative & self.training))
+        cautious = replace(self, max_fpr=max(self.max_fpr - error, self.max_fpr / 2))
+        return cautious._move_level(objective, bandwidth / 50, convex.solution.x, tol, log)
 
     def _move_level(
         self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import special
-from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
@@ -16,6 +15,7 @@ from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.inputs import check_target, check_weights
 from sklearn_compose.estimators.labels import (
+    LazyClassifierMixin,
     encode_classes,
     label_positions,
     require_weighted_classes,
@@ -30,7 +30,7 @@ from sklearn_compose.objectives.risks import Variance
 
 
 @with_shared_docs
-class RiskAverseClassifier(ClassifierMixin, RiskEstimator):
+class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
     """Logistic regression that minimises a risk of the log loss.
 
     With ``l_i = -log(probability of row i's class)``, the objective is ``risk(l) + penalty``.

@@ -100,11 +100,11 @@ lipschitz_, strong_convexity_ : float
     are 1 where the metric is the exact Hessian.
 solver_params_ : dict
     The last epoch's length, momenta, steps and batch sizes.
-history_ : dict of ndarray of shape (n_iter_,)
+history_ : dict of ndarray
     ``objective``, ``optimality``, ``oracle_calls`` and ``seconds`` after each epoch.
 n_features_in_ : int
     The number of columns seen in ``fit``.
-feature_names_in_ : ndarray of shape (n_features_in_,)
+feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had string names.""",
 }
 

@@ -114,6 +114,14 @@ class FalsePositiveCapMixin:
             held_out[rng.choice(negatives, size, replace=False)] = True
         return held_out
 
+    def _operating_rate(self, n_held_out: int) -> float:
+        """Return the mean false-positive rate of the threshold that is to come."""
+        if not n_held_out or self.confidence is None:
+            return self.max_fpr
+        return (certified_exceedances(n_held_out, self.max_fpr, self.confidence) + 1) / (
+            n_held_out + 1
+        )
+
     def _calibrate(self, scores: Array, held_out: bool, term_size: float) -> float:
         """Return the threshold for these scores of negatives, and say what it certifies.
 

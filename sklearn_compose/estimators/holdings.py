@@ -11,7 +11,11 @@ from sklearn_compose.engine.penalty import Penalty
 _LONG_ONLY = (0.0, 1.0)
 
 
-def check_limits(bounds: Any, budget: float | None, names: np.ndarray) -> tuple[Array, Array]:
+class UnboundedError(ValueError):
+    """The limits let the objective fall without end."""
+
+
+def check_limits(bounds: Any, budget: float | None, names: list[Any]) -> tuple[Array, Array]:
     """Return each asset's lower and upper bound, or name the conflict among them."""
     if isinstance(bounds, Mapping):
         try:
@@ -25,11 +29,11 @@ def check_limits(bounds: Any, budget: float | None, names: np.ndarray) -> tuple[
         raise ValueError(
             f"bounds must be (lower, upper), a mapping to such pairs, or None; got {bounds!r}."
         )
-    lower, upper = (_side(values, side, names.tolist()) for side, values in enumerate(sides))
+    lower, upper = (_side(values, side, names) for side, values in enumerate(sides))
 
     for asset in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError(
-            f"The problem is infeasible: the bounds of asset {names.tolist()[asset]!r} are "
+            f"The problem is infeasible: the bounds of asset {names[asset]!r} are "
             f"({lower[asset]:g}, {upper[asset]:g})."
         )
     if budget is not None:

@@ -71,10 +71,13 @@ def check_target(estimator: BaseEstimator, y: Any, n_rows: int, *, numeric: bool
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
+    y = in_memory(y)
+    if hasattr(y, "isna") and np.any(y.isna().to_numpy()):
+        raise ValueError("Input y contains NaN or missing values.")
+    if hasattr(getattr(y, "dtype", None), "numpy_dtype"):  # a nullable type would become float
+        y = np.asarray(y, dtype=y.dtype.numpy_dtype)
     try:
-        y = check_array(
-            in_memory(y), ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y"
-        )
+        y = check_array(y, ensure_2d=False, dtype=np.float64 if numeric else None, input_name="y")
     except (TypeError, ValueError) as error:
         raise ValueError(f"The target y is not usable: {error}") from error
     y = column_or_1d(y, warn=True)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.estimators.lazy import lazy_for_dask
+from sklearn_compose.estimators.lazy import in_memory, lazy_for_dask
 
 
 def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]:
@@ -48,7 +49,16 @@ def positive_index(classes: np.ndarray, pos_label: Any) -> int:
     return 1 if pos_label is None else labels.index(pos_label)
 
 
-class BinaryClassifierMixin(ClassifierMixin):
+class LazyClassifierMixin(ClassifierMixin):
+    """A classifier whose predictions may be lazy."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy of the predictions."""
+        y, predictions, weights = map(in_memory, (y, self.predict(X), sample_weight))
+        return accuracy_score(y, predictions, sample_weight=weights)
+
+
+class BinaryClassifierMixin(LazyClassifierMixin):
     """Predicts ``classes_[1]`` where ``decision_function`` is positive."""
 
     classes_: np.ndarray

@@ -148,7 +148,9 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
                 return {"coef_": sign * coef[None], "intercept_": sign * shifted}
 
             shares = np.bincount(cells, weights)
-            trainer = CappedTrainer(solver, ~positive, ~held_out, self.max_fpr, shares)
+            # Train for the rate that the threshold will have, which is below the cap.
+            rate = self._operating_rate(int(held_out.sum()))
+            trainer = CappedTrainer(solver, ~positive, ~held_out, rate, shares)
             with reporting_log(self, attributes, X, y) as log:
                 fit = self._train(trainer, self._warm_point(solver, sign), log)
                 scores = solver.scores(fit.solution)[held_out if held_out.any() else ~positive]

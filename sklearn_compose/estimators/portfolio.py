@@ -120,8 +120,9 @@ class MeanVariancePortfolio(RiskEstimator):
         self._check_arguments()
         if self.budget is not None:
             check_number("budget", self.budget, -np.inf)
-        X = self._features(X, reset=True)
-        lower, upper = holdings.check_limits(self.bounds, self.budget, self._column_names())
+        labels, X = getattr(X, "columns", None), self._features(X, reset=True)
+        labels = list(range(X.shape[1]) if labels is None else labels)
+        lower, upper = holdings.check_limits(self.bounds, self.budget, labels)
         weights = check_weights(sample_weight, X.shape[0])
         objective = RiskObjective(self._risk(), negative_return)
 
@@ -209,7 +210,7 @@ def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> Non
             losses = -table.scores(direction)
             slope = risk.recession(losses, table.weights) + penalty.value(direction)
             if slope < -1e-9 * solver.rows.score_size(direction):
-                raise ValueError(
+                raise holdings.UnboundedError(
                     "The problem is unbounded: some mix of the assets gains more than its risk "
                     "costs at any size, as one does when there are more assets than dates. Set "
                     "bounds, or an L2 penalty with alpha, or raise risk_aversion."

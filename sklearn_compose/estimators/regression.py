@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
@@ -14,7 +15,7 @@ from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.inputs import check_target, check_weights
-from sklearn_compose.estimators.lazy import lazy_for_dask
+from sklearn_compose.estimators.lazy import in_memory, lazy_for_dask
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.estimators.starts import better_start, cold_start
@@ -108,6 +109,11 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         y = check_target(self, y, len(predictions), numeric=True)
         losses = REGRESSION_LOSSES[self.loss](predictions, y, self.epsilon)[0]
         return losses, check_weights(sample_weight, len(y))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R^2 of the predictions, which takes no account of risk."""
+        y, predictions, weights = map(in_memory, (y, self.predict(X), sample_weight))
+        return r2_score(y, predictions, sample_weight=weights)
 
     @lazy_for_dask
     def predict(self, X: Any) -> Array:

@@ -140,7 +140,7 @@ class NeymanPearsonThresholdClassifier(
         """Return scores that are higher for the positive class."""
         index = positive_index(self.classes_, self.pos_label_)
         if hasattr(self.estimator_, "decision_function"):
-            return (2 * index - 1) * np.ravel(self.estimator_.decision_function(X)).astype(float)
+            return (2 * index - 1) * np.asarray(self.estimator_.decision_function(X), float).ravel()
         return np.asarray(self.estimator_.predict_proba(X), dtype=float)[:, index]
 
 

@@ -10,6 +10,7 @@ from sklearn.utils import Bunch
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array
+from sklearn_compose.estimators.holdings import UnboundedError
 
 
 def risk_path(
@@ -34,7 +35,7 @@ def risk_path(
         The grid, fitted in the order given. The default grid is scaled to the data, and
         makes a good ``param_grid``.
     n_points : int, default=20
-        The length of the default grid.
+        The length of the default grid. Points at which a portfolio is unbounded are dropped.
     sample_weight : array-like of shape (n_samples,), default=None
         Weights of the rows, for the last step.
 
@@ -83,13 +84,18 @@ def risk_path(
     model.set_params(warm_start=True)
     for risk_aversion in grid:
         model.set_params(risk_aversion=float(risk_aversion))
-        model.fit(X, y, sample_weight=sample_weight)
+        try:
+            model.fit(X, y, sample_weight=sample_weight)
+        except UnboundedError:
+            if risk_aversions is None and risk_aversion < grid[-1]:
+                continue
+            raise
         fitted.append(copy.deepcopy(model).set_params(warm_start=warm_start))
 
     means, risks = np.transpose([fit._mean_and_spread(X, y, sample_weight) for fit in fitted])
     wrap, portfolio = isinstance(estimator, Pipeline), hasattr(model, "weights_")
     return Bunch(
-        risk_aversions=grid,
+        risk_aversions=np.array([fit.risk_aversion for fit in fitted]),
         estimators=[Pipeline([*head, (name, fit)]) for fit in fitted] if wrap else fitted,
         coefs=np.array([fit.weights_ if portfolio else fit.coef_ for fit in fitted]),
         intercepts=np.array([0.0 if portfolio else fit.intercept_ for fit in fitted]),

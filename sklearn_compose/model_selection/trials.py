@@ -12,6 +12,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import cross_validate
+from sklearn.pipeline import Pipeline
 from sklearn.utils import indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.multiclass import type_of_target
@@ -63,7 +64,8 @@ def run_trials(
         Group labels for the splitter.
     params : dict, default=None
         Metadata, such as ``sample_weight``. Each estimator gets the entries that it
-        takes. With metadata routing on, scorers get those that they request.
+        takes, and a pipeline those that its last step takes. With metadata routing on,
+        scorers get those that they request.
     n_jobs : int, default=None
         Trials to run at once, through joblib. It changes no split and no seed.
     random_state : int, RandomState, Generator or None, default=0
@@ -127,31 +129,37 @@ def _share_out(
     params: Mapping[str, Any], estimators: Mapping[str, Any], scoring: Any
 ) -> dict[str, dict[str, Any]]:
     """Return the metadata for each estimator. A bad ``scoring`` raises here, not in a trial."""
-    shares = {}
+    shares, unused = {}, set(params)
     for name, estimator in estimators.items():
         scorer = check_scoring(estimator, scoring)
-        shares[name] = {k: value for k, value in params.items() if _takes(estimator, scorer, k)}
-    if unused := set(params).difference(*shares.values()):
+        keys = {key: _key_for(estimator, scorer, key) for key in params}
+        shares[name] = {own: params[key] for key, own in keys.items() if own}
+        unused -= {key for key, own in keys.items() if own}
+    if unused:
         raise ValueError(f"No estimator or scorer takes the params {sorted(unused)}.")
     return shares
 
 
-def _takes(estimator: Any, scorer: Any, key: str) -> bool:
+def _key_for(estimator: Any, scorer: Any, key: str) -> str | None:
+    """Return the name under which an estimator takes some metadata, if it does."""
     if not get_config()["enable_metadata_routing"]:
-        step, nested, _ = key.partition("__")
-        if nested:
-            return step in estimator.get_params()
-        inner = getattr(estimator, "estimator", None)  # a search passes its metadata on
-        forwards = inner is not None and hasattr(estimator, "cv") and _takes(inner, scorer, key)
-        return forwards or has_fit_parameter(estimator, key)
+        if isinstance(estimator, Pipeline):
+            step, nested, _ = key.partition("__")
+            if nested:
+                return key if step in estimator.named_steps else None
+            step, last = estimator.steps[-1]
+            return (own := _key_for(last, scorer, key)) and f"{step}__{own}"
+        if hasattr(estimator, "cv") and hasattr(estimator, "estimator"):  # a search
+            return key if key == "groups" else _key_for(estimator.estimator, scorer, key)
+        return key if has_fit_parameter(estimator, key) else None
     router = MetadataRouter(owner="run_trials")
     router.add(estimator=estimator, method_mapping=MethodMapping().add(caller="fit", callee="fit"))
     router.add(scorer=scorer, method_mapping=MethodMapping().add(caller="fit", callee="score"))
     try:
         router.validate_metadata(method="fit", params={key: True})
     except TypeError:
-        return False
-    return True
+        return None
+    return key
 
 
 def _resumable(

@@ -192,3 +192,23 @@ def test_the_score_with_weights_and_labels():
         true, predicted, max_fpr=0.1, pos_label="a", sample_weight=[3, 1, 1, 4]
     )
     assert score == pytest.approx(0.75 - (0.2 - 0.1) / 0.1)
+
+
+def test_nullable_labels_come_back_as_they_were():
+    X, y, _ = make_classification()
+    labels = pd.Series(y == 1, dtype="boolean")
+    assert NeymanPearsonClassifier().fit(X, labels).predict(X).dtype == bool
+    with pytest.raises(ValueError, match="missing values"):
+        NeymanPearsonClassifier().fit(X, labels.astype("string").where(X[:, 0] < 2))
+
+
+def test_the_certified_threshold_keeps_most_of_the_gain_on_churn():
+    X, y, _ = classification_table("mlc_churn")
+    misses = []
+    for seed in range(12):
+        train, test, y_train, y_test = train_test_split(
+            X, y, test_size=0.3, random_state=seed, stratify=y
+        )
+        predicted = NeymanPearsonClassifier(random_state=seed).fit(train, y_train).predict(test)
+        misses.append(1 - predicted[y_test == 1].mean())
+    assert np.mean(misses) <= 0.55

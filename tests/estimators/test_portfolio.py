@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
 
-from benchmarks.conic import risk_of
+from benchmarks.conic import risk_of, risk_value
 from benchmarks.harness import peak_memory
 from benchmarks.paper.problem import MeanVariance, Quadratic
 from benchmarks.tables import factor_returns
@@ -13,7 +14,7 @@ from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.datasets import make_correlated_returns
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import risk_path
-from tests.reference import elastic_net, risk_value
+from tests.reference import elastic_net
 
 AVERSIONS = {"variance": 5, "std": 0.5, "semideviation": 1.5, "entropic": 30, "cvar": 0.6}
 LIMITS = {
@@ -149,3 +150,19 @@ def test_a_search_over_time():
     ).fit(RETURNS)
     assert search.best_params_ == {"risk_aversion": 100}
     assert_allclose(search.predict(RETURNS), RETURNS @ search.best_estimator_.weights_)
+
+
+def test_integer_column_labels_are_names():
+    frame = pd.DataFrame(RETURNS[:, :3], columns=[2, 1, 0])
+    assert MeanVariancePortfolio(bounds={0: (0.9, 1)}).fit(frame).weights_[2] >= 0.9
+
+
+def test_the_default_path_skips_unbounded_points():
+    path = risk_path(MeanVariancePortfolio(risk="std", bounds=None), RETURNS, n_points=6)
+    assert 1 < len(path.risk_aversions) == len(path.coefs) < 6
+
+
+def test_the_scorer_ignores_y_in_a_pipeline_too():
+    pipeline = make_pipeline(MeanVariancePortfolio()).fit(RETURNS)
+    scorer = make_risk_scorer("variance", risk_aversion=1)
+    assert scorer(pipeline, RETURNS, RETURNS[:, 0]) == pipeline.score(RETURNS)

@@ -1,0 +1,303 @@
+"""A seeded sweep of nasty problems over every estimator, each judged by another solver.
+
+A fit must reach the optimum, or a point that SciPy cannot improve where the problem is not
+convex; or it must warn, or refuse with a ``ValueError``.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import optimize, special
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.naive_bayes import GaussianNB
+
+import sklearn_compose as sc
+from benchmarks.conic import risk_of, risk_value
+from benchmarks.harness import rst_table
+
+RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
+OUTCOMES = ["optimal", "warned", "refused", "unchecked", "wrong"]
+
+
+@dataclass
+class Problem:
+    """Random data with a random set of faults."""
+
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        rng = self.rng
+        n, d = rng.choice([3, 8, 30, 100, 300], p=[0.05, 0.1, 0.25, 0.3, 0.3]), rng.integers(1, 14)
+        freedom = rng.choice([1.5, 3, 1000])
+        base = rng.standard_t(freedom, (n, d))
+        if self.chance(0.3):
+            base[:, -1] = base[:, 0] + rng.choice([0, 1e-4]) * base[:, -1]
+        if self.chance(0.3):
+            base[:, d // 2] = np.arange(n) < rng.integers(1, 4)
+        self.signal = base @ rng.standard_normal(d) / np.sqrt(d)
+        self.noise = rng.standard_t(freedom, n) * rng.choice([0, 0.1, 1], p=[0.15, 0.25, 0.6])
+        self.base = base
+        self.X = (base + 1e3 * (rng.random(d) < 0.1)) * 10 ** (
+            rng.uniform(-6, 6, d) * self.chance(0.7)
+        )
+        weights = np.exp(5 * rng.standard_normal(n)) if self.chance(0.25) else np.ones(n)
+        self.weights = weights / weights.sum()
+        self.penalty = {
+            "alpha": rng.choice([1e-4, 1e-4, 1e-8, 0.1]),
+            "l1_ratio": rng.choice([0, 0, 0.5, 1]),
+        }
+        # Copies of the rows leave the optimum alone, and lead through the sampled path.
+        self.copies = 40_000 // n if d > 11 and self.chance(0.3) else 1
+
+    def chance(self, probability: float) -> bool:
+        return bool(self.rng.random() < probability)
+
+    def risk(self, unit: float) -> dict[str, Any]:
+        risk = str(self.rng.choice(RISKS))
+        strength = 10 ** self.rng.uniform(-2, 1) / unit
+        aversion = strength if risk in ("variance", "entropic") else self.rng.choice([0.1, 0.5, 1])
+        return {"risk": risk, "risk_aversion": float(aversion), "tail_fraction": 0.1}
+
+    def fit(self, model: Any, y: np.ndarray, weighted: bool = True, **metadata: Any) -> Any:
+        metadata |= {"sample_weight": self.weights} if weighted else {}
+        metadata = {name: np.tile(values, self.copies) for name, values in metadata.items()}
+        model.set_params(random_state=0)
+        return model.fit(np.tile(self.X, (self.copies, 1)), np.tile(y, self.copies), **metadata)
+
+    def labels(self, n_classes: int = 2) -> np.ndarray:
+        ranks = np.argsort(np.argsort(self.signal + self.noise))
+        return ranks * n_classes // len(ranks)
+
+
+class Rival:
+    """A linear model for cvxpy and SciPy, as a change from ours in whitened coordinates."""
+
+    def __init__(self, problem: Problem, model: Any, unit: float = 1.0) -> None:
+        X, self.model = problem.X, model
+        scale = X.std(axis=0) + (X.std(axis=0) == 0)
+        _, singular, rotation = np.linalg.svd((X - X.mean(axis=0)) / scale / np.sqrt(len(X)))
+        singular = np.append(singular, np.zeros(len(rotation) - len(singular)))
+        self.to_coef = unit * rotation.T / np.maximum(singular, 1e-2) / scale[:, None]
+        self.to_scores = np.column_stack(
+            [(X - X.mean(axis=0)) @ self.to_coef, np.full(len(X), unit)]
+        )
+        self.coef = np.atleast_2d(model.coef_).T
+        self.scores = X @ self.coef + model.intercept_
+        self.shape = (len(self.coef) + 1, self.coef.shape[1])
+
+    def at(self, change: Any) -> tuple[Any, Any]:
+        """Return the scores and the penalty, for an array or a cvxpy variable."""
+        coef = self.coef + self.to_coef @ change[:-1]
+        l1, l2 = (cp.sum(cp.abs(coef)), cp.sum_squares(coef) / 2)
+        penalty = self.model.alpha * (self.model.l1_ratio * l1 + (1 - self.model.l1_ratio) * l2)
+        return self.scores + self.to_scores @ change, penalty
+
+    def values(self, change: np.ndarray) -> tuple[np.ndarray, float]:
+        coef, share = self.coef + self.to_coef @ change[:-1], self.model.l1_ratio
+        penalty = self.model.alpha * (
+            share * np.abs(coef).sum() + (1 - share) * np.sum(coef**2) / 2
+        )
+        return self.scores + self.to_scores @ change, penalty
+
+
+def _solve(objective: Any, constraints: list[Any], variable: cp.Variable) -> np.ndarray | None:
+    for settings in ({}, {"max_step_fraction": 0.7}):
+        try:
+            cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **settings)
+        except cp.SolverError:
+            continue
+        if variable.value is not None:
+            return variable.value
+    return None
+
+
+def _verdict(ours: float, theirs: float | None, tolerance: float, floor: float) -> str:
+    if theirs is None:
+        return "unchecked"
+    return "optimal" if ours <= theirs + tolerance * abs(theirs) + floor else "wrong"
+
+
+def _judge_risk(
+    problem: Problem, model: Any, losses: Callable, conic: Callable, unit: float
+) -> str:
+    """``conic`` gives cvxpy the losses over ``unit**2``."""
+    rival, weights, risk = Rival(problem, model, unit), problem.weights, model.risk
+
+    def objective(change: np.ndarray) -> float:
+        scores, penalty = rival.values(change.reshape(rival.shape))
+        return risk_value(risk, losses(scores), weights, model.risk_aversion) + penalty
+
+    zero = np.zeros(np.prod(rival.shape))
+    ours, best = objective(zero), None
+    if risk in RISKS[2:]:
+        change = cp.Variable(rival.shape)
+        scores, penalty = rival.at(change)
+        aversion = model.risk_aversion * (unit**2 if risk == "entropic" else 1)
+        value, constraints = risk_of(risk, conic(scores), weights, aversion)
+        best = _solve(value + penalty / unit**2, constraints, change)
+    if best is None:
+        # Small steps, so that SciPy stays in our fit's well.
+        local = optimize.minimize(
+            lambda u: objective(1e-3 * u) / (ours or 1),
+            zero,
+            options={"gtol": 1e-10, "maxiter": 30},
+        )
+        best = 1e-3 * local.x
+    return _verdict(ours, objective(best), 1e-5 if risk == "cvar" else 1e-7, 1e-13 * unit**2)
+
+
+def regression(problem: Problem) -> str:
+    y = (problem.signal + problem.noise) * 10 ** problem.rng.uniform(-3, 5)
+    unit = float(np.median(np.abs(y - np.median(y)))) or 1.0
+    epsilon = unit * problem.rng.choice([0.01, 1]) if problem.chance(0.3) else None
+    settings = problem.risk(unit**2) | problem.penalty
+    settings |= {"loss": "huber", "epsilon": epsilon} if epsilon else {}
+    if settings["risk"] == "variance":
+        del settings["risk"], settings["tail_fraction"]
+    model = problem.fit(
+        (sc.RiskAverseRegressor if "risk" in settings else sc.MeanVarianceRegressor)(**settings), y
+    )
+
+    def conic(scores: Any) -> Any:
+        residual = (scores[:, 0] - y) / unit
+        return (cp.huber(residual, epsilon / unit) if epsilon else cp.square(residual)) / 2
+
+    return _judge_risk(
+        problem, model, lambda s: special.huber(epsilon or np.inf, s[:, 0] - y), conic, unit
+    )
+
+
+def _log_loss(y: np.ndarray, scores: Any) -> Any:
+    symbolic = isinstance(scores, cp.Expression)
+    multiply = cp.multiply if symbolic else np.multiply
+    if scores.shape[1] == 1:
+        margins = multiply(1 - 2 * y, scores[:, 0])
+        return cp.logistic(margins) if symbolic else np.logaddexp(0, margins)
+    chosen = multiply(np.eye(scores.shape[1])[y], scores) @ np.ones(scores.shape[1])
+    return (cp.log_sum_exp if symbolic else special.logsumexp)(scores, axis=1) - chosen
+
+
+def classification(problem: Problem) -> str:
+    y = problem.labels(problem.rng.choice([2, 3]))
+    model = problem.fit(sc.RiskAverseClassifier(**problem.risk(1), **problem.penalty), y)
+    return _judge_risk(problem, model, lambda s: _log_loss(y, s), lambda s: _log_loss(y, s), 1.0)
+
+
+def portfolio(problem: Problem) -> str:
+    rng, d = problem.rng, problem.base.shape[1]
+    unit = 10 ** rng.uniform(-6, 2)
+    problem.X = returns = unit * (problem.base + 0.1) * 10 ** rng.uniform(-1, 1, d)
+    bounds = [(0, 1), (-0.5, 0.6), (0.02, 0.5), (None, None)][rng.integers(4)]
+    settings = problem.risk(unit) | {
+        "bounds": bounds,
+        "budget": [1.0, 1.0, 0.0, None][rng.integers(4)],
+    }
+    alpha, share = (
+        unit * problem.penalty["alpha"] * problem.chance(0.4),
+        problem.penalty["l1_ratio"],
+    )
+    model = problem.fit(
+        sc.MeanVariancePortfolio(alpha=alpha, l1_ratio=share, **settings), np.zeros(len(returns))
+    )
+
+    def objective(w: np.ndarray) -> float:
+        value = risk_value(model.risk, -returns @ w, problem.weights, model.risk_aversion)
+        return value + alpha * (share * np.abs(w).sum() + (1 - share) * w @ w / 2)
+
+    w = cp.Variable(d)
+    aversion = model.risk_aversion * (unit if model.risk in ("variance", "entropic") else 1)
+    value, constraints = risk_of(model.risk, -returns / unit @ w, problem.weights, aversion)
+    value += alpha / unit * (share * cp.norm1(w) + (1 - share) * cp.sum_squares(w) / 2)
+    constraints += [] if bounds[0] is None else [w >= bounds[0], w <= bounds[1]]
+    constraints += [] if model.budget is None else [cp.sum(w) == model.budget]
+    best = _solve(value, constraints, w)
+    tolerance = 1e-5 if model.risk == "cvar" else 1e-7
+    return _verdict(
+        objective(model.weights_), None if best is None else objective(best), tolerance, 1e-7 * unit
+    )
+
+
+def capped(problem: Problem) -> str:
+    y, surrogate = problem.labels(), str(problem.rng.choice(["logistic", "sigmoid", "auto", ""]))
+    settings = {"max_fpr": problem.rng.choice([0.05, 0.2]), "confidence": None}
+    if surrogate:
+        model = sc.NeymanPearsonClassifier(surrogate=surrogate, **settings, **problem.penalty)
+    else:
+        model = sc.NeymanPearsonThresholdClassifier(GaussianNB(), **settings)
+    if problem.fit(model, y, weighted=False).predict(problem.X)[y == 0].mean() > model.max_fpr:
+        return "wrong"
+    if surrogate != "logistic":
+        return "optimal"  # within the cap, which is all that these promise
+    # At the optimum the Lagrangian is least. Its value does not hang on cvxpy's feasibility.
+    rival = Rival(problem, model)
+    weights = np.where(y, 1 / y.sum(), model.multiplier_ / np.sum(y == 0))
+    change = cp.Variable(rival.shape)
+    scores, penalty = rival.at(change)
+    best = _solve(weights @ _log_loss(y, scores) + penalty, [], change)
+    scores, penalty = rival.values(np.zeros(rival.shape) if best is None else best)
+    theirs = None if best is None else weights @ _log_loss(y, scores) + penalty
+    return _verdict(model.objective_ + model.multiplier_ * model.level_, theirs, 1e-6, 1e-13)
+
+
+def fair(problem: Problem) -> str:
+    y, weights, rng = problem.labels(), problem.weights, problem.rng
+    groups = (problem.base[:, 0] > 0) + rng.integers(rng.integers(1, 3), size=len(y))
+    constraint = rng.choice(["covariance", "covariance", "demographic_parity", "equalized_odds"])
+    model = sc.FairClassifier(str(constraint), bound=rng.choice([0.01, 0.1]), **problem.penalty)
+    predicted = problem.fit(model, y, sensitive_features=groups).predict(problem.X)
+    members = (groups == np.unique(groups)[:, None]) * weights
+    if constraint != "covariance":
+        among = [y == 0, y == 1] if constraint == "equalized_odds" else [y >= 0]
+        gap = max(np.ptp(members @ (predicted * rows) / (members @ rows)) for rows in among)
+        return "optimal" if gap <= model.bound else "wrong"
+    rival, covariance = Rival(problem, model), members - np.outer(members.sum(axis=1), weights)
+    if np.abs(covariance @ rival.scores).max() > model.bound * (1 + 1e-6):
+        return "wrong"
+    change = cp.Variable(rival.shape)
+    scores, penalty = rival.at(change)
+    best = _solve(
+        weights @ _log_loss(y, scores) + penalty,
+        [cp.abs(covariance @ scores) <= model.bound],
+        change,
+    )
+    (ours, own), (scores, penalty) = (
+        rival.values(c)
+        for c in (np.zeros(rival.shape), best if best is not None else np.zeros(rival.shape))
+    )
+    theirs = None if best is None else weights @ _log_loss(y, scores) + penalty
+    return _verdict(weights @ _log_loss(y, ours) + own, theirs, 1e-6, 1e-13)
+
+
+KINDS = [regression, classification, portfolio, regression, capped, fair]
+
+
+def attempt(seed: int) -> tuple[str, str, str]:
+    """Return the kind of problem, the outcome, and the message of a warning or a refusal."""
+    kind = KINDS[seed % len(KINDS)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", ConvergenceWarning)
+        try:
+            return kind.__name__, kind(Problem(np.random.default_rng(seed))), ""
+        except ConvergenceWarning as warning:
+            return kind.__name__, "warned", str(warning)
+        except ValueError as error:
+            clear = any(word in str(error) for word in ("unbounded", "infeasible", "undefined"))
+            return kind.__name__, "refused" if clear else "wrong", str(error)
+
+
+def run() -> dict[str, str]:
+    results = Parallel(-1)(delayed(attempt)(seed) for seed in range(1000))
+    for seed, (kind, outcome, message) in enumerate(results):
+        if outcome in ("warned", "wrong"):
+            print(f"seed {seed}, {kind}: {outcome}. {message}")
+    counts = Counter(result[:2] for result in results)
+    kinds = dict.fromkeys(kind.__name__ for kind in KINDS)
+    rows = [[kind, *(str(counts[kind, outcome]) for outcome in OUTCOMES)] for kind in kinds]
+    return {"hardening": rst_table(["problem", *OUTCOMES], rows)}

@@ -1,0 +1,8 @@
+"""Plots, in scikit-learn's Display conventions. They need the ``plot`` extra."""
+
+from sklearn_compose.plotting.convergence import ConvergenceDisplay
+from sklearn_compose.plotting.frontier import RiskFrontierDisplay
+from sklearn_compose.plotting.roc import NeymanPearsonROCDisplay
+from sklearn_compose.plotting.trials import TrialsDisplay
+
+__all__ = ["ConvergenceDisplay", "NeymanPearsonROCDisplay", "RiskFrontierDisplay", "TrialsDisplay"]

@@ -1,0 +1,141 @@
+"""The trade between the mean and the risk."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from sklearn_compose._typing import Array
+from sklearn_compose._wrappers import final_step
+from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
+from sklearn_compose.model_selection import risk_path
+from sklearn_compose.plotting.base import Display
+
+_SPREADS = {
+    "variance": "variance",
+    "std": "standard deviation",
+    "semideviation": "semideviation",
+    "entropic": "entropic premium",
+    "cvar": "CVaR",
+}
+
+
+class RiskFrontierDisplay(Display):
+    """The mean against the risk along a path of risk aversions, in training and held out.
+
+    Parameters
+    ----------
+    risk_aversions : ndarray of shape (n_points,)
+        The path.
+    means, risks : ndarray of shape (n_points,)
+        The training values.
+    test_means, test_risks : ndarray of shape (n_points,), default=None
+        The held-out values.
+    mean_label, risk_label : str
+        The axes' labels.
+
+    Attributes
+    ----------
+    lines_ : list
+        The training line, and the held-out one if there is one.
+    ax_, figure_
+        The matplotlib objects, after :meth:`plot`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn_compose import MeanVarianceRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> display = RiskFrontierDisplay.from_estimator(
+    ...     MeanVarianceRegressor(), X[:300], y[:300], X_test=X[300:], y_test=y[300:], n_points=5
+    ... )
+    >>> len(display.lines_)
+    2
+    """
+
+    def __init__(
+        self,
+        risk_aversions: Array,
+        *,
+        means: Array,
+        risks: Array,
+        test_means: Array | None = None,
+        test_risks: Array | None = None,
+        mean_label: str = "mean loss",
+        risk_label: str = "risk",
+    ) -> None:
+        self.risk_aversions, self.means, self.risks = risk_aversions, means, risks
+        self.test_means, self.test_risks = test_means, test_risks
+        self.mean_label, self.risk_label = mean_label, risk_label
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        X_test: Any = None,
+        y_test: Any = None,
+        risk_aversions: Any = None,
+        n_points: int = 20,
+        sample_weight: Any = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Fit and plot a :func:`~sklearn_compose.model_selection.risk_path`.
+
+        The arguments are that function's, with held-out data in ``X_test`` and ``y_test``.
+        A portfolio's mean is its return. Other keyword arguments go to :meth:`plot`.
+        """
+        path = risk_path(
+            estimator,
+            X,
+            y,
+            risk_aversions=risk_aversions,
+            n_points=n_points,
+            sample_weight=sample_weight,
+        )
+        models = [final_step(fitted) for fitted in path.estimators]
+        sign = -1 if isinstance(models[0], MeanVariancePortfolio) else 1
+        test_means = test_risks = None
+        if X_test is not None:
+            if isinstance(estimator, Pipeline) and len(estimator) > 1:
+                X_test = path.estimators[0][:-1].transform(X_test)
+            means, test_risks = np.transpose([m._mean_and_spread(X_test, y_test) for m in models])
+            test_means = sign * means
+        return cls(
+            path.risk_aversions,
+            means=sign * path.means,
+            risks=path.risks,
+            test_means=test_means,
+            test_risks=test_risks,
+            mean_label="mean loss" if sign > 0 else "mean return",
+            risk_label=f"{_SPREADS[models[0].risk]} of the loss",
+        ).plot(ax, **kwargs)
+
+    def plot(self, ax: Any = None, **kwargs: Any) -> Self:
+        """Draw the frontiers, with the risk aversion at their ends. Keywords style the lines."""
+        ax, self.lines_ = self._use_axes(ax), []
+        curves = {
+            "training": (self.risks, self.means),
+            "held out": (self.test_risks, self.test_means),
+        }
+        for name, (risks, means) in curves.items():
+            if risks is None or means is None:
+                continue
+            self.lines_ += ax.plot(risks, means, **{"marker": ".", "label": name} | kwargs)
+            for end in {0, len(risks) - 1}:
+                ax.annotate(
+                    f"{self.risk_aversions[end]:.2g}",
+                    (risks[end], means[end]),
+                    xytext=(5, 4 if name == "training" else -11),
+                    textcoords="offset points",
+                    color=self.lines_[-1].get_color(),
+                    fontsize="small",
+                )
+        ax.margins(0.1)
+        ax.locator_params("x", nbins=5)
+        ax.set(xlabel=self.risk_label, ylabel=self.mean_label)
+        ax.legend(title="ends show risk_aversion", title_fontsize="small")
+        return self

@@ -1,0 +1,21 @@
+import pytest
+
+from benchmarks.hardening import attempt
+from sklearn_compose.estimators.solver import Solver
+
+
+@pytest.mark.parametrize("seed", range(90))
+def test_a_slice_of_the_sweep(seed):
+    _, outcome, message = attempt(seed)
+    assert outcome in ("optimal", "refused"), message
+
+
+@pytest.mark.parametrize("kind", range(3))
+def test_the_sweep_notices_a_sloppy_solver(kind, monkeypatch):
+    solve = Solver.solve
+
+    def sloppy(solver, objective, start, tol, log, rough=False):
+        return solve(solver, objective, start, 0.1, log, rough=True)
+
+    monkeypatch.setattr(Solver, "solve", sloppy)
+    assert "wrong" in [attempt(seed)[1] for seed in range(kind, 60, 6)]

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.path import Path
+from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks.tables import factor_returns
+from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor, NeymanPearsonClassifier
+from sklearn_compose.plotting import (
+    ConvergenceDisplay,
+    NeymanPearsonROCDisplay,
+    RiskFrontierDisplay,
+    TrialsDisplay,
+)
+from tests.reference import make_classification, make_regression
+
+X, Y = make_regression()
+
+
+def test_the_frontier_shows_training_and_held_out_losses():
+    model, (_, ax) = make_pipeline(StandardScaler(), MeanVarianceRegressor(0.3)), pyplot.subplots()
+    display = RiskFrontierDisplay.from_estimator(
+        model, X[:150], Y[:150], X_test=X[150:], y_test=Y[150:], risk_aversions=[0, 0.3], ax=ax
+    )
+    losses = (model.fit(X[:150], Y[:150]).predict(X) - Y) ** 2 / 2
+    for line, part in zip(display.lines_, np.split(losses, [150]), strict=True):
+        assert_allclose(line.get_xydata()[1], [part.var(), part.mean()], rtol=1e-6)
+    assert display.ax_ is ax
+    assert display.plot().ax_ is not ax
+
+
+def test_a_portfolio_s_frontier_shows_returns():
+    returns, model = factor_returns(200, 5), MeanVariancePortfolio(3.0)
+    display = RiskFrontierDisplay.from_estimator(model, returns, risk_aversions=[3.0])
+    assert_allclose(display.lines_[0].get_ydata(), model.fit(returns).predict(returns).mean())
+
+
+@pytest.mark.parametrize("pos_label", [0, 1])
+def test_the_roc_point_is_that_of_predict_and_lies_in_the_band(pos_label):
+    X, y, _ = make_classification(2000)
+    model = NeymanPearsonClassifier(0.1, pos_label=pos_label, random_state=0).fit(
+        X[:1000], y[:1000]
+    )
+    display = NeymanPearsonROCDisplay.from_estimator(model, X[1000:], y[1000:])
+    predicted, positive = model.predict(X[1000:]) == pos_label, y[1000:] == pos_label
+    point = predicted[~positive].mean(), predicted[positive].mean()
+    assert_allclose(display.point_.get_xydata(), [point])
+    band = Path(display.band_.get_xy())
+    assert band.contains_point(point)
+    assert not band.contains_point((point[0], point[1] - 0.2))
+
+
+def test_convergence_shows_the_history():
+    model = MeanVarianceRegressor().fit(X, Y)
+    line = ConvergenceDisplay.from_estimator(model, x="oracle_calls", color="red").line_
+    assert_allclose(line.get_xdata(), model.history_["oracle_calls"])
+    assert_allclose(line.get_ydata(), model.history_["optimality"], atol=1e-15)
+    assert line.get_color() == "red"
+
+
+def test_trials_show_paired_differences():
+    display = TrialsDisplay.from_estimator(
+        {"a": Ridge(), "b": Ridge(30)}, X, Y, n_trials=4, baseline="a"
+    )
+    first, second = display.trials.results["test_score"].reshape(2, 4)
+    assert_allclose(display.points_.get_offsets()[:, 0], np.r_[np.zeros(4), second - first])
+
+
+def test_the_wrong_estimator_is_named():
+    with pytest.raises(NotFittedError):
+        ConvergenceDisplay.from_estimator(MeanVarianceRegressor())
+    with pytest.raises(ValueError, match="Ridge has no history_"):
+        ConvergenceDisplay.from_estimator(Ridge().fit(X, Y))
+    with pytest.raises(ValueError, match="Ridge is not a Neyman-Pearson"):
+        NeymanPearsonROCDisplay.from_estimator(Ridge(), X, Y)
