@@ -8,27 +8,32 @@ import math
 
 import numpy as np
 
-from sklearn_compose.data.formula import Real, compiled_as
+from sklearn_compose.data.formula import Real, compilable, compiled_as
 
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / k for k in range(33, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(16))
 _LOG_2 = math.log(2)
+
+
+@compilable
+def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Sum an even number of terms in pairs: a loop short enough to be unrolled."""
+    total = 0.0
+    for k in range(len(coefficients) - 2, -1, -2):
+        total = total * (x * x) + (coefficients[k] + coefficients[k + 1] * x)
+    return total
 
 
 def _polynomial_exp(x: Real) -> Real:
     x = np.minimum(np.maximum(x, -708.0), 709.0)
     power = np.floor(x * (1 / _LOG_2) + 0.5)
-    rest, total = x - power * _LOG_2, 0.0
-    for coefficient in _EXP_SERIES:
-        total = total * rest + coefficient
-    return total * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+    two_to_power = np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+    return _polynomial(_EXP_SERIES, x - power * _LOG_2) * two_to_power
 
 
 def _polynomial_log1p(x: Real) -> Real:
-    ratio, total = x / (2.0 + x), 0.0
-    for coefficient in _ATANH_SERIES:
-        total = total * (ratio * ratio) + coefficient
-    return total * ratio
+    ratio = x / (2.0 + x)
+    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
 
 
 @compiled_as(_polynomial_exp)

@@ -107,14 +107,14 @@ class CappedTrainer:
                 x = np.append(x[:-1], x[-1] - threshold)
             if move == 0:
                 lagrangian.multipliers = self._first_multiplier(objective, x)
-                lagrangian.weight = 10 * (1 + lagrangian.multipliers[0]) / level
+                lagrangian.weight = 300 * (1 + lagrangian.multipliers[0]) / level
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else np.inf
             last = move == _MAX_LEVEL_MOVES - 1 or error <= settled
             accuracy = tol if last else max(tol, min((error / 100) ** 2, 1e-5))
             feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
             solution = self.solver.solve_constrained(
-                objective, lagrangian, x, accuracy, feasibility, log
+                objective, lagrangian, x, accuracy, feasibility, log, rough=not last
             )
             if last or log.exhausted or not solution.result.converged:
                 break

@@ -32,9 +32,8 @@ def minimise_risk(
     if not objective.risk.kinked:
         return solver.solve(objective, start, tol, log)
 
-    plain = replace(objective, risk=Variance(0.0)).formula()
     losses, weights = objective.row_losses(
-        table, table.sweep(plain, solver.rows.unflatten(start))[0]
+        table, table.sweep(objective.formula(), solver.rows.unflatten(start))[0]
     )
     mean = weights @ losses
     spread = np.sqrt(weights @ np.square(losses - mean)) + 0.01 * abs(mean)

@@ -42,6 +42,7 @@ class Solver:
     def solve(
         self, objective: Objective, start: Array, tol: float, log: Log, rough: bool = False
     ) -> Solution:
+        """Minimise. A ``rough`` solve is on the way to another, and is not polished."""
         rough = rough or tol > _ROUGH
         problem = (LinearProblem if self.rows.n_scores == 1 else MultinomialProblem)(
             self.rows, objective
@@ -66,12 +67,13 @@ class Solver:
         tol: float,
         feasibility: float,
         log: Log,
+        rough: bool = False,
     ) -> Solution:
         augmented = replace(objective, augmentation=lagrangian)
         snapshots: list[Snapshot] = []
 
         def subproblem(x: Array, tol: float) -> tuple[Result, Array]:
-            result, snapshot = self.solve(augmented, x, tol, log)
+            result, snapshot = self.solve(augmented, x, tol, log, rough)
             snapshots[:] = [snapshot]
             return result, objective.constraints(snapshot.sums.moments)
 

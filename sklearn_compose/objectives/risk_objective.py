@@ -1,7 +1,7 @@
 """A risk of a loss, as an objective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sklearn_compose.data.formula import Formula, Jet, Real
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.base import Objective, Outer
-from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.risks import Risk, Variance
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,20 @@ class RiskObjective(Objective):
     def has_barrier(self) -> bool:
         return self.risk.barrier
 
-    def formula(self, pivot: float = 0.0) -> Formula:
+    def formula(self) -> Formula:
+        # A barrier's first sweep is only for the scores, so the cheapest formula will do.
+        return replace(self, risk=Variance(0.0)).formula() if self.has_barrier else self._about(0.0)
+
+    def _about(self, pivot: float) -> Formula:
         params = np.array([self.width, pivot, *self.risk.constants])
         return Formula(self.loss, self.risk.moments, self.risk.n_moments, params)
 
     def refine(self, moments: Array, table: Table, scores: RowVector) -> Formula | None:
         pivot = self.risk.pivot(moments[0], lambda: self.row_losses(table, scores))
-        return None if pivot is None else self.formula(pivot)
+        return None if pivot is None else self._about(pivot)
 
     def next_level(self, moments: Array) -> Formula | None:
-        return self.formula(moments[0, 0]) if self.risk.pivots_on_mean else None
+        return self._about(moments[0, 0]) if self.risk.pivots_on_mean else None
 
     def outer(self, moments: Array, params: Array) -> Outer:
         outer = self.risk.outer(moments[0], params[1])
