@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from benchmarks.hardening import attempt
@@ -15,7 +17,8 @@ def test_the_sweep_notices_a_sloppy_solver(kind, monkeypatch):
     solve = Solver.solve
 
     def sloppy(solver, objective, start, tol, log, rough=False):
-        return solve(solver, objective, start, 0.1, log, rough=True)
+        solution = solve(solver, objective, start, 0.1, log, rough=True)
+        return solution._replace(result=replace(solution.result, optimality=0.0))
 
     monkeypatch.setattr(Solver, "solve", sloppy)
     assert "wrong" in [attempt(seed)[1] for seed in range(kind, 60, 6)]

@@ -55,7 +55,7 @@ def _compile(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _always(implementation: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *types: implementation
+    return lambda *_: implementation
 
 
 def _digest(callees: Sequence[Callable[..., Any]]) -> str:

@@ -33,11 +33,12 @@ def solve(
     # A trial point may overflow. The safeguard sees that in its objective and retreats.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         calls_before = log.oracle_calls - problem.oracle_calls
-        point = Point.evaluate(problem, penalty, penalty.project(start))
+        start = penalty.project(start)
+        point = Point.evaluate(problem, penalty, start)
         if math.isinf(point.objective):
             raise FloatingPointError("The objective is not finite at the starting point.")
         plan = ran = planner.plan(point, tol)
-        first, iterates = point, Iterates(point.x, point.x)
+        first_objective, iterates = point.objective, Iterates(point.x, point.x)
         converged, diverged, idle = False, False, 0
 
         while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
@@ -50,7 +51,8 @@ def solve(
                 target, iterates = run_epoch(problem, penalty, point.snapshot, plan, iterates)
                 point, share = Point.evaluate(problem, penalty, target), 1.0
                 if diverged := math.isinf(point.objective):
-                    point = min(first, previous, key=lambda p: p.objective)
+                    better = previous.objective < first_objective
+                    point = previous if better else Point.evaluate(problem, penalty, start)
                     break
             planner.observe(share)
             plan = planner.plan(point, tol)
@@ -70,7 +72,7 @@ def solve(
     elif plan.optimality <= tol:
         status = Status.CONVERGED
     elif log.exhausted:
-        status = Status.STOPPED if log.stopped else Status.MAX_ITER
+        status = log.status
     else:
         status = Status.STALLED
     result = Result(

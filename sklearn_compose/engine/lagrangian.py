@@ -73,7 +73,7 @@ def solve_constrained(
 
         hopeless = hopeless + 1 if residual > 0.97 * previous else 0
         if log.exhausted:
-            status = Status.STOPPED if log.stopped else Status.MAX_ITER
+            status = log.status
         elif hopeless >= _HOPELESS_ROUNDS:
             status = Status.INFEASIBLE if constraints.max() > 1e-6 else Status.STALLED
         else:
@@ -81,4 +81,4 @@ def solve_constrained(
                 lagrangian.weight = min(_GROWTH * lagrangian.weight, _MAX_WEIGHT)
             previous = residual
             continue
-        return replace(result, status=status, optimality=max(result.optimality, residual))
+        return result.cut_short(status, residual)

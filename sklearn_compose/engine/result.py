@@ -3,8 +3,8 @@
 import enum
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -56,6 +56,11 @@ class Log:
     def exhausted(self) -> bool:
         return self.stopped or len(self.epochs) >= self.max_epochs
 
+    @property
+    def status(self) -> Status:
+        """Why the log is exhausted."""
+        return Status.STOPPED if self.stopped else Status.MAX_ITER
+
     def history(self) -> dict[str, Array]:
         """Return one array for each field of `Epoch`."""
         return {
@@ -101,3 +106,7 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    def cut_short(self, status: Status, residual: float) -> Self:
+        """Return this stage's result as that of a longer fit that could not be finished."""
+        return replace(self, status=status, optimality=max(self.optimality, residual))

@@ -109,14 +109,17 @@ class CappedTrainer:
                 lagrangian.multipliers = self._first_multiplier(objective, x)
                 lagrangian.weight = 300 * (1 + lagrangian.multipliers[0]) / level
             # A solve need be no more exact than its level is.
-            error = abs(threshold) if move else np.inf
-            last = move == _MAX_LEVEL_MOVES - 1 or error <= settled
+            error = abs(threshold) if move else 1.0
+            last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
             accuracy = tol if last else max(tol, min((error / 100) ** 2, 1e-5))
             feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
             solution = self.solver.solve_constrained(
                 objective, lagrangian, x, accuracy, feasibility, log, rough=not last
             )
-            if last or log.exhausted or not solution.result.converged:
+            if last or not solution.result.converged:
+                break
+            if log.exhausted:
+                solution = solution._replace(result=solution.result.cut_short(log.status, error))
                 break
             x, scores = solution.x, self.solver.scores(solution)[negatives]
             threshold = order_threshold(scores, allowed)

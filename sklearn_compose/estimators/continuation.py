@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.result import Log, Status
+from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.solver import Solution, Solver
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
 
-_SHARPEST = 1e-11  # over the first smoothing; below it the losses' rounding errors take over
+_SHARPEST = 1e-11  # over the first smoothing
 
 
 def minimise_risk(
@@ -38,16 +38,17 @@ def minimise_risk(
     mean = weights @ losses
     spread = np.sqrt(weights @ np.square(losses - mean)) + 0.01 * abs(mean)
     first = smoothing = risk.smoothing_from(losses, weights, max(spread, unit, 1e-40))
-    x, accuracy = start, max(tol, 1e-4)
+    x, accuracy, final, bias = start, max(tol, 1e-4), False, np.inf
+    allowed = risk.slack * max(tol, 1e-13)
 
-    final = False
     while True:
         stage = replace(objective, risk=replace(risk, smoothing=smoothing))
         solution = solver.solve(stage, x, accuracy, log, rough=not final)
         losses, weights = objective.row_losses(table, solution.snapshot.scores)
         scale = solution.snapshot.scale + solver.penalty.value(solution.x)
-        bias, allowed = stage.risk.bias(losses, weights) / scale, risk.slack * max(tol, 1e-13)
-        sharp = bias <= allowed or smoothing <= _SHARPEST * first
+        previous, bias = bias, stage.risk.bias(losses, weights) / scale
+        # At an optimum of zero the scale shrinks with the smoothing, and no bias is small.
+        sharp = bias <= allowed or (smoothing <= _SHARPEST * first and bias > previous / 2)
         if (sharp and final) or log.exhausted:
             break
         x, accuracy, final = solution.x, tol, sharp
@@ -59,7 +60,6 @@ def minimise_risk(
 
     result = solution.result
     if result.converged and not (sharp and result.optimality <= tol):
-        status = Status.STOPPED if log.stopped else Status.MAX_ITER
-        result = replace(result, status=status, optimality=max(result.optimality, bias))
+        result = result.cut_short(log.status, bias)
     value = risk.value(losses, weights) + solver.penalty.value(result.x)
     return solution._replace(result=replace(result, objective=value))

@@ -65,7 +65,7 @@ class FairTrainer:
     def _bound_covariances(self, start: Array, tol: float, log: Log) -> FairFit:
         # Each constraint is divided by its group's deviation, to be of order 1.
         shares = self.parity.masses.sum(axis=1)[: 1 if self.parity.n_groups == 2 else None]
-        deviations = np.sqrt(shares * (1 - shares)) + 1e-150
+        deviations = np.sqrt(shares * (1 - shares)) + 1e-150  # not 0 for a single group
         rows = np.kron(self.parity.covariance_map()[: len(shares)] / deviations[:, None], [0, 1])
         feasibility = max(tol, 1e-12)
         levels = np.tile(np.clip(self.bound / deviations - feasibility, 0, 1e100), 2)
@@ -87,13 +87,9 @@ class FairTrainer:
         matrix = sparse.kron(differences, [[0.0, 1.0]], format="csr")
         matrix = matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 2**16 else matrix
         lagrangian = AugmentedLagrangian(np.zeros(matrix.shape[0]))
-        best, margin, offsets = (
-            self._made_fair(solution, scores),
-            0.0,
-            np.zeros(matrix.shape[0]),
-        )
+        best, offsets = self._made_fair(solution, scores), np.zeros(matrix.shape[0])
+        x, margin, previous = solution.x, 0.0, 0.0
 
-        x, previous = solution.x, 0.0
         for round_ in range(_MAX_ROUNDS):
             spread = float(parity.weights @ np.abs(scores - parity.weights @ scores))
             formula = logistic_and_decision(_BANDWIDTHS[round_ > 0] * max(spread, 1e-3))
@@ -113,7 +109,11 @@ class FairTrainer:
             best = min(best, self._made_fair(solution, scores), key=lambda fit: fit.objective)
             # What the loss would be if the gap were exactly at the bound.
             ideal = self._objective_at(solution) + lagrangian.multipliers.sum() * min(excess, 0)
-            if log.exhausted or (round_ > 0 and best.objective <= (1 + _CLOSE) * ideal):
+            if round_ > 0 and best.objective <= (1 + _CLOSE) * ideal:
+                break
+            if log.exhausted:
+                residual = best.objective / ideal - 1
+                solution = solution._replace(result=solution.result.cut_short(log.status, residual))
                 break
             if round_ > 0:  # by how much the hard rates defied the forecast
                 surprise = excess + margin - constraints.max()

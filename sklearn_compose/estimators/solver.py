@@ -44,9 +44,8 @@ class Solver:
     ) -> Solution:
         """Minimise. A ``rough`` solve is on the way to another, and is not polished."""
         rough = rough or tol > _ROUGH
-        problem = (LinearProblem if self.rows.n_scores == 1 else MultinomialProblem)(
-            self.rows, objective
-        )
+        kind = LinearProblem if self.rows.n_scores == 1 else MultinomialProblem
+        problem = kind(self.rows, objective)
         planner = AdaptivePlanner(problem, self.method)
         result, point = driver.solve(
             problem, self.penalty, start, planner, tol=tol, log=log, polish=not rough

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class LinearProblem:
         self.n_terms = rows.table.n_rows
         self.max_sample = rows.table.max_sample
         self.oracle_calls = 0
-        self._sampler: Sampler
+        self._sampler: Any = None  # made with each sampled Hessian
 
     @property
     def sampling_cost(self) -> float:
@@ -130,7 +130,7 @@ class LinearProblem:
         table, scores = self.rows.table, snapshot.scores
         if sample_size < self.n_terms:
             thorough = sample_size > self.rows.pilot_size  # the engine has met trouble
-            self.__dict__.pop("_sampler", None)  # frees a vector before the next is made
+            self._sampler = None  # frees a vector before the next is made
             self._sampler = self._curvature_sampler(snapshot, self.rows.leverages(thorough))
             ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
         self.oracle_calls += table.n_rows

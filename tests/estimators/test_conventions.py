@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -18,7 +19,7 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from tests.estimators.cases import GroupedByLabel, every_case
-from tests.reference import make_regression, mean_variance_objective
+from tests.reference import make_classification, make_regression, mean_variance_objective
 
 
 @pytest.mark.filterwarnings(
@@ -141,3 +142,18 @@ def test_scikit_learn_s_own_callbacks_work():
     model = MeanVarianceRegressor().set_callbacks(monitor, callbacks.ProgressBar())
     model.fit(*make_regression())
     assert len(monitor.get_logs().data) == model.n_iter_ + 1
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GroupedByLabel(bound=0.3),
+        NeymanPearsonClassifier(surrogate="logistic", random_state=0),
+        RiskAverseClassifier("cvar"),
+    ],
+)
+def test_running_out_of_epochs_between_stages_warns(model):
+    X, y, _ = make_classification()
+    for max_iter in range(1, min(model.fit(X, y).n_iter_ - 2, 8)):
+        with pytest.warns(ConvergenceWarning):
+            clone(model).set_params(max_iter=max_iter).fit(X, y)
