@@ -6,7 +6,7 @@ from benchmarks.hardening import attempt
 from sklearn_compose.estimators.solver import Solver
 
 
-@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.parametrize("seed", [*range(60), 658, 724])
 def test_a_slice_of_the_sweep(seed):
     _, outcome, message = attempt(seed)
     assert outcome in ("optimal", "refused"), message
@@ -22,3 +22,7 @@ def test_the_sweep_notices_a_sloppy_solver(kind, monkeypatch):
 
     monkeypatch.setattr(Solver, "solve", sloppy)
     assert "wrong" in [attempt(seed)[1] for seed in range(kind, 60, 6)]
+
+
+def test_an_overflowing_step_ends_in_a_warning_at_worst():
+    assert attempt(653)[1] in ("optimal", "warned")

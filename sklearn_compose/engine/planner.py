@@ -59,7 +59,7 @@ def gap_estimate(point: Point, metric: Metric, lipschitz: float, mu: float) -> G
     curvature = lipschitz * metric.squared_norm(target - point.x)
     decrease = -point.slope_towards(target) - curvature / 2
     if not math.isfinite(decrease):
-        return Gap(point.x, math.inf, math.inf)
+        return Gap(target, math.inf, math.inf)
     if decrease <= 0:
         return Gap(target, 0.0, 0.0)
     return Gap(target, decrease, lipschitz * decrease / (mu * point.scale or math.ulp(0.0)))

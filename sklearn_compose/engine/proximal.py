@@ -11,6 +11,10 @@ from sklearn_compose.engine.penalty import Penalty
 _FIRST_RELEASE = 16
 
 
+class _Overflow(ArithmeticError):
+    """The metric is so flat that a step is not finite."""
+
+
 def proximal_step(
     metric: Metric, penalty: Penalty, centre: Array, gradient: Array, step: float, start: Array
 ) -> Array:
@@ -24,7 +28,10 @@ def proximal_step(
         return penalty.shrink(centre - step * gradient, step)
     if not penalty.has_kinks and penalty.budget is None:
         return centre - step * metric.solver(np.arange(len(centre)))(gradient)
-    return _ActiveSet(metric, penalty, centre, step * gradient, step).solve(start)
+    try:
+        return _ActiveSet(metric, penalty, centre, step * gradient, step).solve(start)
+    except _Overflow:
+        return np.full_like(centre, np.nan)  # as without kinks; the safeguard then damps
 
 
 def solve_on_face(metric: Metric, free: Indices, rhs: Array, total: float | None) -> Array:
@@ -126,6 +133,8 @@ class _ActiveSet:
         while (free := np.flatnonzero(moving)).size:
             total = None if penalty.budget is None else penalty.budget - point.sum()
             move = solve_on_face(self.metric, free, -(slope + self._l1 * side)[free], total)
+            if not np.isfinite(move).all():
+                raise _Overflow
             target = point[free] + move
             stop = np.clip(target, low[free], high[free])
             crossed = stop != target

@@ -99,6 +99,7 @@ class CappedTrainer:
         scores = table.scores(x)[negatives]
         threshold, lagrangian = order_threshold(scores, allowed), AugmentedLagrangian(np.ones(1))
 
+        scale = 0.0  # of the objective, once a solve has shown it
         for move in range(_MAX_LEVEL_MOVES):
             # The level is the surrogate rate of these scores once they meet the cap.
             level = max(_surrogate_rate(formula, scores - threshold), 1e-12)
@@ -107,7 +108,9 @@ class CappedTrainer:
                 x = np.append(x[:-1], x[-1] - threshold)
             if move == 0:
                 lagrangian.multipliers = self._first_multiplier(objective, x)
-                lagrangian.weight = 300 * (1 + lagrangian.multipliers[0]) / level
+            lagrangian.weight = (
+                300 * ((scale or level) + lagrangian.multipliers[0] * level) / level**2
+            )
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
             last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
@@ -122,6 +125,7 @@ class CappedTrainer:
                 solution = solution._replace(result=solution.result.cut_short(log.status, error))
                 break
             x, scores = solution.x, self.solver.scores(solution)[negatives]
+            scale = solution.snapshot.scale + self.solver.penalty.value(x)
             threshold = order_threshold(scores, allowed)
         return CappedFit(solution, level, float(lagrangian.multipliers[0]))
 

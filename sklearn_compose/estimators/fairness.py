@@ -198,7 +198,7 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
                 "to fit, or set sensitive_columns."
             )
         if features is None:
-            features = take_columns(as_table(X), self._sensitive_positions())
+            features = take_columns(as_table(X), self._sensitive)
         groups, codes = encode_groups(in_memory(features), len(labels))
         present = np.bincount(codes, weights) > 0  # a group with no weight does not exist
         self.groups_, codes = groups[present], np.maximum(np.cumsum(present) - 1, 0)[codes]
@@ -212,23 +212,23 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
                 )
         return parity
 
-    def _sensitive_positions(self) -> Indices:
-        names = getattr(self, "feature_names_in_", None)
-        return column_positions(self.sensitive_columns, self.n_features_in_, names)
-
-    def _model_columns(self) -> Indices:
-        unused: Any = [] if self.sensitive_columns is None else self._sensitive_positions()
-        return np.delete(np.arange(self.n_features_in_), unused)
-
     def _column_names(self) -> np.ndarray:
         return super()._column_names()[self._model_columns()]
 
     def _features(self, X: Any, *, reset: bool) -> Matrix:
         if self.sensitive_columns is None:
+            if reset:
+                self._sensitive: Indices = np.zeros(0, np.intp)
             return super()._features(X, reset=reset)
         table = as_table(X)
         validate_data(self, stand_in(table), reset=reset, skip_check_array=True)
+        if reset:
+            names = list(getattr(table, "columns", []))
+            self._sensitive = column_positions(self.sensitive_columns, table.shape[1], names)
         return as_matrix(take_columns(table, self._model_columns()))
+
+    def _model_columns(self) -> Indices:
+        return np.delete(np.arange(self.n_features_in_), self._sensitive)
 
     @lazy_for_dask
     def decision_function(self, X: Any) -> Array:

@@ -10,13 +10,12 @@ from sklearn_compose._typing import Indices
 from sklearn_compose.estimators.inputs import check_length
 
 
-def column_positions(columns: Any, n_columns: int, names: np.ndarray | None) -> Indices:
+def column_positions(columns: Any, n_columns: int, names: list[Any]) -> Indices:
     """Return the positions of ``sensitive_columns``, given by position or by name."""
     positions = []
-    known = [] if names is None else names.tolist()
     for column in columns if np.iterable(columns) and not isinstance(columns, str) else [columns]:
-        if isinstance(column, str) and column in known:
-            positions.append(known.index(column))
+        if isinstance(column, str) and column in names:
+            positions.append(names.index(column))
         elif (
             type(column) is not bool
             and isinstance(column, Integral)
@@ -24,7 +23,7 @@ def column_positions(columns: Any, n_columns: int, names: np.ndarray | None) -> 
         ):
             positions.append(int(column) % n_columns)
         else:
-            listed = "no names" if names is None else f"the names {known}"
+            listed = f"the names {names}" if names else "no names"
             raise ValueError(
                 f"sensitive_columns has {column!r}, but X has {n_columns} feature(s) and {listed}."
             )

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -20,6 +21,15 @@ from sklearn_compose import (
 )
 from tests.estimators.cases import GroupedByLabel, every_case
 from tests.reference import make_classification, make_regression, mean_variance_objective
+
+
+def faulty_checks(estimator):
+    if not (sklearn.__version__.startswith("1.6") and isinstance(estimator, GroupedByLabel)):
+        return {}
+    reason = "scikit-learn 1.6 makes y binary by its first row, which differs between the two fits"
+    return {
+        f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
+    }
 
 
 @pytest.mark.filterwarnings(
@@ -40,7 +50,8 @@ from tests.reference import make_classification, make_regression, mean_variance_
         NeymanPearsonThresholdClassifier(LogisticRegression()),
         GroupedByLabel(bound=0.8),
         GroupedByLabel("covariance", bound=0.5),
-    ]
+    ],
+    expected_failed_checks=faulty_checks,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
