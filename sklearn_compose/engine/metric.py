@@ -14,6 +14,14 @@ from sklearn_compose.engine.problem import Hessian
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
 
+# What to try on a Hessian, mildest first: the share of its negative part to take back, and a
+# factor on the jitter. A share of 2 leaves the absolute values of the rows' curvatures.
+_REPAIRS = (
+    [(0.0, 1.0), (0.0, 1e2)]
+    + [(2.0**-k, 1.0) for k in range(5, 0, -1)]
+    + [(2.0, 1e2**k) for k in range(8)]
+)
+
 
 class Metric(ABC):
     """A positive definite matrix ``M``."""
@@ -74,15 +82,17 @@ class DenseMetric(Metric):
         positive, negative = hessian.parts()
         jitter = _jitter(positive.diagonal() + negative.diagonal(), ridge)
         everything = np.arange(len(jitter))
-        attempts = [(-1.0, 1.0), (-1.0, 1e2)] + [(1.0, 1e2**k) for k in range(8)]
-        for sign, boost in attempts:
-            self._matrix = positive + sign * negative
+        for relief, boost in _REPAIRS:
+            self._matrix = positive + (relief - 1) * negative
             self._jitter = boost * jitter
             self._matrix[everything, everything] += ridge + self._jitter
             solve = linalg.cholesky_solver(self._matrix)
+            if solve is not None and 0 < relief < 1:  # perhaps barely definite, so double it
+                self._matrix += relief * negative
+                solve = linalg.cholesky_solver(self._matrix)
             if solve is not None:
                 self._solvers[everything.tobytes()] = solve
-                self.faithful = sign < 0
+                self.faithful = not relief
                 self.diagonal = self._matrix.diagonal()
                 return
         raise FloatingPointError("The curvature of the objective is not finite.")
