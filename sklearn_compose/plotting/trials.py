@@ -30,7 +30,7 @@ class TrialsDisplay(Display):
     >>> estimators = {"strong": Ridge(1), "weak": Ridge(0.1)}
     >>> display = TrialsDisplay.from_estimator(estimators, *load_diabetes(return_X_y=True))
     >>> display.plot(baseline="strong").ax_.get_xlabel()
-    'score, less that of strong'
+    'score minus that of strong'
     """
 
     def __init__(self, trials: TrialResults) -> None:
@@ -90,6 +90,6 @@ class TrialsDisplay(Display):
         )
         if baseline is not None:
             ax.axvline(0, color="gray", linestyle=":")
-        label = metric if baseline is None else f"{metric}, less that of {baseline}"
+        label = metric if baseline is None else f"{metric} minus that of {baseline}"
         ax.set(yticks=rows, yticklabels=names, ylim=(len(names) - 0.5, -0.5), xlabel=label)
         return self
