@@ -17,9 +17,12 @@ lint: .venv/extra-lint
 doc: .venv/extra-doc
 	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet doc doc/_build/html
 
-bench: .venv/extra-bench
-	$(BIN)/python -m pip install --quiet --no-deps nproc  # its listed dependencies do not install
-	$(BIN)/python -m benchmarks
+bench: .venv/extra-bench .venv/peers/nproc
+	PYTHONPATH=.venv/peers $(BIN)/python -m benchmarks
+
+# nproc lists dependencies that do not install, so it is kept where pip does not look.
+.venv/peers/nproc: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $(@D) nproc
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
