@@ -1,11 +1,9 @@
 """What only shows in a fresh interpreter: imports, the compile cache and Ctrl-C."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -17,25 +15,17 @@ from sklearn_compose import MeanVarianceRegressor
 X = np.random.default_rng(0).standard_normal(({rows}, 10))
 model = MeanVarianceRegressor(random_state=0, {arguments})
 """
-LARGE_FIT = FIT.format(rows=60_000, arguments="") + "print(model.fit(X, X[:, 0] ** 2).objective_)"
 
 
 def run(code, directory=None, **environment):
     return subprocess.run(
         [sys.executable, "-c", code],
         cwd=directory,
-        env=os.environ | environment,
+        env=os.environ | {"PYTHONUNBUFFERED": "1"} | environment,
         capture_output=True,
         text=True,
         check=True,
     ).stdout
-
-
-@pytest.fixture
-def install(tmp_path):
-    package = Path(sklearn_compose.__file__).parent
-    shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path
 
 
 def test_a_small_fit_does_not_import_numba():
@@ -45,28 +35,83 @@ def test_a_small_fit_does_not_import_numba():
     assert run(code).strip() == "False"
 
 
-def test_kernels_load_from_disk_until_a_formula_changes(install):
-    def fit():
-        cache = str(install / "cache")
-        return run(LARGE_FIT, install, NUMBA_DEBUG_CACHE="1", NUMBA_CACHE_DIR=cache)
+TINY = f"""
+import sys, types
+from pathlib import Path
 
-    assert "data saved" in fit()
-    second = fit()
-    assert "data loaded" in second
-    assert "data saved" not in second
-    losses = install / "sklearn_compose" / "objectives" / "losses.py"
-    losses.write_text(
-        losses.read_text().replace("0.5 * residual * residual,", "0.5 * residual * residual + 100,")
-    )
-    assert float(fit().split()[-1]) == pytest.approx(float(second.split()[-1]) + 100)
+# Importing the package's other layers would take most of the time.
+sys.modules["sklearn_compose"] = package = types.ModuleType("sklearn_compose")
+package.__path__, package.__version__ = [{sklearn_compose.__path__[0]!r}], "0"
+
+import numpy as np
+from sklearn_compose.data.compiler import compile_cached
+from sklearn_compose.data.formula import compilable
+
+@compilable
+def loss(x):
+    return x + 1
+
+def kernel_for(loss):
+    def kernel(out):
+        out[0] = loss(out[0])
+    return compile_cached(kernel, callees=(loss,))
+
+def result():
+    kernel_for(loss)(out := np.zeros(1))
+    return out[0]
+"""
 
 
-def test_a_fit_needs_no_writable_directory(install):
+@pytest.fixture
+def project(tmp_path):
+    (tmp_path / "tiny.py").write_text(TINY)
+    return tmp_path
+
+
+def test_a_kernel_is_cached_under_the_code_that_was_compiled(project):
+    def result(meanwhile=""):
+        code = f"import tiny; {meanwhile}print(tiny.result())"
+        settings = {"NUMBA_DEBUG_CACHE": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+        output = run(code, project, NUMBA_CACHE_DIR=str(project / "cache"), **settings)
+        return float(output.split()[-1]), "data loaded" in output
+
+    upgrade = "f = tiny.Path('tiny.py'); f.write_text(f.read_text().replace('x + 1', 'x + 2')); "
+    assert result(meanwhile=upgrade) == (1, False)
+    assert result() == (2, False)
+    assert result() == (2, True)
+
+
+def test_a_kernel_needs_no_writable_directory(project):
     # A file in a directory's place stops even root from writing there.
-    blocked = install / "sklearn_compose" / "data" / "__pycache__"
+    blocked = project / "__pycache__"
     blocked.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    assert float(run(LARGE_FIT, install, **places)) == pytest.approx(float(run(LARGE_FIT)))
+    assert float(run("import tiny; print(tiny.result())", project, **places)) == 1
+
+
+FORK_WHILE_COMPILING = """
+import os, signal, threading, tiny
+from numba.core import event
+
+class Compiling(event.Listener):
+    begun = threading.Event()
+    def on_start(self, _): self.begun.set()
+    def on_end(self, _): pass
+
+event.register("numba:compile", Compiling())
+threading.Thread(target=tiny.result).start()
+Compiling.begun.wait()
+if os.fork() == 0:
+    signal.alarm(60)  # a deadlock must not outlive the test
+    print(tiny.result(), flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+def test_a_child_forked_while_a_thread_compiles_can_run_kernels(project):
+    assert run(FORK_WHILE_COMPILING, project, NUMBA_CACHE_DIR=str(project)).strip() == "1.0"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
@@ -95,11 +140,14 @@ def fit(seed):
 
 limits = threadpool_info()
 together = Parallel(2, backend={backend!r})(delayed(fit)(seed) for seed in range(4))
+print("begin serial fits")
 print(together == [fit(seed) for seed in range(4)], threadpool_info()[: len(limits)] == limits)
 """
 
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_concurrent_fits_on_a_cold_cache_equal_serial_ones(backend, tmp_path):
-    output = run(CONCURRENT.format(backend=backend), NUMBA_CACHE_DIR=str(tmp_path))
-    assert output.split() == ["True", "True"]
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    serial = run(CONCURRENT.format(backend=backend), **settings).partition("begin serial fits")[2]
+    assert serial.split()[-2:] == ["True", "True"]
+    assert "data saved" not in serial

@@ -1,0 +1,243 @@
+"""Digests of objects and of the code behind them, for the keys of caches.
+
+A pickle names a function or a class, and a file may have changed since it was imported, so
+neither tells what will run. A fingerprint reads the code in memory, and the values that it
+refers to. It ignores addresses, file names and line numbers, so it is the same in every process.
+"""
+
+import copyreg
+import dis
+import hashlib
+import importlib
+import importlib.util
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+_ATOMS = (type(None), type(...), bool, int, float, complex, str, bytes)
+_CODE_FIELDS = (
+    "co_code",
+    "co_consts",
+    "co_names",
+    "co_varnames",
+    "co_freevars",
+    "co_argcount",
+    "co_posonlyargcount",
+    "co_kwonlyargcount",
+    "co_flags",
+    "co_exceptiontable",
+)
+#: Entries of a class that say where it was written, or that Python adds on first use.
+_CLASS_BOOKKEEPING = {
+    "__annotate_func__",
+    "__annotations__",
+    "__annotations_cache__",
+    "__dict__",
+    "__doc__",
+    "__firstlineno__",
+    "__module__",
+    "__slotnames__",
+    "__weakref__",
+    "_abc_impl",
+}
+
+
+def fingerprint(value: Any) -> str:
+    """Return a digest of a value, of its functions and classes, and of all that they read.
+
+    A released library's code counts by its name and version. What cannot be pickled, such as a
+    lock, counts by its type. Tallies that the code keeps, such as of its calls, do not count.
+    """
+    walk = _Walk()
+    digests = [walk.digest(value)]
+    for definition in walk.definitions:  # which grows meanwhile
+        describe = _describe_class if isinstance(definition, type) else _describe_function
+        digests.append(walk.digest(describe(definition)))
+    return _hash(sys.implementation.cache_tag, *digests)
+
+
+class Names(NamedTuple):
+    """The names in some code, and in the functions nested in it."""
+
+    globals: frozenset[str]
+    attributes: frozenset[str]
+    imports: frozenset[str]
+    # In these three, an attribute's name begins with a dot.
+    counted: frozenset[str]  # name += 1
+    filled: frozenset[str]  # name.append(item), or name[key] += 1
+    consulted: frozenset[str]  # loaded for any other purpose
+
+    @property
+    def tallies(self) -> frozenset[str]:
+        return self.counted | (self.filled - self.consulted)
+
+
+@lru_cache
+def names_in(*codes: CodeType) -> Names:
+    """Sort the names in some code by their use."""
+    found: dict[str, set[str]] = {field: set() for field in Names._fields}
+    steps = [s for code in codes for s in dis.get_instructions(code) if s.opname != "EXTENDED_ARG"]
+    for first, second, third in zip(steps, steps[1:], steps[2:] + steps[-1:], strict=False):
+        is_global = first.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        is_attribute = first.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
+        if is_global or is_attribute:
+            found["globals" if is_global else "attributes"].add(first.argval)
+        if is_global or is_attribute or first.opname == "LOAD_DEREF":
+            appends = second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval == "append"
+            updates = second.opname.startswith("LOAD") and (third.opname, third.arg) == ("COPY", 2)
+            use = "filled" if appends or updates else "consulted"
+            found[use].add("." * is_attribute + first.argval)
+        elif third.opname == "IMPORT_NAME":
+            found["imports"].add("." * first.argval + third.argval)
+        elif (first.opname, first.argrepr) == ("BINARY_OP", "+="):
+            if second.opname in ("STORE_GLOBAL", "STORE_DEREF"):
+                found["counted"].add(second.argval)
+            elif (second.opname, third.opname) == ("SWAP", "STORE_ATTR"):
+                found["counted"].add(f".{third.argval}")
+    nested = [names_in(c) for code in codes for c in code.co_consts if isinstance(c, CodeType)]
+    return Names(*(frozenset().union(*sets) for sets in zip(found.values(), *nested, strict=True)))
+
+
+class _Walk:
+    """Digests values. Functions and classes are only numbered, as their chains can be long."""
+
+    def __init__(self) -> None:
+        self.definitions: list[Any] = []
+        self._seen: dict[int, tuple[Any, str]] = {}  # the value is kept, so that its id is too
+
+    def digest(self, value: Any) -> str:
+        kind = type(value)
+        if kind in _ATOMS:
+            return _hash(hex(value) if kind is int else repr(value))
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, f"cycle {len(self.definitions)} {kind.__name__}"
+            self._seen[id(value)] = value, _hash(*self._parts(value))
+        return self._seen[id(value)][1]
+
+    def _parts(self, value: Any) -> Iterable[str]:
+        kind = type(value)
+        if kind in (tuple, list):
+            return kind.__name__, *map(self.digest, value)
+        if kind in (set, frozenset):
+            return "set", *sorted(map(self.digest, value))
+        if kind in (dict, MappingProxyType):
+            return "dict", *map(self.digest, list(value.items()))
+        if kind in (np.ndarray, np.memmap) and not value.dtype.hasobject:
+            return "array", joblib.hash(np.asarray(value, order="C"))
+        if isinstance(value, ModuleType):
+            return "module", value.__name__, _release(value.__name__)
+        if isinstance(value, type | FunctionType):
+            if (release := _release(value.__module__)) and "<" not in value.__qualname__:
+                return "released", value.__module__, value.__qualname__, release
+            self.definitions.append(value)
+            return "definition", str(len(self.definitions))
+        return "object", self.digest(kind), self.digest(_state(value))
+
+
+def _state(value: Any) -> Any:
+    """Return what tells an object from the others of its type."""
+    kind = type(value)
+    if isinstance(value, CodeType):
+        return [getattr(value, field) for field in _CODE_FIELDS]
+    if isinstance(value, MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, staticmethod | classmethod):
+        return value.__func__
+    if isinstance(value, property):
+        return value.fget, value.fset
+    if _release(kind.__module__) and "__wrapped__" in getattr(value, "__dict__", ()):
+        return value.__wrapped__  # a cache or a compiler, whose own state changes with use
+    try:
+        reduce = copyreg.dispatch_table.get(kind)
+        recipe = reduce(value) if reduce else value.__reduce_ex__(4)
+    except Exception:  # objects refuse to be pickled with errors of every kind
+        return None
+    if isinstance(recipe, str):
+        module = getattr(value, "__module__", None)
+        return recipe, module, _release(module), getattr(value, "__wrapped__", None)
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _describe_function(function: FunctionType) -> Any:
+    code, scope = function.__code__, function.__globals__
+    names, reads = names_in(code), {}
+    if not _release(scope.get("__name__")):
+        reads = {name: scope[name] for name in names.globals if name in scope}
+        reads |= {f"import {n}": _import_own(n, scope.get("__package__")) for n in names.imports}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # an empty cell
+            reads[name] = cell.cell_contents
+    reads |= _attributes(function, names.attributes)
+    return code, function.__defaults__, function.__kwdefaults__, list(_constants(reads, names))
+
+
+def _describe_class(cls: type) -> Any:
+    members = _attributes(cls, vars(cls).keys() - _CLASS_BOOKKEEPING)
+    names = names_in(*(m.__code__ for m in members.values() if isinstance(m, FunctionType)))
+    return cls.__name__, cls.__bases__, list(_constants(members, names))
+
+
+def _attributes(owner: Any, names: Iterable[str]) -> dict[str, Any]:
+    return {f".{name}": vars(owner)[name] for name in vars(owner).keys() & names}
+
+
+def _constants(
+    scope: Mapping[str, Any], names: Names, within: tuple[ModuleType, ...] = ()
+) -> Iterator[tuple[str, Any]]:
+    """Yield the entries but for tallies, and what is named of any of the user's modules."""
+    for name, value in sorted(scope.items()):
+        if name in names.tallies and isinstance(value, int | list | dict):
+            continue
+        yield name, value
+        if isinstance(value, ModuleType) and value not in within and not _release(value.__name__):
+            used = _attributes(value, names.attributes)
+            yield name, list(_constants(used, names, (*within, value)))
+
+
+def _import_own(name: str, package: str | None) -> ModuleType | None:
+    """Return a module that a function imports when it runs, unless it is a library's."""
+    with suppress(ImportError, ValueError):
+        name = importlib.util.resolve_name(name, package)
+        top = importlib.util.find_spec(name.partition(".")[0])
+        if top and not _is_standard(top.name, top.origin) and not _is_installed(top.origin):
+            return importlib.import_module(name)
+    return None
+
+
+def _release(module: str | None) -> str:
+    """Return the version of a module's library, or nothing for code that may have been edited."""
+    name = (module or "").partition(".")[0]
+    top = getattr(sys.modules.get(name), "__dict__", {})
+    if _is_standard(name, top.get("__file__")):
+        return "python"
+    if name == __package__ or _is_installed(top.get("__file__")):
+        return str(top.get("__version__", ""))
+    return ""
+
+
+def _is_standard(name: str, file: str | None) -> bool:
+    return name in sys.stdlib_module_names and (
+        file in (None, "built-in", "frozen") or _is_under_python(file)
+    )
+
+
+@lru_cache
+def _is_under_python(file: str) -> bool:
+    homes = sysconfig.get_path("stdlib"), Path(sys.base_exec_prefix, "DLLs")
+    return any(Path(file).resolve().is_relative_to(Path(home).resolve()) for home in homes)
+
+
+def _is_installed(file: str | None) -> bool:
+    return file is not None and ("site-packages" in file or "dist-packages" in file)
+
+
+def _hash(*parts: str) -> str:
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()
