@@ -1,21 +1,29 @@
 import pickle
+import warnings
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.ensemble import ExtraTreesRegressor, StackingRegressor, VotingRegressor
 from sklearn.exceptions import FitFailedWarning
+from sklearn.feature_selection import RFE
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_score
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import sklearn_compose
 from sklearn_compose import FairClassifier, MeanVarianceRegressor
 from sklearn_compose.model_selection import run_trials
 from tests.reference import make_classification, make_regression
@@ -144,9 +152,143 @@ def test_bad_arguments_are_named(arguments, message):
         run_trials(**{"estimators": {"ridge": Ridge()}, "X": X, "y": Y} | arguments)
 
 
-def test_weights_reach_the_end_of_pipelines_and_searches():
-    nested = make_pipeline(Ridge())
-    estimators = {"plain": Ridge(), "piped": nested, "searched": GridSearchCV(nested, {}, cv=2)}
-    trials = run_trials(estimators, X, Y, n_trials=2, params={"sample_weight": np.arange(200.0)})
-    scores = trials.results["test_score"].reshape(3, 2)
-    assert_array_equal(scores[1:], scores[[0, 0]])
+class Forwarding(RegressorMixin, BaseEstimator):
+    def __init__(self, model):
+        self.model = model
+
+    def fit(self, X, y, **params):
+        self.model_ = clone(self.model).fit(X, y, **params)
+        return self
+
+    def predict(self, X):
+        return self.model_.predict(X)
+
+
+class Overriding(Ridge):
+    def fit(self, X, y, **params):
+        return super().fit(X, y, **params)
+
+
+@pytest.mark.filterwarnings("error")
+def test_weights_pass_through_wrappers():
+    piped = make_pipeline(Ridge())
+    estimators = [
+        Ridge(),
+        piped,
+        Overriding(),
+        GridSearchCV(piped, {}, cv=2),
+        TransformedTargetRegressor(Ridge(), transformer=StandardScaler()),
+        make_pipeline(TransformedTargetRegressor(Forwarding(piped))),
+        VotingRegressor([("a", Ridge()), ("b", Forwarding(Ridge())), ("c", "drop")]),
+        RFE(Ridge(), n_features_to_select=X.shape[1]),
+    ]
+    named = {str(k): estimator for k, estimator in enumerate(estimators)}
+    trials = run_trials(named, X, Y, n_trials=1, params={"sample_weight": np.arange(200.0)})
+    assert_allclose(trials.results["test_score"], trials.results["test_score"][0])
+
+
+@pytest.mark.parametrize(
+    ("estimator", "weighted"),
+    [
+        (TransformedTargetRegressor(), True),
+        (CalibratedClassifierCV(), True),
+        (StackingRegressor([("a", Ridge())]), True),
+        (KNeighborsClassifier(), False),
+        (TransformedTargetRegressor(KNeighborsRegressor()), False),
+        (VotingRegressor([("a", Ridge()), ("b", make_pipeline(Ridge()))]), False),
+        (OneVsRestClassifier(LogisticRegression()), False),
+    ],
+)
+def test_an_estimator_is_weighted_or_named_in_one_warning(estimator, weighted):
+    X, y, _ = make_classification()
+    estimators, params = {"ridge": Ridge(), "other": estimator}, {"sample_weight": np.ones(400)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run_trials(estimators, X, y, n_trials=2, params=params)
+    assert len(caught) == (not weighted)
+    assert all("['other'] are fitted without sample_weight" in str(w.message) for w in caught)
+
+
+def test_going_without_routed_weights_warns_too():
+    with sklearn.config_context(enable_metadata_routing=True):
+        weighted = TransformedTargetRegressor(Ridge().set_fit_request(sample_weight=True))
+        near = KNeighborsRegressor().set_score_request(sample_weight=False)
+        estimators = {"ridge": weighted.set_score_request(sample_weight=False), "near": near}
+        with pytest.warns(UserWarning, match=r"\['near'\] are fitted without"):
+            run_trials(estimators, X, Y, n_trials=1, params={"sample_weight": np.ones(200)})
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_backend_that_cannot_stream_results_runs(tmp_path):
+    with joblib.parallel_config("multiprocessing"):
+        trials = run_trials({"ridge": Ridge()}, X, Y, n_trials=2, n_jobs=2, memory=str(tmp_path))
+    expected = run_trials({"ridge": Ridge()}, X, Y, n_trials=2)
+    assert_array_equal(trials.results["test_score"], expected.results["test_score"])
+
+
+NOTEBOOK = """
+from functools import partial
+from sklearn.linear_model import Ridge
+from sklearn.metrics import make_scorer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+POWER = 2
+def helper(errors): return abs(errors).mean()
+def metric(y, predicted, scale): return scale * helper((y - predicted) ** POWER)
+def squash(X): return X.clip(-1, 1)
+class Model(Ridge):
+    shift = 0.0
+    def predict(self, X): return super().predict(X) + self.shift
+class Scorer:
+    def __call__(self, model, X, y): return model.predict(X).max()
+
+estimators = {"model": make_pipeline(FunctionTransformer(squash), Model())}
+scoring = {
+    "made": make_scorer(partial(metric, scale=1.0)),
+    "object": Scorer(),
+    "lambda": lambda model, X, y: model.predict(X).min(),
+}
+"""
+
+
+def run_notebook(source, **settings):
+    cells = {"__name__": "__main__"}
+    exec(source, cells)
+    settings |= {"scoring": cells["scoring"], "n_trials": 1}
+    return pd.DataFrame(run_trials(cells["estimators"], X, Y, **settings).results)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        ("POWER = 2", "POWER = 4"),
+        (".mean()", ".sum()"),
+        ("scale * ", "scale + "),
+        ("scale=1.0", "scale=2.0"),
+        ("clip(-1, 1)", "clip(0, 1)"),
+        ("shift = 0.0", "shift = 1.0"),
+        ("+ self.shift", "* self.shift"),
+        (".max()", ".std()"),
+        (".min()", ".std()"),
+    ],
+)
+def test_redefined_code_is_run_again(edit, tmp_path):
+    run_notebook(NOTEBOOK, memory=str(tmp_path))
+    edited = NOTEBOOK.replace(*edit)
+    resumed = run_notebook(edited, memory=str(tmp_path))
+    assert resumed.filter(like="test_").equals(run_notebook(edited).filter(like="test_"))
+
+
+def test_unchanged_code_resumes_in_other_processes(tmp_path):
+    first = run_notebook(NOTEBOOK, memory=str(tmp_path))
+    assert run_notebook("\n\n" + NOTEBOOK, memory=str(tmp_path), n_jobs=2).equals(first)
+
+
+@pytest.mark.parametrize("library", [sklearn, sklearn_compose])
+def test_another_version_runs_again(library, tmp_path, monkeypatch):
+    Counted.fits, Counted.failures = 0, ()
+    run_trials({"c": Counted()}, X, Y, n_trials=1, memory=str(tmp_path))
+    monkeypatch.setattr(library, "__version__", "99.0")
+    run_trials({"c": Counted()}, X, Y, n_trials=1, memory=str(tmp_path))
+    assert Counted.fits == 2

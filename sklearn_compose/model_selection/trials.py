@@ -1,26 +1,28 @@
 """Repeated, paired, parallel trials of any estimators."""
 
-import pickle
-import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import joblib
 import numpy as np
+import scipy
+import sklearn
 from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import FitFailedWarning
-from sklearn.metrics import check_scoring
 from sklearn.model_selection import cross_validate
-from sklearn.pipeline import Pipeline
 from sklearn.utils import indexable
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_memory, has_fit_parameter
+from sklearn.utils.validation import check_memory
 
+import sklearn_compose
 from sklearn_compose._arguments import check_count
+from sklearn_compose._fingerprint import fingerprint
+from sklearn_compose._warnings import warn
 from sklearn_compose.estimators.inputs import make_generator
+from sklearn_compose.model_selection.metadata import share_out
 from sklearn_compose.model_selection.results import TrialResults
 from sklearn_compose.model_selection.splits import Trial, make_trials
 
@@ -64,14 +66,16 @@ def run_trials(
         Group labels for the splitter.
     params : dict, default=None
         Metadata, such as ``sample_weight``. Each estimator gets the entries that it
-        takes, and a pipeline those that its last step takes. With metadata routing on,
-        scorers get those that they request.
+        takes, a pipeline those that its last step takes, and a wrapper those that it
+        passes on. A warning names any estimator that goes without the ``sample_weight``
+        that others get. With metadata routing on, scorers get those that they request.
     n_jobs : int, default=None
         Trials to run at once, through joblib. It changes no split and no seed.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the splits and the estimators.
     memory : str or joblib.Memory, default=None
         Keeps each finished trial, so that a run that is repeated or extended resumes.
+        A trial runs again if its data, its estimator, the scorers or their code changed.
     verbose : int, default=0
         If positive, print a line for each finished trial.
 
@@ -101,19 +105,17 @@ def run_trials(
     check_count("n_trials", n_trials)
     check_count("verbose", verbose, 0)
     X, y, groups = indexable(X, y, groups)
-    metadata = _share_out(params or {}, estimators, scoring)
+    metadata = share_out(params or {}, estimators, scoring)
 
     stratify = y is not None and any(map(is_classifier, estimators.values()))
     stratify = stratify and type_of_target(y) in ("binary", "multiclass")
     entropy = int(make_generator(random_state).integers(2**63))
     trials = make_trials(cv, X, y, groups, stratify=stratify, n_trials=n_trials, entropy=entropy)
-    run, keys = _resumable(memory, estimators, X, y, scoring, metadata)
+    runs = _resumable(memory, X, y, metadata)
 
     tasks = [(name, number) for number in range(n_trials) for name in estimators]
-    outcomes = Parallel(n_jobs, return_as="generator")(
-        delayed(_attempt)(
-            run, keys[name], trials[k], estimators[name], X, y, scoring, metadata[name]
-        )
+    outcomes = _in_order(n_jobs)(
+        delayed(_attempt)(runs[name], trials[k], estimators[name], X, y, scoring, metadata[name])
         for name, k in tasks
     )
     finished = {}
@@ -125,58 +127,46 @@ def run_trials(
     return _tabulate(list(estimators), trials, finished)
 
 
-def _share_out(
-    params: Mapping[str, Any], estimators: Mapping[str, Any], scoring: Any
-) -> dict[str, dict[str, Any]]:
-    """Return the metadata for each estimator. A bad ``scoring`` raises here, not in a trial."""
-    shares, unused = {}, set(params)
-    for name, estimator in estimators.items():
-        scorer = check_scoring(estimator, scoring)
-        keys = {key: _key_for(estimator, scorer, key) for key in params}
-        shares[name] = {own: params[key] for key, own in keys.items() if own}
-        unused -= {key for key, own in keys.items() if own}
-    if unused:
-        raise ValueError(f"No estimator or scorer takes the params {sorted(unused)}.")
-    return shares
-
-
-def _key_for(estimator: Any, scorer: Any, key: str) -> str | None:
-    """Return the name under which an estimator takes some metadata, if it does."""
-    if not get_config()["enable_metadata_routing"]:
-        if isinstance(estimator, Pipeline):
-            step, nested, _ = key.partition("__")
-            if nested:
-                return key if step in estimator.named_steps else None
-            step, last = estimator.steps[-1]
-            return (own := _key_for(last, scorer, key)) and f"{step}__{own}"
-        if hasattr(estimator, "cv") and hasattr(estimator, "estimator"):  # a search
-            return key if key == "groups" else _key_for(estimator.estimator, scorer, key)
-        return key if has_fit_parameter(estimator, key) else None
-    router = MetadataRouter(owner="run_trials")
-    router.add(estimator=estimator, method_mapping=MethodMapping().add(caller="fit", callee="fit"))
-    router.add(scorer=scorer, method_mapping=MethodMapping().add(caller="fit", callee="score"))
+def _in_order(n_jobs: int | None) -> Parallel:
+    """Return a joblib loop that yields results as they come, if its backend can."""
     try:
-        router.validate_metadata(method="fit", params={key: True})
-    except TypeError:
-        return None
-    return key
+        return Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        return Parallel(n_jobs)
 
 
 def _resumable(
-    memory: Any, estimators: Mapping[str, Any], X: Any, y: Any, scoring: Any, metadata: Any
-) -> tuple[Callable[..., dict[str, Any]], dict[str, str]]:
-    """Return the function that runs a trial, and a key for all that an estimator's share."""
+    memory: Any, X: Any, y: Any, shares: Mapping[str, Any]
+) -> dict[str, Callable[..., dict[str, Any]]]:
+    """Return the function that runs each estimator's trials."""
     if memory is None:
-        return _fit_and_score, dict.fromkeys(estimators, "")
-    try:
-        data = joblib.hash((X, y, scoring, get_config()["enable_metadata_routing"]))
-        keys = {n: joblib.hash((data, clone(e), metadata[n])) for n, e in estimators.items()}
-    except (pickle.PicklingError, AttributeError) as error:
-        raise ValueError(
-            f"With memory, estimators and scorers must be picklable, so no lambdas: {error}"
-        ) from error
-    ignored = ["estimator", "X", "y", "scoring", "params"]
-    return check_memory(memory).cache(_fit_and_score, ignore=ignored), keys
+        return dict.fromkeys(shares, _fit_and_score)
+    memory, data = check_memory(memory), joblib.hash((X, y))
+    _look_up(memory, "", dict)  # workers that find the folder half set up would empty it
+    return {
+        name: partial(_recall, memory, joblib.hash((data, params)))
+        for name, params in shares.items()
+    }
+
+
+def _recall(
+    memory: Any, data: str, trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: Any
+) -> dict[str, Any]:
+    """Key a trial where it runs: a worker may have imported other code than its parent has."""
+    settings = [get_config()[name] for name in ("enable_metadata_routing", "transform_output")]
+    versions = [library.__version__ for library in (sklearn_compose, sklearn, np, scipy)]
+    key = fingerprint((data, trial, clone(estimator), scoring, settings, versions))
+    return _look_up(memory, key, partial(_fit_and_score, trial, estimator, X, y, scoring, params))
+
+
+def _look_up(memory: Any, key: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Return what is kept under a key, or compute and keep it."""
+
+    # A new function each time: for one that it has seen, joblib does not set up another folder.
+    def outcome(key: str) -> dict[str, Any]:
+        return compute()
+
+    return memory.cache(outcome)(key)
 
 
 def _attempt(run: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
@@ -188,7 +178,7 @@ def _attempt(run: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, A
 
 
 def _fit_and_score(
-    key: str, trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: dict[str, Any]
+    trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: dict[str, Any]
 ) -> dict[str, Any]:
     estimator = clone(estimator)
     for name, value in estimator.get_params().items():
@@ -222,10 +212,9 @@ def _tabulate(
     fields = dict.fromkeys([*(field for row in rows for field in row), "fit_time", "score_time"])
     if failed := [row for row in rows if row["error"]]:
         fields |= {"test_score": None} if len(failed) == len(rows) else {}
-        warnings.warn(
+        warn(
             f'{len(failed)} of {len(rows)} trials failed; see results["error"]. The first was of '
             f"{failed[0]['estimator']!r}: {failed[0]['error']}",
             FitFailedWarning,
-            stacklevel=3,
         )
     return TrialResults({f: np.array([row.get(f, np.nan) for row in rows]) for f in fields})
