@@ -1,37 +1,68 @@
 """A seeded sweep of nasty problems over every estimator, each judged by another solver.
 
 A fit must reach the optimum, or a point that SciPy cannot improve where the problem is not
-convex; or it must warn, or refuse with a ``ValueError``.
+convex; or it must warn, or refuse with a ``ValueError``. A third of the problems come from real
+tables, and two fifths are fitted from a hostile warm start.
 """
 
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import optimize, special
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.naive_bayes import GaussianNB
 
 import sklearn_compose as sc
 from benchmarks.conic import risk_of, risk_value
 from benchmarks.harness import rst_table
+from benchmarks.tables import drawn_table
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
 OUTCOMES = ["optimal", "warned", "refused", "unchecked", "wrong"]
+N_PROBLEMS = 10_000
 
 
-@dataclass
+class StartMatters(Exception):
+    """A warm fit has ended worse than a cold one."""
+
+
 class Problem:
-    """Random data with a random set of faults."""
+    """Random or real data, with a random set of faults."""
 
-    rng: np.random.Generator
+    def __init__(self, seed: int, real: bool) -> None:
+        self.rng, self._hostile = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+        self.target: np.ndarray | None = None
+        self._draw_real() if real else self._draw_synthetic()
+        n, d = self.X.shape
+        weights = np.exp(5 * self.rng.standard_normal(n)) if self.chance(0.25) else np.ones(n)
+        self.weights = weights / weights.sum()
+        self.penalty = {
+            "alpha": self.rng.choice([1e-4, 1e-4, 1e-8, 0.1]),
+            "l1_ratio": self.rng.choice([0, 0, 0.5, 1]),
+        }
+        # Copies of the rows leave the optimum alone, and lead through the sampled path.
+        self.copies = 40_000 // n if d > 11 and self.chance(0.05 if real else 0.3) else 1
 
-    def __post_init__(self) -> None:
+    def _draw_real(self) -> None:
+        """Take up to 300 rows and 20 columns of a table, as they are."""
+        _, X, y = drawn_table(self.rng, 12, 5000)
+        rows, columns = (
+            self.rng.permutation(n)[:most] for n, most in zip(X.shape, (300, 20), strict=True)
+        )
+        self.X, self.target = X.to_numpy()[np.ix_(rows, columns)], y.to_numpy()[rows]
+        self.base = (self.X - self.X.mean(axis=0)) / np.where(
+            np.ptp(self.X, axis=0), self.X.std(axis=0), 1
+        )
+        self.signal, self.noise = self.target, np.zeros(len(rows))
+
+    def _draw_synthetic(self) -> None:
         rng = self.rng
         n, d = rng.choice([3, 8, 30, 100, 300], p=[0.05, 0.1, 0.25, 0.3, 0.3]), rng.integers(1, 14)
         freedom = rng.choice([1.5, 3, 1000])
@@ -46,14 +77,6 @@ class Problem:
         self.X = (base + 1e3 * (rng.random(d) < 0.1)) * 10 ** (
             rng.uniform(-6, 6, d) * self.chance(0.7)
         )
-        weights = np.exp(5 * rng.standard_normal(n)) if self.chance(0.25) else np.ones(n)
-        self.weights = weights / weights.sum()
-        self.penalty = {
-            "alpha": rng.choice([1e-4, 1e-4, 1e-8, 0.1]),
-            "l1_ratio": rng.choice([0, 0, 0.5, 1]),
-        }
-        # Copies of the rows leave the optimum alone, and lead through the sampled path.
-        self.copies = 40_000 // n if d > 11 and self.chance(0.3) else 1
 
     def chance(self, probability: float) -> bool:
         return bool(self.rng.random() < probability)
@@ -67,8 +90,35 @@ class Problem:
     def fit(self, model: Any, y: np.ndarray, weighted: bool = True, **metadata: Any) -> Any:
         metadata |= {"sample_weight": self.weights} if weighted else {}
         metadata = {name: np.tile(values, self.copies) for name, values in metadata.items()}
-        model.set_params(random_state=0)
-        return model.fit(np.tile(self.X, (self.copies, 1)), np.tile(y, self.copies), **metadata)
+        X, y = np.tile(self.X, (self.copies, 1)), np.tile(y, self.copies)
+        cold = clone(model).set_params(random_state=0).fit(X, y, **metadata)
+        if "warm_start" not in model.get_params() or self._hostile.random() > 0.4:
+            return cold
+        warm = self._misled(model, X, y, metadata).fit(X, y, **metadata)
+        allowed = 2e-5 * abs(cold.objective_) + 1e-9 * np.var(X if hasattr(cold, "weights_") else y)
+        if warm.objective_ > cold.objective_ + allowed:
+            raise StartMatters(f"warm {warm.objective_:.9g}, cold {cold.objective_:.9g}")
+        return warm
+
+    def _misled(self, model: Any, X: np.ndarray, y: np.ndarray, metadata: dict[str, Any]) -> Any:
+        """Return the model after a fit on another scale, shift, table or risk."""
+        rng, settings = self._hostile, model.get_params()
+        factor, numeric = 10 ** rng.uniform(-8, 8), y.dtype.kind == "f"
+        fault = rng.choice(["scale", "shift", "table", "risk"])
+        if fault == "scale":
+            X, y = (X, factor * y) if numeric and y.any() else (factor * X, y)
+        elif fault == "shift":
+            X, y = X + factor * X.std(axis=0), y + factor if numeric else y
+        elif fault == "table":
+            X = rng.permutation(X)[:, rng.permutation(X.shape[1])]
+        else:
+            others = {"risk": rng.choice(RISKS), "risk_aversion": rng.choice([0, 1]), "alpha": 0}
+            others |= {"max_fpr": 0.5, "bound": 1}
+            model.set_params(**{name: others[name] for name in others.keys() & settings})
+        with warnings.catch_warnings(), suppress(ValueError):  # such as an unbounded portfolio
+            warnings.simplefilter("ignore")
+            model.set_params(random_state=0, max_iter=30).fit(X, y, **metadata)
+        return model.set_params(**settings | {"random_state": 0, "warm_start": True})
 
     def labels(self, n_classes: int = 2) -> np.ndarray:
         ranks = np.argsort(np.argsort(self.signal + self.noise))
@@ -154,6 +204,7 @@ def _judge_risk(
 
 def regression(problem: Problem) -> str:
     y = (problem.signal + problem.noise) * 10 ** problem.rng.uniform(-3, 5)
+    y = y if problem.target is None else problem.target
     unit = float(np.median(np.abs(y - np.median(y)))) or 1.0
     epsilon = unit * problem.rng.choice([0.01, 1]) if problem.chance(0.3) else None
     settings = problem.risk(unit**2) | problem.penalty
@@ -230,7 +281,8 @@ def capped(problem: Problem) -> str:
         model = sc.NeymanPearsonClassifier(surrogate=surrogate, **settings, **problem.penalty)
     else:
         model = sc.NeymanPearsonThresholdClassifier(GaussianNB(), **settings)
-    if problem.fit(model, y, weighted=False).predict(problem.X)[y == 0].mean() > model.max_fpr:
+    model = problem.fit(model, y, weighted=False)
+    if model.predict(problem.X)[y == 0].mean() > model.max_fpr:
         return "wrong"
     if surrogate != "logistic":
         return "optimal"  # within the cap, which is all that these promise
@@ -250,7 +302,8 @@ def fair(problem: Problem) -> str:
     groups = (problem.base[:, 0] > 0) + rng.integers(rng.integers(1, 3), size=len(y))
     constraint = rng.choice(["covariance", "covariance", "demographic_parity", "equalized_odds"])
     model = sc.FairClassifier(str(constraint), bound=rng.choice([0.01, 0.1]), **problem.penalty)
-    predicted = problem.fit(model, y, sensitive_features=groups).predict(problem.X)
+    model = problem.fit(model, y, sensitive_features=groups)
+    predicted = model.predict(problem.X)
     members = (groups == np.unique(groups)[:, None]) * weights
     if constraint != "covariance":
         among = [y == 0, y == 1] if constraint == "equalized_odds" else [y >= 0]
@@ -279,25 +332,29 @@ KINDS = [regression, classification, portfolio, regression, capped, fair]
 
 def attempt(seed: int) -> tuple[str, str, str]:
     """Return the kind of problem, the outcome, and the message of a warning or a refusal."""
-    kind = KINDS[seed % len(KINDS)]
+    turn, position = divmod(seed, len(KINDS))
+    kind, real = KINDS[position], turn % 3 == 2
+    name = kind.__name__ + ", real" * real
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", ConvergenceWarning)
         try:
-            return kind.__name__, kind(Problem(np.random.default_rng(seed))), ""
+            return name, kind(Problem(seed, real)), ""
         except ConvergenceWarning as warning:
-            return kind.__name__, "warned", str(warning)
+            return name, "warned", str(warning)
+        except StartMatters as error:
+            return name, "wrong", str(error)
         except ValueError as error:
             clear = any(word in str(error) for word in ("unbounded", "infeasible", "undefined"))
-            return kind.__name__, "refused" if clear else "wrong", str(error)
+            return name, "refused" if clear else "wrong", str(error)
 
 
 def run() -> dict[str, str]:
-    results = Parallel(-1)(delayed(attempt)(seed) for seed in range(1000))
+    results = Parallel(-1)(delayed(attempt)(seed) for seed in range(N_PROBLEMS))
     for seed, (kind, outcome, message) in enumerate(results):
         if outcome in ("warned", "wrong"):
             print(f"seed {seed}, {kind}: {outcome}. {message}")
     counts = Counter(result[:2] for result in results)
-    kinds = dict.fromkeys(kind.__name__ for kind in KINDS)
+    kinds = sorted({kind for kind, _ in counts})
     rows = [[kind, *(str(counts[kind, outcome]) for outcome in OUTCOMES)] for kind in kinds]
     return {"hardening": rst_table(["problem", *OUTCOMES], rows)}

@@ -26,9 +26,7 @@ def preconditioned_lbfgs(X: np.ndarray, y: np.ndarray) -> tuple[float, int]:
         RiskObjective(Variance(RISK_AVERSION), squared_error),
         np.broadcast_to(1 / len(y), len(y)),
     )
-    with model._solver(
-        model._features(X, reset=True), y - y.mean(), weights, intercept=True
-    ) as solver:
+    with model._solver(model._read(X)[0], y - y.mean(), weights, intercept=True) as solver:
         problem = LinearProblem(solver.rows, objective)
         point = Point.evaluate(problem, solver.penalty, cold_start(solver, objective))
         hessian = problem.hessian(point.snapshot, solver.rows.pilot_size, 0.0)

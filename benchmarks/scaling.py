@@ -11,7 +11,7 @@ from sklearn.linear_model import Lasso, Ridge
 
 from benchmarks.harness import duration, peak_memory, race, ratio, rst_table, versus
 from benchmarks.tables import correlated_gaussian, text_like
-from sklearn_compose import MeanVarianceRegressor
+from sklearn_compose import MeanVarianceRegressor, RiskAverseRegressor
 
 ALPHA = 1e-4
 
@@ -90,7 +90,8 @@ def cluster_traffic() -> Iterator[list[str]]:
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ):
         X = X.persist()
-        y = X.sum(axis=1).compute() / 10 + np.random.default_rng(1).standard_normal(len(X))
+        noise = da.random.default_rng(1).standard_normal(len(X), chunks=X.chunks[:1])
+        y = (X.sum(axis=1) / 10 + noise).persist()
         model = MeanVarianceRegressor(0.5, random_state=0).fit(X, y)
         seconds, counts = race(3, fit=partial(model.fit, X, y))[0]["fit"], []
         for tol in (1e-8, 1e-14):
@@ -107,6 +108,23 @@ def cluster_traffic() -> Iterator[list[str]]:
     yield ["each further epoch", f"{trips / epochs:.2g}", megabytes(size / epochs)]
 
 
+def driver_memory() -> Iterator[list[str]]:
+    import dask
+    import dask.array as da
+    from distributed import Client
+
+    rng, cap = da.random.default_rng(0), {"sklearn_compose.sample-memory": "16MiB"}
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, **settings), dask.config.set(cap):
+        for risk in ("variance", "semideviation", "cvar"):
+            model, peaks = RiskAverseRegressor(risk, random_state=0), []
+            for rows in (400_000, 400_000, 4_000_000):  # the first loads the kernels
+                table = rng.standard_normal((rows, 12), chunks=(rows // 8, 12)).persist()
+                X, noise, weights = table[:, :10], table[:, 10], table[:, 11] ** 2
+                peaks.append(peak_memory(partial(model.fit, X, X.sum(axis=1) + noise, weights)))
+            yield [risk, *map(megabytes, peaks[1:])]
+
+
 def _bytes(value: Any, sizeof: Any) -> int:
     if isinstance(value, list | tuple):
         return sum(_bytes(part, sizeof) for part in value)
@@ -121,5 +139,8 @@ def run() -> dict[str, str]:
         "scaling-rows": rst_table(["rows", "X", "fit", "extra memory"], list(growth())),
         "scaling-dask": rst_table(
             ["", "round trips", "bytes to the driver"], list(cluster_traffic())
+        ),
+        "scaling-driver": rst_table(
+            ["risk", "400,000 rows", "4,000,000 rows"], list(driver_memory())
         ),
     }

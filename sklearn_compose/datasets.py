@@ -6,7 +6,7 @@ import numpy as np
 
 from sklearn_compose._arguments import check_count, check_number
 from sklearn_compose._typing import Array
-from sklearn_compose.estimators.inputs import make_generator
+from sklearn_compose.inputs.seeds import make_generator
 
 __all__ = ["make_correlated_returns"]
 

@@ -1,21 +1,25 @@
 """Scores that judge a model by its risk, for searches and cross-validation."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.utils import check_consistent_length, column_or_1d
+from sklearn.utils import column_or_1d
 from sklearn.utils.metadata_routing import UNUSED
 
 from sklearn_compose._arguments import check_choice, check_number
-from sklearn_compose._typing import Array
 from sklearn_compose._wrappers import final_step
-from sklearn_compose.estimators.inputs import check_target, check_weights
-from sklearn_compose.estimators.labels import encode_classes, label_positions, positive_index
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
+from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.labels import encode_classes, positive_index
+from sklearn_compose.inputs.pairing import pair_rows
+from sklearn_compose.inputs.scoring import predicted, regression_losses, true_class_values, weighted
+from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_names import make_risk
+from sklearn_compose.objectives.row_losses import RowLosses
 
 __all__ = ["make_risk_scorer", "neyman_pearson_score"]
 
@@ -81,9 +85,8 @@ class _RiskScorer(BaseEstimator):
     __metadata_request__score = {"estimator": UNUSED}  # noqa: RUF012
 
     def score(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        losses = self._losses(estimator, X, y)
         risk = make_risk(self.risk, self.risk_aversion, self.tail_fraction, linear=True)
-        return -risk.value(losses, check_weights(sample_weight, len(losses)))
+        return -risk.value(self._losses(estimator, X, y, sample_weight))
 
     __call__ = score
 
@@ -91,7 +94,7 @@ class _RiskScorer(BaseEstimator):
         """Answer what a search with several scorers asks of each when routing is off."""
         return True
 
-    def _losses(self, estimator: Any, X: Any, y: Any) -> Array:
+    def _losses(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> RowLosses:
         loss = self.loss
         if loss == "auto":
             portfolio = y is None or isinstance(final_step(estimator), MeanVariancePortfolio)
@@ -103,15 +106,14 @@ class _RiskScorer(BaseEstimator):
                 else "squared_error"
             )
         if loss == "log_loss":
-            chances = np.asarray(estimator.predict_proba(X), dtype=float)
-            y = check_target(estimator, y, len(chances), numeric=False)
-            chances = chances[np.arange(len(y)), label_positions(estimator.classes_, y)]
-            return -np.log(np.maximum(chances, np.finfo(float).eps))
-        predictions = column_or_1d(np.asarray(estimator.predict(X)), dtype=float)
+            method = estimator.predict_proba
+            chances, _, weights = true_class_values(estimator, method, X, y, sample_weight)
+            return weighted(np.negative, weights, np.log(np.maximum(chances, np.finfo(float).eps)))
         if loss == "negative_return":
-            return -predictions
-        y = check_target(estimator, y, len(predictions), numeric=True)
-        return REGRESSION_LOSSES[loss](predictions, y, self.epsilon)[0]
+            returns, weights = predicted(estimator.predict, X, sample_weight=sample_weight)
+            return weighted(lambda values: -column_or_1d(values, dtype=float), weights, returns)
+        jet, width = REGRESSION_LOSSES[loss], self.epsilon
+        return regression_losses(estimator, lambda p, t: jet(p, t, width)[0], X, y, sample_weight)
 
 
 def neyman_pearson_score(
@@ -153,7 +155,14 @@ def neyman_pearson_score(
     0.0
     """
     check_number("max_fpr", max_fpr, 0, 1, ends="()")
-    check_consistent_length(y_true, y_pred)
+    paired = pair_rows(
+        y_true,
+        partial(to_array, name="y_true"),
+        "y_true",
+        y_pred=y_pred,
+        sample_weight=sample_weight,
+    )
+    y_true, y_pred, sample_weight = map(collected, paired)
     classes, codes = encode_classes(column_or_1d(y_true), binary=True)
     y_pred, index = column_or_1d(y_pred), positive_index(classes, pos_label)
     if not np.isin(y_pred, classes).all():

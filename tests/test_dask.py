@@ -26,7 +26,9 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from sklearn_compose.data.distributed import RemoteTable
+from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import run_trials
+from sklearn_compose.objectives import row_losses
 from tests.reference import make_classification, make_regression
 
 
@@ -122,6 +124,97 @@ def test_a_nan_is_found_on_the_workers(client):
     X[150, 3] = np.nan
     with pytest.raises(ValueError, match="NaN in column 3, at row 150"):
         MeanVarianceRegressor().fit(chunked(X), y)
+
+
+def frame_steps():
+    """Lazy tables in which ``y = 2 a - 3 b``, and whose rows have been moved about."""
+    rng, keys = np.random.default_rng(0), np.arange(600)
+    left = pd.DataFrame({"key": rng.permutation(keys), "a": rng.normal(size=600)})
+    right = pd.DataFrame({"key": keys, "b": rng.normal(size=600), "w": rng.random(600)})
+    whole = left.merge(right).eval("y = 2 * a - 3 * b")
+    left, right, whole = (dd.from_pandas(t, npartitions=4) for t in (left, right, whole))
+    return {
+        "merge": left.merge(right).eval("y = 2 * a - 3 * b"),
+        "shuffle": whole.shuffle("key"),
+        "set_index": whole.assign(key=whole["key"] % 7).set_index("key"),
+        "filter": whole[whole["a"] > 0],
+        "sample": whole.shuffle("key").sample(frac=0.5),
+    }
+
+
+@pytest.mark.parametrize("step", ["merge", "shuffle", "set_index", "filter", "sample"])
+@pytest.mark.parametrize("cluster", [False, True])
+def test_rows_stay_together(step, cluster, client):
+    scheduler = client if cluster else "threads"
+    method = "p2p" if cluster and step != "merge" else "disk"
+    with dask.config.set({"scheduler": scheduler, "dataframe.shuffle.method": method}):
+        table = frame_steps()[step]
+        X, y, weights = table[["a", "b"]], table["y"], table["w"]
+        model = MeanVarianceRegressor(0, alpha=0).fit(X, y, weights)
+        assert_allclose(model.coef_, [2, -3])
+        assert model.score(X, y, weights) == pytest.approx(1)
+        assert make_risk_scorer("std", risk_aversion=1)(model, X, y, weights) > -1e-12
+
+
+def test_labels_and_groups_stay_with_their_rows():
+    with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
+        table = frame_steps()["merge"]
+        model, local = FairClassifier("covariance", bound=0.5), table.compute()
+        fits = [
+            clone(model).fit(t[["a", "b"]], t["y"] > 0, t["w"], sensitive_features=t["b"] > 0)
+            for t in (table, local)
+        ]
+        assert_allclose(fits[0].coef_, fits[1].coef_, rtol=1e-6)
+        scores = [fits[0].score(t[["a", "b"]], t["y"] > 0) for t in (table, local)]
+        assert scores[0] == scores[1]
+
+
+def test_rows_that_cannot_be_paired_are_refused():
+    with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
+        table = frame_steps()["merge"]
+        X, y = table[["a", "b"]], table["y"]
+        for pair in [(X, y.compute()), (X.compute(), y), (X.persist(), y)]:
+            with pytest.raises(ValueError, match="X and y cannot be paired"):
+                MeanVarianceRegressor().fit(*pair)
+        restless = frame_steps()["filter"].map_partitions(lambda part: part.sample(frac=1))
+        with pytest.raises(ValueError, match="changed between two computations"):
+            MeanVarianceRegressor().fit(restless[["a", "b"]], restless["y"])
+
+
+def test_a_target_in_other_chunks_or_another_order():
+    X, y = make_regression()
+    frame, target = dd.from_pandas(pd.DataFrame(X), npartitions=3), pd.Series(y)
+    with dask.config.set(scheduler="sync"):
+        model = MeanVarianceRegressor().fit(frame, dd.from_pandas(target, npartitions=7))
+        assert_allclose(model.coef_, MeanVarianceRegressor().fit(X, y).coef_)
+        with pytest.warns(UserWarning, match="index of y"):
+            model.score(frame, target[::-1])
+
+
+@pytest.mark.parametrize("risk", ["semideviation", "cvar"])
+def test_no_vector_of_a_regression_visits_the_driver(risk, monkeypatch):
+    X, y = make_regression(3000, 3)
+    weights, longest, compute = 1.0 + np.arange(3000) % 3, [], dask.compute
+
+    def spy(*values):
+        results = compute(*values)
+        longest.append(max(leaf.size for leaf in leaves(results)))
+        return results
+
+    def leaves(value):
+        parts = map(leaves, value) if isinstance(value, list | tuple) else [[np.asarray(value)]]
+        return [leaf for part in parts for leaf in part]
+
+    monkeypatch.setattr(dask, "compute", spy)
+    monkeypatch.setattr(row_losses, "_FEW_ROWS", 0)
+    model, scorer = RiskAverseRegressor(risk, tol=1e-6), make_risk_scorer(risk, risk_aversion=1)
+    lazy = [da.from_array(values, 1500) for values in (X, y, weights)]
+    with dask.config.set(scheduler="sync"):
+        remote, score = clone(model).fit(*lazy), scorer(model.fit(X, y, weights), *lazy)
+        assert remote.score(*lazy) == pytest.approx(remote.score(X, y, weights))
+    assert remote.objective_ == pytest.approx(model.objective_, rel=1e-6)
+    assert score == pytest.approx(scorer(model, X, y, weights), rel=1e-12)
+    assert max(longest) < 500
 
 
 def test_searches_and_trials_run_on_joblib_s_dask_backend(client):

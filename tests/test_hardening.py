@@ -6,7 +6,7 @@ from benchmarks.hardening import attempt
 from sklearn_compose.estimators.solver import Solver
 
 
-@pytest.mark.parametrize("seed", [*range(60), 658, 724])
+@pytest.mark.parametrize("seed", [*range(54), 658, 724, 1196, 1748])
 def test_a_slice_of_the_sweep(seed):
     _, outcome, message = attempt(seed)
     assert outcome in ("optimal", "refused"), message

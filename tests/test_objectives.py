@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from benchmarks.conic import risk_value
 from sklearn_compose.data.rows import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import Threads
@@ -12,6 +13,7 @@ from sklearn_compose.objectives.multinomial import MultinomialProblem
 from sklearn_compose.objectives.problem import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Deviation, Semideviation, Variance
+from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.objectives.tail_risks import Entropic, TailMean
 
 RISKS = [
@@ -66,3 +68,14 @@ def test_estimates_are_exact_at_the_snapshot_and_close_nearby(risk, loss):
     assert np.linalg.norm(estimate(moved) - truth) < 0.15 * np.linalg.norm(
         truth - snapshot.gradient
     )
+
+
+@pytest.mark.parametrize("fraction", [1e-9, 0.1, 0.5, 1.0])
+@pytest.mark.parametrize("digits", [0, 12])
+def test_a_tail_is_found_without_collecting_the_losses(fraction, digits):
+    rng = np.random.default_rng(0)
+    values, weights = rng.standard_t(2, (3, 5000)).round(digits), rng.poisson(1, (3, 5000))
+    weights = weights / weights.sum()
+    scattered = RowLosses(lambda task: list(map(task, values, weights)), local=False)
+    expected = risk_value("cvar", values.ravel(), weights.ravel(), 1, fraction)
+    assert TailMean(1, fraction=fraction).value(scattered) == pytest.approx(expected, rel=1e-9)

@@ -93,7 +93,7 @@ class Block:
         """Return the rows as they are stored: a view if they are consecutive."""
         rows = self.rows if positions is None else self._matrix_rows(positions)
         if not isinstance(rows, slice):
-            return _take_rows(self.matrix, rows)
+            return copy_rows(self.matrix, rows)
         if not sparse.issparse(self.matrix):
             return self.matrix[rows]
         # SciPy's slices, and its constructor, would copy the entries.
@@ -146,7 +146,7 @@ class Block:
             signed = weights[positions]
             tile *= np.sqrt(np.abs(signed))[:, None]
             if (negative := np.flatnonzero(signed < 0)).size:
-                below = _take_rows(tile, negative)
+                below = copy_rows(tile, negative)
                 parts[1] += below.T @ below
             parts[0] += tile.T @ tile
         parts[0] -= parts[1]
@@ -196,7 +196,7 @@ def is_column_major(matrix: Matrix) -> bool:
     return not sparse.issparse(matrix) and abs(matrix.strides[0]) < abs(matrix.strides[1])
 
 
-def _take_rows(matrix: Matrix, rows: Indices) -> Matrix:
+def copy_rows(matrix: Matrix, rows: Indices) -> Matrix:
     """Copy some rows, reading memory in order and keeping the layout."""
     if is_column_major(matrix) and matrix.flags.f_contiguous:
         return matrix.T.take(rows, axis=1).T

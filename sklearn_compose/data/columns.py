@@ -6,6 +6,8 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 
+_LONG_TARGET = 2**20  # rows; a shorter target costs nothing to copy
+
 
 def column_centres(table: Table) -> Array:
     """Return a central value for each column of an uncentred table.
@@ -23,6 +25,21 @@ def column_centres(table: Table) -> Array:
     sums, weights, rows = zip(*table.map(summarise), strict=True)
     means, row = np.sum(sums, axis=0) / sum(weights), rows[np.argmax(weights)]
     return np.where(np.abs(means - row) < 1e-11 * np.abs(row), row, means)[: len(table.centre)]
+
+
+def target_centre(table: Table) -> float:
+    """Return what to take from the targets to save their digits, or 0 if not worth a copy."""
+
+    def summarise(block: Block) -> tuple[Array, Array]:
+        some = _some_rows(block, stride)
+        return some.targets, some.weights
+
+    stride = _stride(table)
+    targets, weights = map(np.concatenate, zip(*table.map(summarise), strict=True))
+    anchor = targets[weights.argmax()]  # makes the mean of a constant target exact
+    centre = anchor + np.average(targets - anchor, weights=weights)
+    harmless = table.n_rows > _LONG_TARGET and abs(centre) < 100 * targets.std()
+    return 0.0 if harmless else float(centre)
 
 
 def column_sizes(table: Table) -> Array:

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from types import ModuleType
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.data import kernel, sweep
-from sklearn_compose.data.block import SMALL_ENTRIES, Block, is_column_major
+from sklearn_compose.data.block import SMALL_ENTRIES, Block, copy_rows, is_column_major
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
@@ -52,6 +51,8 @@ class Table:
     column_major: bool
     compiled: bool
     threads: Threads
+    #: Whether the blocks are in this process.
+    local: ClassVar[bool] = True
 
     @classmethod
     def from_arrays(
@@ -62,11 +63,20 @@ class Table:
         cells: np.ndarray | None = None,
         n_cells: int = 1,
         *,
+        rows: Mask | None = None,
         intercept: bool,
         threads: Threads,
     ) -> Self:
-        """Wrap a dense or CSR matrix, uncentred. The weights must sum to 1."""
-        n_rows, n_columns = matrix.shape
+        """Wrap a dense or CSR matrix, or only some ``rows`` of it, uncentred.
+
+        The vectors have an entry for each row of the table, and the weights sum to 1.
+        """
+        n_rows, n_columns = len(weights), matrix.shape[1]
+        positions: Any = slice(0, n_rows) if rows is None else np.flatnonzero(rows)
+        # Only large row-major arrays are read as fast through a list of rows as in turn.
+        by_row = not (sparse.issparse(matrix) or is_column_major(matrix))
+        if rows is not None and not (by_row and is_large(n_rows, n_columns)):
+            matrix, positions = copy_rows(matrix, positions), slice(0, n_rows)
         row_entries = matrix.nnz / n_rows if sparse.issparse(matrix) else n_columns
         centre = np.zeros(n_columns)
         table = cls(
@@ -80,7 +90,7 @@ class Table:
             compiled=is_large(n_rows, row_entries),
             threads=threads,
         )
-        whole = Block(matrix, slice(0, n_rows), targets, weights, cells, centre, intercept)
+        whole = Block(matrix, positions, targets, weights, cells, centre, intercept)
         return replace(table, blocks=Block.with_contiguous_vectors(table.of(whole).blocks))
 
     @property
@@ -177,6 +187,12 @@ class Table:
         blocks = self.vector(lambda block: replace(block, centre=centre))
         return replace(self, blocks=blocks, centre=centre)
 
+    def shifted(self, offset: float) -> Self:
+        """Return the table with ``offset`` taken from every target."""
+        if not offset:
+            return self
+        return replace(self, blocks=self.vector(lambda b: replace(b, targets=b.targets - offset)))
+
     def keep_columns(self, columns: Indices) -> Self:
         """Return a copy with only these columns of the design, given in order."""
         if len(columns) == self.width:
@@ -246,11 +262,6 @@ class Table:
     def split(self, values: np.ndarray) -> RowVector:
         """Turn an array with an entry for each row into a row vector."""
         return [values[..., start:stop] for start, stop in pairwise(self._edges)]
-
-    @cached_property
-    def weights(self) -> Array:
-        """Every row's weight."""
-        return np.concatenate(self.map(lambda block: block.weights))
 
     @property
     def _edges(self) -> Sequence[int]:

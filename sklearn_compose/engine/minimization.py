@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_compose._arguments import check_choice, check_count, check_number
+from sklearn_compose._bounds import read_bounds
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import driver, paper
 from sklearn_compose.engine.automatic import AutomaticPlanner
@@ -31,7 +32,7 @@ def minimize(
     *,
     l1: Any = 0.0,
     l2: Any = 0.0,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     method: str = "auto",
     option: str = "auto",
     schedule: str = "auto",
@@ -58,8 +59,9 @@ def minimize(
         The starting point.
     l1, l2 : float or array-like of shape (n,), default=0.0
         The strengths of the penalty.
-    bounds : (lower, upper), default=None
-        Numbers or arrays; None for no bound.
+    bounds : (lower, upper), sequence of pairs or scipy.optimize.Bounds, default=None
+        Each side is a number, an array, or None for no bound. Two pairs for two variables
+        are read as ``(lower, upper)``, with a warning, unless only the other reading is possible.
     method : {"auto", "sock", "nock"}, default="auto"
         "auto" takes NoCK if the strong convexity is negligible or not given.
     option : {"auto", "I", "II"}, default="auto"
@@ -167,16 +169,14 @@ def minimize(
     return result
 
 
-def _penalty(l1: Any, l2: Any, bounds: tuple[Any, Any] | None, size: int) -> Penalty:
+def _penalty(l1: Any, l2: Any, bounds: Any, size: int) -> Penalty:
     def vector(name: str, values: Any) -> Array:
         try:
             return np.broadcast_to(np.asarray(values, dtype=float), size)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be a number, or have the shape of x0.") from None
 
-    lower, upper = (None, None) if bounds is None else bounds
-    lower = vector("bounds", -np.inf if lower is None else lower)
-    upper = vector("bounds", np.inf if upper is None else upper)
+    lower, upper = read_bounds(bounds, size, "variables")
     if not np.all(lower <= upper):
         raise ValueError("bounds must have lower <= upper.")
     strengths = {"l1": vector("l1", l1), "l2": vector("l2", l2)}

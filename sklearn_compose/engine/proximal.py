@@ -78,8 +78,11 @@ class _ActiveSet:
                     allowance = max(allowance // 4, 1) if one_at_a_time else 2 * allowance
                     break
             else:
-                if round_ > 0:
-                    break  # what is left is rounding
+                # Coordinates that are freed together can block each other under a budget.
+                # One each way cannot, so if that fails too, what is left is rounding.
+                if round_ > 0 and allowance == 1:
+                    break
+                allowance = 1 if round_ else allowance
             push = self._strongest_pushes(point, slope, min(allowance, len(start)))
             if not push.any():
                 break

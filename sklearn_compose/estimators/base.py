@@ -1,7 +1,6 @@
 """What every estimator that runs the engine has in common."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,9 +12,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from sklearn_compose._arguments import check_choice, check_count, check_flag, check_number
-from sklearn_compose._typing import Array, Matrix
+from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import SMALL_ENTRIES
-from sklearn_compose.data.columns import column_centres
+from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.data.columns import column_centres, target_centre
+from sklearn_compose.data.distributed import RemoteTable
 from sklearn_compose.data.rows import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
@@ -23,8 +25,16 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.engine.schedule import hessian_sample_size
 from sklearn_compose.estimators.callbacks import CallbackSupportMixin
-from sklearn_compose.estimators.inputs import check_features, make_generator, non_finite_error
 from sklearn_compose.estimators.solver import Solver
+from sklearn_compose.inputs.features import (
+    as_matrix,
+    as_table,
+    check_columns,
+    column_names,
+    non_finite_error,
+)
+from sklearn_compose.inputs.pairing import pair_rows
+from sklearn_compose.inputs.seeds import make_generator
 
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or alpha.",
@@ -69,6 +79,8 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         cells: np.ndarray | None = None,
         *,
         intercept: bool,
+        rows: Mask | None = None,
+        centre_targets: bool = False,
         n_cells: int = 1,
         n_scores: int = 1,
         rng: np.random.Generator | None = None,
@@ -85,33 +97,47 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         )
         penalty = Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
         with borrow_blas_threads() as threads, np.errstate(all="ignore"):
-            table = _table_class(X).from_arrays(
-                X, targets, weights, cells, n_cells, intercept=intercept, threads=threads
+            table = (RemoteTable if isinstance(X, Chunks) else Table).from_arrays(
+                X, targets, weights, cells, n_cells, rows=rows, intercept=intercept, threads=threads
             )
             table = table.centred(column_centres(table)) if intercept else table
-            rows = Rows(table, rng, hessian_sample_size(table.n_rows, len(strength)), n_scores)
+            offset = target_centre(table) if centre_targets else 0.0
+            pilot_size = hessian_sample_size(table.n_rows, len(strength))
             try:
-                yield Solver(rows, penalty, self.solver)
+                yield Solver(
+                    Rows(table.shifted(offset), rng, pilot_size, n_scores),
+                    penalty,
+                    self.solver,
+                    offset,
+                )
             except FloatingPointError:
                 raise non_finite_error(self, X, self._column_names()) from None
 
-    def _features(self, X: Any, *, reset: bool) -> Matrix:
-        """Return the checked columns that the model uses."""
-        return check_features(self, X, reset=reset)
+    def _read(self, X: Any, **columns: Any) -> list[Any]:
+        """Record the columns of X, and return it as a matrix with the columns that go with it."""
+        table = as_table(X)
+        check_columns(self, table, reset=True)
+        return pair_rows(table, as_matrix, **columns)
 
-    def _column_names(self) -> np.ndarray:
+    def _features(self, X: Any) -> Matrix:
+        """Return the checked columns that the fitted model uses."""
+        table = as_table(X)
+        check_columns(self, table, reset=False)
+        return as_matrix(table)
+
+    def _column_names(self) -> list[str]:
         """Return the names or positions of the columns that the model uses."""
-        return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        return column_names(self)
 
     def _warm_point(
-        self, solver: Solver, sign: int = 1, offset: float = 0.0, columns: Any = slice(None)
+        self, solver: Solver, sign: int = 1, columns: Any = slice(None)
     ) -> Array | None:
         """Return the last fit as a start, if ``warm_start`` is on and its shape still fits."""
         coefs = np.atleast_2d(getattr(self, "coef_", []))
         if not self.warm_start or coefs.shape != (solver.rows.n_scores, self.n_features_in_):
             return None
-        intercepts = np.ravel(self.intercept_) - offset
-        return sign * np.concatenate(list(map(solver.point, coefs[:, columns], intercepts)))
+        points = map(solver.point, coefs[:, columns], np.ravel(self.intercept_))
+        return sign * np.concatenate(list(points))
 
     def _report(self, result: Result, log: Log) -> None:
         """Set the attributes that describe the run, and warn if it stopped short."""
@@ -125,36 +151,34 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         self.solver_params_["batch_sizes"] = np.array(result.schedule.batch_sizes)
         self.history_ = log.history()
         if result.status in _ADVICE:
-            warnings.warn(
+            warn(
                 f"{type(self).__name__} did not converge in {self.n_iter_} epochs: "
                 f"{result.status.value}. The optimality residual is {result.optimality:.1e} "
                 f"and tol is {self.tol:.1e}; the best point is kept. {_ADVICE[result.status]}",
                 ConvergenceWarning,
-                stacklevel=4,
+                cause=result.status.name,
             )
 
-    def _linear_scores(self, X: Any, coef: Array) -> Array:
-        """Return ``X @ coef.T``, with each row's result independent of its position."""
-        X = self._features(X, reset=False)
+    def _linear_scores(self, X: Any, coef: Array, used: Mask | None = None) -> Array:
+        """Return ``X @ coef.T``, with each row's result independent of its position.
+
+        Only the ``used`` columns, by default all, need be finite.
+        """
+        X, columns = self._features(X), np.arange(coef.shape[-1])
+        if used is not None and not used.all():
+            X, coef, columns = X[:, np.flatnonzero(used)], coef[..., used], columns[used]
         with np.errstate(invalid="ignore", over="ignore"):
             scores = row_products(X, coef)
         if not np.isfinite(scores).all():
-            raise non_finite_error(self, X, self._column_names())
+            names = self._column_names()
+            raise non_finite_error(self, X, [names[column] for column in columns])
         return scores
-
-
-def _table_class(X: Matrix) -> type[Table]:
-    if isinstance(X, np.ndarray) or sparse.issparse(X):
-        return Table
-    from sklearn_compose.data.distributed import RemoteTable
-
-    return RemoteTable
 
 
 def row_products(X: Matrix, coef: Array) -> Array:
     """Return ``X @ coef.T``. BLAS would round a row by where it stands in X."""
     if sparse.issparse(X):
         return X @ coef.T
-    height = max(2**16 // X.shape[1], 1)
+    height = max(2**16 // (X.shape[1] or 1), 1)
     tiles = (np.ascontiguousarray(X[i : i + height], float) for i in range(0, len(X), height))
     return np.concatenate([np.einsum("ij,...j->i...", tile, coef) for tile in tiles])

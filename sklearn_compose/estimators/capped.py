@@ -39,16 +39,15 @@ class CappedTrainer:
 
     solver: Solver
     negative: Mask
-    #: The rows to train on. The table gives the others no weight.
-    training: Mask
     max_fpr: float
     #: The weight of the negatives and of the positives in the table.
     shares: Array
 
-    def plain(self, start: Array | None, tol: float, log: Log) -> CappedFit:
+    def plain(self, warm: Array | None, tol: float, log: Log) -> CappedFit:
         """Fit logistic regression, which is the convex problem at the level that it attains."""
         negatives, positives = self.shares
         objective = ConstrainedMoments(LOGISTIC, np.full(2, 1 / positives))
+        start = self.solver.worth_resuming(objective, warm)
         start = self.solver.pilot_start(objective) if start is None else start
         solution = self.solver.solve(objective, start, tol, log)
         level = solution.snapshot.sums.moments[0, 0] / negatives
@@ -73,7 +72,7 @@ class CappedTrainer:
         share of the convex fit's Lagrangian stays in the objective to hold their scale.
         """
         shares = self.shares
-        scores = self.solver.scores(convex.solution)[self.training]
+        scores = self.solver.scores(convex.solution)
         spread = np.subtract(*np.percentile(scores, [75, 25])) / 1.35 or scores.std()
         if spread == 0:
             return convex
@@ -85,7 +84,7 @@ class CappedTrainer:
         objective = ConstrainedMoments(logistic_and_decision(bandwidth), costs, matrix)
         # The fit puts a cliff in the ROC curve at its rate. Aim short of the cap by that
         # rate's sampling error, so that new data falls on the good side.
-        error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative & self.training))
+        error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative))
         cautious = replace(self, max_fpr=max(self.max_fpr - error, self.max_fpr / 2))
         return cautious._move_level(objective, bandwidth / 50, convex.solution.x, tol, log)
 
@@ -94,12 +93,11 @@ class CappedTrainer:
     ) -> CappedFit:
         """Solve at one level after another, until a threshold within ``settled`` meets the cap."""
         table, formula = self.solver.rows.table, objective.formula()
-        negatives = self.negative & self.training
+        negatives = self.negative
         allowed = empirical_exceedances(int(negatives.sum()), self.max_fpr)
         scores = table.scores(x)[negatives]
         threshold, lagrangian = order_threshold(scores, allowed), AugmentedLagrangian(np.ones(1))
 
-        scale = 0.0  # of the objective, once a solve has shown it
         for move in range(_MAX_LEVEL_MOVES):
             # The level is the surrogate rate of these scores once they meet the cap.
             level = max(_surrogate_rate(formula, scores - threshold), 1e-12)
@@ -107,10 +105,11 @@ class CappedTrainer:
             if table.intercept:
                 x = np.append(x[:-1], x[-1] - threshold)
             if move == 0:
-                lagrangian.multipliers = self._first_multiplier(objective, x)
-            lagrangian.weight = (
-                300 * ((scale or level) + lagrangian.multipliers[0] * level) / level**2
-            )
+                lagrangian.multipliers, scale = self._first_guesses(objective, x)
+                scale = min(scale, level)
+            # On separable classes the objective is tiny, and a weight that ignored its size
+            # would make the constraint a curved wall, along which steps can only crawl.
+            lagrangian.weight = 300 * (scale + lagrangian.multipliers[0] * level) / level**2
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
             last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
@@ -129,13 +128,16 @@ class CappedTrainer:
             threshold = order_threshold(scores, allowed)
         return CappedFit(solution, level, float(lagrangian.multipliers[0]))
 
-    def _first_multiplier(self, objective: ConstrainedMoments, x: Array) -> Array:
-        """Return the multiplier at which the intercept is optimal."""
+    def _first_guesses(self, objective: ConstrainedMoments, x: Array) -> tuple[Array, float]:
+        """Return the multiplier at which the intercept is optimal, and the objective's size."""
         table = self.solver.rows.table
+        moments, jacobian = table.sweep(objective.formula(), x)[1]
+        scale = np.abs(objective.costs) @ moments.ravel() + self.solver.penalty.value(x)
         if not table.intercept:
-            return np.ones(1)
-        slopes = table.sweep(objective.formula(), x)[1].jacobian[..., -1].ravel()
-        return np.clip(-(objective.costs @ slopes) / (objective.matrix @ slopes + 1e-12), 0, 1e4)
+            return np.ones(1), scale
+        slopes = jacobian[..., -1].ravel()
+        multiplier = -(objective.costs @ slopes) / (objective.matrix @ slopes + 1e-12)
+        return np.clip(multiplier, 0, 1e4), scale
 
 
 def _surrogate_rate(formula: Formula, scores: Array) -> float:

@@ -1,7 +1,6 @@
 """Risk-averse logistic regression."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,22 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
-from sklearn_compose.estimators.continuation import minimise_risk
+from sklearn_compose.estimators.degeneracy import warn_if_even_odds
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.inputs import check_target, check_weights
-from sklearn_compose.estimators.labels import (
-    LazyClassifierMixin,
-    encode_classes,
-    label_positions,
-    require_weighted_classes,
-)
-from sklearn_compose.estimators.lazy import lazy_for_dask
+from sklearn_compose.estimators.mixins import LazyClassifierMixin
 from sklearn_compose.estimators.risk_base import RiskEstimator
-from sklearn_compose.estimators.solver import Solver
-from sklearn_compose.objectives.certificate import certifies_global_minimum
+from sklearn_compose.estimators.starts import classifier_start, minimise_from
+from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
+from sklearn_compose.inputs.lazy import lazy_for_dask
+from sklearn_compose.inputs.scoring import true_class_values
+from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.objectives.losses import logistic, multinomial
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Variance
+from sklearn_compose.objectives.row_losses import RowLosses
 
 
 @with_shared_docs
@@ -115,22 +110,22 @@ class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The features.
         y : array-like of shape (n_samples,)
-            The labels.
+            The labels, of at most 1,000 classes.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. An integer weight equals repeating the row.
         """
         self._check_arguments()
-        X = self._features(X, reset=True)
-        y = check_target(self, y, X.shape[0], numeric=False)
-        self.classes_, codes = encode_classes(y, binary=False)
-        weights = self._weights(codes, sample_weight)
+        matrix, labels, weights = self._read(X, y=y, sample_weight=sample_weight)
+        labels = check_target(labels, numeric=False)
+        self.classes_, codes = encode_classes(labels, binary=False)
+        weights = self._weights(codes, collected(weights))
         require_weighted_classes(self.classes_, codes, weights)
         binary = len(self.classes_) == 2
         objective = RiskObjective(self._risk(), logistic if binary else multinomial)
         targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))
 
         with self._solver(
-            X, targets, weights, intercept=self.fit_intercept, n_scores=n_scores
+            matrix, targets, weights, intercept=self.fit_intercept, n_scores=n_scores
         ) as solver:
 
             def attributes(x: Array) -> dict[str, Any]:
@@ -143,24 +138,14 @@ class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
                 return {"coef_": coefs, "intercept_": intercepts}
 
             with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
-                solution = minimise_risk(
-                    solver, objective, self._start(solver, objective), self.tol, log
+                solution, self.certified_global_ = minimise_from(
+                    solver, objective, self._warm_point(solver), classifier_start, self.tol, log
                 )
                 self.coef_, self.intercept_ = attributes(solution.x).values()
-                self.certified_global_ = solution.result.converged and certifies_global_minimum(
-                    objective, solver.rows.table, solution.snapshot, solver.penalty.l2
-                )
                 self._report(solution.result, log)
+            if self.converged_:
+                warn_if_even_odds(solver, objective, solution)
         return self
-
-    def _start(self, solver: Solver, objective: RiskObjective) -> Array:
-        if (warm := self._warm_point(solver)) is not None:
-            return warm
-        plain = replace(objective, risk=Variance(0.0))
-        start = solver.pilot_start(plain)
-        # At zero all losses are equal, which is a kink of most risks.
-        at_kink = self.risk_aversion > 0 and not start.any()
-        return solver.approach(plain, start, tol=1e-2, max_epochs=4).x if at_kink else start
 
     def _weights(self, codes: Indices, sample_weight: Any) -> Array:
         weights, labels = check_weights(sample_weight, len(codes)), self.classes_.tolist()
@@ -181,11 +166,9 @@ class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
             factors = 1 / np.where(totals > 0, totals, 1)
         return check_weights(weights * factors[codes], len(codes))
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array]:
-        log_probabilities = np.asarray(self.predict_log_proba(X))
-        y = check_target(self, y, len(log_probabilities), numeric=False)
-        codes = label_positions(self.classes_, y)
-        return -log_probabilities[np.arange(len(y)), codes], self._weights(codes, sample_weight)
+    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
+        logs, codes, weights = true_class_values(self, self.predict_log_proba, X, y, sample_weight)
+        return RowLosses.of(-logs, self._weights(codes, weights))
 
     @lazy_for_dask
     def decision_function(self, X: Any) -> Array:

@@ -60,7 +60,8 @@ tol : float, default=1e-8
 max_iter : int, default=1000
     The most epochs to run.
 warm_start : bool, default=False
-    Whether to start from the last fit, if it had as many features.
+    Whether the last fit may serve as a start. That saves work on a similar problem, and
+    is not done where it could change the answer, or void a guarantee.
 random_state : int, RandomState, Generator or None, default=None
     Seeds the rows that are sampled.
 verbose : int, default=0

@@ -47,9 +47,12 @@ class FairTrainer:
         """The mean logistic loss. Each cell has two moments, and the loss is the first."""
         return ConstrainedMoments(LOGISTIC_AND_SCORE, np.tile([1.0, 0.0], 2 * self.parity.n_groups))
 
-    def fit(self, start: Array | None, tol: float, log: Log) -> FairFit:
+    def fit(self, warm: Array | None, tol: float, log: Log) -> FairFit:
+        """Fit the model. Only the convex bound uses ``warm``: a search would depend on it."""
+        convex = self.constraint == "covariance"
+        start = self.solver.worth_resuming(self._loss, warm if convex else None)
         start = self.solver.pilot_start(self._loss) if start is None else start
-        if self.constraint == "covariance":
+        if convex:
             return self._bound_covariances(start, tol, log)
         solution = self.solver.solve(self._loss, start, max(tol, 1e-4), log)
         if self._is_fair(self.solver.scores(solution)):
@@ -57,6 +60,10 @@ class FairTrainer:
             if self._is_fair(self.solver.scores(solution)):
                 return FairFit(solution.x, solution.result.objective, solution)
         return self._bound_rates(solution, tol, log)
+
+    def unconstrained_scores(self) -> Array:
+        start = self.solver.pilot_start(self._loss)
+        return self.solver.scores(self.solver.approach(self._loss, start, tol=1e-6))
 
     def _is_fair(self, scores: Array) -> bool:
         gap = self.parity.gap(self.constraint, scores)

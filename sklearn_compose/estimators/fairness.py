@@ -1,35 +1,32 @@
 """Logistic regression under a bound on the differences between groups."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array, Indices, Matrix
+from sklearn_compose._warnings import warn
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.fair_training import FairTrainer
-from sklearn_compose.estimators.groups import (
-    as_table,
-    column_positions,
-    encode_groups,
-    take_columns,
-)
-from sklearn_compose.estimators.inputs import as_matrix, check_target, check_weights
-from sklearn_compose.estimators.labels import (
-    BinaryClassifierMixin,
-    encode_classes,
-    require_weighted_classes,
-)
-from sklearn_compose.estimators.lazy import in_memory, lazy_for_dask, stand_in
+from sklearn_compose.estimators.mixins import BinaryClassifierMixin
 from sklearn_compose.estimators.parity import RATE_CONSTRAINTS, Parity
+from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.features import as_matrix, as_table, check_columns, take_columns
+from sklearn_compose.inputs.groups import column_positions, encode_groups
+from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
+from sklearn_compose.inputs.lazy import lazy_for_dask
+from sklearn_compose.inputs.pairing import pair_rows
+from sklearn_compose.inputs.targets import check_target, check_weights, collected
 
 _CONSTRAINTS = (*RATE_CONSTRAINTS, "covariance")
+_MAX_GROUPS = 500
+_NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is all but constant
 
 
 @with_shared_docs
@@ -140,20 +137,23 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights, for the loss and the rates alike.
         sensitive_features : array-like of shape (n_samples,) or (n_samples, n_sensitive)
-            Each row's group, unless ``sensitive_columns`` is set. Metadata routing passes
-            it on without a request.
+            Each row's group, of at most 500, unless ``sensitive_columns`` is set. Metadata
+            routing passes it on without a request.
         """
         self._check_arguments()
-        given, X = X, self._features(X, reset=True)
-        y = check_target(self, y, X.shape[0], numeric=False)
-        self.classes_, labels = encode_classes(y, binary=True)
-        weights = check_weights(sample_weight, len(y))
+        matrix, *columns = self._read(
+            X, y=y, sample_weight=sample_weight, sensitive_features=sensitive_features
+        )
+        labels, weights, groups = map(collected, columns)
+        labels = check_target(labels, numeric=False)
+        self.classes_, labels = encode_classes(labels, binary=True)
+        weights = check_weights(weights, len(labels))
         require_weighted_classes(self.classes_, labels, weights)
-        parity = self._parity(given, sensitive_features, labels, weights)
+        parity = self._parity(groups, labels, weights)
         cells, used = parity.cells.astype(np.int32), self._model_columns()
 
         with self._solver(
-            X,
+            matrix,
             2.0 * labels - 1,
             weights,
             cells,
@@ -166,40 +166,51 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
                 coef[0, used], intercept = solver.coefficients(x)
                 return {"coef_": coef, "intercept_": np.array([intercept])}
 
-            metadata = {
-                "sample_weight": sample_weight,
-                "sensitive_features": sensitive_features,
-            }
-            shown = X if self.sensitive_columns is None else given
-            with reporting_log(self, attributes, shown, y, **metadata) as log:
+            with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
                 trainer = FairTrainer(solver, parity, self.constraint, self.bound)
                 fit = trainer.fit(self._warm_point(solver, columns=used), self.tol, log)
                 self.coef_, self.intercept_ = attributes(fit.x).values()
                 self._report(replace(fit.solution.result, objective=fit.objective), log)
             scores = solver.rows.table.scores(fit.x)
+            self._warn_if_useless(trainer, scores)
 
         self.gaps_ = {name: parity.gap(name, scores) for name in _CONSTRAINTS}
         self.gap_ = self.gaps_[self.constraint]
-        predicted = np.unique(scores[weights > 0] > 0)
-        if len(predicted) == 1:
-            warnings.warn(
-                f"The model predicts only one class, {self.classes_.tolist()[predicted.item()]!r}, "
-                "on the training data, which meets a bound on rates trivially. Loosen the bound, "
-                "merge small groups, or balance the classes with sample_weight.",
-                stacklevel=3,
-            )
         return self
 
-    def _parity(self, X: Any, features: Any, labels: Indices, weights: Array) -> Parity:
-        """Set ``groups_``, and check that each has the rates that the constraint compares."""
-        if (features is None) == (self.sensitive_columns is None):
-            raise ValueError(
-                "FairClassifier needs its groups from exactly one place: pass sensitive_features "
-                "to fit, or set sensitive_columns."
+    def _warn_if_useless(self, trainer: FairTrainer, scores: Array) -> None:
+        """Warn of a model that the bound has ruined, or that predicts a single class."""
+        weights, positive = trainer.parity.weights, trainer.parity.cells % 2 == 1
+        majority = max(weights @ positive, weights @ ~positive)
+
+        def fault(scores: Array) -> str | None:
+            shares = [weights @ (scores <= 0), weights @ (scores > 0)]
+            label = self.classes_.tolist()[np.argmax(shares)]
+            if min(shares) == 0:
+                return f"predicts only one class, {label!r}, on the training data"
+            if max(shares) > _NEARLY_ALL:
+                return f"predicts one class, {label!r}, for {max(shares):.1%} of the training rows"
+            if (accuracy := weights @ ((scores > 0) == positive)) < majority - 1e-12:
+                return f"has an accuracy of {accuracy:.3f}, below the majority's {majority:.3f}"
+            return None
+
+        if not (found := fault(scores)):
+            return
+        if not fault(trainer.unconstrained_scores()):
+            advice = "Without the bound it does not. Loosen the bound, or merge small groups."
+        elif "only one" in found:
+            advice = (
+                "That meets any bound trivially, and the model without the bound is little better. "
+                "Balance the classes with sample_weight, or add features."
             )
-        if features is None:
-            features = take_columns(as_table(X), self._sensitive)
-        groups, codes = encode_groups(in_memory(features), len(labels))
+        else:
+            return
+        warn(f"The model {found}. {advice}", cause="useless under the bound")
+
+    def _parity(self, features: Any, labels: Indices, weights: Array) -> Parity:
+        """Set ``groups_``, and check that each has the rates that the constraint compares."""
+        name = "sensitive_features" if self.sensitive_columns is None else "sensitive_columns"
+        groups, codes = encode_groups(features, name, _MAX_GROUPS)
         present = np.bincount(codes, weights) > 0  # a group with no weight does not exist
         self.groups_, codes = groups[present], np.maximum(np.cumsum(present) - 1, 0)[codes]
         parity = Parity(2 * codes + labels, weights, len(self.groups_))
@@ -212,20 +223,32 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
                 )
         return parity
 
-    def _column_names(self) -> np.ndarray:
-        return super()._column_names()[self._model_columns()]
+    def _read(self, X: Any, **columns: Any) -> list[Any]:
+        table, features = as_table(X), columns.pop("sensitive_features")
+        check_columns(self, table, reset=True)
+        if (features is None) == (self.sensitive_columns is None):
+            raise ValueError(
+                "FairClassifier needs its groups from exactly one place: pass sensitive_features "
+                "to fit, or set sensitive_columns."
+            )
+        self._sensitive: Indices = np.zeros(0, np.intp)
+        if features is not None:
+            return pair_rows(table, as_matrix, **columns, sensitive_features=features)
+        names = column_labels(table) or []
+        self._sensitive = column_positions(self.sensitive_columns, table.shape[1], names)
+        features, table = (take_columns(table, k) for k in (self._sensitive, self._model_columns()))
+        return pair_rows(table, as_matrix, **columns, sensitive_columns=features)
 
-    def _features(self, X: Any, *, reset: bool) -> Matrix:
-        if self.sensitive_columns is None:
-            if reset:
-                self._sensitive: Indices = np.zeros(0, np.intp)
-            return super()._features(X, reset=reset)
+    def _features(self, X: Any) -> Matrix:
         table = as_table(X)
-        validate_data(self, stand_in(table), reset=reset, skip_check_array=True)
-        if reset:
-            names = list(getattr(table, "columns", []))
-            self._sensitive = column_positions(self.sensitive_columns, table.shape[1], names)
-        return as_matrix(take_columns(table, self._model_columns()))
+        check_columns(self, table, reset=False)
+        return as_matrix(
+            take_columns(table, self._model_columns()) if self._sensitive.size else table
+        )
+
+    def _column_names(self) -> list[str]:
+        names = super()._column_names()
+        return [names[column] for column in self._model_columns()]
 
     def _model_columns(self) -> Indices:
         return np.delete(np.arange(self.n_features_in_), self._sensitive)

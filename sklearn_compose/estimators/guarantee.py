@@ -5,7 +5,6 @@ above an order statistic of fresh negatives has a known distribution, whatever t
 """
 
 import math
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -14,8 +13,11 @@ from scipy import stats
 
 from sklearn_compose._arguments import check_count, check_number
 from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._warnings import warn
 
 _MIN_TRAINING_NEGATIVES = 5
+_CHEAP_MARGIN = 1e-3  # a threshold that is raised by this share of the scores' range loses nothing
+_NO_RECALL = 0.01
 
 
 def negatives_needed(max_fpr: float, confidence: float) -> int:
@@ -25,8 +27,13 @@ def negatives_needed(max_fpr: float, confidence: float) -> int:
 
 def certified_exceedances(size: int, max_fpr: float, confidence: float) -> int:
     """Return the most of ``size`` negatives that may pass a certified threshold, or -1."""
-    count = int(stats.binom.ppf(1 - confidence, size, max_fpr))
-    return count - int(stats.binom.cdf(count, size, max_fpr) > 1 - confidence)
+    counts = int(stats.binom.ppf(1 - confidence, size, max_fpr)) + np.arange(-1, 2)
+    return int(counts[_certifies(counts, size, max_fpr, confidence)].max(initial=-1))
+
+
+def _certifies(exceedances: Any, size: Any, max_fpr: float, confidence: float) -> Mask:
+    """The one test that settles both counts, which SciPy's quantiles give only to within 1."""
+    return stats.binom.cdf(exceedances, size, max_fpr) <= 1 - confidence
 
 
 def empirical_exceedances(size: int, max_fpr: float) -> int:
@@ -62,7 +69,26 @@ def best_calibration_size(
 
 def _smallest_sizes(exceedances: np.ndarray, max_fpr: float, confidence: float) -> Indices:
     failures = stats.nbinom.ppf(confidence, exceedances + 1, max_fpr)
-    return (failures + exceedances + 1).astype(np.intp)
+    sizes = (failures + exceedances).astype(np.intp)
+    for _ in range(2):
+        sizes += ~_certifies(exceedances, sizes, max_fpr, confidence)
+    return sizes
+
+
+def safe_threshold(scores: Array, threshold: float, error: float, cast_error: float) -> float:
+    """Raise a threshold so that a row that ties with it stays negative, whatever its rounding.
+
+    ``error`` is how far a score can move with the shape of its batch, and ``cast_error`` how far
+    with the precision of X. The second is covered as far as that costs little: an X that loses
+    more in the cast is other data. Any raise keeps the guarantee.
+    """
+    distances = np.abs(scores - threshold)
+    others = [
+        distances[side & (distances > error)] for side in (scores > threshold, scores < threshold)
+    ]
+    gap = next((side.min() for side in others if side.size), np.inf)
+    affordable = max(gap / 2, _CHEAP_MARGIN * np.subtract(*np.percentile(scores, [75, 25])))
+    return threshold + max(error, min(cast_error, affordable), 1e-12 * abs(threshold), 1e-300)
 
 
 class FalsePositiveCapMixin:
@@ -104,11 +130,11 @@ class FalsePositiveCapMixin:
             size, shortfall = available, f"y has {available}"
 
         if size < needed:
-            warnings.warn(
+            warn(
                 f"Certifying max_fpr={self.max_fpr} with confidence={self.confidence} needs "
                 f"{needed} held-out negatives, but {shortfall}. The cap is met on the "
                 "training data only, and certified_ is False.",
-                stacklevel=3,
+                cause="too few negatives",
             )
         else:
             held_out[rng.choice(negatives, size, replace=False)] = True
@@ -122,18 +148,37 @@ class FalsePositiveCapMixin:
             n_held_out + 1
         )
 
-    def _calibrate(self, scores: Array, held_out: bool, term_size: float) -> float:
-        """Return the threshold for these scores of negatives, and say what it certifies.
-
-        ``term_size`` is the size of the numbers that were added up to a score.
-        """
+    def _calibrate(self, scores: Array, held_out: bool) -> float:
+        """Return the order statistic of these scores of negatives, and say what it certifies."""
         size, self.certified_, self.certified_fpr_ = len(scores), held_out, math.nan
         self.n_calibration_ = size if held_out else 0
         if held_out and self.confidence is not None:
             count = certified_exceedances(size, self.max_fpr, self.confidence)
-            self.certified_fpr_ = float(stats.beta.ppf(self.confidence, count + 1, size - count))
+            bound = stats.beta.ppf(self.confidence, count + 1, size - count)
+            self.certified_fpr_ = float(min(bound, self.max_fpr))  # they differ by rounding
         else:
             count = empirical_exceedances(size, self.max_fpr)
-        threshold = order_threshold(scores, count)
-        # A row that ties with the threshold must stay negative, whatever its rounding.
-        return threshold + 1e-12 * max(abs(threshold), term_size, 1e-250)
+        return order_threshold(scores, count)
+
+    def _warn_if_blind(self, negatives: Array, positives: Array, threshold: float) -> None:
+        """Warn if next to no positive, or without any no negative, is above the threshold."""
+        below = negatives[negatives <= threshold]
+        tied = np.isclose(below, below.max(), rtol=1e-6, atol=0).sum() / len(negatives)
+        all_tied = len(below) == len(negatives) and tied > 1.5 / len(negatives)
+        if positives.size and np.mean(positives > threshold) >= min(_NO_RECALL, self.max_fpr / 2):
+            return
+        if all_tied:
+            cause = (
+                f"{tied:.1%} of the negatives tie at the highest score, which is too many to let "
+                "through. Use scores with finer steps, such as those of more neighbours, larger "
+                "leaves, an ensemble or more features"
+            )
+        elif positives.size:
+            cause = "the highest scores go to negatives. Check pos_label and the features"
+        else:
+            return
+        warn(
+            f"The classifier catches almost no positives under max_fpr={self.max_fpr}: {cause}, "
+            "or raise max_fpr.",
+            cause="no recall",
+        )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_compose._bounds import read_bounds
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.penalty import Penalty
 
@@ -19,49 +20,46 @@ def check_limits(bounds: Any, budget: float | None, names: list[Any]) -> tuple[A
     """Return each asset's lower and upper bound, or name the conflict among them."""
     if isinstance(bounds, Mapping):
         try:
-            bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
+            bounds = tuple({name: pair[side] for name, pair in bounds.items()} for side in (0, 1))
         except (TypeError, IndexError):
             raise ValueError(
                 "A mapping of bounds must give a (lower, upper) pair for each name."
             ) from None
-    sides: Any = (None, None) if bounds is None else bounds
-    if isinstance(sides, str) or not np.iterable(sides) or len(sides := list(sides)) != 2:
-        raise ValueError(
-            f"bounds must be (lower, upper), a mapping to such pairs, or None; got {bounds!r}."
-        )
-    lower, upper = (_side(values, side, names) for side, values in enumerate(sides))
-
+    if isinstance(bounds, list | tuple) and len(bounds) == 2:
+        sides = [_in_order(values, side, names) for side, values in enumerate(bounds)]
+        bounds = sides if isinstance(bounds, list) else tuple(sides)
+    lower, upper = read_bounds(
+        bounds, len(names), "assets", lambda low, up: not _budget_conflict(low, up, budget)
+    )
     for asset in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError(
             f"The problem is infeasible: the bounds of asset {names[asset]!r} are "
             f"({lower[asset]:g}, {upper[asset]:g})."
         )
-    if budget is not None:
-        slack = 1e-13 * max(abs(budget), 1)
-        for word, total, sign in (("lower", lower.sum(), 1), ("upper", upper.sum(), -1)):
-            if sign * (total - budget) > slack:
-                raise ValueError(
-                    f"The problem is infeasible: the {word} bounds of the {len(names)} assets sum "
-                    f"to {total:g}, {'above' if sign > 0 else 'below'} the budget of {budget:g}."
-                )
+    if conflict := _budget_conflict(lower, upper, budget):
+        raise ValueError(f"The problem is infeasible: {conflict}.")
     return lower, upper
 
 
-def _side(values: Any, side: int, names: list[Any]) -> Array:
+def _budget_conflict(lower: Array, upper: Array, budget: float | None) -> str | None:
+    for word, total, sign in (("lower", lower.sum(), 1), ("upper", upper.sum(), -1)):
+        if budget is not None and sign * (total - budget) > 1e-13 * max(abs(budget), 1):
+            return (
+                f"the {word} bounds of the {len(lower)} assets sum to {total:g}, "
+                f"{'above' if sign > 0 else 'below'} the budget of {budget:g}"
+            )
+    return None
+
+
+def _in_order(values: Any, side: int, names: list[Any]) -> Any:
+    """Turn a side of the bounds that is given by name into an array."""
     if hasattr(values, "to_dict"):  # a Series is matched by name, not by position
         values = values.to_dict()
-    if isinstance(values, Mapping):
-        if unknown := [name for name in values if name not in names]:
-            raise ValueError(f"bounds names {unknown}, which are not columns of X.")
-        values = [values.get(name, _LONG_ONLY[side]) for name in names]
-    try:
-        entries = np.broadcast_to(np.array(values, dtype=object), len(names))
-        return np.array([(-np.inf, np.inf)[side] if v is None else v for v in entries], dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"Each side of bounds must be a number, None, or one for each of the {len(names)} "
-            f"assets; got {values!r}."
-        ) from None
+    if not isinstance(values, Mapping):
+        return values
+    if unknown := [name for name in values if name not in names]:
+        raise ValueError(f"bounds names {unknown}, which are not columns of X.")
+    return np.array([values.get(name, _LONG_ONLY[side]) for name in names], dtype=object)
 
 
 def concentrated(penalty: Penalty, size: int) -> Array:

@@ -1,27 +1,32 @@
 """Linear classification under a cap on the false-positive rate."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Matrix
+from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.engine.result import Log
-from sklearn_compose.estimators.base import EngineEstimator
+from sklearn_compose.estimators.base import EngineEstimator, row_products
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.capped import CappedFit, CappedTrainer
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin
-from sklearn_compose.estimators.inputs import check_target, make_generator
-from sklearn_compose.estimators.labels import (
-    BinaryClassifierMixin,
-    encode_classes,
-    positive_index,
-)
-from sklearn_compose.estimators.lazy import lazy_for_dask
+from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin, safe_threshold
+from sklearn_compose.estimators.mixins import BinaryClassifierMixin
 from sklearn_compose.estimators.surrogate_choice import choose_method
+from sklearn_compose.inputs.features import as_table
+from sklearn_compose.inputs.labels import encode_classes, positive_index
+from sklearn_compose.inputs.lazy import is_lazy, lazy_for_dask
+from sklearn_compose.inputs.pairing import take_rows
+from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.inputs.targets import check_target, check_weights
+
+#: A score's error over the size of its terms: from their sum, and from an X in float32.
+_SUM_ERROR, _CAST_ERROR = 1e-12, 1e-6
 
 
 @with_shared_docs
@@ -126,20 +131,33 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
             Labels of two classes.
         """
         self._check_arguments()
-        X = self._features(X, reset=True)
-        y = check_target(self, y, X.shape[0], numeric=False)
-        self.classes_, codes = encode_classes(y, binary=True)
+        matrix, labels = self._read(X, y=y)
+        labels = check_target(labels, numeric=False)
+        self.classes_, codes = encode_classes(labels, binary=True)
         index = positive_index(self.classes_, self.pos_label)
-        self.pos_label_, positive, sign = self.classes_[index], codes == index, 2 * index - 1
+        self.pos_label_, sign = self.classes_[index], 2 * index - 1
 
         rng = make_generator(self.random_state)
-        unknowns = min(X.shape[1] + 1, np.sqrt(np.sum(~positive)) / 2)
-        held_out = self._hold_out(positive, unknowns, rng)
-        weights = ~held_out / np.sum(~held_out)
-        cells, targets = positive.astype(np.int32), 2.0 * positive - 1
+        unknowns = min(matrix.shape[1] + 1, np.sqrt(np.sum(codes != index)) / 2)
+        held_out = self._hold_out(codes == index, unknowns, rng)
+        # From here to the threshold, nothing is given the held-out rows: not the table,
+        # not the callbacks, and not an earlier fit that may have seen them.
+        certifying, positive = bool(held_out.any()), (codes == index)[~held_out]
+        shown = (X, y)
+        if certifying:
+            shown = cache(lambda: take_rows(as_table(X), ~held_out)), labels[~held_out]
+            shown = (None, None) if is_lazy(X) else shown
+        weights, cells = check_weights(None, len(positive)), positive.astype(np.int32)
 
         with self._solver(
-            X, targets, weights, cells, intercept=self.fit_intercept, n_cells=2, rng=rng
+            matrix,
+            2.0 * positive - 1,
+            weights,
+            cells,
+            rows=~held_out if certifying else None,
+            intercept=self.fit_intercept,
+            n_cells=2,
+            rng=rng,
         ) as solver:
 
             def attributes(x: Array, threshold: float = 0.0) -> dict[str, Any]:
@@ -147,28 +165,34 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
                 shifted = np.array([intercept - threshold])
                 return {"coef_": sign * coef[None], "intercept_": sign * shifted}
 
-            shares = np.bincount(cells, weights)
             # Train for the rate that the threshold will have, which is below the cap.
             rate = self._operating_rate(int(held_out.sum()))
-            trainer = CappedTrainer(solver, ~positive, ~held_out, rate, shares)
-            with reporting_log(self, attributes, X, y) as log:
-                fit = self._train(trainer, self._warm_point(solver, sign), log)
-                scores = solver.scores(fit.solution)[held_out if held_out.any() else ~positive]
-                threshold = self._calibrate(
-                    scores, bool(held_out.any()), solver.score_size(fit.solution.x)
+            trainer = CappedTrainer(solver, ~positive, rate, np.bincount(cells, weights))
+            with reporting_log(self, attributes, *shown) as log:
+                fit = self._train(
+                    trainer, None if certifying else self._warm_point(solver, sign), log
                 )
-                self.coef_, self.intercept_ = attributes(fit.solution.x, threshold).values()
+                x, scores = fit.solution.x, solver.scores(fit.solution)
+                negatives = scores[~positive]
+                if certifying:
+                    negatives = _scores(take_rows(matrix, held_out), *solver.coefficients(x))
+                size, threshold = solver.score_size(x), self._calibrate(negatives, certifying)
+                threshold = safe_threshold(
+                    negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size
+                )
+                self.coef_, self.intercept_ = attributes(x, threshold).values()
                 self.level_, self.multiplier_ = float(fit.level), float(fit.multiplier)
                 self._report(replace(fit.solution.result, objective=trainer.objective(fit)), log)
+        self._warn_if_blind(negatives, scores[positive], threshold)
         return self
 
-    def _train(self, trainer: CappedTrainer, start: Array | None, log: Log) -> CappedFit:
+    def _train(self, trainer: CappedTrainer, warm: Array | None, log: Log) -> CappedFit:
+        """Only the plain fit uses ``warm``: a level that is moved would depend on it."""
         method = choose_method(trainer) if self.surrogate == "auto" else self.surrogate
         self.surrogate_ = "sigmoid" if method == "sigmoid" else "logistic"
         if method == "plain":
-            return trainer.plain(start, self.tol, log)
-        if start is None:
-            start = trainer.plain(None, 1e-2, Log(30)).solution.x
+            return trainer.plain(warm, self.tol, log)
+        start = trainer.plain(None, 1e-2, Log(30)).solution.x
         if method == "logistic":
             return trainer.logistic(start, self.tol, log)
         return trainer.sigmoid(trainer.logistic(start, 1e-5, log), self.tol, log)
@@ -178,3 +202,11 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
         """Return the scores. ``classes_[1]`` is predicted where they are positive."""
         check_is_fitted(self, "coef_")
         return self._linear_scores(X, self.coef_[0]) + self.intercept_[0]
+
+
+def _scores(matrix: Matrix, coef: Array, intercept: float) -> Array:
+    if isinstance(matrix, Chunks):
+        return matrix.apply(lambda piece: _scores(piece, coef, intercept)).collect()
+    if not np.isfinite(scores := row_products(matrix, coef) + intercept).all():
+        raise FloatingPointError("A held-out row is not finite.")
+    return scores

@@ -1,6 +1,5 @@
 """Portfolios that trade the mean return against a risk."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,20 +8,28 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_number
-from sklearn_compose._typing import Array, Matrix
+from sklearn_compose._typing import Array
+from sklearn_compose._warnings import warn
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import Table
 from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.estimators import holdings
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
 from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.inputs import check_weights
-from sklearn_compose.estimators.lazy import lazy_for_dask
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.estimators.solver import Solver
+from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.lazy import lazy_for_dask
+from sklearn_compose.inputs.scoring import predicted, weighted
+from sklearn_compose.inputs.targets import check_weights
 from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.row_losses import RowLosses
+
+_INSPECTED_ROWS = 256  # are enough to tell prices from returns
 
 
 @with_shared_docs
@@ -45,10 +52,11 @@ class MeanVariancePortfolio(RiskEstimator):
         The risk, as defined for :class:`RiskAverseRegressor`.
     tail_fraction : float, default=0.1
         The share of the dates that "cvar" averages.
-    bounds : (lower, upper), mapping or None, default=(0, 1)
+    bounds : (lower, upper), pairs, scipy.optimize.Bounds or None, default=(0, 1)
         Each side is a number, an array, a mapping by column name, or None for no bound.
-        A mapping of names to pairs also works. Assets that a mapping leaves out keep 0
-        and 1. A negative lower bound allows a short position.
+        A pair for each asset, in a list or by name, also works; two pairs for two assets
+        are read as ``(lower, upper)`` if they can be. Assets that a mapping leaves out keep
+        0 and 1. A negative lower bound allows a short position.
     budget : float or None, default=1.0
         What the weights sum to, or None to leave that free.
     alpha : float, default=0.0
@@ -120,21 +128,25 @@ class MeanVariancePortfolio(RiskEstimator):
         self._check_arguments()
         if self.budget is not None:
             check_number("budget", self.budget, -np.inf)
-        labels, X = getattr(X, "columns", None), self._features(X, reset=True)
-        labels = list(range(X.shape[1]) if labels is None else labels)
+        matrix, weights = self._read(X, sample_weight=sample_weight)
+        n_dates, n_assets = matrix.shape
+        labels = column_labels(X) or list(range(n_assets))
         lower, upper = holdings.check_limits(self.bounds, self.budget, labels)
-        weights = check_weights(sample_weight, X.shape[0])
-        objective = RiskObjective(self._risk(), negative_return)
+        weights = check_weights(weights, n_dates)
 
         with self._solver(
-            X, np.broadcast_to(0.0, len(weights)), weights, intercept=False
+            matrix, np.broadcast_to(0.0, n_dates), weights, intercept=False
         ) as solver:
-            self._warn_of_prices(solver)
+            _warn_unless_returns(solver.rows.table, self._column_names())
             penalty = replace(solver.penalty, lower=lower, upper=upper, budget=self.budget)
             solver = replace(solver, penalty=penalty)
-            start = holdings.concentrated(penalty, X.shape[1])
+            typical = np.minimum(np.maximum(-lower, upper), (abs(self.budget or 1)) / n_assets)
+            unit = solver.rows.score_size(typical)
+            objective = RiskObjective(self._risk(), negative_return, unit=unit)
+            start = holdings.concentrated(penalty, n_assets)
             if self.warm_start and np.shape(getattr(self, "weights_", 0)) == start.shape:
-                start = self.weights_
+                warm = solver.worth_resuming(objective, self.weights_, start)
+                start = start if warm is None else warm
             start = holdings.exactly_feasible(penalty, start)
 
             def attributes(x: Array) -> dict[str, Any]:
@@ -142,28 +154,16 @@ class MeanVariancePortfolio(RiskEstimator):
 
             with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
                 _refuse_unbounded(solver, objective.risk, start, log)
-                unit = solver.rows.score_size(np.full(len(start), 1 / len(start))) * (
-                    not start.any()
-                )
-                result = minimise_risk(solver, objective, start, self.tol, log, unit).result
+                result = minimise_risk(solver, objective, start, self.tol, log).result
                 self.weights_: Array = attributes(result.x)["weights_"]
                 self._report(result, log)
         return self
 
-    def _warn_of_prices(self, solver: Solver) -> None:
-        table = solver.rows.table
-        if table.n_rows >= 20 and all(table.map(_all_positive)):
-            warnings.warn(
-                "Every value in X is positive, so these look like prices. MeanVariancePortfolio "
-                "takes returns, such as prices.pct_change().dropna().",
-                stacklevel=4,
-            )
-
     @lazy_for_dask
     def predict(self, X: Any) -> Array:
-        """Return the portfolio's return on each date."""
+        """Return the portfolio's return on each date. Assets that it does not hold may be NaN."""
         check_is_fitted(self, "weights_")
-        return self._linear_scores(X, self.weights_)
+        return self._linear_scores(X, self.weights_, used=self.weights_ != 0)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the risk on these returns, without the penalty.
@@ -171,18 +171,18 @@ class MeanVariancePortfolio(RiskEstimator):
         The score depends on ``risk_aversion``. To search over that, fix the yardstick with
         :func:`~sklearn_compose.metrics.make_risk_scorer`.
         """
-        return -self._risk().value(*self._losses(X, y, sample_weight))
+        return -self._risk().value(self._losses(X, y, sample_weight))
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array]:
-        losses = -np.asarray(self.predict(X))
-        return losses, check_weights(sample_weight, len(losses))
+    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
+        returns, weights = predicted(self.predict, X, sample_weight=sample_weight)
+        return weighted(np.negative, weights, returns)
 
     def _risk_aversion_grid(self, X: Any, y: Any, sample_weight: Any, size: int) -> Array:
         """Return a grid from near the greatest return to near the least risk."""
         if self.risk == "cvar":
             return np.append(0.0, np.geomspace(3e-3, 1, size - 1))
-        X = self._features(X, reset=True)
-        weights = check_weights(sample_weight, X.shape[0])
+        X, weights = self._read(X, sample_weight=sample_weight)
+        weights = check_weights(weights, X.shape[0])
         with self._solver(
             X, np.broadcast_to(0.0, len(weights)), weights, intercept=False
         ) as solver:
@@ -195,9 +195,32 @@ class MeanVariancePortfolio(RiskEstimator):
         return (ratio or 1.0) * np.geomspace(0.1, 300, size)
 
 
-def _all_positive(block: Any) -> bool:
-    some: Matrix = block.stored(slice(0, min(len(block), 256)))
-    return not sparse.issparse(some) and bool(some.min() > 0)
+def _warn_unless_returns(table: Table, names: list[str]) -> None:
+    """Warn of columns that never lose, and gain more than returns in any unit would."""
+
+    def some_rows(block: Block) -> Array:
+        stored = block.take(np.arange(0, len(block), stride)).stored()
+        return np.empty((0, len(names))) if sparse.issparse(stored) else stored
+
+    stride = table.n_rows // _INSPECTED_ROWS + 1
+    if len(rows := np.concatenate(table.map(some_rows))) < 3:
+        return
+    least, most, losing = rows.min(axis=0), rows.max(axis=0), (rows < 0).any(axis=0)
+    # Half a unit a date is no return, unless the columns that do lose are in per cent.
+    large = rows.mean(axis=0) > max(0.5, np.abs(rows[:, losing]).mean() if losing.any() else 0)
+    # A few returns can all be gains by chance, but they would not also be nearly equal.
+    steady = (least > most / 2) | (len(rows) >= 12 + np.log2(len(names)))
+    if (least > 0).all() and len(rows) >= 8:
+        finding = "Every value in X is positive, so these look like prices"
+    elif (odd := np.flatnonzero(~losing & large & steady)).size:
+        listed = ", ".join(names[k] for k in odd[:5]) + ", ..." * (len(odd) > 5)
+        finding = f"These columns of X look like prices or dates, not returns: {listed}"
+    else:
+        return
+    warn(
+        f"{finding}. MeanVariancePortfolio takes returns, such as prices.pct_change().dropna(), "
+        "with any dates in the index."
+    )
 
 
 def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> None:
@@ -207,8 +230,8 @@ def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> Non
     def check(number: int, epoch: Epoch, x: Array) -> bool | None:
         direction = None if np.any(penalty.l2) else holdings.open_direction(penalty, x - start)
         if direction is not None:
-            losses = -table.scores(direction)
-            slope = risk.recession(losses, table.weights) + penalty.value(direction)
+            losses = RowLosses.on(table, table.vector(lambda block: -block.dot(direction)))
+            slope = risk.recession(losses) + penalty.value(direction)
             if slope < -1e-9 * solver.rows.score_size(direction):
                 raise holdings.UnboundedError(
                     "The problem is unbounded: some mix of the assets gains more than its risk "

@@ -10,27 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.result import Log, Result
+from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
-from sklearn_compose.estimators.continuation import minimise_risk
+from sklearn_compose.estimators.degeneracy import warn_if_worse_than_constant
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.inputs import check_target, check_weights
-from sklearn_compose.estimators.lazy import in_memory, lazy_for_dask
 from sklearn_compose.estimators.risk_base import RiskEstimator
-from sklearn_compose.estimators.solver import Solution, Solver
-from sklearn_compose.estimators.starts import better_start, cold_start
-from sklearn_compose.objectives.certificate import certifies_global_minimum
+from sklearn_compose.estimators.starts import cold_start, minimise_from
+from sklearn_compose.inputs.lazy import lazy_for_dask
+from sklearn_compose.inputs.scoring import predicted, regression_losses, weighted
+from sklearn_compose.inputs.targets import check_target, check_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_objective import RiskObjective
-
-
-def _offset(y: Array, weights: Array) -> float:
-    """Return what to take from y to save its digits, or 0 if a long y is not worth copying."""
-    some = slice(None, None, len(y) // 2**16 + 1)
-    anchor = y[weights.argmax()]  # makes the mean of a constant y exact
-    shift = np.sum(weights[some] * (y[some] - anchor)) / (weights[some].sum() or 1.0)
-    harmless = len(y) > 2**20 and abs(anchor + shift) < 100 * y[some].std()
-    return 0.0 if harmless else float(anchor + shift)
+from sklearn_compose.objectives.row_losses import RowLosses
 
 
 class _RiskRegressor(RegressorMixin, RiskEstimator):
@@ -62,58 +53,44 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
             Non-negative weights. An integer weight equals repeating the row.
         """
         self._check_arguments()
-        X = self._features(X, reset=True)
-        y = check_target(self, y, X.shape[0], numeric=True)
-        weights = check_weights(sample_weight, len(y))
-        offset = _offset(y, weights) if self.fit_intercept else 0.0
+        matrix, targets, weights = self._read(X, y=y, sample_weight=sample_weight)
+        targets = check_target(targets, numeric=True)
+        weights, intercept = check_weights(weights, len(targets)), self.fit_intercept
         objective = RiskObjective(self._risk(), REGRESSION_LOSSES[self.loss], self.epsilon)
 
         with self._solver(
-            X, y - offset if offset else y, weights, intercept=self.fit_intercept
+            matrix, targets, weights, intercept=intercept, centre_targets=intercept
         ) as solver:
 
             def attributes(x: Array) -> dict[str, Any]:
-                coef, intercept = solver.coefficients(x)
-                return {"coef_": coef, "intercept_": float(intercept + offset)}
+                return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
 
             if self.positive:
-                lower = np.append(np.zeros(X.shape[1]), [-np.inf] * self.fit_intercept)
+                lower = np.append(np.zeros(matrix.shape[1]), [-np.inf] * intercept)
                 solver = replace(solver, penalty=replace(solver.penalty, lower=lower))
             with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
-                start = self._warm_point(solver, offset=offset)
-                start = cold_start(solver, objective) if start is None else start
-                result = self._minimise(solver, objective, start, log)
-                self.coef_, self.intercept_ = attributes(result.x).values()
-                self._report(result, log)
+                solution, self.certified_global_ = minimise_from(
+                    solver, objective, self._warm_point(solver), cold_start, self.tol, log
+                )
+                self.coef_, self.intercept_ = attributes(solution.x).values()
+                self._report(solution.result, log)
+            if self.converged_:
+                warn_if_worse_than_constant(solver, objective, solution)
         return self
 
-    def _minimise(self, solver: Solver, objective: RiskObjective, start: Array, log: Log) -> Result:
-        """Descend from ``start``, and from other points if the minimum may not be global."""
-
-        def certified(solution: Solution) -> bool:
-            return solution.result.converged and certifies_global_minimum(
-                objective, solver.rows.table, solution.snapshot, solver.penalty.l2
-            )
-
-        solution = minimise_risk(solver, objective, start, self.tol, log)
-        self.certified_global_ = certified(solution)
-        if self.certified_global_ or not solution.result.converged or log.exhausted:
-            return solution.result
-        if (better := better_start(solver, objective, solution)) is not None:
-            solution = minimise_risk(solver, objective, better, self.tol, log)
-            self.certified_global_ = certified(solution)
-        return solution.result
-
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array]:
-        predictions = np.asarray(self.predict(X))
-        y = check_target(self, y, len(predictions), numeric=True)
-        losses = REGRESSION_LOSSES[self.loss](predictions, y, self.epsilon)[0]
-        return losses, check_weights(sample_weight, len(y))
+    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
+        loss, width = REGRESSION_LOSSES[self.loss], self.epsilon
+        return regression_losses(self, lambda p, t: loss(p, t, width)[0], X, y, sample_weight)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R^2 of the predictions, which takes no account of risk."""
-        y, predictions, weights = map(in_memory, (y, self.predict(X), sample_weight))
-        return r2_score(y, predictions, sample_weight=weights)
+        predictions, y, weights = predicted(self.predict, X, y=y, sample_weight=sample_weight)
+        if not isinstance(predictions, Chunks):
+            return r2_score(y, predictions, sample_weight=weights)
+        y = check_target(y, numeric=True)
+        error = weighted(lambda p, t: np.square(p - t), weights, predictions, y).mean
+        variance = weighted(lambda _, t: t, weights, predictions, y).variance
+        return 1 - error / variance if variance else float(error == 0)
 
     @lazy_for_dask
     def predict(self, X: Any) -> Array:

@@ -8,6 +8,7 @@ from sklearn_compose._typing import Array
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.row_losses import RowLosses
 
 
 class RiskEstimator(EngineEstimator):
@@ -24,18 +25,18 @@ class RiskEstimator(EngineEstimator):
         super()._check_arguments()
         self._risk()
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array]:
-        """Return the fitted model's loss on each row, and weights that sum to 1."""
+    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
+        """Return the fitted model's loss on each row."""
         raise NotImplementedError
 
     def _mean_and_spread(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[float, float]:
-        losses, weights = self._losses(X, y, sample_weight)
-        return float(weights @ losses), self._risk().spread(losses, weights)
+        losses = self._losses(X, y, sample_weight)
+        return losses.mean, self._risk().spread(losses)
 
     def _risk_aversion_grid(self, X: Any, y: Any, sample_weight: Any, size: int) -> Array:
         """Return a grid from 0 to where the fit has all but stopped changing."""
-        if self.risk not in ("variance", "entropic"):  # the others' aversion has no units
+        if not self._risk().has_units:
             return np.linspace(0, 2 if self.risk == "std" else 1, size)
         self.set_params(risk_aversion=0.0).fit(X, y, sample_weight=sample_weight)
-        losses, weights = self._losses(X, y, sample_weight)
-        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (weights @ losses or 1.0))
+        mean = self._losses(X, y, sample_weight).mean
+        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (mean or 1.0))

@@ -38,6 +38,8 @@ class Solver:
     rows: Rows
     penalty: Penalty
     method: str
+    #: What has been taken from every target.
+    offset: float = 0.0
 
     def solve(
         self, objective: Objective, start: Array, tol: float, log: Log, rough: bool = False
@@ -88,6 +90,22 @@ class Solver:
             return zero
         return replace(self, rows=pilot).approach(objective, zero, tol=1e-2, max_epochs=4).x
 
+    def worth_resuming(
+        self, objective: Objective, warm: Array | None, trivial: Array | None = None
+    ) -> Array | None:
+        """Return an earlier fit's point if it is better than a trivial one, by default zero.
+
+        One from other data may be so far off that its curvature says nothing of the optimum's.
+        """
+        if warm is None:
+            return None
+        points = [self.penalty.project(warm), np.zeros_like(warm) if trivial is None else trivial]
+        old, new = (
+            objective.value(self.rows.table, self.rows.unflatten(x)) + self.penalty.value(x)
+            for x in points
+        )
+        return points[0] if old <= new else None
+
     def scores(self, solution: Solution) -> Array:
         """Return every row's score at a solution."""
         return self.rows.table.collect(solution.snapshot.scores)
@@ -96,12 +114,12 @@ class Solver:
         """Return the coefficients and the intercept for the uncentred table."""
         table = self.rows.table
         coef = x[: len(table.centre)].copy()
-        return coef, float(x[-1] - table.centre @ coef) if table.intercept else 0.0
+        return coef, float(x[-1] - table.centre @ coef + self.offset) if table.intercept else 0.0
 
     def point(self, coef: Array, intercept: float) -> Array:
         """Invert `coefficients`."""
         table = self.rows.table
-        return np.append(coef, intercept + table.centre @ coef)[: table.width]
+        return np.append(coef, intercept - self.offset + table.centre @ coef)[: table.width]
 
     def score_size(self, x: Array) -> float:
         """Return the size of the terms of a score on the uncentred table."""

@@ -1,21 +1,22 @@
-"""Starting points for regression, which decide the minimum if the risk is not convex.
+"""Starting points, which decide the minimum if the risk is not convex.
 
 With a large risk aversion, the variance of a loss rewards residuals of equal size. A
 row, or a rare category, can then sit on either side of the fit: a well for each side.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.table import Table
 from sklearn_compose.engine.metric import make_metric
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.continuation import minimise_risk
 from sklearn_compose.estimators.solver import Solution, Solver
-from sklearn_compose.objectives.losses import squared_error
+from sklearn_compose.objectives.certificate import certifies_global_minimum
+from sklearn_compose.objectives.losses import REGRESSION_LOSSES, squared_error
 from sklearn_compose.objectives.problem import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
@@ -26,6 +27,57 @@ _MAX_RESTARTS = 32
 _FRUITLESS_RESTARTS = 8  # the search ends if this many all lead back to the first minimum
 _RESTART_EPOCHS = 400
 _RESTART_WORK = 4e8  # multiplications
+
+
+def minimise_from(
+    solver: Solver,
+    objective: RiskObjective,
+    warm: Array | None,
+    cold: Callable[[Solver, RiskObjective], Array],
+    tol: float,
+    log: Log,
+) -> tuple[Solution, bool]:
+    """Return the minimum, and whether it is proven global.
+
+    A warm start may save work but never decides the answer: if it leads to a minimum that
+    may be local, the fit starts again as a cold one would.
+    """
+
+    def descend(start: Array) -> tuple[Solution, bool]:
+        solution = minimise_risk(solver, objective, start, tol, log)
+        return solution, solution.result.converged and certifies_global_minimum(
+            objective, solver.rows.table, solution.snapshot, solver.penalty.l2
+        )
+
+    def is_final(solution: Solution, certified: bool) -> bool:
+        return certified or not solution.result.converged or log.exhausted
+
+    if (warm := solver.worth_resuming(objective, warm)) is not None:
+        solution, certified = descend(warm)
+        if is_final(solution, certified) or _is_at(solver, objective, warm, solution, tol):
+            return solution, certified
+    solution, certified = descend(cold(solver, objective))
+    if is_final(solution, certified) or objective.loss not in REGRESSION_LOSSES.values():
+        return solution, certified
+    better = better_start(solver, objective, solution)
+    return (solution, certified) if better is None else descend(better)
+
+
+def _is_at(
+    solver: Solver, objective: RiskObjective, start: Array, solution: Solution, tol: float
+) -> bool:
+    """Whether a start was the solution already, as in a refit of the same problem."""
+    value = objective.value(solver.rows.table, solver.rows.unflatten(start))
+    return value + solver.penalty.value(start) <= (1 + 2 * tol) * solution.result.objective
+
+
+def classifier_start(solver: Solver, objective: RiskObjective) -> Array:
+    """Return rough logistic regression on a pilot sample."""
+    plain = replace(objective, risk=Variance(0.0))
+    start = solver.pilot_start(plain)
+    # At zero all losses are equal, which is a kink of most risks.
+    at_kink = objective.risk.aversion > 0 and not start.any()
+    return solver.approach(plain, start, tol=1e-2, max_epochs=4).x if at_kink else start
 
 
 def cold_start(solver: Solver, objective: RiskObjective) -> Array:
@@ -60,7 +112,7 @@ def better_start(solver: Solver, objective: RiskObjective, found: Solution) -> A
     a function of the row, so the search depends on no seed, row order or repetition.
     """
     table = solver.rows.table
-    if table.compiled or type(table) is not Table or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
+    if table.compiled or not table.local or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
         return None
     epoch_work = table.n_rows * table.width * min(table.n_rows, table.width)
     epochs_left = int(min(_RESTART_EPOCHS, _RESTART_WORK / epoch_work))

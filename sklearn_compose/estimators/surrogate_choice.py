@@ -20,7 +20,7 @@ _TOL = 1e-4
 def choose_method(trainer: CappedTrainer) -> str:
     """Return the candidate that misses fewest, if it is clearly better than those before it."""
     rows = trainer.solver.rows
-    classes = [np.flatnonzero(trainer.training & (trainer.negative == k)) for k in (True, False)]
+    classes = [np.flatnonzero(trainer.negative == k) for k in (True, False)]
     if len(classes[0]) * trainer.max_fpr < _FOLDS or len(classes[1]) < 5 * _FOLDS:
         return CANDIDATES[0]  # too few errors to tell them apart
     fold = np.full(len(trainer.negative), -1)
@@ -49,7 +49,7 @@ def _validate(trainer: CappedTrainer, training: Mask, testing: Mask) -> Array:
     cells = (~negative).astype(np.intp)
     table = rows.table.subset(training, (trainer.shares / np.bincount(cells))[cells])
     solver = replace(trainer.solver, rows=replace(rows, table=table))
-    fold = replace(trainer, solver=solver, negative=negative, training=np.ones_like(negative))
+    fold = replace(trainer, solver=solver, negative=negative)
     plain = fold.plain(None, _TOL, Log(30))
     logistic = fold.logistic(plain.solution.x, _TOL, Log(30))
     sigmoid = fold.sigmoid(logistic, _TOL, Log(30))

@@ -1,25 +1,43 @@
 """A cap on false positives for any classifier."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin
-from sklearn_compose.estimators.inputs import check_target, make_generator
-from sklearn_compose.estimators.labels import (
-    BinaryClassifierMixin,
-    encode_classes,
-    positive_index,
+from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin, safe_threshold
+from sklearn_compose.estimators.mixins import BinaryClassifierMixin
+from sklearn_compose.estimators.score_noise import score_noise
+from sklearn_compose.inputs.features import check_column_order
+from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
+from sklearn_compose.inputs.pairing import (
+    check_order,
+    indexable_rows,
+    n_rows,
+    pair_rows,
+    take_params,
+    take_rows,
 )
+from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.inputs.targets import check_target, check_weights
 
 _MIN_UNKNOWNS = 10
+_SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
+_CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too
+_INSPECTED_POSITIVES = 2000  # are enough to see that none is caught
+
+
+def _delegates(method: str) -> Callable[[Any], bool]:
+    return lambda self: hasattr(getattr(self, "estimator_", self.estimator), method)
 
 
 @with_shared_docs
@@ -46,7 +64,8 @@ class NeymanPearsonThresholdClassifier(
     estimator_ : classifier
         The classifier, fitted without the held-out negatives.
     threshold_ : float
-        A row is predicted positive if its score for ``pos_label_`` is above this.
+        A row is predicted positive if its score for ``pos_label_`` is above this. Where
+        probabilities round to 0 or 1 around it, the scores and this are log-odds.
     {certificate}
 
     Examples
@@ -58,6 +77,8 @@ class NeymanPearsonThresholdClassifier(
     >>> model.fit(X, y).certified_
     True
     """
+
+    _in_log_odds = False
 
     def __init__(
         self,
@@ -82,7 +103,13 @@ class NeymanPearsonThresholdClassifier(
             setattr(tags.input_tags, name, getattr(inner, name))
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Route what ``fit`` is given to the classifier's ``fit``."""
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(estimator=self.estimator, method_mapping=mapping)
+
+    def fit(self, X: Any, y: Any, **params: Any) -> Self:
         """Fit the classifier on some rows, and the threshold on the other negatives.
 
         Parameters
@@ -91,6 +118,9 @@ class NeymanPearsonThresholdClassifier(
             Whatever the classifier takes.
         y : array-like of shape (n_samples,)
             Labels of two classes. For a frozen classifier, negatives alone will do.
+        **params : dict
+            For the classifier's ``fit``, which gets the entries of its own rows. Weights
+            do not reach the threshold: the cap is on the unweighted rate.
         """
         self._check_cap()
         if not any(hasattr(self.estimator, m) for m in ("decision_function", "predict_proba")):
@@ -101,9 +131,17 @@ class NeymanPearsonThresholdClassifier(
         frozen = isinstance(self.estimator, FrozenEstimator)
         if get_tags(self.estimator).input_tags.pairwise and not frozen:
             raise ValueError("estimator takes a precomputed kernel, whose rows cannot be held out.")
-        X = X if hasattr(X, "shape") or isinstance(X, list) else np.asarray(X)
-        y = check_target(self, y, len(X) if isinstance(X, list) else X.shape[0], numeric=False)
-        self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
+        if get_config()["enable_metadata_routing"]:
+            params = process_routing(self, "fit", **params).estimator.fit
+        check_order({"X": X, "y": y, **params})
+        X = indexable_rows(X)
+        rows = np.empty((n_rows(X), 0))  # X itself is for the classifier to judge
+        _, y, weights = pair_rows(rows, np.asarray, y=y, sample_weight=params.get("sample_weight"))
+        y = check_target(y, numeric=False)
+        check_column_order(self, X, reset=True)
+        self.classes_, codes = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
+        if not frozen:
+            require_weighted_classes(self.classes_, codes, check_weights(weights, len(y)))
         self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
         positive = y == self.pos_label_
         if frozen and (positive.all() or not np.isin(y, self.classes_).all()):
@@ -116,41 +154,76 @@ class NeymanPearsonThresholdClassifier(
         held_out = self._hold_out(positive, n_unknowns, make_generator(self.random_state))
         self.estimator_ = clone(self.estimator)
         if not frozen:
-            self.estimator_.fit(_take(X, ~held_out), y[~held_out])
+            self.estimator_.fit(
+                take_rows(X, ~held_out), y[~held_out], **take_params(params, ~held_out)
+            )
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
             if hasattr(self.estimator_, name):
                 setattr(self, name, getattr(self.estimator_, name))
 
-        scores = self._scores(_take(X, held_out if held_out.any() else ~positive))
-        if not np.isfinite(scores).all():
-            raise ValueError("The classifier's scores contain NaN or infinity.")
-        self.threshold_ = self._calibrate(
-            scores, bool(held_out.any()), float(np.median(np.abs(scores)))
-        )
+        self._set_threshold(X, positive, held_out)
         return self
+
+    def _set_threshold(self, X: Any, positive: Mask, held_out: Mask) -> None:
+        certifying, self._in_log_odds = bool(held_out.any()), False
+        negatives = take_rows(X, held_out if certifying else ~positive)
+        if not np.isfinite(scores := self._scores(negatives)).all():
+            raise ValueError("The classifier's scores contain NaN or infinity.")
+        threshold = self._calibrate(scores, certifying)
+        if (
+            not hasattr(self.estimator_, "decision_function")
+            and abs(threshold - 0.5) > 0.5 - _SATURATED
+        ):
+            # Log-odds order the rows as the probabilities do, so this choice only breaks ties.
+            odds = self._log_odds(negatives)
+            if abs(refined := self._calibrate(odds, certifying)) < _CERTAIN:
+                scores, threshold, self._in_log_odds = odds.astype(float), refined, True
+        errors = score_noise(self._raw_scores, negatives, scores, threshold)
+        self.threshold_ = safe_threshold(scores, threshold, *errors)
+
+        some = positive & (np.cumsum(positive) % (positive.sum() // _INSPECTED_POSITIVES + 1) == 0)
+        caught = self._scores(take_rows(X, some)) if some.any() else np.empty(0)
+        self._warn_if_blind(scores, caught, self.threshold_)
 
     def decision_function(self, X: Any) -> Array:
         """Return the scores less the threshold, signed so that ``classes_[1]`` is positive."""
         check_is_fitted(self, "threshold_")
+        check_column_order(self, X, reset=False)
         margins = self._scores(X) - self.threshold_
         return margins if self.pos_label_ == self.classes_[1] else -margins
 
+    @available_if(_delegates("predict_proba"))
+    def predict_proba(self, X: Any) -> Array:
+        """Return the classifier's own probabilities, which know nothing of the threshold."""
+        check_is_fitted(self, "threshold_")
+        check_column_order(self, X, reset=False)
+        return self.estimator_.predict_proba(X)
+
+    @available_if(_delegates("predict_log_proba"))
+    def predict_log_proba(self, X: Any) -> Array:
+        """Return the logarithms of the classifier's own probabilities."""
+        check_is_fitted(self, "threshold_")
+        check_column_order(self, X, reset=False)
+        return self.estimator_.predict_log_proba(X)
+
     def _scores(self, X: Any) -> Array:
         """Return scores that are higher for the positive class."""
+        return self._raw_scores(X).astype(float)
+
+    def _raw_scores(self, X: Any) -> np.ndarray:
         index = positive_index(self.classes_, self.pos_label_)
         if hasattr(self.estimator_, "decision_function"):
-            return (2 * index - 1) * np.asarray(self.estimator_.decision_function(X), float).ravel()
-        return np.asarray(self.estimator_.predict_proba(X), dtype=float)[:, index]
+            return (2 * index - 1) * np.asarray(self.estimator_.decision_function(X)).ravel()
+        if self._in_log_odds:
+            return self._log_odds(X)
+        return np.asarray(self.estimator_.predict_proba(X))[:, index]
 
-
-def _take(X: Any, rows: Mask) -> Any:
-    """Select rows, and keep the kind of table."""
-    if rows.all():
-        return X
-    positions = np.flatnonzero(rows)
-    if isinstance(X, list):
-        return [X[position] for position in positions]
-    if sparse.issparse(X):
-        return X.tocsr()[positions]
-    return X.iloc[positions] if hasattr(X, "iloc") else X[positions]
+    def _log_odds(self, X: Any) -> np.ndarray:
+        index = positive_index(self.classes_, self.pos_label_)
+        with np.errstate(divide="ignore"):
+            if hasattr(self.estimator_, "predict_log_proba"):
+                logs = np.asarray(self.estimator_.predict_log_proba(X))
+            else:
+                logs = np.log(self.estimator_.predict_proba(X))
+        return np.clip(logs[:, index] - logs[:, 1 - index], -_CERTAIN, _CERTAIN)

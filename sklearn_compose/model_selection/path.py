@@ -10,9 +10,12 @@ from sklearn.utils import Bunch
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array
+from sklearn_compose._warnings import once
 from sklearn_compose.estimators.holdings import UnboundedError
+from sklearn_compose.inputs.pairing import check_order
 
 
+@once()
 def risk_path(
     estimator: Any,
     X: Any,
@@ -65,6 +68,7 @@ def risk_path(
     array([1430., 1430., 1430., 1462., 1552.])
     """
     check_count("n_points", n_points, 2)
+    check_order({"X": X, "y": y, "sample_weight": sample_weight})
     model, head = clone(estimator), []
     if isinstance(model, Pipeline):
         front, (name, model) = model[:-1], model.steps[-1]

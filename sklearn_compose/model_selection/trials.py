@@ -21,7 +21,7 @@ import sklearn_compose
 from sklearn_compose._arguments import check_count
 from sklearn_compose._fingerprint import fingerprint
 from sklearn_compose._warnings import warn
-from sklearn_compose.estimators.inputs import make_generator
+from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.model_selection.metadata import share_out
 from sklearn_compose.model_selection.results import TrialResults
 from sklearn_compose.model_selection.splits import Trial, make_trials

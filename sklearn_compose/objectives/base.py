@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
 from sklearn_compose.data.table import RowVector, Table
@@ -19,6 +21,15 @@ class Outer(NamedTuple):
     scale: float
     #: Whether the whole objective is known to be convex around these moments.
     convex: bool
+
+
+class Precision(NamedTuple):
+    """What rounding leaves of an objective."""
+
+    #: The least size that a gap is measured against, since a perfect fit has none.
+    floor: float
+    #: The rounding error of the value.
+    rounding: float
 
 
 class Objective(ABC):
@@ -40,6 +51,16 @@ class Objective(ABC):
     def next_level(self, moments: Array) -> Formula | None:
         """Return the formula that takes these estimated sums as its input, if there is one."""
         return None
+
+    def precision(self, scale: float, size: float) -> Precision:
+        """Judge a value of size ``scale``, made of scores whose terms have this ``size``."""
+        floor = (1e-8 * size) ** 2  # the loss of residuals that have lost half their digits
+        return Precision(floor, 1e-15 * (8 * (scale + floor) + size * np.sqrt(scale + floor)))
+
+    def value(self, table: Table, x: Array) -> float:
+        """Return the objective with nothing smoothed."""
+        formula = self.formula()
+        return self.outer(table.sweep(formula, x)[1].moments, formula.params).value
 
     @abstractmethod
     def kink_distance(self, scores: Array, targets: Array) -> Array:

@@ -90,11 +90,8 @@ class LinearProblem:
             self.oracle_calls += 2 * self.n_terms
         outer = self.objective.outer(sums.moments, formula.params)
         gradient = outer.gradient @ sums.jacobian.reshape(-1, len(x))
-        # A perfect fit has no size for its gap to be relative to, so the scale has a
-        # floor: the loss of residuals that have lost half their digits.
-        size = self.rows.score_size(x)
-        scale = outer.scale + (1e-8 * size) ** 2
-        rounding = 1e-15 * (8 * scale + size * np.sqrt(scale))
+        floor, rounding = self.objective.precision(outer.scale, self.rows.score_size(x))
+        scale = outer.scale + floor
         return Snapshot(x, outer.value, gradient, scale, rounding, formula, scores, sums, outer)
 
     def estimates(

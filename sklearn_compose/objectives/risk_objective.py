@@ -9,8 +9,13 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula, Jet, Real
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives import losses
-from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.base import Objective, Outer, Precision
 from sklearn_compose.objectives.risks import Risk, Variance
+from sklearn_compose.objectives.row_losses import RowLosses
+
+# A hedge can cancel a linear loss altogether. The default tol times this share of a score's
+# terms is still above their rounding error.
+_LINEAR_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,8 @@ class RiskObjective(Objective):
     risk: Risk
     loss: Callable[[Real, Real, float], Jet]
     width: float = 0.0
+    #: For a linear loss, the size of a typical score, which the optimum's may be far below.
+    unit: float = 0.0
 
     @property
     def has_barrier(self) -> bool:
@@ -44,6 +51,15 @@ class RiskObjective(Objective):
         outer = self.risk.outer(moments[0], params[1])
         return outer._replace(convex=True) if self.loss is losses.negative_return else outer
 
+    def precision(self, scale: float, size: float) -> Precision:
+        if self.loss is not losses.negative_return:
+            return super().precision(scale, size)
+        floor = _LINEAR_FLOOR * max(size, self.unit)
+        return Precision(floor, 1e-15 * (8 * (scale + floor) + size))
+
+    def value(self, table: Table, x: Array) -> float:
+        return self.risk.value(self.losses_at(table, x))
+
     def kink_distance(self, scores: Array, targets: Array) -> Array:
         ones = np.ones(len(targets))
         if self.loss not in (losses.huber, losses.log_cosh):
@@ -52,8 +68,10 @@ class RiskObjective(Objective):
         slope = self.loss(scores, targets, self.width)[1]
         return np.divide(scores - targets, slope, out=ones, where=slope != 0)
 
-    def row_losses(self, table: Table, scores: RowVector) -> tuple[Array, Array]:
-        """Return every row's loss and weight."""
+    def row_losses(self, table: Table, scores: RowVector) -> RowLosses:
         loss, width = self.loss, self.width
-        pieces = table.map(lambda block, piece: loss(piece, block.targets, width)[0], scores)
-        return np.concatenate(pieces), table.weights
+        pieces = table.vector(lambda block, piece: loss(piece, block.targets, width)[0], scores)
+        return RowLosses.on(table, pieces)
+
+    def losses_at(self, table: Table, x: Array) -> RowLosses:
+        return self.row_losses(table, table.sweep(self.formula(), x)[0])

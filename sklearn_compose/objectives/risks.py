@@ -7,16 +7,14 @@ that its moments are measured from, and the rest are its own constants.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Jet, Real, compilable
 from sklearn_compose.objectives.base import Outer, chain
-
-#: Computes every row's loss, and returns them with weights that sum to 1.
-Losses: TypeAlias = Callable[[], tuple[Array, Array]]
+from sklearn_compose.objectives.row_losses import RowLosses
 
 
 @dataclass(frozen=True)
@@ -36,11 +34,13 @@ class Risk(ABC):
     kinked: ClassVar[bool] = True
     #: Whether the smoothing is a barrier, whose curvature lies in a few changing rows.
     barrier: ClassVar[bool] = False
+    #: Whether the aversion is in units of 1 / loss. Otherwise it has none.
+    has_units: ClassVar[bool] = False
     #: The gap that smoothing may leave, as a multiple of ``tol``.
     slack: ClassVar[float] = 1.0
 
     @abstractmethod
-    def spread(self, losses: Array, weights: Array) -> float:
+    def spread(self, losses: RowLosses) -> float:
         """Return the measure of spread that the aversion weighs."""
 
     @abstractmethod
@@ -48,22 +48,22 @@ class Risk(ABC):
         """Return the smoothed risk as a function of the moments."""
 
     @abstractmethod
-    def pivot(self, moments: Array, losses: Losses) -> float | None:
+    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float | None:
         """Return the pivot, given the moments about zero; or None if zero will do."""
 
-    def value(self, losses: Array, weights: Array) -> float:
+    def value(self, losses: RowLosses) -> float:
         """Return the risk itself, with no smoothing."""
-        return float(weights @ losses + self.aversion * self.spread(losses, weights))
+        return losses.mean + self.aversion * self.spread(losses)
 
-    def recession(self, losses: Array, weights: Array) -> float:
+    def recession(self, losses: RowLosses) -> float:
         """Return the limit of ``value(t * losses) / t`` as ``t`` grows."""
-        return self.value(losses, weights)
+        return self.value(losses)
 
-    def bias(self, losses: Array, weights: Array) -> float:
+    def bias(self, losses: RowLosses) -> float:
         """Bound the gap to the true optimum, at the smoothed risk's optimum."""
         return 0.0
 
-    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+    def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         """Return the first smoothing for these losses."""
         return 0.0
 
@@ -90,15 +90,16 @@ class Variance(Risk):
     centred: bool = True
 
     moments, n_moments, monotone, kinked = staticmethod(two_moments), 2, False, False
+    has_units = True
 
-    def spread(self, losses: Array, weights: Array) -> float:
-        return float(weights @ np.square(losses - weights @ losses))
+    def spread(self, losses: RowLosses) -> float:
+        return losses.variance
 
-    def recession(self, losses: Array, weights: Array) -> float:
-        riskless = self.spread(losses, weights) <= 1e-14 * (weights @ losses) ** 2
-        return float(weights @ losses) if riskless or not self.aversion else np.inf
+    def recession(self, losses: RowLosses) -> float:
+        riskless = losses.variance <= 1e-14 * losses.mean**2
+        return losses.mean if riskless or not self.aversion else np.inf
 
-    def pivot(self, moments: Array, losses: Losses) -> float | None:
+    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float | None:
         # Only a variance that is a small difference of large moments needs a second sweep.
         about_zero = self.outer(moments, 0.0)
         return (
@@ -120,11 +121,11 @@ class Variance(Risk):
 class _Root(Risk):
     """A risk of ``aversion * sqrt(v)``, which has a kink where ``v`` is zero."""
 
-    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+    def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         return 0.01 * spread
 
-    def bias(self, losses: Array, weights: Array) -> float:
-        spread = self.spread(losses, weights)
+    def bias(self, losses: RowLosses) -> float:
+        spread = self.spread(losses)
         smoothed = np.hypot(spread, self.smoothing)
         return self.aversion * spread * self.smoothing**2 / (smoothed * (smoothed + spread))
 
@@ -137,10 +138,10 @@ class _Root(Risk):
 class Deviation(_Root, Variance):
     """``mean(l) + aversion * sqrt(var(l))``."""
 
-    recession, kinked = Risk.recession, True
+    recession, kinked, has_units = Risk.recession, True, False
 
-    def spread(self, losses: Array, weights: Array) -> float:
-        return super().spread(losses, weights) ** 0.5
+    def spread(self, losses: RowLosses) -> float:
+        return losses.variance**0.5
 
 
 @compilable
@@ -160,10 +161,11 @@ class Semideviation(_Root):
 
     moments, n_moments, pivots_on_mean = staticmethod(upper_moments), 4, True
 
-    def spread(self, losses: Array, weights: Array) -> float:
-        return float(weights @ np.square(np.maximum(losses - weights @ losses, 0))) ** 0.5
+    def spread(self, losses: RowLosses) -> float:
+        mean = losses.mean
+        return float(losses.average(lambda loss: np.square(np.maximum(loss - mean, 0)))) ** 0.5
 
-    def pivot(self, moments: Array, losses: Losses) -> float:
+    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float:
         return moments[0]
 
     def outer(self, moments: Array, pivot: float) -> Outer:

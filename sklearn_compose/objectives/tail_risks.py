@@ -6,7 +6,9 @@ then has curvature in proportion to its nearness, and the barrier can fade in fe
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -14,7 +16,8 @@ from scipy import special
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Jet, Real, compilable
 from sklearn_compose.objectives.base import Outer, chain
-from sklearn_compose.objectives.risks import Losses, Risk
+from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.row_losses import RowLosses
 
 
 class _TailRisk(Risk):
@@ -28,10 +31,10 @@ class _TailRisk(Risk):
         """The weight of the tail measure. The rest is on the mean."""
 
     @abstractmethod
-    def _guess_pivot(self, losses: Array, weights: Array) -> float: ...
+    def _guess_pivot(self, losses: RowLosses) -> float: ...
 
-    def pivot(self, moments: Array, losses: Losses) -> float:
-        return self._solve_pivot(*losses())
+    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float:
+        return self._solve_pivot(losses())
 
     def outer(self, moments: Array, pivot: float) -> Outer:
         # One Newton step in the pivot accounts for how it moves with the losses.
@@ -42,16 +45,16 @@ class _TailRisk(Risk):
         hessian = np.diag([0.0, 0.0, -share / curvature, 0.0])
         return Outer(sum(parts), gradient, lambda: hessian, sum(map(abs, parts)), True)
 
-    def _duals(self, losses: Array, pivot: float) -> tuple[Array, Array]:
+    def _duals(self, pivot: float, losses: Array) -> tuple[Array, Array]:
         """Return ``f'`` and ``f''`` for each row."""
         params = np.array([0.0, pivot, *self.constants])
         return type(self).moments((losses, 1.0, 0.0), losses, params)[2][:2]
 
-    def _solve_pivot(self, losses: Array, weights: Array) -> float:
+    def _solve_pivot(self, losses: RowLosses) -> float:
         """Find where ``f'`` has a mean of 1, by bracketed Newton steps on its reciprocal."""
-        pivot, low, high = self._guess_pivot(losses, weights), -np.inf, np.inf
+        pivot, low, high = self._guess_pivot(losses), -np.inf, np.inf
         for _ in range(100):
-            slope, curvature = (weights @ values for values in self._duals(losses, pivot))
+            slope, curvature = losses.average(partial(self._duals, pivot))
             if not abs(slope - 1) > 1e-9:
                 break
             low, high = (pivot, high) if slope > 1 else (low, pivot)
@@ -89,38 +92,46 @@ def entropic_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, J
 class Entropic(_TailRisk):
     """``log(mean(exp(aversion * l))) / aversion``."""
 
-    moments, _tail_share = staticmethod(entropic_moments), 1.0
+    moments, _tail_share, has_units = staticmethod(entropic_moments), 1.0, True
 
     @property
     def constants(self) -> tuple[float, float]:
         return self.smoothing, self.aversion
 
-    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+    def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         # A mild aversion leaves no row's dual near zero, and needs no barrier to speak of.
-        mild = self.aversion * (losses[weights > 0].max() - weights @ losses) < 10
+        mild = self.aversion * (losses.largest - losses.mean) < 10
         return 1e-6 * spread if mild else spread
 
-    def spread(self, losses: Array, weights: Array) -> float:
-        return self.value(losses, weights) - float(weights @ losses)
+    def spread(self, losses: RowLosses) -> float:
+        return self.value(losses) - losses.mean
 
-    def value(self, losses: Array, weights: Array) -> float:
-        top, rate = losses[weights > 0].max(), self.aversion or 1e-200
-        exponents = rate * np.minimum(losses - top, 0.0)
-        total = weights @ np.exp(exponents)
-        log_total = np.log1p(weights @ np.expm1(exponents)) if total > 0.5 else np.log(total)
+    def value(self, losses: RowLosses) -> float:
+        top, rate = losses.largest, self.aversion or 1e-200
+
+        def powers(loss: Array) -> tuple[Array, Array]:
+            exponents = rate * np.minimum(loss - top, 0.0)
+            return np.exp(exponents), np.expm1(exponents)
+
+        total, less_one = losses.average(powers)
+        log_total = np.log1p(less_one) if total > 0.5 else np.log(total)
         return float(top + log_total / rate)
 
-    def recession(self, losses: Array, weights: Array) -> float:
-        return losses[weights > 0].max() if self.aversion else float(weights @ losses)
+    def recession(self, losses: RowLosses) -> float:
+        return losses.largest if self.aversion else losses.mean
 
-    def bias(self, losses: Array, weights: Array) -> float:
-        duals = self._duals(losses, self._solve_pivot(losses, weights))[0]
-        duals = duals / (weights @ duals)
-        entropy = weights @ special.kl_div(duals, 1.0) / self.aversion
-        return float(self.value(losses, weights) - (weights * duals) @ losses + entropy)
+    def bias(self, losses: RowLosses) -> float:
+        duals, rate = partial(self._duals, self._solve_pivot(losses)), self.aversion
+        total = losses.average(duals)[0]
 
-    def _guess_pivot(self, losses: Array, weights: Array) -> float:
-        return self.value(losses, weights)
+        def dual_objective(loss: Array) -> Array:
+            tilt = duals(loss)[0] / total
+            return tilt * loss - special.kl_div(tilt, 1.0) / rate
+
+        return float(self.value(losses) - losses.average(dual_objective))
+
+    def _guess_pivot(self, losses: RowLosses) -> float:
+        return self.value(losses)
 
 
 @compilable
@@ -155,26 +166,21 @@ class TailMean(_TailRisk):
     def _tail_share(self) -> float:
         return self.aversion
 
-    def smoothing_from(self, losses: Array, weights: Array, spread: float) -> float:
+    def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         return 0.1 * self.fraction * spread
 
-    def spread(self, losses: Array, weights: Array) -> float:
-        edge = self._guess_pivot(losses, weights)
-        return float(edge + weights @ np.maximum(losses - edge, 0) / self.fraction)
+    def spread(self, losses: RowLosses) -> float:
+        edge = losses.tail_edge(self.fraction)
+        excess = losses.average(lambda loss: np.maximum(loss - edge, 0))
+        return float(edge + excess / self.fraction)
 
-    def value(self, losses: Array, weights: Array) -> float:
-        return super().value(losses, weights) - self.aversion * float(weights @ losses)
+    def value(self, losses: RowLosses) -> float:
+        return super().value(losses) - self.aversion * losses.mean
 
-    def bias(self, losses: Array, weights: Array) -> float:
-        pivot = self._solve_pivot(losses, weights)
-        dual = pivot + (weights * self._duals(losses, pivot)[0]) @ (losses - pivot)
-        return float(self.aversion * (self.spread(losses, weights) - dual))
+    def bias(self, losses: RowLosses) -> float:
+        pivot = self._solve_pivot(losses)
+        dual = pivot + losses.average(lambda loss: self._duals(pivot, loss)[0] * (loss - pivot))
+        return float(self.aversion * (self.spread(losses) - dual))
 
-    def _guess_pivot(self, losses: Array, weights: Array) -> float:
-        """Return the loss at which the tail begins."""
-        if weights.min() == weights.max():
-            rank = max(len(losses) - 1 - int(self.fraction * len(losses)), 0)
-            return np.partition(losses, rank)[rank]
-        order = np.argsort(-losses)
-        rank = int(np.searchsorted(np.cumsum(weights[order]), self.fraction))
-        return losses[order[min(rank, len(losses) - 1)]]
+    def _guess_pivot(self, losses: RowLosses) -> float:
+        return losses.tail_edge(self.fraction)

@@ -11,8 +11,9 @@ from sklearn_compose._arguments import check_number
 from sklearn_compose._typing import Array
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin
-from sklearn_compose.estimators.inputs import check_target
-from sklearn_compose.estimators.labels import label_positions, positive_index
+from sklearn_compose.inputs.labels import label_positions, positive_index
+from sklearn_compose.inputs.scoring import predicted
+from sklearn_compose.inputs.targets import check_target, collected
 from sklearn_compose.plotting.base import Display
 
 
@@ -90,8 +91,8 @@ class NeymanPearsonROCDisplay(Display):
             raise ValueError(f"{type(model).__name__} is not a Neyman-Pearson classifier.")
         check_is_fitted(model)
         index = positive_index(model.classes_, model.pos_label_)
-        scores = (2 * index - 1) * np.asarray(estimator.decision_function(X))
-        y = check_target(model, y, len(scores), numeric=False)
+        scores, y = predicted(estimator.decision_function, X, y=y)
+        scores, y = (2 * index - 1) * collected(scores), check_target(y, numeric=False)
         positive = label_positions(model.classes_, y) == index
         if positive.all() or not positive.any():
             raise ValueError("y must have both classes.")

@@ -8,7 +8,7 @@ import sklearn
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_compose import (
@@ -24,6 +24,10 @@ from tests.reference import make_classification, make_regression, mean_variance_
 
 
 def faulty_checks(estimator):
+    if isinstance(estimator, MeanVariancePortfolio):
+        return {"check_estimators_nan_inf": "it puts the NaN in an asset that is not held"}
+    if hasattr(getattr(estimator, "estimator", None), "predict_proba"):
+        return {"check_classifiers_train": "it wants the threshold at a probability of 0.5"}
     if not (sklearn.__version__.startswith("1.6") and isinstance(estimator, GroupedByLabel)):
         return {}
     reason = "scikit-learn 1.6 makes y binary by its first row, which differs between the two fits"
@@ -33,7 +37,7 @@ def faulty_checks(estimator):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:Certifying", "ignore:Every value in X is positive", "ignore:The model predicts only one"
+    "ignore:(Certifying|Every value|These columns|The model|The fit is worse|The classifier)"
 )
 @parametrize_with_checks(
     [
@@ -48,6 +52,7 @@ def faulty_checks(estimator):
         NeymanPearsonClassifier(),
         NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
         NeymanPearsonThresholdClassifier(LogisticRegression()),
+        NeymanPearsonThresholdClassifier(RidgeClassifier()),
         GroupedByLabel(bound=0.8),
         GroupedByLabel("covariance", bound=0.5),
     ],

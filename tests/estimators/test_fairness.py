@@ -1,3 +1,5 @@
+import enum
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -148,8 +150,28 @@ def test_bad_groups_are_named():
         (np.where(groups, np.nan, 1), "missing values"),
         (pd.array(["a", None] * 200, dtype="string"), "missing values"),
         (["a", None] * 200, "missing values"),
+        (["a", np.nan] * 200, "missing values"),
+        (pd.to_datetime(["2020", None] * 200), "missing values"),
+        (np.array(["2020", "NaT"] * 200, "datetime64[D]"), "missing values"),
+        (X[:, 0], "400 groups in 400 rows"),
+        (np.column_stack([np.arange(400) % 19, np.arange(400) % 20]), "380 groups"),
     ]:
         with pytest.raises(ValueError, match=message):
             FairClassifier("equal_opportunity").fit(X, y, sensitive_features=features)
     with pytest.raises(ValueError, match="exactly one place"):
         FairClassifier(sensitive_columns=0).fit(X, y, sensitive_features=groups)
+
+
+def test_groups_need_no_order():
+    X, y, groups = make_classification()
+    members = np.array(list(enum.Enum("Side", ["left", "right"])))
+    model = FairClassifier().fit(X, y, sensitive_features=members[groups].tolist())
+    assert_array_equal(model.groups_, members)
+    assert_array_equal(model.coef_, FairClassifier().fit(X, y, sensitive_features=groups).coef_)
+
+
+def test_a_scoring_monitor_follows_the_fit():
+    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="accuracy")
+    X, y, groups = make_classification()
+    model = FairClassifier().set_callbacks(monitor).fit(X, y, sensitive_features=groups)
+    assert len(monitor.get_logs().data) == model.n_iter_ + 1

@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.feature_extraction.text import CountVectorizer
@@ -10,6 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.naive_bayes import GaussianNB
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
@@ -74,7 +76,7 @@ def test_the_cap_is_on_the_right_class(make, labels, index):
 @both
 @pytest.mark.parametrize("pos_label", [0, 1])
 @pytest.mark.parametrize("confidence", [None, 0.95])
-@pytest.mark.filterwarnings("ignore::RuntimeWarning:sklearn.naive_bayes")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:sklearn.naive_bayes", "ignore:The classifier")
 def test_the_cap_holds_under_ties(make, confidence, pos_label):
     y = np.arange(600) % 2
     X = np.random.default_rng(0).integers(2, size=(600, 1)) * 1e-3 + 0.1
@@ -85,7 +87,8 @@ def test_the_cap_holds_under_ties(make, confidence, pos_label):
 @pytest.mark.parametrize("surrogate", ["auto", "logistic", "sigmoid"])
 def test_constant_features_predict_no_positive(surrogate):
     X, y = np.ones((600, 2)), np.arange(600) % 2
-    assert not NeymanPearsonClassifier(surrogate=surrogate).fit(X, y).predict(X).any()
+    with pytest.warns(UserWarning, match="100.0% of the negatives tie"):
+        assert not NeymanPearsonClassifier(surrogate=surrogate).fit(X, y).predict(X).any()
 
 
 @both
@@ -100,6 +103,7 @@ def test_too_few_negatives_fall_back_with_a_warning(make, negatives, size):
 
 
 @pytest.mark.parametrize("n_rows", [1500, 70_000])
+@pytest.mark.filterwarnings("ignore:The classifier")
 def test_calibration_rows_play_no_part_in_training(n_rows):
     X, y, _ = make_classification(n_rows, 12)
     seen = []
@@ -150,6 +154,7 @@ def test_held_out_misses_on_real_tables(name, most):
     assert np.mean(misses[::2]) <= min(most, np.mean(misses[1::2]) + 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The classifier")
 def test_a_frozen_classifier_calibrates_on_every_negative():
     X, y, _ = make_classification(1000)
     tree = DecisionTreeClassifier(max_depth=6, min_samples_leaf=10).fit(X[:500], y[:500])
@@ -212,3 +217,110 @@ def test_the_certified_threshold_keeps_most_of_the_gain_on_churn():
         predicted = NeymanPearsonClassifier(random_state=seed).fit(train, y_train).predict(test)
         misses.append(1 - predicted[y_test == 1].mean())
     assert np.mean(misses) <= 0.55
+
+
+@pytest.mark.filterwarnings("ignore:The classifier")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_the_cap_holds_on_a_few_distinct_rows_in_any_batch_and_dtype(wrapped, dtype):
+    """The population is five rows, and one that ties with the threshold would break the cap."""
+    rng, chances = np.random.default_rng(0), np.array([0.4, 0.3, 0.19, 0.1, 0.01])
+    model = (
+        NeymanPearsonThresholdClassifier(LogisticRegression(), random_state=0)
+        if wrapped
+        else NeymanPearsonClassifier(random_state=0)
+    )
+    y, caught = np.repeat([0, 1], [1000, 100]), 0
+    for _ in range(20):
+        rows = (rng.normal(size=(5, 30)) + 3).astype(dtype)
+        drawn = np.r_[rng.choice(5, 1000, p=chances), rng.choice(5, 100, p=chances[::-1])]
+        model.fit(rows[drawn], y)
+        for given in (np.float32(rows), np.float64(rows)):
+            alone = np.concatenate([model.predict(row[None]) for row in given])
+            assert chances @ (alone | model.predict(given)) <= 0.05
+        caught += model.predict(rows)[-1]
+    assert caught >= 15
+
+
+@pytest.mark.filterwarnings("ignore:The classifier")
+def test_a_warm_start_that_saw_the_calibration_rows_is_not_used():
+    rng, y, rates = np.random.default_rng(0), np.repeat([0, 1], [130, 40]), []
+    for seed in range(10):
+        X = rng.standard_normal((170, 100)) + 0.1 * y[:, None]
+        model = NeymanPearsonClassifier(confidence=None, alpha=0, warm_start=True, tol=1e-4)
+        model.set_params(random_state=seed).fit(X, y).set_params(confidence=0.95).fit(X, y)
+        rates.append(stats.norm.cdf(model.intercept_[0] / np.linalg.norm(model.coef_)))
+    assert model.certified_
+    assert np.sum(np.array(rates) > 0.05) <= stats.binom.ppf(0.999, 10, 0.05)
+
+
+def test_callbacks_never_see_the_calibration_rows():
+    pytest.importorskip("sklearn.callback")
+    seen = []
+
+    class Watcher:
+        def setup(self, estimator, context):
+            pass
+
+        def on_fit_task_end(self, estimator, context, *, X=None, y=None):
+            seen.append((len(X), len(y)))
+
+        teardown, on_fit_task_begin = setup, on_fit_task_end
+
+    model = NeymanPearsonClassifier().set_callbacks(Watcher()).fit(*make_classification()[:2])
+    assert model.n_calibration_ > 0
+    assert set(seen) == {(400 - model.n_calibration_,) * 2}
+
+
+def test_a_held_out_row_that_is_not_finite_is_named():
+    X, y, _ = make_classification()
+    X[y == 0, 2] = np.where(np.arange(np.sum(y == 0)) == 5, np.nan, X[y == 0, 2])
+    for seed in range(6):
+        with pytest.raises(ValueError, match="NaN in column 2"):
+            NeymanPearsonClassifier(random_state=seed).fit(X, y)
+
+
+@pytest.mark.parametrize(("max_fpr", "size"), [(0.3, 2), (0.5, 3), (0.1, 2), (0.2, 4)])
+@pytest.mark.filterwarnings("ignore:Certifying")
+def test_the_two_counts_agree_at_the_boundary(max_fpr, size):
+    X, y, _ = make_classification()
+    confidence = round(1 - (1 - max_fpr) ** size, 10)
+    needed = guarantee.negatives_needed(max_fpr, confidence)
+    assert needed in (size, size + 1)
+    for count in (needed - 1, needed):
+        model = NeymanPearsonClassifier(max_fpr, confidence=confidence, calibration_size=count)
+        assert model.fit(X, y).certified_ == (count == needed)
+
+
+@pytest.mark.parametrize("coarse", [DecisionTreeClassifier(), KNeighborsClassifier(1)])
+def test_scores_too_coarse_to_catch_anything_draw_a_warning(coarse):
+    X, y, _ = make_classification(1000)
+    with pytest.warns(UserWarning, match="negatives tie at the highest score") as caught:
+        NeymanPearsonThresholdClassifier(coarse, random_state=0).fit(X, y)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("pos_label", [0, 1])
+def test_log_odds_break_the_ties_of_rounded_probabilities(pos_label):
+    X, y, _ = make_classification(3000, 1)
+    X = np.repeat(X, 300, axis=1)  # naive Bayes counts the evidence 300 times
+    model = NeymanPearsonThresholdClassifier(GaussianNB(), pos_label=pos_label, random_state=0)
+    flagged = model.fit(X, y).predict(X) == pos_label
+    assert np.mean(model.predict_proba(X)[y != pos_label, pos_label] == 1) > 0.1
+    assert flagged[y != pos_label].mean() < 0.05 < 0.1 < flagged[y == pos_label].mean()
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_fit_parameters_reach_the_classifier_with_their_own_rows(routing):
+    X, y, _ = make_classification()
+
+    class Spy(LogisticRegression):
+        def fit(self, X, y, sample_weight=None):
+            assert_array_equal(sample_weight, np.abs(X[:, 0]))
+            return super().fit(X, y, sample_weight)
+
+    with sklearn.config_context(enable_metadata_routing=routing):
+        inner = Spy().set_fit_request(sample_weight=True) if routing else Spy()
+        model = NeymanPearsonThresholdClassifier(inner).fit(X, y, sample_weight=np.abs(X[:, 0]))
+    assert model.certified_
+    assert_array_equal(model.predict_proba(X), model.estimator_.predict_proba(X))

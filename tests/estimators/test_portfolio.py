@@ -166,3 +166,36 @@ def test_the_scorer_ignores_y_in_a_pipeline_too():
     pipeline = make_pipeline(MeanVariancePortfolio()).fit(RETURNS)
     scorer = make_risk_scorer("variance", risk_aversion=1)
     assert scorer(pipeline, RETURNS, RETURNS[:, 0]) == pipeline.score(RETURNS)
+
+
+def test_only_the_assets_held_need_a_return():
+    frame = pd.DataFrame(RETURNS).add_prefix("x")
+    model = MeanVariancePortfolio().fit(frame)
+    expected, idle = model.predict(frame), frame.columns[model.weights_ == 0]
+    frame.loc[::3, idle] = np.nan
+    assert len(idle)
+    assert_allclose(model.predict(frame), expected)
+    frame.iloc[4, model.weights_.argmax()] = np.nan
+    with pytest.raises(ValueError, match=f"NaN in column 'x{model.weights_.argmax()}', at row 4"):
+        model.predict(frame)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1, 100])
+@pytest.mark.parametrize("risk", AVERSIONS)
+def test_a_perfect_hedge_converges(risk, scale):
+    returns = scale * np.outer(RETURNS[:, 0], [1, -1])
+    aversion = {"cvar": 1, "variance": 1e12, "entropic": 1e9}.get(risk, 5)
+    assert_allclose(MeanVariancePortfolio(aversion, risk=risk).fit(returns).weights_, 0.5, 1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n_dates", [6, 12, 300])
+def test_columns_that_cannot_be_returns_are_named(n_dates):
+    frame = pd.DataFrame(RETURNS[:n_dates]).add_prefix("x").assign(cash=1e-4)
+    MeanVariancePortfolio().fit(frame)
+    MeanVariancePortfolio().fit(100 * frame)
+    for column in (20240101 + np.arange(n_dates), 50 * np.cumprod(1 + frame["x0"])):
+        with pytest.warns(UserWarning, match="not returns: 'odd'\\."):
+            MeanVariancePortfolio().fit(frame.assign(odd=column))
+    with pytest.warns(UserWarning, match="look like prices"):
+        MeanVariancePortfolio().fit(100 * np.cumprod(1 + frame))

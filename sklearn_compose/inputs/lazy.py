@@ -7,16 +7,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from sklearn_compose.data.chunks import map_rows
+
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def is_lazy(X: Any) -> bool:
     return hasattr(X, "__dask_graph__") and hasattr(X, "to_delayed")
-
-
-def in_memory(values: Any) -> Any:
-    """Compute a lazy vector, such as the target."""
-    return values.compute() if is_lazy(values) else values
 
 
 def stand_in(X: Any) -> Any:
@@ -40,8 +37,6 @@ def lazy_for_dask(method: _Method) -> _Method:
     def predict(self: Any, X: Any) -> Any:
         if not is_lazy(X):
             return method(self, X)
-        from sklearn_compose.data.distributed import map_rows
-
         # A copy, so that a later fit does not change what is computed.
         of_chunk = getattr(copy.copy(self), method.__name__)
         return map_rows(of_chunk, X, example=method(self, stand_in(X)))

@@ -3,13 +3,24 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.estimators.lazy import in_memory, lazy_for_dask
+
+MAX_CLASSES = 1000
+#: More classes or groups than this need `_ROWS_EACH` rows each on average. With fewer rows
+#: they are measurements or identifiers, and would cost minutes for a useless model.
+_MANY, _ROWS_EACH = 100, 4
+
+
+def check_category_count(name: str, noun: str, count: int, n_rows: int, limit: int) -> None:
+    """Refuse more classes or groups than any real use has."""
+    if count > limit or count > max(_MANY, n_rows / _ROWS_EACH):
+        raise ValueError(
+            f"{name} has {count:,} {noun} in {n_rows:,} rows. The limit is {limit:,}, and more "
+            f"than {_MANY} need {_ROWS_EACH} rows each on average. If the values are "
+            "measurements, cut them into bins; otherwise merge the rare ones."
+        )
 
 
 def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]:
@@ -18,11 +29,19 @@ def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]
         classes = np.unique(y)
     except TypeError as error:
         raise ValueError(f"y has missing labels, or labels of mixed types: {error}") from error
-    check_classification_targets(classes if len(classes) <= 2 else y)
+    if classes.dtype.kind == "f" and np.isinf(classes).any():
+        raise ValueError("Input y contains infinity.")
+    try:
+        check_classification_targets(np.repeat(classes, 3))  # or it warns of too few rows
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y must hold class labels. {error}") from error
+    if not len(classes):
+        raise ValueError("y has 0 sample(s); rows of two classes are needed.")
     if len(classes) < 2:
         raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; two are needed.")
     if binary and len(classes) > 2:
         raise ValueError(f"Only binary classification is supported. y has {len(classes)} classes.")
+    check_category_count("y", "classes", len(classes), len(y), MAX_CLASSES)
     return classes, np.searchsorted(classes, y)
 
 
@@ -47,30 +66,3 @@ def positive_index(classes: np.ndarray, pos_label: Any) -> int:
     if pos_label is not None and pos_label not in labels:
         raise ValueError(f"pos_label={pos_label!r} is not one of the classes {labels}.")
     return 1 if pos_label is None else labels.index(pos_label)
-
-
-class LazyClassifierMixin(ClassifierMixin):
-    """A classifier whose predictions may be lazy."""
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy of the predictions."""
-        y, predictions, weights = map(in_memory, (y, self.predict(X), sample_weight))
-        return accuracy_score(y, predictions, sample_weight=weights)
-
-
-class BinaryClassifierMixin(LazyClassifierMixin):
-    """Predicts ``classes_[1]`` where ``decision_function`` is positive."""
-
-    classes_: np.ndarray
-    decision_function: Any
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
-    @lazy_for_dask
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the predicted class of each row."""
-        above = self.decision_function(X) > 0
-        return self.classes_[above.astype(np.intp)]

@@ -1,0 +1,1 @@
+"""Users' tables, targets, weights, labels and groups, turned into checked arrays."""

@@ -1,0 +1,126 @@
+"""X as a matrix, with errors that name the column at fault."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
+
+from sklearn_compose._typing import Indices, Matrix
+from sklearn_compose._warnings import warn
+from sklearn_compose.data.block import find_non_finite
+from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.inputs.columns import column_labels, frame_columns, is_frame, to_feature
+from sklearn_compose.inputs.lazy import is_lazy, stand_in
+
+
+def as_matrix(X: Any) -> Matrix:
+    """Return X as a dense or canonical CSR matrix of floats, copying only if need be.
+
+    Finiteness is not checked: see `non_finite_error`.
+    """
+    X = as_table(X)
+    if is_frame(X, "X"):
+        columns = None if _is_plain(X) else frame_columns(X)
+    else:
+        plain = sparse.issparse(X) or (X.dtype.kind not in "OUST" and not np.ma.is_masked(X))
+        columns = None if plain else enumerate(X.T)
+    if columns is not None and X.shape[1]:
+        parts = [to_feature(column, label) for label, column in columns]
+        narrow = all(part.dtype == np.float32 for part in parts)
+        X = np.array(parts, np.float32 if narrow else float).T
+    X = check_array(X, "csr", dtype=[np.float64, np.float32], ensure_all_finite=False)
+    if sparse.issparse(X):
+        X = sparse.csr_array(X)  # shares the entries, but not the flags that are set below
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+    return X
+
+
+def _is_plain(frame: Any) -> bool:
+    """Whether a frame is pandas' wrapping of an array or a sparse matrix, and so needs no copy."""
+    if not nw.dependencies.is_pandas_like_dataframe(frame):
+        return False
+    dtypes = set(frame.dtypes)
+    return all(isinstance(d, np.dtype) and d.kind in "biuf" for d in dtypes) or all(
+        getattr(d, "fill_value", None) == 0 for d in dtypes
+    )
+
+
+def as_table(X: Any) -> Any:
+    """Return X as something whose columns can be taken, with text and numbers kept apart."""
+    if not (is_lazy(X) or is_frame(X, "X") or sparse.issparse(X) or isinstance(X, np.ndarray)):
+        try:
+            plain = np.asarray(X)
+        except ValueError as error:
+            raise ValueError(f"X must have rows of one length: {error}") from error
+        X = np.asarray(X, dtype=object) if plain.dtype.kind in "US" else plain
+    if len(X.shape) != 2:
+        raise ValueError(
+            f"Expected a 2D array for X, got shape {X.shape}. Reshape your data with "
+            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row."
+        )
+    return X
+
+
+def take_columns(table: Any, positions: Indices) -> Any:
+    """Select columns by position, and keep the kind of table."""
+    if hasattr(table, "iloc"):
+        return table.iloc[:, positions]
+    if sparse.issparse(table):
+        return table.tocsr()[:, positions]
+    if not is_lazy(table) and is_frame(table, "X"):
+        return nw.from_native(table)[:, positions.tolist()].to_native()
+    return table[:, positions.tolist()]
+
+
+def check_columns(estimator: Any, table: Any, *, reset: bool) -> None:
+    """Record the number and the labels of the columns, or compare them with the record."""
+    validate_data(estimator, stand_in(table), reset=reset, skip_check_array=True)
+    check_column_order(estimator, table, reset=reset)
+
+
+def check_column_order(estimator: Any, table: Any, *, reset: bool) -> None:
+    """Watch over labels that are not strings, which scikit-learn does not keep."""
+    labels = column_labels(table) or []
+    labels = [] if all(isinstance(label, str) for label in labels) else _printed(labels)
+    if reset:
+        vars(estimator).pop("_column_labels", None)
+        if labels:
+            estimator._column_labels = np.array(labels)
+        return
+    known = getattr(estimator, "_column_labels", np.empty(0)).tolist()
+    if labels != known and sorted(labels) == sorted(known):
+        warn(
+            "X has the column labels seen in fit, but in another order. Labels that are not "
+            "strings are not matched, so the columns are used by position. Reorder them."
+        )
+
+
+def column_names(estimator: Any) -> list[str]:
+    """Return how messages name each column that a fitted estimator has seen."""
+    if hasattr(estimator, "_column_labels"):
+        return estimator._column_labels.tolist()
+    return _printed(getattr(estimator, "feature_names_in_", range(estimator.n_features_in_)))
+
+
+def _printed(labels: Any) -> list[str]:
+    return [repr(label.item() if isinstance(label, np.generic) else label) for label in labels]
+
+
+def non_finite_error(estimator: Any, X: Matrix, names: list[str]) -> ValueError:
+    """Explain why arithmetic on X gave a NaN or an infinity."""
+    chunked = isinstance(X, Chunks)
+    finds, edges = (X.map(find_non_finite), X.edges) if chunked else ([find_non_finite(X)], [0])
+    for found, edge in zip(finds, edges, strict=False):
+        if found is not None:
+            row, column, value = found
+            return ValueError(
+                f"Input X contains {'NaN' if np.isnan(value) else 'infinity'} in column "
+                f"{names[column]}, at row {edge + row}. {type(estimator).__name__} needs finite "
+                "values: impute them, or drop those rows."
+            )
+    return ValueError("The data overflow float64 arithmetic; express them in larger units.")

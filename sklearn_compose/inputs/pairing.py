@@ -1,0 +1,175 @@
+"""Keeping each row of X with its own target, weight and group."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from numbers import Real
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Mask
+from sklearn_compose._warnings import warn
+from sklearn_compose.data import chunks
+from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.inputs.columns import is_frame, to_array
+from sklearn_compose.inputs.lazy import is_lazy
+
+
+def pair_rows(
+    X: Any, convert: Callable[[Any], Any], lead: str = "X", *, keep: bool = False, **columns: Any
+) -> list[Any]:
+    """Return ``convert(X)``, and each of the columns as an array with as many rows.
+
+    ``lead`` is the name of X in messages. For a Dask X, the lazy inputs are computed in one
+    graph and returned as `Chunks` with the same edges. They stay in a cluster's memory.
+    Without one they are computed again for each pass, unless ``keep`` is set or that would
+    change their order.
+    """
+    if columns.get("y", ()) is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    given = {lead: X} | {name: values for name, values in columns.items() if values is not None}
+    if isinstance(given.get("sample_weight"), Real):  # one weight for all rows
+        del given["sample_weight"]
+    lazy = {name: chunks.row_chunks(values) for name, values in given.items() if is_lazy(values)}
+    converters = {name: partial(to_array, name=name) for name in given} | {lead: convert}
+    found = {name: converters[name](given[name]) for name in given if name not in lazy}
+    orders: dict[str, tuple[int, int]] = {}
+    if lazy:
+        keep |= _share_a_shuffle(list(given), lazy) or lead not in lazy
+        computed, orders = _compute_together(lazy, converters, keep)
+        found |= computed
+
+    rows = found.pop(lead)
+    if isinstance(rows, Chunks) and not len(rows):
+        raise ValueError(f"{lead} has no rows.")
+    for name, values in found.items():
+        if len(values) != rows.shape[0]:
+            raise ValueError(
+                f"Found input variables with inconsistent numbers of samples: {lead} has "
+                f"{rows.shape[0]} rows, but {name} has {len(values)}."
+            )
+        if isinstance(values, Chunks) and isinstance(rows, Chunks):
+            found[name] = replace(values, pieces=rows.beside(values), edges=rows.edges)
+        elif isinstance(values, Chunks):
+            found[name] = values.collect()
+    check_order(given, orders)
+    return [rows, *(found.get(name, values) for name, values in columns.items())]
+
+
+def check_order(given: dict[str, Any], lazy_orders: dict[str, Any] | None = None) -> None:
+    """Warn of a pandas index that has the first one's labels in another order."""
+    orders = dict(lazy_orders or {})
+    indexes = {name: index for name in given if (index := _index(given[name])) is not None}
+    if orders or not all(index.equals(next(iter(indexes.values()))) for index in indexes.values()):
+        orders |= {name: _joined_order([(0, _order(given[name]))]) for name in indexes}
+    first, *others = [name for name in given if name in orders] or [""]
+    moved = [k for k in others if orders[k][0] == orders[first][0] and orders[k] != orders[first]]
+    if moved:
+        warn(
+            f"The index of {' and '.join(moved)} has the labels of {first}'s, but in another "
+            f"order. Rows are paired by position; to pair them by label, use .loc[{first}.index]."
+        )
+
+
+def indexable_rows(X: Any) -> Any:
+    """Return whatever another estimator takes as X, in a form whose rows can be selected."""
+    if is_lazy(X):
+        raise ValueError("X is a Dask collection, whose rows cannot be handed on; compute it.")
+    sized = is_frame(X, "X") or hasattr(X, "shape") or isinstance(X, list | tuple)
+    X = X if sized else np.asarray(X)
+    if getattr(X, "shape", None) == ():
+        raise ValueError(f"X must have rows; got {X!r}.")
+    return X
+
+
+def n_rows(values: Any) -> int:
+    return values.shape[0] if hasattr(values, "shape") else len(values)
+
+
+def take_params(params: dict[str, Any], rows: Mask) -> dict[str, Any]:
+    """Select rows from those of a fit's parameters that have an entry for each row."""
+
+    def by_row(value: Any) -> bool:
+        sized = getattr(value, "shape", hasattr(value, "__len__"))
+        return bool(sized) and not isinstance(value, str | Mapping) and n_rows(value) == len(rows)
+
+    return {k: take_rows(value, rows) if by_row(value) else value for k, value in params.items()}
+
+
+def take_rows(values: Any, rows: Mask) -> Any:
+    """Select rows, and keep the kind of container."""
+    if rows.all():
+        return values
+    if isinstance(values, Chunks):
+        return values.take(rows)
+    positions = np.flatnonzero(rows)
+    if isinstance(values, list | tuple):
+        return [values[position] for position in positions]
+    if sparse.issparse(values):
+        return values.tocsr()[positions]
+    if hasattr(values, "iloc"):
+        return values.iloc[positions]
+    if nw.dependencies.is_into_dataframe(values) or nw.dependencies.is_into_series(values):
+        return nw.from_native(values, allow_series=True)[positions].to_native()
+    return values.take(positions) if hasattr(values, "null_count") else values[positions]
+
+
+def _share_a_shuffle(names: list[str], lazy: dict[str, list[Any]]) -> bool:
+    """Whether the order of the rows lasts for one computation, which all inputs must share."""
+    steps = {name: chunks.unordered_steps(lazy[name]) if name in lazy else set() for name in names}
+    for name in names:
+        if steps[name] != steps[names[0]]:
+            raise ValueError(
+                f"The rows of {names[0]} and {name} cannot be paired: one has been shuffled, as "
+                "in a merge or set_index, whose order differs in each computation, and the other "
+                "does not share it. Pass columns of one Dask DataFrame, or persist that first."
+            )
+    return bool(steps[names[0]])
+
+
+def _compute_together(
+    lazy: dict[str, list[Any]], converters: dict[str, Any], keep: bool
+) -> tuple[dict[str, Chunks], dict[str, tuple[int, int]]]:
+    """Convert every chunk in one graph, and return them with the order of each index."""
+    reads = [chunks.submit(partial(_read, converters[name]), lazy[name]) for name in lazy]
+    kept = chunks.persist(list(chain(*reads)), here=keep)
+    every_piece, summaries = (pair[0] for pair in kept), iter(chunks.compute([p[1] for p in kept]))
+    found, orders = {}, {}
+    for name, given in lazy.items():
+        pieces = list(islice(every_piece, len(given)))
+        shapes, prints, index_orders = zip(*islice(summaries, len(given)), strict=True)
+        found[name] = Chunks.of(chunks.submit(chunks.unchanged, pieces, prints), shapes)
+        starts = np.cumsum([0, *(shape[0] for shape in shapes)]).tolist()
+        if None not in index_orders:
+            orders[name] = _joined_order(list(zip(starts, index_orders, strict=False)))
+    return found, orders
+
+
+def _read(convert: Callable[[Any], Any], chunk: Any) -> tuple[Any, tuple[Any, ...]]:
+    piece = convert(chunk) if chunk.shape[0] else np.empty(0)
+    return piece, (piece.shape, chunks.fingerprint(piece), _order(chunk))
+
+
+def _index(values: Any) -> Any:
+    dependencies = nw.dependencies
+    indexed = dependencies.is_pandas_dataframe(values) or dependencies.is_pandas_series(values)
+    return values.index if indexed else None
+
+
+def _order(values: Any) -> tuple[int, int] | None:
+    """Return the sum of the hashes of an index's labels, and that of each times its position."""
+    if (index := _index(values)) is None:
+        return None
+    hashes = nw.dependencies.get_pandas().util.hash_pandas_object(index).to_numpy()
+    return int(hashes.sum()), int(hashes @ np.arange(len(hashes), dtype=np.uint64))
+
+
+def _joined_order(runs: list[tuple[int, Any]]) -> tuple[int, int]:
+    """Return `_order` of an index, from the first row and the `_order` of each of its runs."""
+    labels = sum(total for _, (total, _) in runs)
+    positions = sum(start * total + placed for start, (total, placed) in runs)
+    return labels % 2**64, positions % 2**64
