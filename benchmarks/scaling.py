@@ -113,12 +113,12 @@ def driver_memory() -> Iterator[list[str]]:
     import dask.array as da
     from distributed import Client
 
-    rng, cap = da.random.default_rng(0), {"sklearn_compose.sample-memory": "16MiB"}
+    rng, cap = da.random.default_rng(0), {"sklearn_compose.sample-memory": "4MiB"}
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=2, **settings), dask.config.set(cap):
-        for risk in ("variance", "semideviation", "cvar"):
-            model, peaks = RiskAverseRegressor(risk, random_state=0), []
-            for rows in (400_000, 400_000, 4_000_000):  # the first loads the kernels
+        for risk in ("variance", "semideviation", "entropic"):
+            model, peaks = RiskAverseRegressor(risk, risk_aversion=0.1, random_state=0), []
+            for rows in (200_000, 200_000, 2_000_000):  # the first loads the kernels
                 table = rng.standard_normal((rows, 12), chunks=(rows // 8, 12)).persist()
                 X, noise, weights = table[:, :10], table[:, 10], table[:, 11] ** 2
                 peaks.append(peak_memory(partial(model.fit, X, X.sum(axis=1) + noise, weights)))
@@ -141,6 +141,6 @@ def run() -> dict[str, str]:
             ["", "round trips", "bytes to the driver"], list(cluster_traffic())
         ),
         "scaling-driver": rst_table(
-            ["risk", "400,000 rows", "4,000,000 rows"], list(driver_memory())
+            ["risk", "200,000 rows", "2,000,000 rows"], list(driver_memory())
         ),
     }

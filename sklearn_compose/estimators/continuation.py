@@ -41,7 +41,8 @@ def minimise_risk(
         value, penalty = risk.value(losses), solver.penalty.value(x)
         scale = abs(losses.mean) + abs(value - losses.mean) + penalty
         scale += objective.precision(scale, rows.score_size(x)).floor
-        bias = stage.risk.bias(losses) / scale if scale else 0.0
+        pivot = solution.snapshot.formula.params[1]
+        bias = stage.risk.bias(losses, pivot) / scale if scale else 0.0
         # The stage's own tolerance is relative to a size that includes the smoothing.
         inflated = solution.snapshot.scale > 2 * scale > 0
         sharp = bias <= allowed and not inflated

@@ -59,7 +59,7 @@ class Risk(ABC):
         """Return the limit of ``value(t * losses) / t`` as ``t`` grows."""
         return self.value(losses)
 
-    def bias(self, losses: RowLosses) -> float:
+    def bias(self, losses: RowLosses, pivot: float) -> float:
         """Bound the gap to the true optimum, at the smoothed risk's optimum."""
         return 0.0
 
@@ -124,7 +124,7 @@ class _Root(Risk):
     def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         return 0.01 * spread
 
-    def bias(self, losses: RowLosses) -> float:
+    def bias(self, losses: RowLosses, pivot: float) -> float:
         spread = self.spread(losses)
         smoothed = np.hypot(spread, self.smoothing)
         return self.aversion * spread * self.smoothing**2 / (smoothed * (smoothed + spread))

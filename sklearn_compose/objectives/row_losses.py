@@ -1,7 +1,7 @@
 """A loss for each row, read only through sums, so that the rows may stay on a cluster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,8 +11,8 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.table import RowVector, Table
 
 _FEW_ROWS = 2**15  # one round trip for so many numbers is cheaper than one for each sum
-_CUTS = 64  # from each piece, in a round of the search for a quantile
-_MAX_CUTS = 1024  # in all, since every piece answers with a number for each
+_CUTS = 1024  # from each piece, in a round of the search for a quantile
+_MAX_CUTS = 8192  # in all, since every piece answers with a number for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class RowLosses:
     map: Callable[[Callable[[Array, Array], Any]], list[Any]]
     #: Whether the pieces are in this process.
     local: bool = True
+    _tail_means: dict[float, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, losses: Array, weights: Array) -> Self:
@@ -55,6 +56,14 @@ class RowLosses:
     def largest(self) -> float:
         """The largest loss that has any weight."""
         return max(self.map(lambda losses, w: losses.max(where=w > 0, initial=-np.inf)))
+
+    def tail_mean(self, fraction: float) -> float:
+        """Return the mean of the worst ``fraction`` of the weight."""
+        if fraction not in self._tail_means:
+            edge = self.tail_edge(fraction)
+            excess = self.average(lambda losses: np.maximum(losses - edge, 0))
+            self._tail_means[fraction] = float(edge + excess / fraction)
+        return self._tail_means[fraction]
 
     def tail_edge(self, fraction: float) -> float:
         """Return a loss at which the worst ``fraction`` of the weight begins."""

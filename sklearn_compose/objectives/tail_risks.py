@@ -120,8 +120,8 @@ class Entropic(_TailRisk):
     def recession(self, losses: RowLosses) -> float:
         return losses.largest if self.aversion else losses.mean
 
-    def bias(self, losses: RowLosses) -> float:
-        duals, rate = partial(self._duals, self._solve_pivot(losses)), self.aversion
+    def bias(self, losses: RowLosses, pivot: float) -> float:
+        duals, rate = partial(self._duals, pivot), self.aversion
         total = losses.average(duals)[0]
 
         def dual_objective(loss: Array) -> Array:
@@ -170,15 +170,12 @@ class TailMean(_TailRisk):
         return 0.1 * self.fraction * spread
 
     def spread(self, losses: RowLosses) -> float:
-        edge = losses.tail_edge(self.fraction)
-        excess = losses.average(lambda loss: np.maximum(loss - edge, 0))
-        return float(edge + excess / self.fraction)
+        return losses.tail_mean(self.fraction)
 
     def value(self, losses: RowLosses) -> float:
         return super().value(losses) - self.aversion * losses.mean
 
-    def bias(self, losses: RowLosses) -> float:
-        pivot = self._solve_pivot(losses)
+    def bias(self, losses: RowLosses, pivot: float) -> float:
         dual = pivot + losses.average(lambda loss: self._duals(pivot, loss)[0] * (loss - pivot))
         return float(self.aversion * (self.spread(losses) - dual))
 
