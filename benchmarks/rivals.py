@@ -9,14 +9,15 @@ from sklearn.linear_model import ElasticNet
 from benchmarks.harness import duration, race, rst_table, versus
 from benchmarks.regression import ALPHA, RISK_AVERSION, TABLES, fit
 from sklearn_compose import MeanVarianceRegressor
-from sklearn_compose.engine.metric import make_metric
+from sklearn_compose.engine.metrics.norms import make_metric
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.safeguard import advance
-from sklearn_compose.estimators.starts import cold_start
+from sklearn_compose.objectives.linear_problem import LinearProblem
 from sklearn_compose.objectives.losses import squared_error
-from sklearn_compose.objectives.problem import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
+from sklearn_compose.training.starts import regression_start
+from sklearn_compose.training.table_solver import Sample
 
 
 def preconditioned_lbfgs(X: np.ndarray, y: np.ndarray) -> tuple[float, int]:
@@ -26,9 +27,9 @@ def preconditioned_lbfgs(X: np.ndarray, y: np.ndarray) -> tuple[float, int]:
         RiskObjective(Variance(RISK_AVERSION), squared_error),
         np.broadcast_to(1 / len(y), len(y)),
     )
-    with model._solver(model._read(X)[0], y - y.mean(), weights, intercept=True) as solver:
+    with model._solver(Sample(X, y, weights, intercept=True, residual=True)) as solver:
         problem = LinearProblem(solver.rows, objective)
-        point = Point.evaluate(problem, solver.penalty, cold_start(solver, objective))
+        point = Point.evaluate(problem, solver.penalty, regression_start(solver, objective))
         hessian = problem.hessian(point.snapshot, solver.rows.pilot_size, 0.0)
         inverse, pairs = make_metric(hessian, solver.penalty.l2).solver(np.arange(len(point.x))), []
         for _ in range(300):

@@ -2,15 +2,14 @@
 An efficient frontier, and what is left of it
 =============================================
 
-Daily prices of twenty large US stocks, as bundled with skfolio. The risk of a portfolio
-carries over to later years much better than its mean return does.
+Daily prices of twenty large US stocks, as bundled with skfolio. The risk of a
+portfolio carries over to later years much better than its mean return does.
 """
 
 from skfolio.datasets import load_sp500_dataset
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
-
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.plotting import RiskFrontierDisplay
@@ -23,7 +22,9 @@ model = make_pipeline(
 )
 display = RiskFrontierDisplay.from_estimator(model, past, X_test=future)
 equal = future.mean(axis=1)
-display.ax_.plot(equal.std(), equal.mean(), "k*", label="equal weights, held out")
+display.ax_.plot(
+    equal.std(), equal.mean(), "k*", label="equal weights, held out"
+)
 _ = display.ax_.legend()
 
 # %%
@@ -34,5 +35,8 @@ search = GridSearchCV(
     scoring=make_risk_scorer("cvar", risk_aversion=0.5, tail_fraction=0.05),
     cv=TimeSeriesSplit(4),
 ).fit(past)
-for name, daily in {"equal weights": equal, "chosen": search.predict(future)}.items():
+for name, daily in {
+    "equal weights": equal,
+    "chosen": search.predict(future),
+}.items():
     print(f"{name:14} mean {daily.mean():.3%}, deviation {daily.std():.2%}")

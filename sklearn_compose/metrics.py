@@ -15,7 +15,12 @@ from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.pairing import pair_rows
-from sklearn_compose.inputs.scoring import predicted, regression_losses, true_class_values, weighted
+from sklearn_compose.inputs.predictions import (
+    predicted,
+    regression_losses,
+    true_class_values,
+    weighted,
+)
 from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_names import make_risk
@@ -96,15 +101,11 @@ class _RiskScorer(BaseEstimator):
 
     def _losses(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> RowLosses:
         loss = self.loss
-        if loss == "auto":
+        if loss == "auto" and is_classifier(estimator):
+            loss = "log_loss"
+        elif loss == "auto":
             portfolio = y is None or isinstance(final_step(estimator), MeanVariancePortfolio)
-            loss = (
-                "log_loss"
-                if is_classifier(estimator)
-                else "negative_return"
-                if portfolio
-                else "squared_error"
-            )
+            loss = "negative_return" if portfolio else "squared_error"
         if loss == "log_loss":
             method = estimator.predict_proba
             chances, _, weights = true_class_values(estimator, method, X, y, sample_weight)

@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from benchmarks.paper.problem import MeanVariance
-from sklearn_compose.engine.composition import Composition
+from sklearn_compose.engine.composition.levels import Composition
 
 Trace = Iterator[tuple[int, np.ndarray]]
 

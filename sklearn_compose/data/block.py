@@ -8,11 +8,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from sklearn_compose._costs import SMALL_ENTRIES, TILE_ENTRIES
 from sklearn_compose._typing import Array, Indices, Matrix
-
-#: Below this much work, NumPy on a copy beats loading a kernel.
-SMALL_ENTRIES = 2**20
-_TILE_ENTRIES = 2**16  # stays in the L2 cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +103,7 @@ class Block:
 
     def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
         """Yield the design in dense pieces. A piece is overwritten by the next."""
-        height = min(max(_TILE_ENTRIES // self.width, min_rows), max(len(self), 1))
+        height = min(max(TILE_ENTRIES // self.width, min_rows), max(len(self), 1))
         by_column = is_column_major(self.matrix)
         buffer = np.ones((height, self.width), order="F" if by_column else "C")
         for start in range(0, len(self), height):
@@ -178,7 +175,7 @@ class Block:
     def _pieces(self) -> Iterator[tuple[slice, Matrix]]:
         """Yield the stored rows in pieces, so that no copy or cast of them is large."""
         whole = sparse.issparse(self.matrix)
-        height = max(len(self) if whole else _TILE_ENTRIES // self.width, 64)
+        height = max(len(self) if whole else TILE_ENTRIES // self.width, 64)
         for start in range(0, len(self), height):
             positions = slice(start, min(start + height, len(self)))
             yield positions, self.stored(positions)

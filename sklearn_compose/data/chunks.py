@@ -161,9 +161,5 @@ def map_rows(function: Callable[[Any], np.ndarray], X: Any, example: np.ndarray)
     empty = example[:0]
     results = submit(lambda chunk: function(chunk) if chunk.shape[0] else empty, row_chunks(X))
     lengths = [np.nan] * len(results) if hasattr(X, "columns") else X.chunks[0]
-    return da.concatenate(
-        [
-            da.from_delayed(result, (length, *empty.shape[1:]), meta=empty)
-            for result, length in zip(results, lengths, strict=True)
-        ]
-    )
+    shapes = [(length, *empty.shape[1:]) for length in lengths]
+    return da.concatenate(list(map(partial(da.from_delayed, meta=empty), results, shapes)))

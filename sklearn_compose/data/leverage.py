@@ -35,12 +35,8 @@ class LeverageEstimator:
 
     def measure(self) -> RowVector:
         """Estimate every row's leverage, in one pass."""
-        table, width, sketch, squared_norms = (
-            self._table,
-            self._table.width,
-            self._sketch,
-            self._norms,
-        )
+        table, width = self._table, self._table.width
+        sketch, squared_norms = self._sketch, self._norms
         # A pilot misjudges the directions that it holds by few rows or by none. Rows in
         # them have a squared norm near the pilot's size or above; others, near the width.
         doubtful = self._size / 4 + 3 * width

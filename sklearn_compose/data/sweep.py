@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_compose._costs import SMALL_ENTRIES
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
@@ -45,9 +46,8 @@ def sweep(
 
     moments = np.empty((n_cells, formula.n_moments))
     jacobian = np.empty((n_cells, formula.n_moments, len(x)))
-    for cells in np.array_split(
-        np.arange(n_cells), min(n_cells * len(block) // 2**20 + 1, n_cells)
-    ):
+    n_parts = min(n_cells * len(block) // SMALL_ENTRIES + 1, n_cells)
+    for cells in np.array_split(np.arange(n_cells), n_parts):
         weights = block.weights * (block.cells == cells[:, None])
         moments[cells] = weights @ values.T
         stack = (weights[:, None] * slopes).reshape(-1, len(block))

@@ -10,27 +10,17 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
-from sklearn_compose.data import kernel, sweep
-from sklearn_compose.data.block import SMALL_ENTRIES, Block, copy_rows, is_column_major
+from sklearn_compose.data import sweep
+from sklearn_compose.data.block import Block, copy_rows, is_column_major
 from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.kernels import fused_sweep
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
 
 #: A number for each row, in one piece for each block. Only its table can read it.
 RowVector: TypeAlias = Sequence[Any]
-
-_ROW_OVERHEAD = 16  # what a row's formula costs, in entries
-_BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
-_MAX_BLOCKS = 16
-_MAX_BLOCK_ROWS = 2**17  # more blocks than that are made to keep temporaries small
-#: No square array is ever formed for a table wider than this.
-MAX_GRAM_ORDER = 4096
-
-
-def is_large(n_rows: int, row_entries: float) -> bool:
-    """Whether a table repays compiled kernels and threads."""
-    return n_rows * (row_entries + _ROW_OVERHEAD) > SMALL_ENTRIES
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +65,12 @@ class Table:
         positions: Any = slice(0, n_rows) if rows is None else np.flatnonzero(rows)
         # Only large row-major arrays are read as fast through a list of rows as in turn.
         by_row = not (sparse.issparse(matrix) or is_column_major(matrix))
-        if rows is not None and not (by_row and is_large(n_rows, n_columns)):
+        if rows is not None and not (by_row and costs.is_large(n_rows, n_columns)):
             matrix, positions = copy_rows(matrix, positions), slice(0, n_rows)
         row_entries = matrix.nnz / n_rows if sparse.issparse(matrix) else n_columns
         centre = np.zeros(n_columns)
-        table = cls(
-            blocks=(),
-            n_rows=n_rows,
-            n_cells=n_cells,
-            row_entries=row_entries,
-            centre=centre,
-            intercept=intercept,
-            column_major=is_column_major(matrix),
-            compiled=is_large(n_rows, row_entries),
-            threads=threads,
-        )
+        layout = is_column_major(matrix), costs.is_large(n_rows, row_entries)
+        table = cls((), n_rows, n_cells, row_entries, centre, intercept, *layout, threads)
         whole = Block(matrix, positions, targets, weights, cells, centre, intercept)
         return replace(table, blocks=Block.with_contiguous_vectors(table.of(whole).blocks))
 
@@ -101,17 +82,14 @@ class Table:
     @property
     def has_gram(self) -> bool:
         """Whether a square array as wide as the table is small, or no larger than it."""
-        no_larger = self.width**2 <= self.n_rows * self.row_entries
-        return self.width <= 400 or (self.width <= MAX_GRAM_ORDER and no_larger)
+        return costs.gram_fits(self.width, self.n_rows * self.row_entries)
 
     @property
     def sampling_cost(self) -> float:
         """The cost of drawing a row and reading it, over that of reading it in turn."""
-        # On a narrow table a full Hessian costs less than the sampling would.
-        narrow = self.width < 12 and self.n_rows < 200_000
-        if narrow or not (self.compiled and self.has_gram):
+        if not (self.compiled and self.has_gram):
             return math.inf
-        return 2 + 200 / (self.row_entries + _ROW_OVERHEAD) + 4 * self.column_major
+        return costs.sampling_cost(self.n_rows, self.width, self.row_entries, self.column_major)
 
     @property
     def max_sample(self) -> int:
@@ -121,15 +99,21 @@ class Table:
     @property
     def passes(self) -> ModuleType:
         """The module whose functions sweep a block: compiled, or in NumPy."""
-        return kernel if self.compiled else sweep
+        return fused_sweep if self.compiled else sweep
 
     def of(self, block: Block) -> "Table":
         """Return a table like this one that holds the rows of ``block``."""
-        work = len(block) * (self.row_entries + _ROW_OVERHEAD)
-        count = int(min(work / max(_BLOCK_WORK, 16 * self.width), _MAX_BLOCKS, len(block)))
-        if self.width <= MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
+        work = len(block) * (self.row_entries + costs.ROW_OVERHEAD)
+        count = int(
+            min(
+                work / max(costs.BLOCK_WORK, costs.ROW_OVERHEAD * self.width),
+                costs.MAX_BLOCKS,
+                len(block),
+            )
+        )
+        if self.width <= costs.MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
             count = min(count, max(len(block) // (2 * self.width), 2))
-        count = max(count, len(block) // _MAX_BLOCK_ROWS * self.has_gram)
+        count = max(count, len(block) // costs.MAX_BLOCK_ROWS * self.has_gram)
         if count < 2 or not self.compiled:
             return replace(self, blocks=[block], n_rows=len(block))
         edges = np.linspace(0, len(block), count - count % 2 + 1).astype(int).tolist()
@@ -175,7 +159,7 @@ class Table:
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
         total = np.zeros((2, self.width, self.width))
-        stride = _MAX_BLOCKS if self.width <= 256 else self.threads.count
+        stride = costs.MAX_BLOCKS if self.width <= costs.STACKED_GRAM_ORDER else self.threads.count
         for start in range(0, len(self.blocks), stride):
             some = slice(start, start + stride)
             for parts in self.threads.map(Block.gram, self.blocks[some], weights[some]):
@@ -197,9 +181,7 @@ class Table:
         """Return a copy with only these columns of the design, given in order."""
         if len(columns) == self.width:
             return self
-        blocks, sizes = self.derive(
-            lambda block: (kept := block.keep_columns(columns), kept.matrix.size)
-        )
+        blocks, sizes = self.derive(lambda b: (kept := b.keep_columns(columns), kept.matrix.size))
         features = columns[columns < len(self.centre)]
         return replace(
             self,
@@ -219,31 +201,20 @@ class Table:
     def subset(self, rows: Mask, weights: Array) -> "Table":
         """Return a copy of some rows, with a weight for each of them."""
         chosen, _ = self.select(
-            lambda block, piece: (block.take(np.flatnonzero(piece)), np.empty(0)),
-            self.split(rows),
+            lambda b, own: (b.take(np.flatnonzero(own)), own[:0]), self.split(rows)
         )
-        matrix = chosen.stored()
-        table = Table.from_arrays(
-            matrix,
-            chosen.targets,
-            weights,
-            chosen.cells,
-            self.n_cells,
-            intercept=self.intercept,
-            threads=self.threads,
-        )
+        arrays = chosen.stored(), chosen.targets, weights, chosen.cells, self.n_cells
+        table = Table.from_arrays(*arrays, intercept=self.intercept, threads=self.threads)
         return table.centred(self.centre)
 
     def gather(self, block: Block) -> Block:
         """Copy a small selection from a column-major matrix, reading each column once."""
         matrix = block.matrix
-        if (
-            not (is_column_major(matrix) and matrix.flags.f_contiguous)
-            or 6 * len(block) > self.n_rows
-        ):
+        by_column = is_column_major(matrix) and matrix.flags.f_contiguous
+        if not by_column or costs.GATHER_SHARE * len(block) > self.n_rows:
             return block
         copy = np.empty((matrix.shape[1], len(block)), matrix.dtype)
-        shares = min(self.threads.count, copy.size // 2**17 + 1)
+        shares = min(self.threads.count, copy.size // costs.GATHER_WORK + 1)
         self.threads.map(
             lambda columns, out: columns.take(block.rows, axis=1, out=out, mode="clip"),
             np.array_split(matrix.T, shares),

@@ -2,18 +2,16 @@
 
 import math
 
-import numpy as np
-
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import safeguard
-from sklearn_compose.engine.katyusha import Iterates, run_epoch
+from sklearn_compose.engine.epoch import Iterates, run_epoch
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.planner import Planner
+from sklearn_compose.engine.planner import Plan, Planner
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import Problem
 from sklearn_compose.engine.result import Log, Result, Status
 
-_MAX_IDLE_EPOCHS = 12
+_MAX_IDLE_EPOCHS = 12  # enough for the damping to go through its whole range
 
 
 def solve(
@@ -28,62 +26,71 @@ def solve(
 ) -> tuple[Result, Point]:
     """Minimise ``problem + penalty``, and return the result with its last snapshot.
 
-    With ``polish``, one more epoch follows convergence where the planner finds it cheap.
+    This is the outer loop of the paper's Algorithm 1. With ``polish``, one more epoch follows
+    convergence where the planner finds it cheap. Call it with NumPy's warnings off: a trial
+    point may overflow, which the safeguard sees in its objective.
     """
-    # A trial point may overflow. The safeguard sees that in its objective and retreats.
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        calls_before = log.oracle_calls - problem.oracle_calls
-        start = penalty.project(start)
-        point = Point.evaluate(problem, penalty, start)
-        if math.isinf(point.objective):
-            raise FloatingPointError("The objective is not finite at the starting point.")
-        plan = ran = planner.plan(point, tol)
-        first_objective, iterates = point.objective, Iterates(point.x, point.x)
-        converged, diverged, idle = False, False, 0
+    calls_before = log.oracle_calls - problem.oracle_calls
+    point = Point.evaluate(problem, penalty, penalty.project(start))
+    if math.isinf(point.objective):
+        raise FloatingPointError("The objective is not finite at the starting point.")
+    plan = ran = planner.plan(point, tol)
+    advance = _safeguarded_epoch if plan.safeguarded else _LiteralEpochs(point).advance
+    first, converged, idle = (point.x, point.objective), False, 0
 
-        while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
-            ran, previous = plan, point
-            if plan.safeguarded:
-                target, _ = run_epoch(problem, penalty, point.snapshot, plan)
-                point, share = safeguard.advance(problem, point, target)
-            else:
-                iterates = iterates if plan.continues else Iterates(point.x, point.x)
-                target, iterates = run_epoch(problem, penalty, point.snapshot, plan, iterates)
-                point, share = Point.evaluate(problem, penalty, target), 1.0
-                if diverged := math.isinf(point.objective):
-                    better = previous.objective < first_objective
-                    point = previous if better else Point.evaluate(problem, penalty, start)
-                    break
-            planner.observe(share)
-            plan = planner.plan(point, tol)
-            if plan.optimality <= tol and plan.downhill is not None:
-                point = safeguard.leave_saddle(problem, point, plan.downhill, tol) or point
-                plan = planner.plan(point, tol)
+    while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
+        ran, previous = plan, point
+        point, share = advance(problem, point, plan)
+        if math.isinf(point.objective):  # only the literal method accepts such a point
+            better = previous.objective < first[1]
+            point = previous if better else Point.evaluate(problem, penalty, first[0])
+            return _result(point, plan, ran, Status.DIVERGED, log), point
+        planner.observe(share)
+        point, plan = _plan_past_saddles(problem, planner, point, tol)
 
-            converged = plan.optimality <= tol and (
-                ran.optimality <= tol or not (polish and plan.polish)
-            )
-            idle = idle + 1 if abs(point.objective - previous.objective) <= point.rounding else 0
-            log.oracle_calls = calls_before + problem.oracle_calls
-            log.record(point.objective, plan.optimality, point.x)
+        polished = ran.optimality <= tol or not (polish and plan.polish)
+        converged = plan.optimality <= tol and polished
+        idle = idle + 1 if abs(point.objective - previous.objective) <= point.rounding else 0
+        log.oracle_calls = calls_before + problem.oracle_calls
+        log.record(point.objective, plan.optimality, point.x)
 
-    if diverged:
-        status = Status.DIVERGED
-    elif plan.optimality <= tol:
-        status = Status.CONVERGED
-    elif log.exhausted:
-        status = log.status
-    else:
-        status = Status.STALLED
-    result = Result(
-        x=point.x,
-        objective=point.objective,
-        optimality=plan.optimality,
-        status=status,
-        method="sock" if ran.pull is None else "nock",
-        lipschitz=ran.lipschitz,
-        strong_convexity=ran.strong_convexity,
-        schedule=ran.schedule,
-        history=log.history(),
+    short = log.status if log.exhausted else Status.STALLED
+    status = Status.CONVERGED if plan.optimality <= tol else short
+    return _result(point, plan, ran, status, log), point
+
+
+def _safeguarded_epoch(problem: Problem, point: Point, plan: Plan) -> tuple[Point, float]:
+    """Restart at the snapshot, and go as much of the way as lowers the objective."""
+    target, _ = run_epoch(problem, point.penalty, point.snapshot, plan)
+    return safeguard.advance(problem, point, target)
+
+
+class _LiteralEpochs:
+    """The paper's method: the iterates go on from epoch to epoch, and any snapshot is taken."""
+
+    def __init__(self, start: Point) -> None:
+        self._iterates = Iterates(start.x, start.x)
+
+    def advance(self, problem: Problem, point: Point, plan: Plan) -> tuple[Point, float]:
+        iterates = self._iterates if plan.continues else Iterates(point.x, point.x)
+        target, self._iterates = run_epoch(problem, point.penalty, point.snapshot, plan, iterates)
+        return Point.evaluate(problem, point.penalty, target), 1.0
+
+
+def _plan_past_saddles(
+    problem: Problem, planner: Planner, point: Point, tol: float
+) -> tuple[Point, Plan]:
+    """Plan the next epoch, from further down if the point looks optimal but is a saddle."""
+    plan = planner.plan(point, tol)
+    if plan.optimality <= tol and plan.downhill is not None:
+        point = safeguard.leave_saddle(problem, point, plan.downhill, tol) or point
+        plan = planner.plan(point, tol)
+    return point, plan
+
+
+def _result(point: Point, plan: Plan, ran: Plan, status: Status, log: Log) -> Result:
+    method = "sock" if ran.pull is None else "nock"
+    constants = ran.lipschitz, ran.strong_convexity, ran.schedule
+    return Result(
+        point.x, point.objective, plan.optimality, status, method, *constants, log.history()
     )
-    return result, point

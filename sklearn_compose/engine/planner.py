@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metric import Metric
+from sklearn_compose.engine.metrics.norms import Metric
+from sklearn_compose.engine.metrics.proximal import proximal_step
 from sklearn_compose.engine.nock import Pull
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.proximal import proximal_step
 from sklearn_compose.engine.schedule import Schedule
 
 

@@ -4,7 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_MAX_EPOCH_LENGTH = 64
+from sklearn_compose._costs import epoch_draws
+
+_MAX_EPOCH_LENGTH = 64  # a longer epoch would outlast its metric
+_FULL_SUM_GAIN = 0.1  # what an epoch on full sums leaves of the error
+_MIN_STEPS, _SPARE_STEPS = 5, 2  # of a sampled epoch: the spare ones average out the noise
+_MAX_VARIANCE = 0.25  # of a batch; with more, the momentum amplifies the noise
+_TAIL = 6  # the last iterate weighs exp of this times the first
+_LAST_ONLY = 1e3  # an averaging that in effect keeps the last iterate
 
 
 @dataclass(frozen=True)
@@ -41,16 +48,6 @@ class Schedule:
     batch_sizes: tuple[int, ...]
 
 
-def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
-    """Return how many terms to build a metric from.
-
-    Ten for each unknown give a condition number near 4. More are taken while they cost
-    less than a snapshot.
-    """
-    affordable = min(50 * n_unknowns, 6 * n_terms // n_unknowns)
-    return max(10 * n_unknowns, affordable, 4000)
-
-
 def tuned_schedule(
     lipschitz: float,
     strong_convexity: float,
@@ -72,17 +69,19 @@ def tuned_schedule(
         return min(math.ceil(math.log(error) / math.log(contraction)), _MAX_EPOCH_LENGTH)
 
     if math.isinf(noise):
-        length, batch, variance, averaging = steps_to_reach(0.1), n_terms, 0.0, 1e3
-    else:
-        # Sampling sets a floor under an epoch's error. The floor falls only as the root
-        # of the terms drawn, so past a fraction of a snapshot a new snapshot is cheaper.
-        drawn = max(
-            min(0.6 * n_terms / sampling_cost, 1e4 * noise), 32 * noise, min(n_terms / 6, 8000)
+        length, batch, variance, averaging = (
+            steps_to_reach(_FULL_SUM_GAIN),
+            n_terms,
+            0.0,
+            _LAST_ONLY,
         )
-        length = max(steps_to_reach(math.sqrt(noise / drawn)) + 2, 5)
-        batch = min(math.ceil(max(drawn / (length - 1), 4 * noise)), max_sample // (length - 1))
+    else:
+        drawn = epoch_draws(n_terms, noise, sampling_cost)
+        length = max(steps_to_reach(math.sqrt(noise / drawn)) + _SPARE_STEPS, _MIN_STEPS)
+        batch = math.ceil(max(drawn / (length - 1), noise / _MAX_VARIANCE))
+        batch = min(batch, max_sample // (length - 1))
         variance = noise / batch
-        averaging = 1 + 6 / length
+        averaging = 1 + _TAIL / length
 
     return nesterov_schedule(
         lipschitz, strong_convexity, length, [batch], min(variance, 1.0) / 2, averaging

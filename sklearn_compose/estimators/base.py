@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from sklearn_compose._arguments import check_choice, check_count, check_flag, check_number
-from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose._costs import TILE_ENTRIES
+from sklearn_compose._typing import Array, Indices, Matrix
 from sklearn_compose._warnings import warn
-from sklearn_compose.data.block import SMALL_ENTRIES
-from sklearn_compose.data.chunks import Chunks
-from sklearn_compose.data.columns import column_centres, target_centre
-from sklearn_compose.data.distributed import RemoteTable
-from sklearn_compose.data.rows import Rows
-from sklearn_compose.data.table import Table
-from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result, Status
-from sklearn_compose.engine.schedule import hessian_sample_size
-from sklearn_compose.estimators.callbacks import CallbackSupportMixin
-from sklearn_compose.estimators.solver import Solver
+from sklearn_compose.estimators.progress import CallbackSupportMixin, reporting_log
 from sklearn_compose.inputs.features import (
     as_matrix,
     as_table,
     check_columns,
-    column_names,
     non_finite_error,
+    take_columns,
 )
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.training.table_solver import Sample, Solver, open_solver
 
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or alpha.",
@@ -46,15 +40,23 @@ _ADVICE = {
 class EngineEstimator(CallbackSupportMixin, BaseEstimator):
     """An estimator of linear scores, fitted by SoCK or NoCK."""
 
-    alpha: float
-    l1_ratio: float
-    solver: str
-    tol: float
-    max_iter: int
-    warm_start: bool
-    random_state: Any
-    verbose: int
+    coef_: Array
     intercept_: Any
+
+    def __init__(
+        self,
+        alpha: float,
+        l1_ratio: float,
+        solver: str,
+        tol: float,
+        max_iter: int,
+        warm_start: bool,
+        random_state: Any,
+        verbose: int,
+    ) -> None:
+        self.alpha, self.l1_ratio = alpha, l1_ratio
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -72,46 +74,40 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
 
     @contextmanager
     def _solver(
-        self,
-        X: Matrix,
-        targets: Array,
-        weights: Array,
-        cells: np.ndarray | None = None,
-        *,
-        intercept: bool,
-        rows: Mask | None = None,
-        centre_targets: bool = False,
-        n_cells: int = 1,
-        n_scores: int = 1,
-        rng: np.random.Generator | None = None,
+        self, sample: Sample, rng: np.random.Generator | None = None, **limits: Any
     ) -> Iterator[Solver]:
-        """Yield a solver for these rows with the elastic net, which spares the intercept.
-
-        The first pass over them reveals any NaN or infinity, so none is spent on a check.
-        """
-        rng = rng or make_generator(self.random_state)
-        if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
-            X = X.toarray()
-        strength = np.tile(
-            np.append(np.full(X.shape[1], float(self.alpha)), [0.0] * intercept), n_scores
+        """Yield a solver with the elastic net, which spares the intercept, and any ``limits``."""
+        row = np.append(
+            np.full(sample.matrix.shape[1], float(self.alpha)), [0.0] * sample.intercept
         )
-        penalty = Penalty(l1=strength * self.l1_ratio, l2=strength * (1 - self.l1_ratio))
-        with borrow_blas_threads() as threads, np.errstate(all="ignore"):
-            table = (RemoteTable if isinstance(X, Chunks) else Table).from_arrays(
-                X, targets, weights, cells, n_cells, rows=rows, intercept=intercept, threads=threads
-            )
-            table = table.centred(column_centres(table)) if intercept else table
-            offset = target_centre(table) if centre_targets else 0.0
-            pilot_size = hessian_sample_size(table.n_rows, len(strength))
-            try:
-                yield Solver(
-                    Rows(table.shifted(offset), rng, pilot_size, n_scores),
-                    penalty,
-                    self.solver,
-                    offset,
-                )
-            except FloatingPointError:
-                raise non_finite_error(self, X, self._column_names()) from None
+        strength, share = np.tile(row, sample.n_scores), self.l1_ratio
+        penalty = Penalty(strength * share, strength * (1 - share), **limits)
+        rng = rng or make_generator(self.random_state)
+        try:
+            with open_solver(sample, penalty, self.solver, rng) as solver:
+                yield solver
+        except FloatingPointError:
+            raise non_finite_error(self, sample.matrix, self._model_columns()) from None
+
+    @contextmanager
+    def _training(
+        self, sample: Sample, X: Any, y: Any, sample_weight: Any = None, **options: Any
+    ) -> Iterator[tuple[Solver, Log]]:
+        """Yield a `_solver`, and a log that shows callbacks each epoch with the user's data."""
+        with (
+            self._solver(sample, **options) as solver,
+            reporting_log(self, partial(self._attributes, solver), X, y, sample_weight) as log,
+        ):
+            yield solver, log
+
+    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
+        """Return the fitted attributes that predictions need, for a point of the solver's."""
+        coefs, intercepts = zip(
+            *map(solver.coefficients, x.reshape(solver.rows.n_scores, -1)), strict=True
+        )
+        coef = np.zeros((len(coefs), self.n_features_in_))
+        coef[:, self._model_columns()] = coefs
+        return {"coef_": coef, "intercept_": np.array(intercepts)}
 
     def _read(self, X: Any, **columns: Any) -> list[Any]:
         """Record the columns of X, and return it as a matrix with the columns that go with it."""
@@ -119,28 +115,17 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         check_columns(self, table, reset=True)
         return pair_rows(table, as_matrix, **columns)
 
-    def _features(self, X: Any) -> Matrix:
-        """Return the checked columns that the fitted model uses."""
-        table = as_table(X)
-        check_columns(self, table, reset=False)
-        return as_matrix(table)
-
-    def _column_names(self) -> list[str]:
-        """Return the names or positions of the columns that the model uses."""
-        return column_names(self)
-
-    def _warm_point(
-        self, solver: Solver, sign: int = 1, columns: Any = slice(None)
-    ) -> Array | None:
+    def _warm_point(self, solver: Solver, sign: int = 1) -> Array | None:
         """Return the last fit as a start, if ``warm_start`` is on and its shape still fits."""
         coefs = np.atleast_2d(getattr(self, "coef_", []))
         if not self.warm_start or coefs.shape != (solver.rows.n_scores, self.n_features_in_):
             return None
-        points = map(solver.point, coefs[:, columns], np.ravel(self.intercept_))
+        points = map(solver.point, coefs[:, self._model_columns()], np.ravel(self.intercept_))
         return sign * np.concatenate(list(points))
 
-    def _report(self, result: Result, log: Log) -> None:
-        """Set the attributes that describe the run, and warn if it stopped short."""
+    def _report(self, solver: Solver, result: Result, log: Log) -> None:
+        """Set the attributes of the model and of the run, and warn if that stopped short."""
+        self.__dict__.update(self._attributes(solver, result.x))
         self.n_iter_ = len(log.epochs)
         self.objective_ = float(result.objective)
         self.converged_ = result.converged
@@ -159,26 +144,32 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
                 cause=result.status.name,
             )
 
-    def _linear_scores(self, X: Any, coef: Array, used: Mask | None = None) -> Array:
-        """Return ``X @ coef.T``, with each row's result independent of its position.
-
-        Only the ``used`` columns, by default all, need be finite.
-        """
-        X, columns = self._features(X), np.arange(coef.shape[-1])
-        if used is not None and not used.all():
-            X, coef, columns = X[:, np.flatnonzero(used)], coef[..., used], columns[used]
+    def _linear_scores(self, X: Any, coef: Array) -> Array:
+        """Return ``X @ coef.T``, with each row's result independent of its position."""
+        table, used = as_table(X), self._used_columns()
+        check_columns(self, table, reset=False)
+        if not used.size:
+            return np.zeros(table.shape[0])
+        matrix = as_matrix(table if len(used) == table.shape[1] else take_columns(table, used))
         with np.errstate(invalid="ignore", over="ignore"):
-            scores = row_products(X, coef)
+            scores = row_products(matrix, coef[..., used])
         if not np.isfinite(scores).all():
-            names = self._column_names()
-            raise non_finite_error(self, X, [names[column] for column in columns])
+            raise non_finite_error(self, matrix, used)
         return scores
+
+    def _model_columns(self) -> Indices:
+        """Return the columns of X that the model is fitted to."""
+        return np.arange(self.n_features_in_)
+
+    def _used_columns(self) -> Indices:
+        """Return those that predictions read."""
+        return self._model_columns()
 
 
 def row_products(X: Matrix, coef: Array) -> Array:
     """Return ``X @ coef.T``. BLAS would round a row by where it stands in X."""
     if sparse.issparse(X):
         return X @ coef.T
-    height = max(2**16 // (X.shape[1] or 1), 1)
+    height = max(TILE_ENTRIES // (X.shape[1] or 1), 1)
     tiles = (np.ascontiguousarray(X[i : i + height], float) for i in range(0, len(X), height))
     return np.concatenate([np.einsum("ij,...j->i...", tile, coef) for tile in tiles])

@@ -5,27 +5,27 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import special
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
-from sklearn_compose.estimators.degeneracy import warn_if_even_odds
+from sklearn_compose.estimators.classifier_base import LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.mixins import LazyClassifierMixin
+from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
-from sklearn_compose.estimators.starts import classifier_start, minimise_from
+from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
-from sklearn_compose.inputs.lazy import lazy_for_dask
-from sklearn_compose.inputs.scoring import true_class_values
+from sklearn_compose.inputs.predictions import true_class_values
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.objectives.losses import logistic, multinomial
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.starts import classifier_start, minimise_from
+from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.useless_optima import warn_if_even_odds
 
 
 @with_shared_docs
-class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
+class RiskAverseClassifier(LinearClassifier, RiskEstimator):
     """Logistic regression that minimises a risk of the log loss.
 
     With ``l_i = -log(probability of row i's class)``, the objective is ``risk(l) + penalty``.
@@ -86,15 +86,8 @@ class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
         self.tail_fraction = tail_fraction
         self.loss = loss
         self.class_weight = class_weight
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
+        super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -123,29 +116,22 @@ class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
         binary = len(self.classes_) == 2
         objective = RiskObjective(self._risk(), logistic if binary else multinomial)
         targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))
+        sample = Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores)
 
-        with self._solver(
-            matrix, targets, weights, intercept=self.fit_intercept, n_scores=n_scores
-        ) as solver:
-
-            def attributes(x: Array) -> dict[str, Any]:
-                coefs, intercepts = map(
-                    np.array, zip(*map(solver.coefficients, x.reshape(n_scores, -1)), strict=True)
-                )
-                if not binary:  # only differences between classes matter
-                    intercepts -= intercepts.mean()
-                    coefs -= 0 if self.alpha * self.l1_ratio else coefs.mean(axis=0)
-                return {"coef_": coefs, "intercept_": intercepts}
-
-            with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
-                solution, self.certified_global_ = minimise_from(
-                    solver, objective, self._warm_point(solver), classifier_start, self.tol, log
-                )
-                self.coef_, self.intercept_ = attributes(solution.x).values()
-                self._report(solution.result, log)
-            if self.converged_:
-                warn_if_even_odds(solver, objective, solution)
+        with self._training(sample, X, y, sample_weight) as (solver, log):
+            solution, self.certified_global_ = minimise_from(
+                solver, objective, self._warm_point(solver), classifier_start, self.tol, log
+            )
+            self._report(solver, solution.result, log)
+            warn_if_even_odds(solver, objective, solution)
         return self
+
+    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
+        fitted = super()._attributes(solver, x)
+        if solver.rows.n_scores > 1:  # only differences between classes matter
+            fitted["intercept_"] -= fitted["intercept_"].mean()
+            fitted["coef_"] -= 0 if self.alpha * self.l1_ratio else fitted["coef_"].mean(axis=0)
+        return fitted
 
     def _weights(self, codes: Indices, sample_weight: Any) -> Array:
         weights, labels = check_weights(sample_weight, len(codes)), self.classes_.tolist()
@@ -169,19 +155,6 @@ class RiskAverseClassifier(LazyClassifierMixin, RiskEstimator):
     def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
         logs, codes, weights = true_class_values(self, self.predict_log_proba, X, y, sample_weight)
         return RowLosses.of(-logs, self._weights(codes, weights))
-
-    @lazy_for_dask
-    def decision_function(self, X: Any) -> Array:
-        """Return the log-odds of ``classes_[1]``, or with more classes a score for each."""
-        check_is_fitted(self, "coef_")
-        scores = self._linear_scores(X, self.coef_) + self.intercept_
-        return scores[:, 0] if len(self.coef_) == 1 else scores
-
-    @lazy_for_dask
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the likeliest class of each row."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
     @lazy_for_dask
     def predict_log_proba(self, X: Any) -> Array:

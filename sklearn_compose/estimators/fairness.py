@@ -1,36 +1,33 @@
 """Logistic regression under a bound on the differences between groups."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
-from sklearn_compose._typing import Array, Indices, Matrix
-from sklearn_compose._warnings import warn
-from sklearn_compose.estimators.base import EngineEstimator
-from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
+from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin, LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.fair_training import FairTrainer
-from sklearn_compose.estimators.mixins import BinaryClassifierMixin
-from sklearn_compose.estimators.parity import RATE_CONSTRAINTS, Parity
+from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.features import as_matrix, as_table, check_columns, take_columns
 from sklearn_compose.inputs.groups import column_positions, encode_groups
 from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
-from sklearn_compose.inputs.lazy import lazy_for_dask
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
+from sklearn_compose.training.fair_search import FairTrainer
+from sklearn_compose.training.table_solver import Sample
+from sklearn_compose.training.useless_optima import warn_if_ruined
 
 _CONSTRAINTS = (*RATE_CONSTRAINTS, "covariance")
 _MAX_GROUPS = 500
-_NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is all but constant
 
 
 @with_shared_docs
-class FairClassifier(BinaryClassifierMixin, EngineEstimator):
+class FairClassifier(BinaryClassifierMixin, LinearClassifier):
     """Logistic regression under a bound on the differences between groups.
 
     It minimises ``mean(logistic loss) + penalty`` subject to ``gap <= bound``. The bound
@@ -106,15 +103,8 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         self.constraint = constraint
         self.bound = bound
         self.sensitive_columns = sensitive_columns
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
+        super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -150,62 +140,18 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         weights = check_weights(weights, len(labels))
         require_weighted_classes(self.classes_, labels, weights)
         parity = self._parity(groups, labels, weights)
-        cells, used = parity.cells.astype(np.int32), self._model_columns()
+        cells, n_cells = parity.cells.astype(np.int32), 2 * parity.n_groups
+        sample = Sample(matrix, 2.0 * labels - 1, weights, self.fit_intercept, cells, n_cells)
 
-        with self._solver(
-            matrix,
-            2.0 * labels - 1,
-            weights,
-            cells,
-            intercept=self.fit_intercept,
-            n_cells=2 * parity.n_groups,
-        ) as solver:
-
-            def attributes(x: Array) -> dict[str, Any]:
-                coef = np.zeros((1, self.n_features_in_))
-                coef[0, used], intercept = solver.coefficients(x)
-                return {"coef_": coef, "intercept_": np.array([intercept])}
-
-            with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
-                trainer = FairTrainer(solver, parity, self.constraint, self.bound)
-                fit = trainer.fit(self._warm_point(solver, columns=used), self.tol, log)
-                self.coef_, self.intercept_ = attributes(fit.x).values()
-                self._report(replace(fit.solution.result, objective=fit.objective), log)
-            scores = solver.rows.table.scores(fit.x)
-            self._warn_if_useless(trainer, scores)
-
+        with self._training(sample, X, y, sample_weight) as (solver, log):
+            trainer = FairTrainer(solver, parity, self.constraint, self.bound)
+            result = trainer.fit(self._warm_point(solver), self.tol, log)
+            self._report(solver, result, log)
+            scores = solver.rows.table.scores(result.x)
+            warn_if_ruined(parity, self.classes_, scores, trainer.unconstrained_scores)
         self.gaps_ = {name: parity.gap(name, scores) for name in _CONSTRAINTS}
         self.gap_ = self.gaps_[self.constraint]
         return self
-
-    def _warn_if_useless(self, trainer: FairTrainer, scores: Array) -> None:
-        """Warn of a model that the bound has ruined, or that predicts a single class."""
-        weights, positive = trainer.parity.weights, trainer.parity.cells % 2 == 1
-        majority = max(weights @ positive, weights @ ~positive)
-
-        def fault(scores: Array) -> str | None:
-            shares = [weights @ (scores <= 0), weights @ (scores > 0)]
-            label = self.classes_.tolist()[np.argmax(shares)]
-            if min(shares) == 0:
-                return f"predicts only one class, {label!r}, on the training data"
-            if max(shares) > _NEARLY_ALL:
-                return f"predicts one class, {label!r}, for {max(shares):.1%} of the training rows"
-            if (accuracy := weights @ ((scores > 0) == positive)) < majority - 1e-12:
-                return f"has an accuracy of {accuracy:.3f}, below the majority's {majority:.3f}"
-            return None
-
-        if not (found := fault(scores)):
-            return
-        if not fault(trainer.unconstrained_scores()):
-            advice = "Without the bound it does not. Loosen the bound, or merge small groups."
-        elif "only one" in found:
-            advice = (
-                "That meets any bound trivially, and the model without the bound is little better. "
-                "Balance the classes with sample_weight, or add features."
-            )
-        else:
-            return
-        warn(f"The model {found}. {advice}", cause="useless under the bound")
 
     def _parity(self, features: Any, labels: Indices, weights: Array) -> Parity:
         """Set ``groups_``, and check that each has the rates that the constraint compares."""
@@ -239,25 +185,8 @@ class FairClassifier(BinaryClassifierMixin, EngineEstimator):
         features, table = (take_columns(table, k) for k in (self._sensitive, self._model_columns()))
         return pair_rows(table, as_matrix, **columns, sensitive_columns=features)
 
-    def _features(self, X: Any) -> Matrix:
-        table = as_table(X)
-        check_columns(self, table, reset=False)
-        return as_matrix(
-            take_columns(table, self._model_columns()) if self._sensitive.size else table
-        )
-
-    def _column_names(self) -> list[str]:
-        names = super()._column_names()
-        return [names[column] for column in self._model_columns()]
-
     def _model_columns(self) -> Indices:
         return np.delete(np.arange(self.n_features_in_), self._sensitive)
-
-    @lazy_for_dask
-    def decision_function(self, X: Any) -> Array:
-        """Return the log-odds of ``classes_[1]``."""
-        check_is_fitted(self, "coef_")
-        return self._linear_scores(X, self.coef_[0, self._model_columns()]) + self.intercept_[0]
 
     @lazy_for_dask
     def predict_proba(self, X: Any) -> Array:

@@ -5,32 +5,32 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag
-from sklearn_compose._typing import Array, Matrix
+from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, safe_threshold
 from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.engine.result import Log
-from sklearn_compose.estimators.base import EngineEstimator, row_products
-from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
-from sklearn_compose.estimators.capped import CappedFit, CappedTrainer
+from sklearn_compose.estimators.base import row_products
+from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin, LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin, safe_threshold
-from sklearn_compose.estimators.mixins import BinaryClassifierMixin
-from sklearn_compose.estimators.surrogate_choice import choose_method
+from sklearn_compose.estimators.progress import with_callbacks
+from sklearn_compose.inputs.dask_collections import is_lazy
 from sklearn_compose.inputs.features import as_table
 from sklearn_compose.inputs.labels import encode_classes, positive_index
-from sklearn_compose.inputs.lazy import is_lazy, lazy_for_dask
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_target, check_weights
+from sklearn_compose.training.level_moving import CappedFit, CappedTrainer
+from sklearn_compose.training.surrogate_choice import choose_method
+from sklearn_compose.training.table_solver import Sample, Solution, Solver
 
 #: A score's error over the size of its terms: from their sum, and from an X in float32.
 _SUM_ERROR, _CAST_ERROR = 1e-12, 1e-6
 
 
 @with_shared_docs
-class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, EngineEstimator):
+class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, LinearClassifier):
     """A linear classifier that misses few positives under a cap on false positives.
 
     Training solves, for a surrogate of each error rate::
@@ -103,15 +103,8 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
         self.pos_label = pos_label
         self.calibration_size = calibration_size
         self.surrogate = surrogate
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
+        super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -135,7 +128,7 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
         labels = check_target(labels, numeric=False)
         self.classes_, codes = encode_classes(labels, binary=True)
         index = positive_index(self.classes_, self.pos_label)
-        self.pos_label_, sign = self.classes_[index], 2 * index - 1
+        self.pos_label_ = self.classes_[index]
 
         rng = make_generator(self.random_state)
         unknowns = min(matrix.shape[1] + 1, np.sqrt(np.sum(codes != index)) / 2)
@@ -143,48 +136,51 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
         # From here to the threshold, nothing is given the held-out rows: not the table,
         # not the callbacks, and not an earlier fit that may have seen them.
         certifying, positive = bool(held_out.any()), (codes == index)[~held_out]
-        shown = (X, y)
-        if certifying:
-            shown = cache(lambda: take_rows(as_table(X), ~held_out)), labels[~held_out]
-            shown = (None, None) if is_lazy(X) else shown
+        shown = _training_rows(X, labels, held_out) if certifying else (X, y)
         weights, cells = check_weights(None, len(positive)), positive.astype(np.int32)
+        rows = ~held_out if certifying else None
+        sample = Sample(
+            matrix, 2.0 * positive - 1, weights, self.fit_intercept, cells, 2, rows=rows
+        )
+        # Train for the rate that the threshold will have, which is below the cap.
+        rate = self._operating_rate(int(held_out.sum()))
 
-        with self._solver(
-            matrix,
-            2.0 * positive - 1,
-            weights,
-            cells,
-            rows=~held_out if certifying else None,
-            intercept=self.fit_intercept,
-            n_cells=2,
-            rng=rng,
-        ) as solver:
-
-            def attributes(x: Array, threshold: float = 0.0) -> dict[str, Any]:
-                coef, intercept = solver.coefficients(x)
-                shifted = np.array([intercept - threshold])
-                return {"coef_": sign * coef[None], "intercept_": sign * shifted}
-
-            # Train for the rate that the threshold will have, which is below the cap.
-            rate = self._operating_rate(int(held_out.sum()))
+        with self._training(sample, *shown, rng=rng) as (solver, log):
             trainer = CappedTrainer(solver, ~positive, rate, np.bincount(cells, weights))
-            with reporting_log(self, attributes, *shown) as log:
-                fit = self._train(
-                    trainer, None if certifying else self._warm_point(solver, sign), log
-                )
-                x, scores = fit.solution.x, solver.scores(fit.solution)
-                negatives = scores[~positive]
-                if certifying:
-                    negatives = _scores(take_rows(matrix, held_out), *solver.coefficients(x))
-                size, threshold = solver.score_size(x), self._calibrate(negatives, certifying)
-                threshold = safe_threshold(
-                    negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size
-                )
-                self.coef_, self.intercept_ = attributes(x, threshold).values()
-                self.level_, self.multiplier_ = float(fit.level), float(fit.multiplier)
-                self._report(replace(fit.solution.result, objective=trainer.objective(fit)), log)
-        self._warn_if_blind(negatives, scores[positive], threshold)
+            fit = self._train(
+                trainer, None if certifying else self._warm_point(solver, self._sign), log
+            )
+            self.level_, self.multiplier_ = float(fit.level), float(fit.multiplier)
+            self._report(
+                solver, replace(fit.solution.result, objective=trainer.objective(fit)), log
+            )
+            calibration = take_rows(matrix, held_out) if certifying else None
+            self._set_threshold(solver, fit.solution, positive, calibration)
         return self
+
+    @property
+    def _sign(self) -> int:
+        """1 if the positive class is ``classes_[1]``, and otherwise -1."""
+        return 2 * positive_index(self.classes_, self.pos_label_) - 1
+
+    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
+        return {name: self._sign * value for name, value in super()._attributes(solver, x).items()}
+
+    def _set_threshold(
+        self, solver: Solver, fit: Solution, positive: Mask, held_out: Matrix
+    ) -> None:
+        scores, size, certifying = (
+            solver.scores(fit),
+            solver.score_size(fit.x),
+            held_out is not None,
+        )
+        negatives = (
+            _scores(held_out, *solver.coefficients(fit.x)) if certifying else scores[~positive]
+        )
+        threshold = self._calibrate(negatives, certifying)
+        threshold = safe_threshold(negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size)
+        self.intercept_ = self.intercept_ - self._sign * threshold
+        self._warn_if_blind(negatives, scores[positive], threshold)
 
     def _train(self, trainer: CappedTrainer, warm: Array | None, log: Log) -> CappedFit:
         """Only the plain fit uses ``warm``: a level that is moved would depend on it."""
@@ -197,11 +193,12 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Engi
             return trainer.logistic(start, self.tol, log)
         return trainer.sigmoid(trainer.logistic(start, 1e-5, log), self.tol, log)
 
-    @lazy_for_dask
-    def decision_function(self, X: Any) -> Array:
-        """Return the scores. ``classes_[1]`` is predicted where they are positive."""
-        check_is_fitted(self, "coef_")
-        return self._linear_scores(X, self.coef_[0]) + self.intercept_[0]
+
+def _training_rows(X: Any, labels: np.ndarray, held_out: Mask) -> tuple[Any, Any]:
+    """Return what callbacks may see. X is copied only if one of them asks for it."""
+    if is_lazy(X):
+        return None, None
+    return cache(lambda: take_rows(as_table(X), ~held_out)), labels[~held_out]
 
 
 def _scores(matrix: Matrix, coef: Array, intercept: float) -> Array:

@@ -1,6 +1,5 @@
 """Risk-averse linear regression."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,17 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
 from sklearn_compose.data.chunks import Chunks
-from sklearn_compose.estimators.callbacks import reporting_log, with_callbacks
-from sklearn_compose.estimators.degeneracy import warn_if_worse_than_constant
 from sklearn_compose.estimators.docstrings import with_shared_docs
+from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
-from sklearn_compose.estimators.starts import cold_start, minimise_from
-from sklearn_compose.inputs.lazy import lazy_for_dask
-from sklearn_compose.inputs.scoring import predicted, regression_losses, weighted
+from sklearn_compose.inputs.dask_collections import lazy_for_dask
+from sklearn_compose.inputs.predictions import predicted, regression_losses, weighted
 from sklearn_compose.inputs.targets import check_target, check_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.starts import minimise_from, regression_start
+from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.useless_optima import warn_if_worse_than_constant
 
 
 class _RiskRegressor(RegressorMixin, RiskEstimator):
@@ -55,28 +55,22 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         self._check_arguments()
         matrix, targets, weights = self._read(X, y=y, sample_weight=sample_weight)
         targets = check_target(targets, numeric=True)
-        weights, intercept = check_weights(weights, len(targets)), self.fit_intercept
+        weights = check_weights(weights, len(targets))
+        sample = Sample(matrix, targets, weights, self.fit_intercept, residual=True)
         objective = RiskObjective(self._risk(), REGRESSION_LOSSES[self.loss], self.epsilon)
+        signs = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
+        lower = signs if self.positive else -np.inf
 
-        with self._solver(
-            matrix, targets, weights, intercept=intercept, centre_targets=intercept
-        ) as solver:
-
-            def attributes(x: Array) -> dict[str, Any]:
-                return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
-
-            if self.positive:
-                lower = np.append(np.zeros(matrix.shape[1]), [-np.inf] * intercept)
-                solver = replace(solver, penalty=replace(solver.penalty, lower=lower))
-            with reporting_log(self, attributes, X, y, sample_weight=sample_weight) as log:
-                solution, self.certified_global_ = minimise_from(
-                    solver, objective, self._warm_point(solver), cold_start, self.tol, log
-                )
-                self.coef_, self.intercept_ = attributes(solution.x).values()
-                self._report(solution.result, log)
-            if self.converged_:
-                warn_if_worse_than_constant(solver, objective, solution)
+        with self._training(sample, X, y, sample_weight, lower=lower) as (solver, log):
+            solution, self.certified_global_ = minimise_from(
+                solver, objective, self._warm_point(solver), regression_start, self.tol, log
+            )
+            self._report(solver, solution.result, log)
+            warn_if_worse_than_constant(solver, objective, solution)
         return self
+
+    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
+        return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
         loss, width = REGRESSION_LOSSES[self.loss], self.epsilon
@@ -155,16 +149,9 @@ class RiskAverseRegressor(_RiskRegressor):
         self.tail_fraction = tail_fraction
         self.loss = loss
         self.epsilon = epsilon
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
+        super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)
 
 
 @with_shared_docs
@@ -228,13 +215,6 @@ class MeanVarianceRegressor(_RiskRegressor):
         self.risk_aversion = risk_aversion
         self.loss = loss
         self.epsilon = epsilon
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
+        super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)

@@ -13,10 +13,10 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, safe_threshold
+from sklearn_compose.certificates.score_noise import score_noise
+from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin, safe_threshold
-from sklearn_compose.estimators.mixins import BinaryClassifierMixin
-from sklearn_compose.estimators.score_noise import score_noise
 from sklearn_compose.inputs.features import check_column_order
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.pairing import (

@@ -13,7 +13,7 @@ from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import find_non_finite
 from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.inputs.columns import column_labels, frame_columns, is_frame, to_feature
-from sklearn_compose.inputs.lazy import is_lazy, stand_in
+from sklearn_compose.inputs.dask_collections import is_lazy, stand_in
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -111,16 +111,16 @@ def _printed(labels: Any) -> list[str]:
     return [repr(label.item() if isinstance(label, np.generic) else label) for label in labels]
 
 
-def non_finite_error(estimator: Any, X: Matrix, names: list[str]) -> ValueError:
-    """Explain why arithmetic on X gave a NaN or an infinity."""
-    chunked = isinstance(X, Chunks)
+def non_finite_error(estimator: Any, X: Matrix, columns: Indices) -> ValueError:
+    """Explain a NaN or an infinity from arithmetic on X, which is these columns of the user's."""
+    chunked, names = isinstance(X, Chunks), column_names(estimator)
     finds, edges = (X.map(find_non_finite), X.edges) if chunked else ([find_non_finite(X)], [0])
     for found, edge in zip(finds, edges, strict=False):
         if found is not None:
             row, column, value = found
             return ValueError(
                 f"Input X contains {'NaN' if np.isnan(value) else 'infinity'} in column "
-                f"{names[column]}, at row {edge + row}. {type(estimator).__name__} needs finite "
-                "values: impute them, or drop those rows."
+                f"{names[columns[column]]}, at row {edge + row}. {type(estimator).__name__} needs "
+                "finite values: impute them, or drop those rows."
             )
     return ValueError("The data overflow float64 arithmetic; express them in larger units.")

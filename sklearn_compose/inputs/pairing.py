@@ -16,7 +16,7 @@ from sklearn_compose._warnings import warn
 from sklearn_compose.data import chunks
 from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.inputs.columns import is_frame, to_array
-from sklearn_compose.inputs.lazy import is_lazy
+from sklearn_compose.inputs.dask_collections import is_lazy
 
 
 def pair_rows(

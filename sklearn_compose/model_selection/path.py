@@ -11,8 +11,8 @@ from sklearn.utils import Bunch
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once
-from sklearn_compose.estimators.holdings import UnboundedError
 from sklearn_compose.inputs.pairing import check_order
+from sklearn_compose.training.portfolio_weights import UnboundedError
 
 
 @once()

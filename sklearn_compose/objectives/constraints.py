@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.elementary import exp
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
+from sklearn_compose.data.kernels.elementary import exp
 from sklearn_compose.objectives.base import Objective, Outer, loss_alone
 from sklearn_compose.objectives.losses import logistic
 

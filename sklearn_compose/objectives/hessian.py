@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose.data import kernel
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
-from sklearn_compose.data.table import MAX_GRAM_ORDER, RowVector, Table
+from sklearn_compose.data.kernels import fused_sweep
+from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import loss_alone
 
 
@@ -51,13 +52,7 @@ class RowHessian:
     def root(self) -> tuple[Array, Mask] | None:
         table = self.table
         stored = table.n_rows * table.row_entries
-        if (
-            self.rank > min(table.width, MAX_GRAM_ORDER)
-            or self.rank * table.width > 4 * stored + 2**22
-        ):
-            return None
-
-        if table.n_rows > table.max_sample:
+        if not costs.root_fits(self.rank, table.width, stored) or table.n_rows > table.max_sample:
             return None
 
         def scaled_rows(block: Block, curvatures: Array) -> Array:
@@ -75,12 +70,10 @@ class RowHessian:
             if not (compiled and sparse.issparse(block.matrix)):
                 return block.transposed_dot(curvatures * block.dot(vector))
             weighted = replace(block, weights=curvatures, cells=None)
-            return kernel.sweep(weighted, 1, _HALF_SQUARE, vector)[1].jacobian[0, 0]
+            return fused_sweep.sweep(weighted, 1, _HALF_SQUARE, vector)[1].jacobian[0, 0]
 
-        return (
-            self.table.total(product, self.curvatures)
-            + (self.signs * (self.outer @ vector)) @ self.outer
-        )
+        of_outer = (self.signs * (self.outer @ vector)) @ self.outer
+        return self.table.total(product, self.curvatures) + of_outer
 
     def diagonal(self) -> Array:
         rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)
@@ -92,8 +85,7 @@ class RowHessian:
 
     def restrict(self, free: Indices) -> Self:
         table = self.table.keep_columns(free)
-        # The Gram matrix is made from dense tiles, which very sparse columns do not repay.
-        cheap = table.width**2 <= 5000 * table.row_entries + 2e9 / table.n_rows
+        cheap = costs.gram_pays(table.width, table.n_rows, table.row_entries)
         return replace(
             self, table=table, outer=self.outer[:, free], formable=table.has_gram and cheap
         )

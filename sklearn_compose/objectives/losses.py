@@ -3,8 +3,8 @@
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.elementary import exp, log1p
 from sklearn_compose.data.formula import Jet, Real, compilable
+from sklearn_compose.data.kernels.elementary import exp, log1p
 
 
 @compilable

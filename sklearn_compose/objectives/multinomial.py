@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.table import MAX_GRAM_ORDER, RowVector, Table
-from sklearn_compose.objectives.problem import LinearProblem, Snapshot, outer_curvature
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.linear_problem import LinearProblem, Snapshot, outer_curvature
 
 
 class _RowBlocks(NamedTuple):
@@ -27,11 +28,8 @@ class _RowBlocks(NamedTuple):
     def times(self, vectors: Array) -> Array:
         """Multiply each row's Hessian by its column of ``vectors``."""
         of_loss = self.p * (vectors - (self.p * vectors).sum(axis=0))
-        return (
-            self.a * of_loss
-            + self.b * self.g * (self.g * vectors).sum(axis=0)
-            + self.damping * vectors
-        )
+        of_risk = self.b * self.g * (self.g * vectors).sum(axis=0)
+        return self.a * of_loss + of_risk + self.damping * vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +106,8 @@ class MultinomialProblem(LinearProblem):
     @property
     def _formable(self) -> bool:
         table, order = self.rows.table, self.rows.n_scores * self.rows.table.width
-        return order <= 1500 or (
-            order <= MAX_GRAM_ORDER and order**2 <= table.n_rows * table.row_entries
+        return costs.gram_fits(
+            order, table.n_rows * table.row_entries, costs.SMALL_MULTINOMIAL_ORDER
         )
 
     def _row_hessian(  # type: ignore[override]

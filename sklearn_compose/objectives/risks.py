@@ -102,9 +102,8 @@ class Variance(Risk):
     def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float | None:
         # Only a variance that is a small difference of large moments needs a second sweep.
         about_zero = self.outer(moments, 0.0)
-        return (
-            moments[0] if about_zero.gradient[1] * moments[0] ** 2 > 4 * about_zero.scale else None
-        )
+        cancels = about_zero.gradient[1] * moments[0] ** 2 > 4 * about_zero.scale
+        return moments[0] if cancels else None
 
     def outer(self, moments: Array, pivot: float) -> Outer:
         offset = (moments[0] - pivot) * self.centred
@@ -182,10 +181,5 @@ def _mean_plus(mean: float, inner: tuple[float, Array, Array], shape: Jet) -> Ou
     (_, gradient, hessian), (value, slope, curvature) = inner, shape
     total = slope * gradient
     total[0] += 1
-    return Outer(
-        mean + value,
-        total,
-        lambda: slope * hessian + curvature * np.outer(gradient, gradient),
-        abs(mean) + abs(value),
-        True,
-    )
+    curved = np.outer(gradient, gradient) * curvature + slope * hessian
+    return Outer(mean + value, total, lambda: curved, abs(mean) + abs(value), True)

@@ -88,14 +88,8 @@ class RiskFrontierDisplay(Display):
         The arguments are that function's, with held-out data in ``X_test`` and ``y_test``.
         A portfolio's mean is its return. Other keyword arguments go to :meth:`plot`.
         """
-        path = risk_path(
-            estimator,
-            X,
-            y,
-            risk_aversions=risk_aversions,
-            n_points=n_points,
-            sample_weight=sample_weight,
-        )
+        grid = {"risk_aversions": risk_aversions, "n_points": n_points}
+        path = risk_path(estimator, X, y, sample_weight=sample_weight, **grid)
         models = [final_step(fitted) for fitted in path.estimators]
         sign = -1 if isinstance(models[0], MeanVariancePortfolio) else 1
         test_means = test_risks = None
@@ -137,5 +131,5 @@ class RiskFrontierDisplay(Display):
         ax.margins(0.1)
         ax.locator_params("x", nbins=5)
         ax.set(xlabel=self.risk_label, ylabel=self.mean_label)
-        ax.legend(title="ends show risk_aversion", title_fontsize="small")
+        ax.legend(title="numbers: the lowest and\nhighest risk aversion", title_fontsize="small")
         return self

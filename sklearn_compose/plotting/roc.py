@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_number
 from sklearn_compose._typing import Array
 from sklearn_compose._wrappers import final_step
-from sklearn_compose.estimators.guarantee import FalsePositiveCapMixin
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin
 from sklearn_compose.inputs.labels import label_positions, positive_index
-from sklearn_compose.inputs.scoring import predicted
+from sklearn_compose.inputs.predictions import predicted
 from sklearn_compose.inputs.targets import check_target, collected
 from sklearn_compose.plotting.base import Display
 
@@ -121,12 +121,8 @@ class NeymanPearsonROCDisplay(Display):
         if (cap := f"cap, {self.max_fpr:g}") not in ax.get_legend_handles_labels()[1]:
             ax.axvline(self.max_fpr, color="gray", linestyle=":", label=cap)
         right = min(max(5 * self.max_fpr, 1.2 * self.point[0]), 1)
-        ax.set(
-            xlabel="false-positive rate",
-            ylabel="true-positive rate",
-            xlim=(0, right),
-            ylim=(0, 1.01),
-        )
+        ax.set(xlabel="false-positive rate", ylabel="true-positive rate")
+        ax.set(xlim=(0, right), ylim=(0, 1.01))
         ax.legend(loc="lower right")
         return self
 

@@ -3,8 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse, special
 
-from sklearn_compose.data import kernel, sweep
+from sklearn_compose.data import sweep
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.kernels import fused_sweep
 from sklearn_compose.objectives.constraints import LOGISTIC
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -46,15 +47,15 @@ def test_kernels_match_their_numpy_twins(layout, rows, n_cells):
     block, design = make_block(layout, ROWS[rows], n_cells, intercept=n_cells == 1)
     points, formula = np.random.default_rng(1).standard_normal((2, block.width)), make_formula()
     for base in [(), (design @ points[1], formula.params + 0.1)]:
-        scores, sums = kernel.sweep(block, n_cells, formula, points[0], *base)
+        scores, sums = fused_sweep.sweep(block, n_cells, formula, points[0], *base)
         expected = sweep.sweep(block, n_cells, formula, points[0], *base)[1]
         assert_allclose(scores, design @ points[0], atol=1e-12)
         assert_allclose(sums.moments, expected.moments, rtol=1e-11, atol=1e-10)
         assert_allclose(sums.jacobian, expected.jacobian, rtol=1e-11, atol=1e-9)
-    assert_allclose(kernel.squared_norms(block, points), sweep.squared_norms(block, points))
+    assert_allclose(fused_sweep.squared_norms(block, points), sweep.squared_norms(block, points))
 
 
-@pytest.mark.parametrize("passes", [sweep, kernel])
+@pytest.mark.parametrize("passes", [sweep, fused_sweep])
 @pytest.mark.parametrize("loss", REGRESSION_LOSSES)
 def test_jacobians_match_finite_differences(loss, passes):
     block, _ = make_block("rows", ROWS["run"])
@@ -81,10 +82,10 @@ def test_block_algebra_matches_the_explicit_design(layout, rows):
 def test_a_kernel_lets_nan_through():
     block, _ = make_block("rows", ROWS["run"])
     block.matrix[100, 3] = np.inf
-    assert np.isnan(kernel.sweep(block, 1, make_formula(), np.zeros(12))[1].moments).all()
+    assert np.isnan(fused_sweep.sweep(block, 1, make_formula(), np.zeros(12))[1].moments).all()
 
 
-@pytest.mark.parametrize("passes", [sweep, kernel])
+@pytest.mark.parametrize("passes", [sweep, fused_sweep])
 def test_the_logistic_loss_keeps_its_digits(passes):
     scores = np.r_[-np.geomspace(1e-9, 600, 20), 0, np.geomspace(1e-9, 600, 20)]
     ones, cells = np.ones(41), np.arange(41, dtype=np.int32)

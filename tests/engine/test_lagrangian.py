@@ -3,14 +3,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_compose.data.rows import Rows
+from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import Threads
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Status
-from sklearn_compose.estimators.solver import Solver
 from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
+from sklearn_compose.training.table_solver import Solver
 from tests.reference import make_classification
 
 X, Y, GROUPS = make_classification(300, n_groups=4)

@@ -1,0 +1,83 @@
+"""The price of work and of memory. These decide how fast a fit is, never what it finds.
+
+Work is counted in entries of X read in turn.
+"""
+
+import math
+
+SMALL_ENTRIES = 2**20  # below this, NumPy on a copy beats loading a kernel
+TILE_ENTRIES = 2**16  # stay in the L2 cache
+ROW_OVERHEAD = 16  # what a row's formula costs
+BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
+MAX_BLOCKS = 16  # enough to balance the threads
+MAX_BLOCK_ROWS = 2**17  # more blocks than that are made to keep temporaries small
+GATHER_SHARE = 6  # more than one row in so many reads every cache line of a column anyway
+GATHER_WORK = 2**17  # the least copy that repays a thread
+
+SMALL_GRAM_ORDER = 400  # a square array of this order takes about a megabyte
+SMALL_MULTINOMIAL_ORDER = 1500  # higher, since its products cost a pass for each class
+MAX_GRAM_ORDER = 4096  # no larger square array is ever formed
+STACKED_GRAM_ORDER = 256  # up to this, every block's Gram matrix may be held at once
+CERTIFICATE_WORK = 1e9  # multiplications, for the Gram matrix that proves an optimum global
+RESTART_WORK = 4e8  # multiplications, for the search of a small table's minima
+_SMALL_GRAM_WORK = 2e9  # multiplications that take less than a few conjugate-gradient solves
+_GRAM_SPEEDUP = 5000  # multiplications in BLAS, for each stored entry in an iterative solve
+_SMALL_ROOT = 2**22  # entries of a dense copy that are affordable for any table
+_ROOT_GROWTH = 4  # times the stored entries, for a larger one
+
+_NARROW, _SHORT = 12, 200_000  # on such a table a full Hessian costs less than sampling
+_JUMP = 2  # a scattered row over one read in turn
+_DRAW = 200  # drawing a row and its vectors
+_COLUMN_JUMP = 4  # more in a column-major table, where each entry is a cache miss
+SAMPLE_SHARE = 3  # a sample of more than one row in so many saves nothing
+_HESSIAN_ROWS = 10, 50  # for each unknown: a condition number near 4, and near 1.7
+_GRAM_ROW_RATE = 6  # columns of a row's outer product that cost one entry of a sweep
+_MIN_SAMPLE = 4000  # rows that cost less than the Python around them
+_EPOCH_SHARE = 0.6  # of a snapshot: past this, a new snapshot beats more draws
+_DRAWS = 32, 1e4  # for each unit of noise: the fewest that help, and the most
+_FREE_DRAWS, _FREE_SHARE = (
+    8000,
+    6,
+)  # so many, or one row in so many, cost less than an epoch's set-up
+
+
+def is_large(n_rows: int, row_entries: float) -> bool:
+    """Whether a table repays compiled kernels and threads."""
+    return n_rows * (row_entries + ROW_OVERHEAD) > SMALL_ENTRIES
+
+
+def gram_fits(order: int, stored: float, small: int = SMALL_GRAM_ORDER) -> bool:
+    """Whether a square array is small, or no larger than the table."""
+    return order <= small or (order <= MAX_GRAM_ORDER and order**2 <= stored)
+
+
+def gram_pays(order: int, n_rows: int, row_entries: float) -> bool:
+    """Whether a Gram matrix, which is made from dense tiles, beats iterating on sparse rows."""
+    return order**2 <= _GRAM_SPEEDUP * row_entries + _SMALL_GRAM_WORK / n_rows
+
+
+def root_fits(rank: int, order: int, stored: float) -> bool:
+    """Whether a dense copy of so many rows is a cheap way to solve with them."""
+    return (
+        rank <= min(order, MAX_GRAM_ORDER) and rank * order <= _ROOT_GROWTH * stored + _SMALL_ROOT
+    )
+
+
+def sampling_cost(n_rows: int, width: int, row_entries: float, column_major: bool) -> float:
+    """Return the cost of drawing a row and reading it, over that of reading it in turn."""
+    if width < _NARROW and n_rows < _SHORT:
+        return math.inf
+    return _JUMP + _DRAW / (row_entries + ROW_OVERHEAD) + _COLUMN_JUMP * column_major
+
+
+def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
+    """Return how many terms to build a metric from: more while they cost less than a snapshot."""
+    least, most = (rows * n_unknowns for rows in _HESSIAN_ROWS)
+    return max(least, min(most, _GRAM_ROW_RATE * n_terms // n_unknowns), _MIN_SAMPLE)
+
+
+def epoch_draws(n_terms: int, noise: float, cost: float) -> float:
+    """Return how many terms an epoch draws. Its error falls only as the root of their number."""
+    least, most = (draws * noise for draws in _DRAWS)
+    free = min(n_terms / _FREE_SHARE, _FREE_DRAWS)
+    return max(min(_EPOCH_SHARE * n_terms / cost, most), least, free)

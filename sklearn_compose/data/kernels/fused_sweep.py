@@ -1,0 +1,218 @@
+"""The compiled twins of the functions in `sklearn_compose.data.sweep`."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block, is_column_major
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.kernels import layouts
+from sklearn_compose.data.kernels.compiler import compile_cached
+from sklearn_compose.data.sweep import Sums
+
+_NO_ROWS = np.empty(0, np.intp)
+_NO_CELLS = np.empty(0, np.int32)
+_NO_SCORES = np.empty(0)
+
+
+def sweep(
+    block: Block,
+    n_cells: int,
+    formula: Formula,
+    x: Array,
+    base_scores: Array | None = None,
+    base_params: Array | None = None,
+) -> tuple[Array, Sums]:
+    """Read each row from memory once, for its score and its share of the sums."""
+    block = _in_runs(block)
+    centre, layout = block.centre, _layout(block)
+    coef, offset = _split(block, x)
+    scores = np.empty(len(block))
+    moments, slope_sums = np.zeros((2, n_cells, formula.n_moments))
+    jacobian = np.zeros((n_cells, formula.n_moments, len(centre) + 1))
+    rows = block.targets, block.weights, _NO_CELLS if block.cells is None else block.cells
+    base = (_NO_SCORES, formula.params) if base_scores is None else (base_scores, base_params)
+    inputs = map(_read_only, (*rows, centre, coef, formula.params, *base))
+    _sweep_kernel(layout.score, layout.accumulate, formula.loss, formula.moments)(
+        *_walk(block, layout), *inputs, float(offset), scores, moments, slope_sums, jacobian
+    )
+    jacobian[..., -1] = slope_sums
+    if sparse.issparse(block.matrix):
+        jacobian[..., :-1] -= slope_sums[..., None] * centre
+    return scores, Sums(moments, jacobian[..., : len(x)])
+
+
+def squared_norms(block: Block, stack: Array) -> Array:
+    """Return each row's sum of squared scores over a stack of points."""
+    block = _in_runs(block)
+    layout, norms = _layout(block), np.zeros(len(block))
+    _norms_kernel(layout.score)(
+        *_walk(block, layout), *map(_read_only, (block.centre, *_split(block, stack))), norms
+    )
+    return norms
+
+
+class _Layout(NamedTuple):
+    """The loops for a matrix, and the shape of their tiles: runs of rows side by side."""
+
+    stored: Any
+    score: Callable[..., None]
+    accumulate: Callable[..., None]
+    lanes: int
+    height: int
+
+
+def _in_runs(block: Block) -> Block:
+    """Copy scattered rows of a column-major matrix: each of their entries is a cache miss."""
+    scattered = is_column_major(block.matrix) and not isinstance(block.rows, slice)
+    return block.compact() if scattered else block
+
+
+def _layout(block: Block) -> _Layout:
+    matrix, n_columns = block.matrix, len(block.centre)
+    if sparse.issparse(matrix):
+        # Unsigned indices spare numba its check for negative ones.
+        indices = (a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr))
+        stored = tuple(map(_read_only, (matrix.data, *indices)))
+        return _Layout(stored, layouts.score_sparse, layouts.accumulate_sparse, 1, 64)
+    if is_column_major(matrix):
+        height = min(max(2**16 // n_columns, 512), 2048)
+        loops = layouts.score_columns, layouts.accumulate_columns
+        return _Layout(_read_only(matrix.T), *loops, 1, height)
+    # Four distant runs of rows keep the processor's prefetchers busy.
+    height = min(max(4096 // n_columns, 1), 32)
+    return _Layout(_read_only(matrix), layouts.score_rows, layouts.accumulate_rows, 4, height)
+
+
+def _walk(block: Block, layout: _Layout) -> tuple[Any, ...]:
+    """Return the leading arguments of a kernel, which say where the rows are."""
+    first, rows = (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
+    return layout.stored, np.uint64(first), layout.lanes, layout.height, _read_only(rows)
+
+
+def _split(block: Block, x: Array) -> tuple[Array, Array]:
+    """Return the coefficients, and what is to be added to the layout's scores."""
+    coef = np.ascontiguousarray(x[..., : len(block.centre)])
+    offset = x[..., -1].copy() if block.intercept else np.zeros(x.shape[:-1])
+    return coef, offset - coef @ block.centre if sparse.issparse(block.matrix) else offset
+
+
+def _read_only(array: Any) -> np.ndarray:
+    """Return a view that one compiled signature fits, writable or not."""
+    view = array.view(np.ndarray)
+    view.flags.writeable = False
+    return view
+
+
+@cache
+def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callable[..., None]:
+    def fused_sweep(
+        stored: Any,
+        first: np.uint64,
+        lanes: int,
+        height: int,
+        rows: Any,
+        targets: Array,
+        weights: Array,
+        cells: Any,
+        centre: Array,
+        coef: Array,
+        params: Array,
+        base_scores: Array,
+        base_params: Array,
+        offset: float,
+        scores: Array,
+        moments: Array,
+        slope_sums: Array,
+        jacobian: Array,
+    ) -> None:
+        n_rows, n_moments = len(scores), moments.shape[1]
+        tile_rows = np.empty(lanes * height, np.uint64)
+        tile_cells = np.zeros(lanes * height, np.uint32)
+        tile_scores = np.empty(lanes * height)
+        values = np.empty((n_moments, lanes * height))
+        slopes = np.empty((n_moments, lanes * height))
+        lane_length = n_rows // lanes
+
+        for start in range(0, lane_length + height, height):
+            start, n_lanes, count = layouts.fill_tile(
+                tile_rows, first, rows, n_rows, lanes, height, start
+            )
+            size = n_lanes * count
+            if size == 0:
+                break
+            for lane in range(n_lanes):
+                at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+                for r in range(np.uint64(count if len(cells) else 0)):
+                    tile_cells[slot + r] = cells[at + r]
+            score(stored, tile_rows[:size], centre, coef, tile_scores)
+
+            for lane in range(n_lanes):
+                at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+                for r in range(np.uint64(count)):
+                    scores[at + r] = tile_scores[slot + r] + offset
+                for r in range(np.uint64(count)):
+                    s, weight = scores[at + r], weights[at + r]
+                    jets = terms(loss(s, targets[at + r], params[0]), s, params)
+                    for k in range(len(jets)):
+                        values[k, slot + r] = weight * jets[k][0]
+                        slopes[k, slot + r] = weight * jets[k][1]
+                for r in range(np.uint64(count if len(base_scores) else 0)):
+                    s, weight = base_scores[at + r], weights[at + r]
+                    jets = terms(loss(s, targets[at + r], base_params[0]), s, base_params)
+                    for k in range(len(jets)):
+                        tangent = jets[k][0] + jets[k][1] * (scores[at + r] - s)
+                        values[k, slot + r] -= weight * tangent
+                        slopes[k, slot + r] -= weight * jets[k][1]
+
+            for k in range(n_moments):
+                if len(moments) > layouts.FEW_CELLS:
+                    for r in range(size):
+                        moments[tile_cells[r], k] += values[k, r]
+                        slope_sums[tile_cells[r], k] += slopes[k, r]
+                    continue
+                for cell in range(len(moments)):
+                    value = slope = 0.0
+                    for r in range(size):
+                        inside = tile_cells[r] == np.uint32(cell)
+                        row_value, row_slope = values[k, r], slopes[k, r]
+                        value += row_value if inside else 0.0
+                        slope += row_slope if inside else 0.0
+                    moments[cell, k] += value
+                    slope_sums[cell, k] += slope
+            accumulate(stored, tile_rows[:size], centre, slopes, tile_cells, jacobian)
+
+    return compile_cached(fused_sweep, callees=(score, loss, terms))
+
+
+@cache
+def _norms_kernel(score: Any) -> Callable[..., None]:
+    def fused_norms(
+        stored: Any,
+        first: np.uint64,
+        lanes: int,
+        height: int,
+        rows: Any,
+        centre: Array,
+        coefs: Array,
+        offsets: Array,
+        norms: Array,
+    ) -> None:
+        tile_rows, tile_scores = np.empty(lanes * height, np.uint64), np.empty(lanes * height)
+        lane_length = len(norms) // lanes
+        for start in range(0, lane_length + height, height):
+            start, n_lanes, count = layouts.fill_tile(
+                tile_rows, first, rows, len(norms), lanes, height, start
+            )
+            for k in range(len(coefs) if count else 0):
+                score(stored, tile_rows[: n_lanes * count], centre, coefs[k], tile_scores)
+                for lane in range(n_lanes):
+                    at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+                    for r in range(np.uint64(count)):
+                        norms[at + r] += (tile_scores[slot + r] + offsets[k]) ** 2
+
+    return compile_cached(fused_norms, callees=(score,))

@@ -1,0 +1,101 @@
+"""Tables whose blocks are the chunks of a Dask collection."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._costs import is_large
+from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.chunks import Chunks, compute, configured_bytes, persist, submit
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.data.threads import Threads
+
+_FAN_IN = 8  # partial sums that one task adds up
+_ENTRY_BYTES, _ROW_BYTES = 12, 64  # a sparse entry with its index, and a row's vectors
+
+
+@dataclass(frozen=True, eq=False)
+class RemoteTable(Table):
+    """A table of delayed blocks, whose row vectors stay beside them.
+
+    Everything on the workers can be computed again from its graph, so a fit survives
+    the loss of a worker. Only sampled rows come to the driver, as ordinary tables.
+    """
+
+    edges: Sequence[int] = ()
+    local: ClassVar[bool] = False
+
+    @classmethod
+    def from_arrays(
+        cls,
+        matrix: Chunks,
+        targets: Any,
+        weights: Any,
+        cells: np.ndarray | None = None,
+        n_cells: int = 1,
+        *,
+        rows: Mask | None = None,
+        intercept: bool,
+        threads: Threads,
+    ) -> Self:
+        matrix = matrix if rows is None else matrix.take(rows)
+        (n_rows, n_columns), edges = matrix.shape, matrix.edges
+        centre = np.zeros(n_columns)
+
+        def make_block(chunk: Matrix, target: Array, weight: Array, cell: Any) -> Block:
+            return Block(chunk, slice(0, len(weight)), target, weight, cell, centre, intercept)
+
+        blocks = persist(matrix.apply(make_block, targets, weights, cells).pieces, here=False)
+        row_entries = sum(compute(submit(lambda block: block.matrix.size, blocks))) / n_rows
+        layout = False, is_large(n_rows, row_entries)
+        return cls(blocks, n_rows, n_cells, row_entries, centre, intercept, *layout, threads, edges)
+
+    @property
+    def max_sample(self) -> int:
+        cap = configured_bytes("sklearn_compose.sample-memory", "256MiB")
+        # Each row is held twice while the chunks' samples are joined.
+        return int(cap / (2 * (_ENTRY_BYTES * self.row_entries + _ROW_BYTES)))
+
+    def of(self, block: Block) -> Table:
+        return Table(**{field.name: getattr(self, field.name) for field in fields(Table)}).of(block)
+
+    def map(self, task: Callable[..., Any], *vectors: RowVector) -> list[Any]:
+        return compute(submit(task, self.blocks, *vectors))
+
+    def vector(self, task: Callable[..., Any], *vectors: RowVector) -> RowVector:
+        return persist(submit(task, self.blocks, *vectors), here=False)
+
+    def derive(
+        self, task: Callable[..., tuple[Any, Any]], *vectors: RowVector
+    ) -> tuple[RowVector, list[Any]]:
+        pairs = persist(submit(task, self.blocks, *vectors))
+        return [pair[0] for pair in pairs], compute([pair[1] for pair in pairs])
+
+    def total(self, task: Callable[..., Any], *vectors: RowVector) -> Any:
+        parts = submit(task, self.blocks, *vectors)
+        while len(parts) > 1:
+            groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+            parts = submit(lambda group: sum(group[1:], group[0]), groups)
+        return parts[0].compute()
+
+    def gram(self, weights: RowVector) -> Array:
+        return self.total(Block.gram, weights)
+
+    def select(
+        self, task: Callable[..., tuple[Block, Array]], *vectors: RowVector
+    ) -> tuple[Block, Array]:
+        def copy_out(*arguments: Any) -> tuple[Block, Array]:
+            block, values = task(*arguments)
+            stored = block.stored()
+            stored = stored if sparse.issparse(stored) else np.ascontiguousarray(stored)
+            return replace(block, matrix=stored, rows=np.arange(len(block))), values
+
+        return Table.select(self, copy_out, *vectors)
+
+    @property
+    def _edges(self) -> Sequence[int]:
+        return self.edges

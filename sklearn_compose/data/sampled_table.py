@@ -1,0 +1,71 @@
+"""A table with all that the fits on it share."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from sklearn_compose._costs import SAMPLE_SHARE
+from sklearn_compose._typing import Array
+from sklearn_compose.data.centres import column_sizes
+from sklearn_compose.data.leverage import LeverageEstimator
+from sklearn_compose.data.sampling import Sampler
+from sklearn_compose.data.table import RowVector, Table
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table, its source of randomness, and statistics that are computed once."""
+
+    table: Table
+    rng: np.random.Generator
+    #: Rows in a sample that stands in for the table.
+    pilot_size: int
+    #: Scores in a row, each with its own coefficients.
+    n_scores: int = 1
+
+    def leverages(self, thorough: bool = False) -> RowVector:
+        """Return the leverages. Unless ``thorough``, a sample may vouch that they are even."""
+        return self._measured_leverages if thorough else self._likely_leverages
+
+    @cached_property
+    def _estimator(self) -> LeverageEstimator:
+        return LeverageEstimator(self.table, self.pilot_size // 2, self.rng)
+
+    @cached_property
+    def _likely_leverages(self) -> RowVector:
+        return self._estimator.weights if self._estimator.look_even else self._measured_leverages
+
+    @cached_property
+    def _measured_leverages(self) -> RowVector:
+        return self._estimator.measure()
+
+    @cached_property
+    def _column_sizes(self) -> Array:
+        return column_sizes(self.table)
+
+    @property
+    def n_unknowns(self) -> int:
+        return self.n_scores * self.table.width
+
+    def unflatten(self, x: Array) -> Array:
+        """Return the unknowns as a stack if a row has several scores."""
+        return x if self.n_scores == 1 else x.reshape(self.n_scores, -1)
+
+    def score_size(self, x: Array) -> np.float64:
+        """Return the size of the terms of a score, which sets its rounding error."""
+        return np.max(np.abs(self.unflatten(x)) @ self._column_sizes)
+
+    def pilot(self) -> Self:
+        """Return a sample on which a fit is a cheap start, or all rows if they are few."""
+        if math.isinf(self.table.sampling_cost) or self.pilot_size > min(
+            self.table.n_rows / SAMPLE_SHARE, self.table.max_sample
+        ):
+            return self
+        sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
+        (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)
+        # Too small to repay compiling a kernel for the pilot's own formula.
+        blocks = [block.compact() for block in batch.table.blocks]
+        return replace(self, table=replace(batch.table, blocks=blocks, compiled=False))

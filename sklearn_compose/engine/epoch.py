@@ -1,0 +1,72 @@
+"""The Katyusha loop: one epoch of the paper's Algorithm 1."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.metrics.proximal import proximal_step
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.planner import Plan
+from sklearn_compose.engine.problem import Problem, Snapshot
+
+_RUNAWAY = 3.0
+
+
+@dataclass(frozen=True)
+class Iterates:
+    """The gradient iterate (the paper's ``y``) and the mirror iterate (``z``)."""
+
+    gradient: Array
+    mirror: Array
+
+
+def run_epoch(
+    problem: Problem,
+    penalty: Penalty,
+    snapshot: Snapshot,
+    plan: Plan,
+    iterates: Iterates | None = None,
+) -> tuple[Array, Iterates]:
+    """Return the next snapshot's point and the last iterates.
+
+    Without ``iterates`` the epoch restarts at the snapshot, where the gradient is known.
+
+    The paper wants the strong convexity in ``h``. Here it may lie anywhere: each step
+    takes ``mu / 2 * |x|^2`` out of the smooth part, L2 penalty and pull included, and
+    minimises over it exactly. For an L2 penalty of ``mu`` that is its proximal map.
+    """
+    metric, schedule, pull, restart = plan.metric, plan.schedule, plan.pull, iterates is None
+    y, z = (iterates.gradient, iterates.mirror) if iterates else (snapshot.x, snapshot.x)
+    estimates = chain(
+        [lambda _: snapshot.gradient] * restart,
+        problem.estimates(snapshot, schedule.batch_sizes, schedule.epoch_length - restart),
+    )
+    average, total_weight, longest = y, 0.0, 0.0
+
+    for estimate in estimates:
+        x = y + schedule.momentum * (z - y) + schedule.snapshot_momentum * (snapshot.x - y)
+        gradient = estimate(x) + penalty.l2 * x
+        if pull is not None:
+            gradient += pull.strength * metric.matvec(x - pull.anchor)
+        known = None if total_weight else plan.unit_step
+        if known is not None and schedule.gradient_step == 1:
+            stepped = known
+        else:
+            guess = y if known is None else known
+            stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, guess)
+        if restart and schedule.epoch_length > 1:
+            # Steps should shrink. One that is far longer than the first shows that the
+            # curvature has changed, and those after it would only be worse.
+            length = metric.squared_norm(stepped - x)
+            if total_weight and not length <= longest:
+                break
+            longest = longest if total_weight else _RUNAWAY**2 * length
+        y = stepped
+        if schedule.epoch_length > 1 or not restart:  # else nothing would read it
+            centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
+            guess = z if total_weight else y
+            z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, guess)
+        # A running mean keeps a zero or a bound exact where all the iterates agree.
+        average = average + (y - average) / (1 + total_weight) if total_weight else y
+        total_weight = (total_weight + 1) / schedule.averaging
+    return average, Iterates(y, z)

@@ -1,0 +1,1 @@
+"""The norms that steps are measured in, and the steps in them."""

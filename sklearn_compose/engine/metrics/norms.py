@@ -1,0 +1,178 @@
+"""The norms in which the loop measures its steps."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.engine.metrics import linalg
+from sklearn_compose.engine.metrics.linalg import LinearMap
+from sklearn_compose.engine.problem import Hessian
+
+# Added to the diagonal, relative to it, so that a singular Hessian can be factored.
+# Much less would let rounding in the gradient move a fit along the null space.
+_JITTER = 1e-13
+
+# What to try on a Hessian, mildest first: the share of its negative part to take back, and a
+# factor on the jitter. A share of 2 leaves the absolute values of the rows' curvatures.
+_REPAIRS = (
+    [(0.0, 1.0), (0.0, 1e2)]
+    + [(2.0**-k, 1.0) for k in range(5, 0, -1)]
+    + [(2.0, 1e2**k) for k in range(8)]
+)
+
+
+class Metric(ABC):
+    """A positive definite matrix ``M``."""
+
+    #: The size of each diagonal entry, before any cancellation.
+    diagonal: Array
+    #: Whether ``M`` is the Hessian model itself and not a convex stand-in.
+    faithful: bool = False
+    #: Whether a solve has had to be iterative, and so dear and inexact.
+    iterative: bool = False
+
+    def __init__(self) -> None:
+        self._solvers: dict[bytes, LinearMap] = {}
+
+    @abstractmethod
+    def matvec(self, vector: Array) -> Array:
+        """Multiply by ``M``."""
+
+    @abstractmethod
+    def _factor(self, free: Indices) -> LinearMap: ...
+
+    @property
+    def singular(self) -> bool:
+        """Whether jitter is all the curvature that some direction has."""
+        return False
+
+    def squared_norm(self, vector: Array) -> float:
+        return float(vector @ self.matvec(vector))
+
+    def solver(self, free: Indices) -> LinearMap:
+        """Return the inverse of ``M[free][:, free]``."""
+        key = free.tobytes()
+        solve = self._solvers.pop(key, None) or self._factor(free)
+        # Two are kept, for the loop's two sequences of proximal steps.
+        self._solvers = dict([*self._solvers.items(), (key, solve)][-2:])
+        return solve
+
+
+class EuclideanMetric(Metric):
+    """The identity, as in the paper."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.diagonal = np.ones(size)
+
+    def matvec(self, vector: Array) -> Array:
+        return vector
+
+    def _factor(self, free: Indices) -> LinearMap:
+        return lambda rhs: rhs
+
+
+class DenseMetric(Metric):
+    """A Hessian model and the ridge, held as an array."""
+
+    def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
+        super().__init__()
+        positive, negative = hessian.parts()
+        jitter = _jitter(positive.diagonal() + negative.diagonal(), ridge)
+        everything = np.arange(len(jitter))
+        for relief, boost in _REPAIRS:
+            self._matrix = positive + (relief - 1) * negative
+            self._jitter = boost * jitter
+            self._matrix[everything, everything] += ridge + self._jitter
+            solve = linalg.cholesky_solver(self._matrix)
+            if solve is not None and 0 < relief < 1:  # perhaps barely definite, so double it
+                self._matrix += relief * negative
+                solve = linalg.cholesky_solver(self._matrix)
+            if solve is not None:
+                self._solvers[everything.tobytes()] = solve
+                self.faithful = not relief
+                self.diagonal = self._matrix.diagonal()
+                return
+        raise FloatingPointError("The curvature of the objective is not finite.")
+
+    def matvec(self, vector: Array) -> Array:
+        return self._matrix @ vector
+
+    def _factor(self, free: Indices) -> LinearMap:
+        return _factor_definite(self._matrix[free][:, free], self.diagonal[free])
+
+    @cached_property
+    def singular(self) -> bool:
+        # Power iteration for the largest share of a direction's curvature that is jitter.
+        solve = self.solver(np.arange(len(self.diagonal)))
+        root = np.sqrt(self._jitter)
+        vector = np.cos(np.arange(len(root)) ** 2.0)
+        for _ in range(3):
+            vector = root * solve(root * vector / np.linalg.norm(vector))
+            if not vector.any():
+                return False
+        return bool(np.linalg.norm(vector) > 0.5)
+
+
+class FactoredMetric(Metric):
+    """A diagonal plus a Hessian model that is never formed in full, for wide data."""
+
+    def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
+        super().__init__()
+        self._hessian = hessian
+        curvature = hessian.diagonal()
+        jitter = _jitter(curvature, ridge)
+        self._shift = ridge + jitter
+        self._n_unpenalised = np.count_nonzero(ridge < jitter)
+        self.diagonal = curvature + self._shift
+        self.faithful = hessian.convex
+        if not self.faithful:
+            root = hessian.root()
+            solve = root and linalg.low_rank_solver(self._shift, *root)
+            if solve:
+                self._solvers[np.arange(len(jitter)).tobytes()] = solve
+                self.faithful = True
+            else:
+                self._hessian = hessian.convexified()
+
+    def matvec(self, vector: Array) -> Array:
+        return self._hessian.matvec(vector) + self._shift * vector
+
+    def _factor(self, free: Indices) -> LinearMap:
+        face, shift = self._hessian.restrict(free), self._shift[free]
+        if face.formable:
+            positive, negative = face.parts()
+            return _factor_definite(positive - negative + np.diag(shift), self.diagonal[free])
+        root = face.root()
+        if solve := root and linalg.low_rank_solver(shift, *root):
+            return solve
+        self.iterative = True
+        return linalg.conjugate_gradient_solver(
+            lambda vector: face.matvec(vector) + shift * vector, self.diagonal[free]
+        )
+
+    @property
+    def singular(self) -> bool:
+        return bool(self._n_unpenalised > self._hessian.rank)
+
+
+def make_metric(hessian: Hessian, ridge: Array | float) -> Metric:
+    """Return the metric of a Hessian model plus ``diag(ridge)``."""
+    return (DenseMetric if hessian.formable else FactoredMetric)(hessian, ridge)
+
+
+def _jitter(diagonal: Array, ridge: Array | float) -> Array:
+    # The objective does not depend on a coordinate with no curvature at all, so any
+    # positive number will do for it.
+    return np.where(diagonal + ridge > 0, _JITTER * diagonal, 1.0)
+
+
+def _factor_definite(matrix: Array, diagonal: Array) -> LinearMap:
+    """Factor a matrix that only rounding can keep from being positive definite."""
+    for boost in 1e2 ** np.arange(1, 8):
+        if (solve := linalg.cholesky_solver(matrix)) is not None:
+            return solve
+        matrix = matrix + np.diag(boost * _JITTER * diagonal)
+    raise FloatingPointError("The curvature of the objective is not finite.")

@@ -1,0 +1,1 @@
+"""Planners of an epoch's constants, each named for what it needs."""

@@ -1,0 +1,100 @@
+"""Estimates of ``L`` and ``mu`` from gradients alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.metrics.norms import Metric
+from sklearn_compose.engine.metrics.proximal import solve_on_face
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.problem import GradientEstimate, Snapshot
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The extreme curvatures of the objective, relative to a metric."""
+
+    largest: float = 1.0
+    smallest: float = 1.0
+    #: A direction of unit norm along which the curvature is negative, if there is one.
+    downhill: Array | None = None
+
+
+def estimate_curvature(
+    estimate: GradientEstimate,
+    snapshot: Snapshot,
+    penalty: Penalty,
+    metric: Metric,
+    max_steps: int,
+    radius: float,
+) -> Curvature:
+    """Run Lanczos on differences of gradients, over the coordinates that are free to move.
+
+    ``radius`` is the length of each difference, in the metric.
+    """
+    x = snapshot.x
+    free = np.flatnonzero(~penalty.at_kink(x))
+    total = None if penalty.budget is None else 0.0
+    dimension = len(free) - (total is not None)
+    if dimension < 1 or radius == 0:
+        return Curvature()
+
+    def precondition(covector: Array) -> Array:
+        vector = np.zeros_like(x)
+        vector[free] = solve_on_face(metric, free, covector[free], total)
+        return vector
+
+    # A fixed start keeps fits on full sums the same for every seed. Step 0 only multiplies
+    # it by the Hessian, to clear it of the null space, which slows nothing down.
+    noise = np.random.default_rng(0).standard_normal(len(x)) / np.sqrt(metric.diagonal)
+    vector = precondition(metric.matvec(noise))
+    vector /= np.sqrt(metric.squared_norm(vector))
+    basis: list[Array] = []
+    images: list[Array] = []
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
+    for step in range(min(max_steps, dimension) + 1):
+        change = (estimate(x + radius * vector) - snapshot.gradient) / radius
+        change += penalty.l2 * vector
+        if step:
+            diagonal.append(basis[-1] @ change)
+        vector = precondition(change)
+        for known, image in zip(basis, images, strict=True):
+            vector -= (image @ vector) * known
+        image = metric.matvec(vector)
+        norm = np.sqrt(max(float(image @ vector), 0.0))
+        if not norm > 1e-3 * max(map(abs, diagonal), default=0.0):
+            break
+        vector = vector / norm
+        basis.append(vector)
+        images.append(image / norm)
+        off_diagonal.append(norm)
+
+    size = len(diagonal)
+    if size == 0 or not np.isfinite(diagonal).all():
+        return Curvature()
+    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[1:size]))
+    downhill = vectors[:, 0] @ np.array(basis[:size]) if values[0] < 0 else None
+    return Curvature(float(values[-1]), float(values[0]), downhill)
+
+
+@dataclass
+class SecantConvexity:
+    """Reads ``mu`` off successive snapshots, which move along the slowest directions."""
+
+    value: float = math.inf
+    _previous: Point | None = None
+
+    def update(self, point: Point) -> None:
+        previous, self._previous = self._previous, point
+        if previous is None or previous.objective - point.objective <= 100 * point.rounding:
+            return
+        move = point.x - previous.x
+        curvature = float(move @ (point.gradient - previous.gradient) / (move @ move))
+        if curvature > 0:
+            # A move is never purely along the slowest direction, and one says little.
+            self.value = min(0.4 * curvature, 4 * self.value or math.inf)

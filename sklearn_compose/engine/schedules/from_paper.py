@@ -1,0 +1,116 @@
+"""The paper's own schedules: fixed constants, plain norms, and no safeguard."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from sklearn_compose.engine.composition.levels import Level
+from sklearn_compose.engine.metrics.norms import EuclideanMetric
+from sklearn_compose.engine.nock import Nock
+from sklearn_compose.engine.planner import Plan, gap_estimate
+from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.schedule import Schedule
+from sklearn_compose.engine.schedules.curvature import SecantConvexity
+
+#: Maps ``L`` and ``mu`` to the batch sizes.
+BatchRule: TypeAlias = Callable[[float, float], Sequence[float]]
+
+
+def theorem_batches(
+    levels: Sequence[Level], option: str, lipschitz: float, mu: float
+) -> list[float]:
+    """Return the batch sizes under which an epoch provably leaves 12/13 of the gap."""
+    bound = np.array([level.jacobian_bound for level in levels], dtype=float)
+    smooth = np.array([level.smoothness for level in levels], dtype=float)
+    if np.isnan(bound + smooth).any():
+        raise ValueError('schedule="theorem" needs jacobian_bound and smoothness on every level.')
+    depth = len(levels)
+    if depth == 2:
+        inner = np.array([bound[0] ** 2 * smooth[1], bound[1] * smooth[0]]) ** 2 / mu**2
+        sampled = [*(2160 * inner), 1080 * (lipschitz / mu) ** 2]
+        return [*(720 * inner), math.inf] if _takes_option_1(option, levels, sampled) else sampled
+
+    # Appendix B. Products stand in for its ratios, so that a zero bound does no harm.
+    below = np.array([bound[:k].prod() for k in range(depth)])
+    above = np.array([bound[k + 1 :].prod() * 2.0 ** (depth - 1 - k) for k in range(depth)])
+    composed = [
+        sum(smooth[i] * below[i] ** 2 * bound[i + 1 : k + 1].prod() for i in range(k + 1))
+        for k in range(depth)
+    ]
+    factor = 180 * (2 * depth - 1) / mu**2
+    of_values = 4 * factor * (above * below**2 * smooth) ** 2
+    sizes = [of_values[k + 1 :].sum() for k in range(depth - 1)]
+    return with_option(option, levels, [*sizes, *(2 * factor * (above * composed) ** 2)])
+
+
+def experiment_batches(
+    levels: Sequence[Level], option: str, lipschitz: float, mu: float
+) -> list[float]:
+    """Return the batch sizes of the paper's strongly convex experiments."""
+    square = (lipschitz / mu) ** 2
+    return with_option(option, levels, [square / 256] * (2 * len(levels) - 2) + [square / 16])
+
+
+def with_option(option: str, levels: Sequence[Level], sizes: Sequence[float]) -> list[float]:
+    """Make the outermost batch a full sum if Option I applies."""
+    return [*sizes[:-1], math.inf if _takes_option_1(option, levels, sizes) else sizes[-1]]
+
+
+def _takes_option_1(option: str, levels: Sequence[Level], sizes: Sequence[float]) -> bool:
+    """The paper samples the outer sum only if it is an order of magnitude above ``A + B``."""
+    if option != "auto":
+        return option == "I"
+    return levels[-1].size <= max(10 * sum(sizes[:-1]), 2 * sizes[-1])
+
+
+@dataclass
+class PaperPlanner:
+    """Plans the paper's Algorithm 1, or with ``nock`` its Algorithm 2."""
+
+    lipschitz: float
+    strong_convexity: float
+    batch_rule: BatchRule
+    sum_sizes: tuple[int, ...]
+    #: ``theta`` is ``1 + 1 / (flatness * m)``.
+    flatness: float
+    nock: Nock | None
+    _measured: SecantConvexity = field(default_factory=SecantConvexity)
+
+    def plan(self, point: Point, tol: float) -> Plan:
+        pull = self.nock.pull(point.x) if self.nock else None
+        extra = pull.strength if pull else 0.0
+        lipschitz, mu = self.lipschitz + extra, self.strong_convexity + extra
+        length = math.ceil(math.sqrt(lipschitz / mu) / 2)
+        alpha = 2 * length / (3 * lipschitz)
+        sizes = zip(self.batch_rule(lipschitz, mu), self.sum_sizes, strict=True)
+        schedule = Schedule(
+            epoch_length=length,
+            momentum=1 / (2 * length),
+            snapshot_momentum=1 / (2 * length),
+            mirror_step=alpha / (1 + alpha * mu),
+            gradient_step=1 / (3 * lipschitz + mu),
+            averaging=1 + 1 / (self.flatness * length),
+            strong_convexity=mu,
+            batch_sizes=tuple(max(math.ceil(min(size, total)), 1) for size, total in sizes),
+        )
+        metric = EuclideanMetric(len(point.x))
+        # NoCK is told no mu, and a stopping rule by its pull's would be far too strict.
+        self._measured.update(point)
+        measured = self._measured.value if pull and self._measured.value < math.inf else 0.0
+        return Plan(
+            metric=metric,
+            schedule=schedule,
+            lipschitz=self.lipschitz,
+            strong_convexity=self.strong_convexity,
+            optimality=gap_estimate(point, metric, lipschitz, max(mu, measured)).relative,
+            pull=pull,
+            safeguarded=False,
+            continues=not (self.nock and self.nock.at_stage_start),
+        )
+
+    def observe(self, share: float) -> None:
+        if self.nock:
+            self.nock.count_epoch()

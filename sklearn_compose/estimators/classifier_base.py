@@ -1,0 +1,51 @@
+"""What the classifiers share."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_compose._typing import Array
+from sklearn_compose.estimators.base import EngineEstimator
+from sklearn_compose.inputs.dask_collections import lazy_for_dask
+from sklearn_compose.inputs.predictions import predicted
+from sklearn_compose.inputs.targets import collected
+
+
+class ScoreClassifierMixin(ClassifierMixin):
+    """Predicts from ``decision_function``, lazily for a Dask X."""
+
+    classes_: np.ndarray
+    decision_function: Any
+
+    @lazy_for_dask
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the predicted class of each row."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy of the predictions."""
+        paired = predicted(self.predict, X, y=y, sample_weight=sample_weight)
+        predictions, y, weights = map(collected, paired)
+        return accuracy_score(y, predictions, sample_weight=weights)
+
+
+class BinaryClassifierMixin(ScoreClassifierMixin):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+class LinearClassifier(ScoreClassifierMixin, EngineEstimator):
+    @lazy_for_dask
+    def decision_function(self, X: Any) -> Array:
+        """Return a score that is positive for ``classes_[1]``, or with more classes one each."""
+        check_is_fitted(self, "coef_")
+        if len(self.coef_) == 1:
+            return self._linear_scores(X, self.coef_[0]) + self.intercept_[0]
+        return self._linear_scores(X, self.coef_) + self.intercept_

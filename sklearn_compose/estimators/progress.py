@@ -1,0 +1,54 @@
+"""Progress reports: ``verbose``, and the experimental callbacks of scikit-learn 1.9."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.result import Epoch, Log
+
+try:
+    from sklearn.callback import CallbackSupportMixin, with_callbacks
+except ImportError:
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        """Stands in where scikit-learn has no callbacks."""
+
+    def with_callbacks(method: Any) -> Any:
+        return method
+
+
+@contextmanager
+def reporting_log(
+    estimator: Any, attributes: Callable[[Array], dict[str, Any]], X: Any, y: Any, weights: Any
+) -> Iterator[Log]:
+    """Yield a log that reports each epoch of a ``fit`` decorated with `with_callbacks`.
+
+    ``attributes`` turns a point into the fitted attributes that predictions need.
+    The other arguments are what callbacks are shown.
+    """
+    metadata = None if weights is None else {"sample_weight": weights}
+    task, data = None, {"X": X, "y": y, "metadata": metadata}
+    if hasattr(estimator, "set_callbacks"):
+        task = estimator._init_callback_context(max_subtasks=None)
+        task.call_on_fit_task_begin(estimator=estimator, **data)
+
+    def report(number: int, epoch: Epoch, x: Array) -> bool:
+        if estimator.verbose:
+            print(
+                f"[{type(estimator).__name__}] epoch {number:3d}  objective "
+                f"{epoch.objective:.12g}  optimality {epoch.optimality:.1e}  "
+                f"{epoch.seconds:.3f} s",
+                flush=True,
+            )
+        if task is None:
+            return False
+        subtask = task.subcontext(task_name="epoch")
+        subtask.call_on_fit_task_begin(estimator=estimator, **data)
+        return subtask.call_on_fit_task_end(
+            estimator=estimator, reconstruction_attributes=lambda: attributes(x), **data
+        )
+
+    yield Log(estimator.max_iter, report)
+    if task is not None:
+        task.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)

@@ -1,0 +1,39 @@
+"""Tables of returns."""
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array
+from sklearn_compose._warnings import warn
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import Table
+
+_INSPECTED_ROWS = 256  # are enough to tell prices from returns
+
+
+def warn_unless_returns(table: Table, names: list[str]) -> None:
+    """Warn of columns that never lose, and gain more than returns in any unit would."""
+
+    def some_rows(block: Block) -> Array:
+        stored = block.take(np.arange(0, len(block), stride)).stored()
+        return np.empty((0, len(names))) if sparse.issparse(stored) else stored
+
+    stride = table.n_rows // _INSPECTED_ROWS + 1
+    if len(rows := np.concatenate(table.map(some_rows))) < 3:
+        return
+    least, most, losing = rows.min(axis=0), rows.max(axis=0), (rows < 0).any(axis=0)
+    # Half a unit a date is no return, unless the columns that do lose are in per cent.
+    large = rows.mean(axis=0) > max(0.5, np.abs(rows[:, losing]).mean() if losing.any() else 0)
+    # A few returns can all be gains by chance, but they would not also be nearly equal.
+    steady = (least > most / 2) | (len(rows) >= 12 + np.log2(len(names)))
+    if (least > 0).all() and len(rows) >= 8:
+        finding = "Every value in X is positive, so these look like prices"
+    elif (odd := np.flatnonzero(~losing & large & steady)).size:
+        listed = ", ".join(names[k] for k in odd[:5]) + ", ..." * (len(odd) > 5)
+        finding = f"These columns of X look like prices or dates, not returns: {listed}"
+    else:
+        return
+    warn(
+        f"{finding}. MeanVariancePortfolio takes returns, such as prices.pct_change().dropna(), "
+        "with any dates in the index."
+    )

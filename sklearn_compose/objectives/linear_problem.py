@@ -1,0 +1,193 @@
+"""An objective of a linear model's scores, in the form that the engine solves."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.sampled_table import Rows
+from sklearn_compose.data.sampling import Batch, Sampler
+from sklearn_compose.data.sweep import Sums
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.hessian import RowHessian
+
+_MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
+
+
+class RowFunction(NamedTuple):
+    """A row's part in the objective, with the outer function's gradient held fixed."""
+
+    formula: Formula
+    factors: Array  # (moment, cell)
+
+    def derivatives(self, block: Block, scores: Array) -> Array:
+        """Return the first and second derivatives in each score."""
+        cells = block.cells
+        factors = self.factors[:, 0] if cells is None else self.factors.take(cells, axis=1)
+        derivatives = np.zeros((2, *scores.shape))
+        for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
+            derivatives[0] += factor * jet[1]
+            derivatives[1] += factor * jet[2]
+        return derivatives
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The state of a `LinearProblem` at ``x``. It holds one score for each row."""
+
+    x: Array
+    value: float
+    gradient: Array
+    scale: float
+    rounding: float
+    formula: Formula
+    scores: RowVector
+    sums: Sums
+    outer: Outer
+
+    @property
+    def row_function(self) -> RowFunction:
+        return RowFunction(self.formula, self.outer.gradient.reshape(self.sums.moments.shape).T)
+
+
+class LinearProblem:
+    """``Phi(sum_i weight_i * phi(design_i @ x, target_i))``.
+
+    This is the paper's problem with a single outer function, so estimates are Option I.
+    """
+
+    def __init__(self, rows: Rows, objective: Objective) -> None:
+        self.rows = rows
+        self.objective = objective
+        self.n_terms = rows.table.n_rows
+        self.max_sample = rows.table.max_sample
+        self.oracle_calls = 0
+        self._sampler: Any = None  # made with each sampled Hessian
+
+    @property
+    def sampling_cost(self) -> float:
+        full = self.objective.has_barrier or not self._formable
+        return math.inf if full else self.rows.table.sampling_cost
+
+    @property
+    def _formable(self) -> bool:
+        return self.rows.table.has_gram
+
+    def snapshot(self, x: Array) -> Snapshot:
+        formula, table, point = self.objective.formula(), self.rows.table, self.rows.unflatten(x)
+        scores, sums = table.sweep(formula, point)
+        self.oracle_calls += 2 * self.n_terms + 1
+        if refined := self.objective.refine(sums.moments, table, scores):
+            formula = refined
+            scores, sums = table.sweep(formula, point)
+            self.oracle_calls += 2 * self.n_terms
+        outer = self.objective.outer(sums.moments, formula.params)
+        gradient = outer.gradient @ sums.jacobian.reshape(-1, len(x))
+        floor, rounding = self.objective.precision(outer.scale, self.rows.score_size(x))
+        scale = outer.scale + floor
+        return Snapshot(x, outer.value, gradient, scale, rounding, formula, scores, sums, outer)
+
+    def estimates(
+        self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int
+    ) -> list[Callable[[Array], Array]]:
+        (size,) = batch_sizes
+        if size >= self.n_terms or count == 0:
+            return [lambda x: self.snapshot(x).gradient] * count
+        batches = self._sampler.draw(size, count, snapshot.scores, self.rows.rng)
+        return [partial(self._estimate, snapshot, batch) for batch in batches]
+
+    def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
+        """Estimate one level after another, as in the paper's Appendix B."""
+        formula = snapshot.formula
+        sums = self._estimate_sums(snapshot, batch, formula, x)
+        if following := self.objective.next_level(sums.moments):
+            formula = following
+            sums = self._estimate_sums(snapshot, batch, formula, x)
+        gradient = self.objective.outer(sums.moments, formula.params).gradient
+        self.oracle_calls += 1
+        return gradient @ sums.jacobian.reshape(-1, len(x))
+
+    def _estimate_sums(self, snapshot: Snapshot, batch: Batch, formula: Formula, x: Array) -> Sums:
+        exact, point = snapshot.sums, self.rows.unflatten(x)
+        _, change = batch.table.sweep(formula, point, batch.carried, snapshot.formula.params)
+        self.oracle_calls += 2 * batch.table.n_rows
+        # The snapshot's Jacobian gives the first-order change of the moments exactly,
+        # which leaves their sampling error of second order.
+        moments = exact.moments + exact.jacobian @ (x - snapshot.x) + change.moments
+        return Sums(moments, exact.jacobian + change.jacobian)
+
+    def hessian(self, snapshot: Snapshot, sample_size: int, damping: float) -> RowHessian:
+        table, scores = self.rows.table, snapshot.scores
+        if sample_size < self.n_terms:
+            thorough = sample_size > self.rows.pilot_size  # the engine has met trouble
+            self._sampler = None  # frees a vector before the next is made
+            self._sampler = self._curvature_sampler(snapshot, self.rows.leverages(thorough))
+            ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
+        self.oracle_calls += table.n_rows
+        return self._row_hessian(table, scores, snapshot, damping)
+
+    def _row_hessian(
+        self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+    ) -> RowHessian:
+        parts = self._damping(table, scores, snapshot, damping)
+        curvatures = table.vector(lambda block, c, extra: block.weights * (c + extra), *parts)
+        outer = outer_curvature(snapshot)
+        return RowHessian(table, curvatures, *outer, self._formable, snapshot.outer.convex)
+
+    def _damping(
+        self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
+    ) -> tuple[RowVector, RowVector]:
+        """Return each row's curvature, and what damping adds to it."""
+        objective, row = self.objective, snapshot.row_function
+        if objective.has_barrier:  # which damps better, and makes short steps normal
+            damping *= 1e-6
+
+        def measure(block: Block, scores: Array) -> tuple[tuple[Array, Array], Array]:
+            slope, curvature = row.derivatives(block, scores)
+            distances = objective.kink_distance(scores, block.targets)
+            sums = np.append(distances @ block.weights, np.sum(slope**2 @ block.weights))
+            return (curvature, distances), sums
+
+        pieces, sums = table.derive(measure, scores)
+        distance, squared_slope = np.sum(sums, axis=0)
+        # The curvature at which a mean row's slope would use up the whole objective.
+        unit = squared_slope / snapshot.scale if snapshot.scale else 0.0
+        extra = max(damping, _MIN_DAMPING) * unit * distance
+        curvatures = table.vector(lambda _, piece: piece[0], pieces)
+        return curvatures, table.vector(lambda _, piece: extra / piece[1], pieces)
+
+    def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
+        """Sample by leverage times curvature, which is a row's share of the Hessian."""
+        table, row = self.rows.table, snapshot.row_function
+
+        def magnitude(block: Block, scores: Array) -> tuple[Array, float]:
+            curvature = (
+                np.abs(row.derivatives(block, scores)[1]).reshape(-1, len(block)).sum(axis=0)
+            )
+            return curvature, float(block.weights @ curvature)
+
+        curvatures, sums = table.derive(magnitude, snapshot.scores)
+        # A row that is flat now may not be flat a step away.
+        floor = sum(sums) / 4 or 1.0
+        return Sampler(table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages)
+
+
+def outer_curvature(snapshot: Snapshot) -> tuple[Array, Array]:
+    """Write the outer function's part of the Hessian as signed outer products of rows."""
+    hessian = snapshot.outer.hessian()
+    jacobian = snapshot.sums.jacobian.reshape(len(hessian), -1)
+    curved = np.flatnonzero(hessian.any(axis=0))
+    hessian, jacobian = hessian[np.ix_(curved, curved)], jacobian[curved]
+    if len(jacobian) > jacobian.shape[1]:  # more moments than unknowns
+        basis, jacobian = np.linalg.qr(jacobian)
+        hessian = basis.T @ hessian @ basis
+    values, vectors = np.linalg.eigh(hessian)
+    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0.0)
+    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T @ jacobian, np.sign(values[kept])

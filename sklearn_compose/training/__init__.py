@@ -1,0 +1,1 @@
+"""From an objective to a solution: starts, smoothing stages and searches."""

@@ -1,0 +1,144 @@
+"""Training a linear classifier under a cap on its false-positive rate."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_compose._typing import Array, Mask
+from sklearn_compose.certificates.false_positive_cap import empirical_exceedances, order_threshold
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian
+from sklearn_compose.engine.result import Log
+from sklearn_compose.objectives.constraints import (
+    LOGISTIC,
+    ConstrainedMoments,
+    logistic_and_decision,
+)
+from sklearn_compose.training.table_solver import Solution, Solver
+
+_MAX_LEVEL_MOVES = 10
+_ANCHOR = 0.1  # the share of the convex objective that a sigmoid fit keeps
+
+
+class CappedFit(NamedTuple):
+    """A solution, the surrogate's level in its constraint, and that constraint's multiplier."""
+
+    solution: Solution
+    level: float
+    multiplier: float
+
+
+@dataclass(frozen=True, eq=False)
+class CappedTrainer:
+    """Fits on a table whose cells are 0 for negatives and 1 for positives.
+
+    A cap on a surrogate rate is not a cap on the true rate: the logistic loss capped at
+    0.05 misses every positive. So the surrogate's level is moved until they agree.
+    """
+
+    solver: Solver
+    negative: Mask
+    max_fpr: float
+    #: The weight of the negatives and of the positives in the table.
+    shares: Array
+
+    def plain(self, warm: Array | None, tol: float, log: Log) -> CappedFit:
+        """Fit logistic regression, which is the convex problem at the level that it attains."""
+        negatives, positives = self.shares
+        objective = ConstrainedMoments(LOGISTIC, np.full(2, 1 / positives))
+        start = self.solver.worth_resuming(objective, warm)
+        start = self.solver.pilot_start(objective) if start is None else start
+        solution = self.solver.solve(objective, start, tol, log)
+        level = solution.snapshot.sums.moments[0, 0] / negatives
+        return CappedFit(solution, level, negatives / positives)
+
+    def objective(self, fit: CappedFit) -> float:
+        """Return the surrogate miss rate plus the penalty."""
+        positives = fit.solution.snapshot.sums.moments[1] / self.shares[1]
+        misses = positives[0] if len(positives) == 1 else 1 - positives[1]
+        return float(misses + self.solver.penalty.value(fit.solution.x))
+
+    def logistic(self, x: Array, tol: float, log: Log) -> CappedFit:
+        """Minimise the positives' logistic loss under a bound on the negatives'."""
+        of_negatives, of_positives = np.diag(1 / self.shares)
+        objective = ConstrainedMoments(LOGISTIC, of_positives, of_negatives[None])
+        return self._move_level(objective, np.sqrt(tol), x, tol, log)
+
+    def sigmoid(self, convex: CappedFit, tol: float, log: Log) -> CappedFit:
+        """Refine a convex fit, with sigmoids in place of the two error rates.
+
+        Growing coefficients would sharpen the sigmoids without end and fit the noise. A
+        share of the convex fit's Lagrangian stays in the objective to hold their scale.
+        """
+        shares = self.shares
+        scores = self.solver.scores(convex.solution)
+        spread = np.subtract(*np.percentile(scores, [75, 25])) / 1.35 or scores.std()
+        if spread == 0:
+            return convex
+        bandwidth = spread * len(scores) ** -0.2
+        # The moments are the loss and the decision of negatives, then those of positives.
+        anchor = np.array([convex.multiplier / shares[0], 0, 1 / shares[1], 0])
+        costs = anchor - np.array([0, 0, 0, 1 / shares[1]]) / _ANCHOR
+        matrix = np.array([[0, 1 / shares[0], 0, 0]])
+        objective = ConstrainedMoments(logistic_and_decision(bandwidth), costs, matrix)
+        # The fit puts a cliff in the ROC curve at its rate. Aim short of the cap by that
+        # rate's sampling error, so that new data falls on the good side.
+        error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative))
+        cautious = replace(self, max_fpr=max(self.max_fpr - error, self.max_fpr / 2))
+        return cautious._move_level(objective, bandwidth / 50, convex.solution.x, tol, log)
+
+    def _move_level(
+        self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log
+    ) -> CappedFit:
+        """Solve at one level after another, until a threshold within ``settled`` meets the cap."""
+        table, formula = self.solver.rows.table, objective.formula()
+        negatives = self.negative
+        allowed = empirical_exceedances(int(negatives.sum()), self.max_fpr)
+        scores = table.scores(x)[negatives]
+        threshold, lagrangian = order_threshold(scores, allowed), AugmentedLagrangian(np.ones(1))
+
+        for move in range(_MAX_LEVEL_MOVES):
+            # The level is the surrogate rate of these scores once they meet the cap.
+            level = max(_surrogate_rate(formula, scores - threshold), 1e-12)
+            objective = replace(objective, levels=level)
+            if table.intercept:
+                x = np.append(x[:-1], x[-1] - threshold)
+            if move == 0:
+                lagrangian.multipliers, scale = self._first_guesses(objective, x)
+                scale = min(scale, level)
+            # On separable classes the objective is tiny, and a weight that ignored its size
+            # would make the constraint a curved wall, along which steps can only crawl.
+            lagrangian.weight = 300 * (scale + lagrangian.multipliers[0] * level) / level**2
+            # A solve need be no more exact than its level is.
+            error = abs(threshold) if move else 1.0
+            last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
+            accuracy = tol if last else max(tol, min((error / 100) ** 2, 1e-5))
+            feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
+            solution = self.solver.solve_constrained(
+                objective, lagrangian, x, accuracy, feasibility, log, rough=not last
+            )
+            if last or not solution.result.converged:
+                break
+            if log.exhausted:
+                solution = solution._replace(result=solution.result.cut_short(log.status, error))
+                break
+            x, scores = solution.x, self.solver.scores(solution)[negatives]
+            scale = solution.snapshot.scale + self.solver.penalty.value(x)
+            threshold = order_threshold(scores, allowed)
+        return CappedFit(solution, level, float(lagrangian.multipliers[0]))
+
+    def _first_guesses(self, objective: ConstrainedMoments, x: Array) -> tuple[Array, float]:
+        """Return the multiplier at which the intercept is optimal, and the objective's size."""
+        table = self.solver.rows.table
+        moments, jacobian = table.sweep(objective.formula(), x)[1]
+        scale = np.abs(objective.costs) @ moments.ravel() + self.solver.penalty.value(x)
+        if not table.intercept:
+            return np.ones(1), scale
+        slopes = jacobian[..., -1].ravel()
+        multiplier = -(objective.costs @ slopes) / (objective.matrix @ slopes + 1e-12)
+        return np.clip(multiplier, 0, 1e4), scale
+
+
+def _surrogate_rate(formula: Formula, scores: Array) -> float:
+    return float(np.mean(formula(scores, -np.ones_like(scores))[-1][0]))

@@ -1,0 +1,82 @@
+"""Finding a portfolio's weights, which stay within its limits all the way."""
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.result import Epoch, Log, Result
+from sklearn_compose.objectives.losses import negative_return
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.smoothing_stages import minimise_risk
+from sklearn_compose.training.table_solver import Solver
+
+
+class UnboundedError(ValueError):
+    """The limits let the objective fall without end."""
+
+
+def find_weights(solver: Solver, risk: Risk, warm: Array | None, tol: float, log: Log) -> Result:
+    penalty, size = solver.penalty, solver.rows.n_unknowns
+    typical = np.minimum(np.maximum(-penalty.lower, penalty.upper), abs(penalty.budget or 1) / size)
+    objective = RiskObjective(risk, negative_return, unit=solver.rows.score_size(typical))
+    cold = concentrated(penalty, size)
+    warm = solver.worth_resuming(objective, warm, cold)
+    start = exactly_feasible(penalty, cold if warm is None else warm)
+    _refuse_unbounded(solver, risk, start, log)
+    return minimise_risk(solver, objective, start, tol, log).result
+
+
+def concentrated(penalty: Penalty, size: int) -> Array:
+    """Return feasible weights with few assets off their bounds, which makes early steps cheap."""
+    if penalty.budget is None or not np.isfinite(penalty.lower).all():
+        return penalty.project(np.zeros(size))
+    weights = np.clip(0.0, penalty.lower, penalty.upper)
+    missing = penalty.budget - weights.sum()
+    limit = penalty.upper if missing > 0 else penalty.lower
+    room = np.minimum(np.abs(limit - weights), abs(missing))
+    taken = np.clip(abs(missing) - (np.cumsum(room) - room), 0, room)
+    return np.clip(weights + np.sign(missing) * taken, penalty.lower, penalty.upper)
+
+
+def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
+    """Put the rounding error of the sum on one asset, sparing those at zero or at a bound."""
+    weights = np.clip(weights, penalty.lower, penalty.upper)
+    if penalty.budget is not None:
+        error = penalty.budget - weights.sum()
+        room = penalty.upper - weights if error > 0 else weights - penalty.lower
+        able = np.flatnonzero((room >= abs(error)) & ~penalty.at_kink(weights))
+        if able.size:
+            weights[able[np.abs(weights[able]).argmax()]] += error
+        elif abs(error) > 1e-13:
+            return penalty.project(weights)
+    return weights
+
+
+def open_direction(penalty: Penalty, move: Array) -> Array | None:
+    """Return the part of a move that could go on for ever, if that is nearly all of it."""
+    direction = np.where(np.isinf(np.where(move > 0, penalty.upper, penalty.lower)), move, 0.0)
+    size = np.abs(direction).sum()
+    balanced = penalty.budget is None or abs(direction.sum()) <= 1e-9 * size
+    return direction / size if size > 0 and balanced else None
+
+
+def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> None:
+    """Make the log raise as soon as the weights move along a ray of endless gain."""
+    penalty, table, report = solver.penalty, solver.rows.table, log.callback
+
+    def check(number: int, epoch: Epoch, x: Array) -> bool | None:
+        direction = None if np.any(penalty.l2) else open_direction(penalty, x - start)
+        if direction is not None:
+            losses = RowLosses.on(table, table.vector(lambda block: -block.dot(direction)))
+            slope = risk.recession(losses) + penalty.value(direction)
+            if slope < -1e-9 * solver.rows.score_size(direction):
+                raise UnboundedError(
+                    "The problem is unbounded: some mix of the assets gains more than its risk "
+                    "costs at any size, as one does when there are more assets than dates. Set "
+                    "bounds, or an L2 penalty with alpha, or raise risk_aversion."
+                )
+        return report(number, epoch, x) if report else None
+
+    log.callback = check

@@ -1,0 +1,173 @@
+"""The join between an objective on some rows and the engine."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._costs import SMALL_ENTRIES, hessian_sample_size
+from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose.data.centres import column_centres, target_centre
+from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.data.remote_table import RemoteTable
+from sklearn_compose.data.sampled_table import Rows
+from sklearn_compose.data.table import Table
+from sklearn_compose.data.threads import borrow_blas_threads
+from sklearn_compose.engine import driver
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.result import Log, Result
+from sklearn_compose.engine.schedules.from_hessian import HessianPlanner
+from sklearn_compose.objectives.base import Objective
+from sklearn_compose.objectives.constraints import ConstrainedMoments
+from sklearn_compose.objectives.linear_problem import LinearProblem, Snapshot
+from sklearn_compose.objectives.multinomial import MultinomialProblem
+
+_ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Checked rows, with the shape of the model that is to be fitted to them."""
+
+    matrix: Matrix
+    targets: Any
+    weights: Any
+    intercept: bool
+    cells: np.ndarray | None = None
+    n_cells: int = 1
+    n_scores: int = 1
+    #: The rows of the matrix that the vectors are for, if not all.
+    rows: Mask | None = None
+    #: Whether the loss is of a residual, so that the targets may be centred.
+    residual: bool = False
+
+
+class Solution(NamedTuple):
+    """The engine's result, and the snapshot at it."""
+
+    result: Result
+    snapshot: Snapshot
+
+    @property
+    def x(self) -> Array:
+        return self.result.x
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Minimises one objective after another, on the same rows with the same penalty."""
+
+    rows: Rows
+    penalty: Penalty
+    method: str
+    #: What has been taken from every target.
+    offset: float = 0.0
+
+    def solve(
+        self, objective: Objective, start: Array, tol: float, log: Log, rough: bool = False
+    ) -> Solution:
+        """Minimise. A ``rough`` solve is on the way to another, and is not polished."""
+        rough = rough or tol > _ROUGH
+        kind = LinearProblem if self.rows.n_scores == 1 else MultinomialProblem
+        problem = kind(self.rows, objective)
+        planner = HessianPlanner(problem, self.method)
+        result, point = driver.solve(
+            problem, self.penalty, start, planner, tol=tol, log=log, polish=not rough
+        )
+        return Solution(result, cast(Snapshot, point.snapshot))
+
+    def approach(
+        self, objective: Objective, start: Array, tol: float = 1e-3, max_epochs: int = 100
+    ) -> Solution:
+        """Solve roughly and off the record, for a starting point."""
+        return self.solve(objective, start, tol, Log(max_epochs))
+
+    def solve_constrained(
+        self,
+        objective: ConstrainedMoments,
+        lagrangian: AugmentedLagrangian,
+        start: Array,
+        tol: float,
+        feasibility: float,
+        log: Log,
+        rough: bool = False,
+    ) -> Solution:
+        augmented = replace(objective, augmentation=lagrangian)
+        snapshots: list[Snapshot] = []
+
+        def subproblem(x: Array, tol: float) -> tuple[Result, Array]:
+            result, snapshot = self.solve(augmented, x, tol, log, rough)
+            snapshots[:] = [snapshot]
+            return result, objective.constraints(snapshot.sums.moments)
+
+        result = solve_constrained(
+            subproblem, lagrangian, start, tol=tol, feasibility=feasibility, log=log
+        )
+        return Solution(result, snapshots[0])
+
+    def pilot_start(self, objective: Objective) -> Array:
+        """Return a rough fit on a sample of a large table, and zero for a small one."""
+        pilot, zero = self.rows.pilot(), np.zeros(self.rows.n_unknowns)
+        if pilot is self.rows:
+            return zero
+        return replace(self, rows=pilot).approach(objective, zero, tol=1e-2, max_epochs=4).x
+
+    def worth_resuming(
+        self, objective: Objective, warm: Array | None, trivial: Array | None = None
+    ) -> Array | None:
+        """Return an earlier fit's point if it is better than a trivial one, by default zero.
+
+        One from other data may be so far off that its curvature says nothing of the optimum's.
+        """
+        if warm is None:
+            return None
+        points = [self.penalty.project(warm), np.zeros_like(warm) if trivial is None else trivial]
+        old, new = (
+            objective.value(self.rows.table, self.rows.unflatten(x)) + self.penalty.value(x)
+            for x in points
+        )
+        return points[0] if old <= new else None
+
+    def scores(self, solution: Solution) -> Array:
+        """Return every row's score at a solution."""
+        return self.rows.table.collect(solution.snapshot.scores)
+
+    def coefficients(self, x: Array) -> tuple[Array, float]:
+        """Return the coefficients and the intercept for the uncentred table."""
+        table = self.rows.table
+        coef = x[: len(table.centre)].copy()
+        return coef, float(x[-1] - table.centre @ coef + self.offset) if table.intercept else 0.0
+
+    def point(self, coef: Array, intercept: float) -> Array:
+        """Invert `coefficients`."""
+        table = self.rows.table
+        return np.append(coef, intercept - self.offset + table.centre @ coef)[: table.width]
+
+    def score_size(self, x: Array) -> float:
+        """Return the size of the terms of a score on the uncentred table."""
+        centre = self.rows.table.centre
+        return float(self.rows.score_size(x) + np.abs(centre) @ np.abs(x[: len(centre)]))
+
+
+@contextmanager
+def open_solver(
+    sample: Sample, penalty: Penalty, method: str, rng: np.random.Generator
+) -> Iterator[Solver]:
+    """Yield a solver for a sample. Its first pass raises FloatingPointError for any NaN in X."""
+    X, vectors = sample.matrix, (sample.targets, sample.weights, sample.cells, sample.n_cells)
+    if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
+        X = X.toarray()
+    with borrow_blas_threads() as threads, np.errstate(all="ignore"):
+        table = (RemoteTable if isinstance(X, Chunks) else Table).from_arrays(
+            X, *vectors, rows=sample.rows, intercept=sample.intercept, threads=threads
+        )
+        table = table.centred(column_centres(table)) if sample.intercept else table
+        offset = target_centre(table) if sample.intercept and sample.residual else 0.0
+        size = hessian_sample_size(table.n_rows, sample.n_scores * table.width)
+        yield Solver(
+            Rows(table.shifted(offset), rng, size, sample.n_scores), penalty, method, offset
+        )

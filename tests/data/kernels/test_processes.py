@@ -1,0 +1,153 @@
+"""What only shows in a fresh interpreter: imports, the compile cache and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import sklearn_compose
+
+FIT = """
+import sys, numpy as np
+from sklearn_compose import MeanVarianceRegressor
+X = np.random.default_rng(0).standard_normal(({rows}, 10))
+model = MeanVarianceRegressor(random_state=0, {arguments})
+"""
+
+
+def run(code, directory=None, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=directory,
+        env=os.environ | {"PYTHONUNBUFFERED": "1"} | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
+
+
+def test_a_small_fit_does_not_import_numba():
+    code = (
+        FIT.format(rows=500, arguments="") + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
+    )
+    assert run(code).strip() == "False"
+
+
+TINY = f"""
+import sys, types
+from pathlib import Path
+
+# Importing the package's other layers would take most of the time.
+sys.modules["sklearn_compose"] = package = types.ModuleType("sklearn_compose")
+package.__path__, package.__version__ = [{sklearn_compose.__path__[0]!r}], "0"
+
+import numpy as np
+from sklearn_compose.data.kernels.compiler import compile_cached
+from sklearn_compose.data.formula import compilable
+
+@compilable
+def loss(x):
+    return x + 1
+
+def kernel_for(loss):
+    def kernel(out):
+        out[0] = loss(out[0])
+    return compile_cached(kernel, callees=(loss,))
+
+def result():
+    kernel_for(loss)(out := np.zeros(1))
+    return out[0]
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    (tmp_path / "tiny.py").write_text(TINY)
+    return tmp_path
+
+
+def test_a_kernel_is_cached_under_the_code_that_was_compiled(project):
+    def result(meanwhile=""):
+        code = f"import tiny; {meanwhile}print(tiny.result())"
+        settings = {"NUMBA_DEBUG_CACHE": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+        output = run(code, project, NUMBA_CACHE_DIR=str(project / "cache"), **settings)
+        return float(output.split()[-1]), "data loaded" in output
+
+    upgrade = "f = tiny.Path('tiny.py'); f.write_text(f.read_text().replace('x + 1', 'x + 2')); "
+    assert result(meanwhile=upgrade) == (1, False)
+    assert result() == (2, False)
+    assert result() == (2, True)
+
+
+def test_a_kernel_needs_no_writable_directory(project):
+    # A file in a directory's place stops even root from writing there.
+    blocked = project / "__pycache__"
+    blocked.touch()
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    assert float(run("import tiny; print(tiny.result())", project, **places)) == 1
+
+
+FORK_WHILE_COMPILING = """
+import os, signal, threading, tiny
+from numba.core import event
+
+class Compiling(event.Listener):
+    begun = threading.Event()
+    def on_start(self, _): self.begun.set()
+    def on_end(self, _): pass
+
+event.register("numba:compile", Compiling())
+threading.Thread(target=tiny.result).start()
+Compiling.begun.wait()
+if os.fork() == 0:
+    signal.alarm(60)  # a deadlock must not outlive the test
+    print(tiny.result(), flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+def test_a_child_forked_while_a_thread_compiles_can_run_kernels(project):
+    assert run(FORK_WHILE_COMPILING, project, NUMBA_CACHE_DIR=str(project)).strip() == "1.0"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_ctrl_c_interrupts_a_fit():
+    code = FIT.format(rows=200_000, arguments="verbose=1, tol=0") + (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "for _ in range(1000): model.fit(X, X[:, 0] ** 2)"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:
+        assert "epoch" in process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
+
+
+CONCURRENT = """
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_info
+from sklearn_compose import MeanVarianceRegressor
+
+def fit(seed):
+    X = np.random.default_rng(seed).standard_normal((40_000, 14))
+    model = MeanVarianceRegressor(loss=("squared_error", "huber")[seed % 2], random_state=0)
+    return model.fit(X, X[:, 0] ** 2).coef_.tolist()
+
+limits = threadpool_info()
+together = Parallel(2, backend={backend!r})(delayed(fit)(seed) for seed in range(4))
+print("begin serial fits")
+print(together == [fit(seed) for seed in range(4)], threadpool_info()[: len(limits)] == limits)
+"""
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_concurrent_fits_on_a_cold_cache_equal_serial_ones(backend, tmp_path):
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    serial = run(CONCURRENT.format(backend=backend), **settings).partition("begin serial fits")[2]
+    assert serial.split()[-2:] == ["True", "True"]
+    assert "data saved" not in serial

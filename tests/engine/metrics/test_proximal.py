@@ -1,0 +1,101 @@
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_compose.engine.metrics import linalg
+from sklearn_compose.engine.metrics.norms import EuclideanMetric, make_metric
+from sklearn_compose.engine.metrics.proximal import proximal_step
+from sklearn_compose.engine.penalty import Penalty
+
+PENALTIES = {
+    "none": Penalty(),
+    "l1": Penalty(l1=0.4),
+    "positive": Penalty(lower=0.0),
+    "l1 in a box": Penalty(l1=0.2, lower=-0.3, upper=0.5),
+    "budget": Penalty(budget=1.0),
+    "simplex": Penalty(lower=0.0, upper=1.0, budget=1.0),
+    "capped, short": Penalty(l1=0.1, lower=-0.1, upper=0.2, budget=1.0),
+}
+
+
+@dataclass
+class RootHessian:
+    matrix: np.ndarray
+    formable: bool
+    has_root: bool = True
+    convex = True
+
+    @property
+    def rank(self):
+        return len(self.matrix)
+
+    def parts(self):
+        return self.matrix.T @ self.matrix, np.zeros((self.matrix.shape[1],) * 2)
+
+    def root(self):
+        return (self.matrix, np.zeros(self.rank, bool)) if self.has_root else None
+
+    def matvec(self, vector):
+        return self.matrix @ vector @ self.matrix
+
+    def diagonal(self):
+        return (self.matrix**2).sum(axis=0)
+
+    def restrict(self, free):
+        return RootHessian(self.matrix[:, free], self.formable, self.has_root)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["euclidean", "dense", "low rank", "operator"])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_proximal_step_matches_cvxpy(name, kind, seed):
+    rng, penalty, size, step = np.random.default_rng(seed), PENALTIES[name], 20, 0.7
+    root = rng.standard_normal((8, size)) * np.geomspace(0.1, 10, size)
+    if kind == "euclidean":
+        metric, matrix = EuclideanMetric(size), np.eye(size)
+    else:
+        metric = make_metric(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
+        matrix = root.T @ root + 0.1 * np.eye(size)
+    centre, gradient = rng.standard_normal((2, size))
+
+    u = cp.Variable(size)
+    objective = gradient @ u + cp.quad_form(u - centre, matrix) / (2 * step)
+    objective += penalty.l1 * cp.norm1(u)
+    constraints = [u >= max(penalty.lower, -1e3), u <= min(penalty.upper, 1e3)]
+    constraints += [cp.sum(u) == penalty.budget] if penalty.budget else []
+    best = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
+
+    u.value = proximal_step(metric, penalty, centre, gradient, step, penalty.project(centre))
+    assert objective.value <= best + (1e-4 if kind == "operator" else 1e-9) * abs(best)
+    assert np.all((u.value >= penalty.lower) & (u.value <= penalty.upper))
+    if penalty.budget:
+        assert u.value.sum() == pytest.approx(penalty.budget, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_projection_is_idempotent(name):
+    once = PENALTIES[name].project(10 * np.random.default_rng(0).standard_normal(12))
+    assert_allclose(PENALTIES[name].project(once), once, atol=1e-13)
+
+
+def test_low_rank_solver_survives_a_tiny_diagonal():
+    rng = np.random.default_rng(0)
+    root, inside = rng.standard_normal((5, 40)), rng.standard_normal(5)
+    rhs = root.T @ inside
+    solution = linalg.low_rank_solver(np.full(40, 1e-13), root, np.zeros(5, bool))(rhs)
+    assert_allclose(root @ solution, inside, rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [0.1, 10])
+def test_low_rank_solver_with_a_negative_row(size):
+    rng, signs = np.random.default_rng(0), np.array([1, -1, 1, 1])
+    root, rhs = rng.standard_normal((4, 9)) * [[1], [size], [1], [1]], rng.standard_normal(9)
+    matrix = np.eye(9) + (root.T * signs) @ root
+    solve = linalg.low_rank_solver(np.ones(9), root, signs < 0)
+    if np.linalg.eigvalsh(matrix)[0] > 0:
+        assert_allclose(matrix @ solve(rhs), rhs)
+    else:
+        assert solve is None

@@ -1,0 +1,81 @@
+"""Every objective's derivatives and estimates, against finite differences and full sums."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.conic import risk_value
+from sklearn_compose.data.sampled_table import Rows
+from sklearn_compose.data.table import Table
+from sklearn_compose.data.threads import Threads
+from sklearn_compose.objectives import losses
+from sklearn_compose.objectives.linear_problem import LinearProblem
+from sklearn_compose.objectives.multinomial import MultinomialProblem
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Deviation, Semideviation, Variance
+from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.objectives.tail_risks import Entropic, TailMean
+
+RISKS = [
+    Variance(0.7),
+    Deviation(0.7, 0.01),
+    Semideviation(0.7, 0.01),
+    Entropic(0.7, 0.05),
+    TailMean(0.7, 0.05),
+]
+LOSSES = [
+    losses.squared_error,
+    losses.log_cosh,
+    losses.negative_return,
+    losses.logistic,
+    losses.multinomial,
+]
+
+
+def make_problem(risk, loss, n_rows):
+    rng, n_scores = np.random.default_rng(0), 3 if loss is losses.multinomial else 1
+    targets = rng.integers(3, size=n_rows) if n_scores > 1 else rng.choice([-1, 1], n_rows)
+    X, weights = rng.standard_normal((n_rows, 3)), rng.dirichlet(np.ones(n_rows))
+    table = Table.from_arrays(X, 1.0 * targets, weights, intercept=True, threads=Threads())
+    kind = MultinomialProblem if n_scores > 1 else LinearProblem
+    return kind(
+        Rows(table, rng, 4000, n_scores), RiskObjective(risk, loss)
+    ), 0.3 * rng.standard_normal((2, 4 * n_scores))
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("risk", RISKS, ids=repr)
+def test_gradient_and_hessian(risk, loss):
+    problem, (x, direction) = make_problem(risk, loss, 50)
+    here, ahead, behind = (problem.snapshot(x + step * direction) for step in (0, 1e-6, -1e-6))
+    assert here.gradient @ direction == pytest.approx((ahead.value - behind.value) / 2e-6, rel=1e-6)
+    hessian, expected = problem.hessian(here, 50, 0.0), (ahead.gradient - behind.gradient) / 2e-6
+    positive, negative = hessian.parts()
+    assert_allclose((positive - negative) @ direction, expected, rtol=1e-5, atol=1e-8)
+    assert_allclose(hessian.matvec(direction), expected, rtol=1e-5, atol=1e-8)
+    assert_allclose(hessian.diagonal(), (positive + negative).diagonal())
+
+
+@pytest.mark.parametrize("loss", [losses.squared_error, losses.multinomial])
+@pytest.mark.parametrize("risk", RISKS[:3], ids=repr)
+def test_estimates_are_exact_at_the_snapshot_and_close_nearby(risk, loss):
+    problem, (x, direction) = make_problem(risk, loss, 20_000)
+    snapshot, moved = problem.snapshot(x), x + 0.1 * direction
+    problem.hessian(snapshot, 4000, 0.0)
+    (estimate,) = problem.estimates(snapshot, (5000,), 1)
+    truth = problem.snapshot(moved).gradient
+    assert_allclose(estimate(x), snapshot.gradient, rtol=1e-10)
+    assert np.linalg.norm(estimate(moved) - truth) < 0.15 * np.linalg.norm(
+        truth - snapshot.gradient
+    )
+
+
+@pytest.mark.parametrize("fraction", [1e-9, 0.1, 0.5, 1.0])
+@pytest.mark.parametrize("digits", [0, 12])
+def test_a_tail_is_found_without_collecting_the_losses(fraction, digits):
+    rng = np.random.default_rng(0)
+    values, weights = rng.standard_t(2, (3, 5000)).round(digits), rng.poisson(1, (3, 5000))
+    weights = weights / weights.sum()
+    scattered = RowLosses(lambda task: list(map(task, values, weights)), local=False)
+    expected = risk_value("cvar", values.ravel(), weights.ravel(), 1, fraction)
+    assert TailMean(1, fraction=fraction).value(scattered) == pytest.approx(expected, rel=1e-9)
