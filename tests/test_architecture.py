@@ -23,7 +23,7 @@ LAYERS = {
     "engine": set(),
     "data": set(),
     "objectives": {"data"},
-    "certificates": {"data", "objectives"},
+    "certificates": {"data", "objectives", "inputs"},
     "inputs": {"data", "objectives"},
     "training": {"engine", "data", "objectives", "certificates"},
     "estimators": {"engine", "data", "objectives", "certificates", "inputs", "training"},

@@ -49,7 +49,7 @@ def require_weighted_classes(classes: np.ndarray, codes: Indices, weights: Array
     """Require weight on at least two classes."""
     weighted = classes[np.bincount(codes, weights) > 0].tolist()
     if len(weighted) < 2:
-        raise ValueError(f"Only one class, {weighted[0]!r}, has any weight; two are needed.")
+        raise ValueError(f"sample_weight leaves only one class, {weighted[0]!r}; two are needed.")
 
 
 def label_positions(classes: np.ndarray, y: np.ndarray) -> Indices:

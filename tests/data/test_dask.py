@@ -207,6 +207,7 @@ def test_no_vector_of_a_regression_visits_the_driver(risk, monkeypatch):
 
     monkeypatch.setattr(dask, "compute", spy)
     monkeypatch.setattr(row_losses, "_FEW_ROWS", 0)
+    monkeypatch.setattr(row_losses, "_CUTS", 64)
     model, scorer = RiskAverseRegressor(risk, tol=1e-6), make_risk_scorer(risk, risk_aversion=1)
     lazy = [da.from_array(values, 1500) for values in (X, y, weights)]
     with dask.config.set(scheduler="sync"):

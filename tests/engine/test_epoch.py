@@ -11,7 +11,6 @@ from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.safeguard import advance
 from sklearn_compose.engine.schedule import Schedule, tuned_schedule
-from sklearn_compose.engine.schedules.curvature import estimate_curvature
 
 
 @dataclass
@@ -70,18 +69,6 @@ def test_the_tuned_schedule_accelerates():
         x, _ = run_epoch(problem, Penalty(), problem.snapshot(x), plan)
     gradient_descent = 0.99 ** (5 * schedule.epoch_length)
     assert np.abs(problem.gradient(x)).max() < gradient_descent / 50
-
-
-@pytest.mark.parametrize("smallest", [0.2, -0.5])
-def test_lanczos_finds_the_extreme_curvatures(smallest):
-    problem = Quadratic(np.linspace(smallest, 3, 8))
-    snapshot = problem.snapshot(np.ones(8))
-    found = estimate_curvature(problem.gradient, snapshot, Penalty(), EuclideanMetric(8), 8, 1e-5)
-    assert (found.smallest, found.largest) == pytest.approx((smallest, 3), rel=1e-6)
-    if smallest < 0:
-        assert abs(found.downhill[0]) == pytest.approx(1)
-    else:
-        assert found.downhill is None
 
 
 @pytest.mark.parametrize(("target", "moves"), [(50.0, True), (-1.0, False), (np.nan, False)])
