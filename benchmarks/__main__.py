@@ -6,6 +6,8 @@ from pathlib import Path
 
 SECTIONS = [
     "regression",
+    "search",
+    "choice",
     "constrained",
     "risks",
     "scaling",

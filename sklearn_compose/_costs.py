@@ -7,6 +7,8 @@ import math
 
 SMALL_ENTRIES = 2**20  # below this, NumPy on a copy beats loading a kernel
 TILE_ENTRIES = 2**16  # stay in the L2 cache
+PRODUCT_ENTRIES = 2**19  # of X in one matrix product: larger, to spread the cost of a call
+FEW_POINTS = 2  # up to so many, a fused sweep for each beats matrix products for all
 ROW_OVERHEAD = 16  # what a row's formula costs
 BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
 MAX_BLOCKS = 16  # enough to balance the threads
@@ -19,7 +21,7 @@ SMALL_MULTINOMIAL_ORDER = 1500  # higher, since its products cost a pass for eac
 MAX_GRAM_ORDER = 4096  # no larger square array is ever formed
 STACKED_GRAM_ORDER = 256  # up to this, every block's Gram matrix may be held at once
 CERTIFICATE_WORK = 1e9  # multiplications, for the Gram matrix that proves an optimum global
-RESTART_WORK = 4e8  # multiplications, for the search of a small table's minima
+SEARCH_WORK = 5e7  # multiplications in one step of the search of a small table's wells
 _SMALL_GRAM_WORK = 2e9  # multiplications that take less than a few conjugate-gradient solves
 _GRAM_SPEEDUP = 5000  # multiplications in BLAS, for each stored entry in an iterative solve
 _SMALL_ROOT = 2**22  # entries of a dense copy that are affordable for any table

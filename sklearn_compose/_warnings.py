@@ -10,6 +10,7 @@ from contextvars import ContextVar
 _CALLERS = {"sklearn_compose", "sklearn", "joblib", "contextlib", "dask"}
 
 _SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_SILENT = ContextVar("silent", default=False)
 
 
 def warn(message: str, category: type[Warning] = UserWarning, *, cause: str = "") -> None:
@@ -17,6 +18,8 @@ def warn(message: str, category: type[Warning] = UserWarning, *, cause: str = ""
 
     ``cause`` groups messages that differ only in their figures, for `once`.
     """
+    if _SILENT.get():
+        return
     if (said := _SAID.get()) is not None:
         if (cause or message) in said:
             return
@@ -36,3 +39,13 @@ def once() -> Iterator[None]:
         yield
     finally:
         _SAID.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give none of this package's warnings. Unlike a filter, this leaves other threads alone."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)

@@ -10,6 +10,8 @@ from sklearn_compose.objectives.linear_problem import Snapshot
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
 
+_PROBED_ROWS = 64  # of each block: as a rule they show a negative weight, and spare a pass
+
 
 def certifies_global_minimum(
     objective: RiskObjective, table: Table, snapshot: Snapshot, ridge: Array | float
@@ -31,12 +33,18 @@ def certifies_global_minimum(
         weights = block.weights * sum(f * jet[1] for f, jet in zip(factors, jets, strict=True))
         return weights, weights.min()
 
-    weights, lowest = table.derive(weigh, snapshot.scores)
-    if min(lowest) >= 0:
-        return True
+    def sample_minimum(block: Block) -> float:
+        some = block.take(slice(0, min(len(block), _PROBED_ROWS)))
+        return weigh(some, some.dot(x))[1]
+
+    x = snapshot.x if len(snapshot.x) == table.width else snapshot.x.reshape(-1, table.width)
     affordable = table.has_gram and table.n_rows * table.width**2 <= CERTIFICATE_WORK
-    if formula.loss is not squared_error or not affordable:
+    has_hessian = formula.loss is squared_error and affordable
+    if not has_hessian and min(table.map(sample_minimum)) < 0:
         return False
+    weights, lowest = table.derive(weigh, snapshot.scores)
+    if min(lowest) >= 0 or not has_hessian:
+        return bool(min(lowest) >= 0)
     positive, negative = table.gram(weights)
     slack = 1e-12 * (positive + negative).diagonal() + 1e-300
     try:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._costs import SMALL_ENTRIES, TILE_ENTRIES
+from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES, TILE_ENTRIES
 from sklearn_compose._typing import Array, Indices, Matrix
 
 
@@ -123,7 +123,7 @@ class Block:
         offset = (x[..., -1] if self.intercept else 0.0) - coef @ self.centre
         product = np.empty((*x.shape[:-1], len(self)))
         for positions, stored in self._pieces():
-            np.add((stored @ coef.T).T, offset[..., None], out=product[..., positions])
+            np.add(coef @ stored.T, offset[..., None], out=product[..., positions])
         return product
 
     def transposed_dot(self, values: Array) -> Array:
@@ -133,7 +133,7 @@ class Block:
         total = values.sum(axis=-1, keepdims=True)
         product = -total * self.centre
         for positions, stored in self._pieces():
-            product += (stored.T @ values[..., positions].T).T
+            product += values[..., positions] @ stored
         return np.concatenate([product, total], axis=-1) if self.intercept else product
 
     def gram(self, weights: Array) -> Array:
@@ -175,7 +175,7 @@ class Block:
     def _pieces(self) -> Iterator[tuple[slice, Matrix]]:
         """Yield the stored rows in pieces, so that no copy or cast of them is large."""
         whole = sparse.issparse(self.matrix)
-        height = max(len(self) if whole else TILE_ENTRIES // self.width, 64)
+        height = max(len(self) if whole else PRODUCT_ENTRIES // self.width, 64)
         for start in range(0, len(self), height):
             positions = slice(start, min(start + height, len(self)))
             yield positions, self.stored(positions)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 
@@ -52,6 +52,17 @@ def column_sizes(table: Table) -> Array:
     stride = _stride(table)
     total = table.total(squares)
     return np.sqrt(total[:-1] / total[-1])
+
+
+def dummy_columns(table: Table) -> Indices:
+    """Return the columns that seem to hold only 0 and 1."""
+
+    def strays(block: Block) -> Array:
+        stored = _some_rows(block, stride).stored()
+        return np.ravel(abs(stored * stored - stored).sum(axis=0))
+
+    stride = _stride(table)
+    return np.flatnonzero(table.total(strays) == 0)
 
 
 def _stride(table: Table) -> int:

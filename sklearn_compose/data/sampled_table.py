@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from sklearn_compose._costs import SAMPLE_SHARE
-from sklearn_compose._typing import Array
-from sklearn_compose.data.centres import column_sizes
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.data.centres import column_sizes, dummy_columns
 from sklearn_compose.data.leverage import LeverageEstimator
 from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.table import RowVector, Table
@@ -46,6 +46,10 @@ class Rows:
     def _column_sizes(self) -> Array:
         return column_sizes(self.table)
 
+    @cached_property
+    def dummy_columns(self) -> Indices:
+        return dummy_columns(self.table)
+
     @property
     def n_unknowns(self) -> int:
         return self.n_scores * self.table.width
@@ -58,11 +62,15 @@ class Rows:
         """Return the size of the terms of a score, which sets its rounding error."""
         return np.max(np.abs(self.unflatten(x)) @ self._column_sizes)
 
+    @property
+    def pilot_is_sample(self) -> bool:
+        table = self.table
+        affordable = self.pilot_size <= min(table.n_rows / SAMPLE_SHARE, table.max_sample)
+        return affordable and math.isfinite(table.sampling_cost)
+
     def pilot(self) -> Self:
         """Return a sample on which a fit is a cheap start, or all rows if they are few."""
-        if math.isinf(self.table.sampling_cost) or self.pilot_size > min(
-            self.table.n_rows / SAMPLE_SHARE, self.table.max_sample
-        ):
+        if not self.pilot_is_sample:
             return self
         sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_compose._costs import SMALL_ENTRIES
+from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
@@ -53,6 +53,23 @@ def sweep(
         stack = (weights[:, None] * slopes).reshape(-1, len(block))
         jacobian[cells] = block.transposed_dot(stack).reshape(len(cells), -1, len(x))
     return scores, Sums(moments, jacobian)
+
+
+def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
+    """Return the sums at each of a stack of points, in place of each cell, by matrix products."""
+    moments = np.zeros((formula.n_moments, len(points)))
+    jacobian = np.zeros((formula.n_moments, *points.shape))
+    # A run of rows stays in the cache between its two products.
+    height = max(PRODUCT_ENTRIES // (block.width + 8 * len(points)), 2**8)
+    for start in range(0, len(block), height):
+        part = block.take(slice(start, min(start + height, len(block))))
+        jets = formula(part.dot(points), part.targets)
+        moments += [value @ part.weights for value, _, _ in jets]
+        slopes = np.empty((len(jets), len(points), len(part)))
+        for row, (_, slope, _) in zip(slopes, jets, strict=True):
+            np.multiply(slope, part.weights, out=row)
+        jacobian += part.transposed_dot(slopes.reshape(-1, len(part))).reshape(jacobian.shape)
+    return Sums(moments.T, jacobian.transpose(1, 0, 2))
 
 
 def squared_norms(block: Block, stack: Array) -> Array:

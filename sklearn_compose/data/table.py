@@ -156,6 +156,14 @@ class Table:
         scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
         return scores, Sums(*(sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True)))
 
+    def sweep_each(self, formula: Formula, points: Array) -> list[Sums]:
+        """Return the sums at each of a stack of points, from one pass. There must be one cell."""
+        if len(points) <= costs.FEW_POINTS:
+            return [self.sweep(formula, x)[1] for x in points]
+        parts = self.map(lambda block: sweep.sweep_each(block, formula, points))
+        moments, jacobians = (sum(part[1:], part[0]) for part in zip(*parts, strict=True))
+        return list(map(Sums, moments[:, None], jacobians[:, None]))
+
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
         total = np.zeros((2, self.width, self.width))

@@ -20,8 +20,12 @@ class Point:
 
     @classmethod
     def evaluate(cls, problem: Problem, penalty: Penalty, x: Array) -> Self:
-        """Take a snapshot. An objective or gradient that is not finite counts as infinite."""
-        snapshot, simple = problem.snapshot(x), penalty.value(x)
+        return cls.at(problem.snapshot(x), penalty)
+
+    @classmethod
+    def at(cls, snapshot: Snapshot, penalty: Penalty) -> Self:
+        """Add the penalty. An objective or gradient that is not finite counts as infinite."""
+        simple = penalty.value(snapshot.x)
         finite = math.isfinite(snapshot.value + simple + snapshot.gradient.sum())
         objective = snapshot.value + simple if finite else math.inf
         return cls(snapshot, penalty, objective, snapshot.scale + simple)

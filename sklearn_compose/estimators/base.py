@@ -76,18 +76,20 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
     def _solver(
         self, sample: Sample, rng: np.random.Generator | None = None, **limits: Any
     ) -> Iterator[Solver]:
-        """Yield a solver with the elastic net, which spares the intercept, and any ``limits``."""
-        row = np.append(
-            np.full(sample.matrix.shape[1], float(self.alpha)), [0.0] * sample.intercept
-        )
-        strength, share = np.tile(row, sample.n_scores), self.l1_ratio
-        penalty = Penalty(strength * share, strength * (1 - share), **limits)
+        """Yield a solver with the penalty, and any ``limits`` of its own."""
+        penalty = self._penalty(sample, **limits)
         rng = rng or make_generator(self.random_state)
         try:
             with open_solver(sample, penalty, self.solver, rng) as solver:
                 yield solver
         except FloatingPointError:
             raise non_finite_error(self, sample.matrix, self._model_columns()) from None
+
+    def _penalty(self, sample: Sample, **limits: Any) -> Penalty:
+        """Return the elastic net, which spares the intercept."""
+        penalised = np.append(np.ones(sample.matrix.shape[1]), [0.0] * sample.intercept)
+        strength, share = np.tile(self.alpha * penalised, sample.n_scores), self.l1_ratio
+        return Penalty(strength * share, strength * (1 - share), **limits)
 
     @contextmanager
     def _training(

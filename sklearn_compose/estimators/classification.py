@@ -8,6 +8,7 @@ from scipy import special
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array, Indices
+from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.classifier_base import LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
@@ -20,7 +21,7 @@ from sklearn_compose.objectives.losses import logistic, multinomial
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.starts import classifier_start, minimise_from
-from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.table_solver import Sample, Solution, Solver
 from sklearn_compose.training.useless_optima import warn_if_even_odds
 
 
@@ -67,7 +68,7 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         self,
         risk: str = "semideviation",
         *,
-        risk_aversion: float = 0.5,
+        risk_aversion: float | str = 0.5,
         tail_fraction: float = 0.1,
         loss: str = "log_loss",
         class_weight: Any = None,
@@ -107,24 +108,26 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. An integer weight equals repeating the row.
         """
-        self._check_arguments()
-        matrix, labels, weights = self._read(X, y=y, sample_weight=sample_weight)
-        labels = check_target(labels, numeric=False)
-        self.classes_, codes = encode_classes(labels, binary=False)
+        return self._fit(X, y, sample_weight=sample_weight)
+
+    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
+        matrix, labels, weights = self._read(X, y=y, **metadata)
+        self.classes_, codes = encode_classes(check_target(labels, numeric=False), binary=False)
         weights = self._weights(codes, collected(weights))
         require_weighted_classes(self.classes_, codes, weights)
         binary = len(self.classes_) == 2
-        objective = RiskObjective(self._risk(), logistic if binary else multinomial)
         targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))
-        sample = Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores)
+        return Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores), {}
 
-        with self._training(sample, X, y, sample_weight) as (solver, log):
-            solution, self.certified_global_ = minimise_from(
-                solver, objective, self._warm_point(solver), classifier_start, self.tol, log
-            )
-            self._report(solver, solution.result, log)
-            warn_if_even_odds(solver, objective, solution)
-        return self
+    def _objective(self, solver: Solver) -> RiskObjective:
+        return RiskObjective(self._risk(), logistic if len(self.classes_) == 2 else multinomial)
+
+    def _minimise(
+        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
+    ) -> Solution:
+        return minimise_from(solver, objective, warm, classifier_start, self.tol, log)
+
+    _warn_if_useless = staticmethod(warn_if_even_odds)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         fitted = super()._attributes(solver, x)

@@ -18,10 +18,11 @@ risk : {"semideviation", "variance", "std", "entropic", "cvar"}, default="semide
     - "entropic": ``log(mean(exp(a * l))) / a``.
     - "cvar": ``(1 - a) * mean(l) + a * (mean of the worst tail_fraction)``. It is
       solved to ``100 * tol``.
-risk_aversion : float, default=0.5
-    At most 1 for "semideviation" and "cvar". For "variance" and "entropic" it has
-    units of 1 / loss, and :func:`~sklearn_compose.model_selection.risk_path` makes a
-    grid to suit the data.
+risk_aversion : float or "auto", default=0.5
+    "auto" suits the data: its training mean loss is at most 1.1 times that of no aversion.
+    :class:`~sklearn_compose.model_selection.RiskAversionCV` searches for the best. A number
+    is at most 1 for "semideviation" and "cvar", and has units of 1 / loss for "variance"
+    and "entropic".
 tail_fraction : float, default=0.1
     The share of the weight that "cvar" averages.""",
     "loss": """
@@ -39,6 +40,8 @@ coef_ : ndarray of shape (n_features,)
 intercept_ : float
     The intercept.""",
     "global": """
+risk_aversion_ : float
+    The aversion that was used.
 certified_global_ : bool
     Whether the fit is proven to be the global minimum. "variance" is not convex once
     ``risk_aversion * mean(l)`` passes 1/2, nor "std" once that passes the deviation. False

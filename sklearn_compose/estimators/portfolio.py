@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_number
 from sklearn_compose._typing import Array, Indices
+from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
@@ -18,10 +19,16 @@ from sklearn_compose.inputs.predictions import predicted, weighted
 from sklearn_compose.inputs.returns import warn_unless_returns
 from sklearn_compose.inputs.targets import check_weights
 from sklearn_compose.objectives.risk_names import make_risk
+from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.portfolio_weights import exactly_feasible, find_weights
-from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.portfolio_weights import (
+    concentrated,
+    exactly_feasible,
+    find_weights,
+    portfolio_objective,
+)
+from sklearn_compose.training.table_solver import Sample, Solution, Solver
 
 
 @with_shared_docs
@@ -112,25 +119,42 @@ class MeanVariancePortfolio(RiskEstimator):
         sample_weight : array-like of shape (n_dates,), default=None
             Non-negative weights of the dates.
         """
-        self._check_arguments()
+        return self._fit(X, y, sample_weight=sample_weight)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
         if self.budget is not None:
             check_number("budget", self.budget, -np.inf)
-        sample = self._sample(X, sample_weight)
-        labels = column_labels(X) or list(range(self.n_features_in_))
-        lower, upper = check_limits(self.bounds, self.budget, labels)
-        limits = {"lower": lower, "upper": upper, "budget": self.budget}
-        resume = self.warm_start and np.shape(getattr(self, "weights_", 0)) == lower.shape
 
-        with self._training(sample, X, y, sample_weight, **limits) as (solver, log):
-            warn_unless_returns(solver.rows.table, column_names(self))
-            warm = self.weights_ if resume else None
-            self._report(solver, find_weights(solver, self._risk(), warm, self.tol, log), log)
-        return self
+    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
+        matrix, weights = self._read(X, **metadata)
+        n_dates, n_assets = matrix.shape
+        lower, upper = check_limits(
+            self.bounds, self.budget, column_labels(X) or list(range(n_assets))
+        )
+        sample = Sample(
+            matrix, np.broadcast_to(0.0, n_dates), check_weights(weights, n_dates), False
+        )
+        return sample, {"lower": lower, "upper": upper, "budget": self.budget}
 
-    def _sample(self, X: Any, sample_weight: Any) -> Sample:
-        matrix, weights = self._read(X, sample_weight=sample_weight)
-        no_targets = np.broadcast_to(0.0, matrix.shape[0])
-        return Sample(matrix, no_targets, check_weights(weights, len(no_targets)), intercept=False)
+    def _objective(self, solver: Solver) -> RiskObjective:
+        warn_unless_returns(solver.rows.table, column_names(self))
+        return portfolio_objective(solver, self._risk())
+
+    def _warm_and_trivial(self, solver: Solver) -> tuple[Array | None, Array | None]:
+        size = solver.rows.n_unknowns
+        resume = self.warm_start and np.shape(getattr(self, "weights_", 0)) == (size,)
+        return (self.weights_, concentrated(solver.penalty, size)) if resume else (None, None)
+
+    def _minimise(
+        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
+    ) -> Solution:
+        return find_weights(solver, objective, warm, self.tol, log)
+
+    def _report_risk(
+        self, solver: Solver, objective: RiskObjective, fit: Solution, log: Log
+    ) -> None:
+        self._report(solver, fit.result, log)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         return {"weights_": exactly_feasible(solver.penalty, x)}
@@ -156,14 +180,13 @@ class MeanVariancePortfolio(RiskEstimator):
         returns, weights = predicted(self.predict, X, sample_weight=sample_weight)
         return weighted(np.negative, weights, returns)
 
-    def _risk_aversion_grid(self, X: Any, y: Any, sample_weight: Any, size: int) -> Array:
+    def _aversion_grid(self, solver: Solver, plain: Any, size: int) -> Array:
         """Return a grid from near the greatest return to near the least risk."""
         if self.risk == "cvar":
             return np.append(0.0, np.geomspace(3e-3, 1, size - 1))
-        with self._solver(self._sample(X, sample_weight)) as solver:
-            means, squares = solver.rows.table.total(
-                lambda b: np.array([b.transposed_dot(b.weights), b.gram_diagonal(b.weights)])
-            )
+        means, squares = solver.rows.table.total(
+            lambda b: np.array([b.transposed_dot(b.weights), b.gram_diagonal(b.weights)])
+        )
         variance = np.mean(squares - means**2)
         unit = variance if self._risk().has_units else np.sqrt(variance)
         ratio = np.abs(means).mean() / unit if unit > 0 else 1.0

@@ -18,6 +18,10 @@ except ImportError:
         return method
 
 
+def is_watched(estimator: Any) -> bool:
+    return bool(estimator.verbose or getattr(estimator, "_skl_callbacks", None))
+
+
 @contextmanager
 def reporting_log(
     estimator: Any, attributes: Callable[[Array], dict[str, Any]], X: Any, y: Any, weights: Any

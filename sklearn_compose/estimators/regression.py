@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
 from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
@@ -20,7 +21,7 @@ from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.starts import minimise_from, regression_start
-from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.table_solver import Sample, Solution, Solver
 from sklearn_compose.training.useless_optima import warn_if_worse_than_constant
 
 
@@ -52,29 +53,34 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. An integer weight equals repeating the row.
         """
-        self._check_arguments()
-        matrix, targets, weights = self._read(X, y=y, sample_weight=sample_weight)
+        return self._fit(X, y, sample_weight=sample_weight)
+
+    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
+        matrix, targets, weights = self._read(X, y=y, **metadata)
         targets = check_target(targets, numeric=True)
         weights = check_weights(weights, len(targets))
-        sample = Sample(matrix, targets, weights, self.fit_intercept, residual=True)
-        objective = RiskObjective(self._risk(), REGRESSION_LOSSES[self.loss], self.epsilon)
         signs = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
-        lower = signs if self.positive else -np.inf
+        limits = {"lower": signs} if self.positive else {}
+        return Sample(matrix, targets, weights, self.fit_intercept, residual=True), limits
 
-        with self._training(sample, X, y, sample_weight, lower=lower) as (solver, log):
-            solution, self.certified_global_ = minimise_from(
-                solver, objective, self._warm_point(solver), regression_start, self.tol, log
-            )
-            self._report(solver, solution.result, log)
-            warn_if_worse_than_constant(solver, objective, solution)
-        return self
+    def _objective(self, solver: Solver) -> RiskObjective:
+        return RiskObjective(self._risk(), REGRESSION_LOSSES[self.loss], self.epsilon)
+
+    def _minimise(
+        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
+    ) -> Solution:
+        return minimise_from(solver, objective, warm, regression_start, self.tol, log)
+
+    _warn_if_useless = staticmethod(warn_if_worse_than_constant)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
-        loss, width = REGRESSION_LOSSES[self.loss], self.epsilon
-        return regression_losses(self, lambda p, t: loss(p, t, width)[0], X, y, sample_weight)
+        return regression_losses(self, self._loss, X, y, sample_weight)
+
+    def _loss(self, predictions: Array, targets: Array) -> Array:
+        return REGRESSION_LOSSES[self.loss](predictions, targets, self.epsilon)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R^2 of the predictions, which takes no account of risk."""
@@ -129,7 +135,7 @@ class RiskAverseRegressor(_RiskRegressor):
         self,
         risk: str = "semideviation",
         *,
-        risk_aversion: float = 0.5,
+        risk_aversion: float | str = 0.5,
         tail_fraction: float = 0.1,
         loss: str = "squared_error",
         epsilon: float = 1.35,
@@ -167,10 +173,11 @@ class MeanVarianceRegressor(_RiskRegressor):
 
     Parameters
     ----------
-    risk_aversion : float, default=0.1
-        Weight of the variance, in units of 1 / loss; it starts to matter near
-        ``0.01 / mean(l)``. At 0 the squared error gives Ridge or ElasticNet.
-        :func:`~sklearn_compose.model_selection.risk_path` makes a grid to suit the data.
+    risk_aversion : float or "auto", default=0.1
+        Weight of the variance. A number has units of 1 / loss, and is enormous for a target
+        in dollars; at 0 the squared error gives Ridge or ElasticNet. "auto" suits the data:
+        its training mean loss is at most 1.1 times that of no aversion.
+        :class:`~sklearn_compose.model_selection.RiskAversionCV` searches for the best.
     {loss}
     {penalty}
     {positive}
@@ -197,7 +204,7 @@ class MeanVarianceRegressor(_RiskRegressor):
 
     def __init__(
         self,
-        risk_aversion: float = 0.1,
+        risk_aversion: float | str = 0.1,
         *,
         loss: str = "squared_error",
         epsilon: float = 1.35,

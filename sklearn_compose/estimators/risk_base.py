@@ -1,42 +1,90 @@
 """What the estimators that minimise a risk have in common."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.objectives.risk_names import make_risk
+from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.automatic_aversion import minimise_automatically
+from sklearn_compose.training.table_solver import Sample, Solution, Solver
 
 
 class RiskEstimator(EngineEstimator):
-    """An estimator with a ``risk``, which `risk_path` can follow."""
+    """An estimator with a ``risk``. A subclass supplies the steps of `_fit`."""
 
     risk: str
-    risk_aversion: float
+    risk_aversion: Any
     tail_fraction: float
 
-    def _risk(self) -> Risk:
-        return make_risk(self.risk, self.risk_aversion, self.tail_fraction)
+    def _fit(self, X: Any, y: Any, **metadata: Any) -> Self:
+        self._check_arguments()
+        sample, limits = self._sample(X, y, **metadata)
+        with self._training(sample, X, y, metadata["sample_weight"], **limits) as (solver, log):
+            objective = self._objective(solver)
+            warm = solver.worth_resuming(objective, *self._warm_and_trivial(solver))
+            if self._is_automatic:
+                objective, solution = minimise_automatically(
+                    solver, objective, warm, partial(self._minimise, solver, log=log)
+                )
+            else:
+                solution = self._minimise(solver, objective, warm, log)
+            self._report_risk(solver, objective, solution, log)
+            self._warn_if_useless(solver, objective, solution)
+        return self
 
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        self._risk()
+    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
+        """Check the inputs, and return them with any limits on the coefficients."""
+        raise NotImplementedError
+
+    def _objective(self, solver: Solver) -> RiskObjective:
+        raise NotImplementedError
+
+    def _minimise(
+        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
+    ) -> Solution:
+        raise NotImplementedError
+
+    def _warn_if_useless(self, solver: Solver, objective: RiskObjective, fit: Solution) -> None:
+        """Warn of an optimum that is no use as a model."""
 
     def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
         """Return the fitted model's loss on each row."""
         raise NotImplementedError
 
-    def _mean_and_spread(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[float, float]:
-        losses = self._losses(X, y, sample_weight)
-        return losses.mean, self._risk().spread(losses)
+    def _warm_and_trivial(self, solver: Solver) -> tuple[Array | None, Array | None]:
+        return self._warm_point(solver), None
 
-    def _risk_aversion_grid(self, X: Any, y: Any, sample_weight: Any, size: int) -> Array:
-        """Return a grid from 0 to where the fit has all but stopped changing."""
+    def _report_risk(
+        self, solver: Solver, objective: RiskObjective, fit: Solution, log: Log
+    ) -> None:
+        self.risk_aversion_, self.certified_global_ = objective.risk.aversion, fit.certified
+        self._report(solver, fit.result, log)
+
+    @property
+    def _is_automatic(self) -> bool:
+        return isinstance(self.risk_aversion, str) and self.risk_aversion == "auto"
+
+    def _risk(self) -> Risk:
+        """Return the risk, with no aversion yet if that is to be chosen."""
+        aversion = 0.0 if self._is_automatic else self.risk_aversion
+        return make_risk(self.risk, aversion, self.tail_fraction)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        self._risk()
+
+    def _aversion_grid(self, solver: Solver, plain: Any, size: int) -> Array:
+        """Return a grid from 0 to where the fit has all but stopped changing.
+
+        ``plain()`` is the mean loss without aversion.
+        """
         if not self._risk().has_units:
             return np.linspace(0, 2 if self.risk == "std" else 1, size)
-        self.set_params(risk_aversion=0.0).fit(X, y, sample_weight=sample_weight)
-        mean = self._losses(X, y, sample_weight).mean
-        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (mean or 1.0))
+        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (plain() or 1.0))

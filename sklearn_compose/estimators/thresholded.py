@@ -155,7 +155,7 @@ class NeymanPearsonThresholdClassifier(
         self.estimator_ = clone(self.estimator)
         if not frozen:
             self.estimator_.fit(
-                take_rows(X, ~held_out), y[~held_out], **take_params(params, ~held_out)
+                take_rows(X, ~held_out), y[~held_out], **take_params(params, ~held_out, len(y))
             )
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)

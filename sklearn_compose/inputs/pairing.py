@@ -11,7 +11,6 @@ import narwhals as nw
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._typing import Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.data import chunks
 from sklearn_compose.data.chunks import Chunks
@@ -90,23 +89,23 @@ def n_rows(values: Any) -> int:
     return values.shape[0] if hasattr(values, "shape") else len(values)
 
 
-def take_params(params: dict[str, Any], rows: Mask) -> dict[str, Any]:
-    """Select rows from those of a fit's parameters that have an entry for each row."""
+def take_params(params: dict[str, Any], rows: np.ndarray, length: int) -> dict[str, Any]:
+    """Select rows from those of a fit's parameters that are of this length."""
 
     def by_row(value: Any) -> bool:
         sized = getattr(value, "shape", hasattr(value, "__len__"))
-        return bool(sized) and not isinstance(value, str | Mapping) and n_rows(value) == len(rows)
+        return bool(sized) and not isinstance(value, str | Mapping) and n_rows(value) == length
 
     return {k: take_rows(value, rows) if by_row(value) else value for k, value in params.items()}
 
 
-def take_rows(values: Any, rows: Mask) -> Any:
-    """Select rows, and keep the kind of container."""
-    if rows.all():
+def take_rows(values: Any, rows: np.ndarray) -> Any:
+    """Select rows by a mask or by position, and keep the kind of container."""
+    if values is None or (rows.dtype == bool and rows.all()):
         return values
     if isinstance(values, Chunks):
         return values.take(rows)
-    positions = np.flatnonzero(rows)
+    positions = np.flatnonzero(rows) if rows.dtype == bool else rows
     if isinstance(values, list | tuple):
         return [values[position] for position in positions]
     if sparse.issparse(values):

@@ -1,17 +1,15 @@
 """Fits along a grid of risk aversions."""
 
-import copy
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
 from sklearn_compose._arguments import check_count
-from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once
 from sklearn_compose.inputs.pairing import check_order
+from sklearn_compose.model_selection.pipelines import fit_front
+from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
 from sklearn_compose.training.portfolio_weights import UnboundedError
 
 
@@ -25,7 +23,7 @@ def risk_path(
     n_points: int = 20,
     sample_weight: Any = None,
 ) -> Bunch:
-    """Fit an estimator at each of some risk aversions, each fit starting from the last.
+    """Fit an estimator at each of some risk aversions, for much less than separate fits.
 
     Parameters
     ----------
@@ -35,8 +33,7 @@ def risk_path(
     X, y : array-like
         The training data.
     risk_aversions : array-like, default=None
-        The grid, fitted in the order given. The default grid is scaled to the data, and
-        makes a good ``param_grid``.
+        The grid. The default is scaled to the data.
     n_points : int, default=20
         The length of the default grid. Points at which a portfolio is unbounded are dropped.
     sample_weight : array-like of shape (n_samples,), default=None
@@ -69,51 +66,22 @@ def risk_path(
     """
     check_count("n_points", n_points, 2)
     check_order({"X": X, "y": y, "sample_weight": sample_weight})
-    model, head = clone(estimator), []
-    if isinstance(model, Pipeline):
-        front, (name, model) = model[:-1], model.steps[-1]
-        if len(front):
-            X, head = front.fit_transform(X, y), front.steps
-    if not hasattr(model, "_risk_aversion_grid"):
-        raise ValueError(
-            "estimator must be one of sklearn_compose's estimators with a risk_aversion, "
-            f"or a Pipeline that ends in one; got {type(model).__name__}."
-        )
-    if risk_aversions is None:
-        grid = clone(model)._risk_aversion_grid(X, y, sample_weight, n_points)
-    else:
-        grid = _check_grid(risk_aversions)
-
-    warm_start, fitted = model.warm_start, []
-    model.set_params(warm_start=True)
-    for risk_aversion in grid:
-        model.set_params(risk_aversion=float(risk_aversion))
-        try:
-            model.fit(X, y, sample_weight=sample_weight)
-        except UnboundedError:
-            if risk_aversions is None and risk_aversion < grid[-1]:
-                continue
-            raise
-        fitted.append(copy.deepcopy(model).set_params(warm_start=warm_start))
-
-    means, risks = np.transpose([fit._mean_and_spread(X, y, sample_weight) for fit in fitted])
-    wrap, portfolio = isinstance(estimator, Pipeline), hasattr(model, "weights_")
+    grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
+    front, Xt, _ = fit_front(estimator, X, y, {})
+    with open_fits(front.model, Xt, y, {"sample_weight": sample_weight}) as fits:
+        points = fits.along(fits.aversion_grid(n_points) if grid is None else grid)
+        errors = [point for point in points if isinstance(point, UnboundedError)]
+        if errors and (grid is not None or len(errors) == len(points)):
+            raise errors[0]
+        bounded = [point for point in points if not isinstance(point, UnboundedError)]
+    models, means, risks = zip(*bounded, strict=True)
+    portfolio = hasattr(models[0], "weights_")
     return Bunch(
-        risk_aversions=np.array([fit.risk_aversion for fit in fitted]),
-        estimators=[Pipeline([*head, (name, fit)]) for fit in fitted] if wrap else fitted,
-        coefs=np.array([fit.weights_ if portfolio else fit.coef_ for fit in fitted]),
-        intercepts=np.array([0.0 if portfolio else fit.intercept_ for fit in fitted]),
-        objectives=np.array([fit.objective_ for fit in fitted]),
-        means=means,
-        risks=risks,
+        risk_aversions=np.array([model.risk_aversion for model in models]),
+        estimators=[front.ending_in(model) for model in models],
+        coefs=np.array([model.weights_ if portfolio else model.coef_ for model in models]),
+        intercepts=np.array([0.0 if portfolio else model.intercept_ for model in models]),
+        objectives=np.array([model.objective_ for model in models]),
+        means=np.array(means),
+        risks=np.array(risks),
     )
-
-
-def _check_grid(risk_aversions: Any) -> Array:
-    try:
-        grid = np.array(risk_aversions, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"risk_aversions must be numbers: {error}") from error
-    if grid.ndim != 1 or not grid.size:
-        raise ValueError(f"risk_aversions must be a non-empty list; got shape {grid.shape}.")
-    return grid

@@ -14,12 +14,12 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import cross_validate
 from sklearn.utils import indexable
 from sklearn.utils.multiclass import type_of_target
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_memory
 
 import sklearn_compose
 from sklearn_compose._arguments import check_count
 from sklearn_compose._fingerprint import fingerprint
+from sklearn_compose._parallel import in_parallel
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.model_selection.metadata import share_out
@@ -114,10 +114,8 @@ def run_trials(
     runs = _resumable(memory, X, y, metadata)
 
     tasks = [(name, number) for number in range(n_trials) for name in estimators]
-    outcomes = _in_order(n_jobs)(
-        delayed(_attempt)(runs[name], trials[k], estimators[name], X, y, scoring, metadata[name])
-        for name, k in tasks
-    )
+    calls = ((runs[n], trials[k], estimators[n], X, y, scoring, metadata[n]) for n, k in tasks)
+    outcomes = in_parallel(n_jobs, _attempt, calls)
     finished = {}
     for (name, number), outcome in zip(tasks, outcomes, strict=True):
         finished[name, number] = outcome
@@ -125,14 +123,6 @@ def run_trials(
             news = outcome.get("error") or f"fitted in {outcome['fit_time']:.3g} s"
             print(f"[{len(finished)}/{len(tasks)}] {name}, trial {number}: {news}", flush=True)
     return _tabulate(list(estimators), trials, finished)
-
-
-def _in_order(n_jobs: int | None) -> Parallel:
-    """Return a joblib loop that yields results as they come, if its backend can."""
-    try:
-        return Parallel(n_jobs, return_as="generator")
-    except ValueError:
-        return Parallel(n_jobs)
 
 
 def _resumable(

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class RowFunction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The state of a `LinearProblem` at ``x``. It holds one score for each row."""
+    """The state of a `LinearProblem` at ``x``."""
 
     x: Array
     value: float
@@ -48,9 +48,14 @@ class Snapshot:
     scale: float
     rounding: float
     formula: Formula
-    scores: RowVector
     sums: Sums
     outer: Outer
+    #: Returns each row's score: those of the sweep, if it kept them.
+    find_scores: Callable[[], RowVector]
+
+    @cached_property
+    def scores(self) -> RowVector:
+        return self.find_scores()
 
     @property
     def row_function(self) -> RowFunction:
@@ -88,11 +93,26 @@ class LinearProblem:
             formula = refined
             scores, sums = table.sweep(formula, point)
             self.oracle_calls += 2 * self.n_terms
+        return self._snapshot(x, formula, sums, lambda: scores)
+
+    def snapshot_from(self, x: Array, sums: Sums) -> Snapshot:
+        """Return the snapshot from a first sweep that was shared with other problems."""
+        self.oracle_calls += 2 * self.n_terms + 1
+        scores = partial(self.rows.table.vector, lambda block: block.dot(x))
+        return self._snapshot(x, self.objective.formula(), sums, scores)
+
+    def needs_refining(self, snapshot: Snapshot) -> bool:
+        """Whether a snapshot from a shared sweep has lost digits that a second would save."""
+        return self.objective.refine(snapshot.sums.moments, self.rows.table, ()) is not None
+
+    def _snapshot(
+        self, x: Array, formula: Formula, sums: Sums, scores: Callable[[], RowVector]
+    ) -> Snapshot:
         outer = self.objective.outer(sums.moments, formula.params)
         gradient = outer.gradient @ sums.jacobian.reshape(-1, len(x))
         floor, rounding = self.objective.precision(outer.scale, self.rows.score_size(x))
         scale = outer.scale + floor
-        return Snapshot(x, outer.value, gradient, scale, rounding, formula, scores, sums, outer)
+        return Snapshot(x, outer.value, gradient, scale, rounding, formula, sums, outer, scores)
 
     def estimates(
         self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int
@@ -132,6 +152,16 @@ class LinearProblem:
             ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
         self.oracle_calls += table.n_rows
         return self._row_hessian(table, scores, snapshot, damping)
+
+    def hessian_sample(self, snapshot: Snapshot, size: int) -> Table:
+        """Return a copy of the rows that matter most to the Hessians near a snapshot."""
+        sampler = self._curvature_sampler(snapshot, self.rows.leverages())
+        ((table, _),) = sampler.draw(size, 1, snapshot.scores, self.rows.rng)
+        return replace(table, blocks=table.map(Block.compact))
+
+    def hessian_on(self, sample: Table, snapshot: Snapshot) -> RowHessian:
+        self.oracle_calls += sample.n_rows
+        return self._row_hessian(sample, sample.map(lambda b: b.dot(snapshot.x)), snapshot, 0.0)
 
     def _row_hessian(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float

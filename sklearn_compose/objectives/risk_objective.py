@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,6 +32,16 @@ class RiskObjective(Objective):
     @property
     def has_barrier(self) -> bool:
         return self.risk.barrier
+
+    @property
+    def is_regression(self) -> bool:
+        return self.loss in losses.REGRESSION_LOSSES.values()
+
+    def with_aversion(self, aversion: float) -> Self:
+        return replace(self, risk=replace(self.risk, aversion=aversion))
+
+    def mean_loss(self, moments: Array) -> float:
+        return float(moments[0, 0])
 
     def formula(self) -> Formula:
         # A barrier's first sweep is only for the scores, so the cheapest formula will do.
@@ -72,6 +83,12 @@ class RiskObjective(Objective):
         loss, width = self.loss, self.width
         pieces = table.vector(lambda block, piece: loss(piece, block.targets, width)[0], scores)
         return RowLosses.on(table, pieces)
+
+    def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
+        moments = snapshot.sums.moments
+        if type(self.risk) is Variance:  # which spares a pass for the scores
+            return self.risk.of_moments(moments[0], snapshot.formula.params[1])
+        return self.mean_loss(moments), self.risk.spread(self.row_losses(table, snapshot.scores))
 
     def losses_at(self, table: Table, x: Array) -> RowLosses:
         return self.row_losses(table, table.sweep(self.formula(), x)[0])

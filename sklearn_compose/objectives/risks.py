@@ -109,11 +109,17 @@ class Variance(Risk):
         offset = (moments[0] - pivot) * self.centred
         of_variance = np.array([-2 * offset, 1.0])
         variance = moments[1] - offset * offset, of_variance, np.diag([-2.0 * self.centred, 0.0])
-        outer = _mean_plus(moments[0], variance, self._shape(variance[0]))
+        outer = _mean_plus(moments[0], variance, self.shape(variance[0]))
         # A loss of zero has the least weight that a non-negative loss can have.
         return outer._replace(convex=2 * outer.gradient[1] * moments[0] * self.centred <= 1)
 
-    def _shape(self, variance: float) -> Jet:
+    @staticmethod
+    def of_moments(moments: Array, pivot: float) -> tuple[float, float]:
+        """Return the mean and the variance."""
+        return moments[0], max(moments[1] - (moments[0] - pivot) ** 2, 0.0)
+
+    def shape(self, variance: Real) -> Jet:
+        """Return what the variance adds to the mean."""
         return self.aversion * variance, self.aversion, 0.0
 
 
@@ -128,7 +134,7 @@ class _Root(Risk):
         smoothed = np.hypot(spread, self.smoothing)
         return self.aversion * spread * self.smoothing**2 / (smoothed * (smoothed + spread))
 
-    def _shape(self, variance: float) -> Jet:
+    def shape(self, variance: Real) -> Jet:
         root = np.sqrt(np.maximum(variance, 0.0) + self.smoothing**2)
         return self.aversion * root, self.aversion / (2 * root), -self.aversion / (4 * root**3)
 
@@ -173,7 +179,7 @@ class Semideviation(_Root):
         gradient = np.array([2 * (offset * share - excess), 1.0, -2 * offset, 0.0])
         hessian[0, 0], hessian[0, 2], hessian[2, 0] = 2 * share, -2.0, -2.0
         square += offset * (offset * share - 2 * excess)
-        return _mean_plus(mean, (square, gradient, hessian), self._shape(square))
+        return _mean_plus(mean, (square, gradient, hessian), self.shape(square))
 
 
 def _mean_plus(mean: float, inner: tuple[float, Array, Array], shape: Jet) -> Outer:

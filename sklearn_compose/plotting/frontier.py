@@ -96,7 +96,9 @@ class RiskFrontierDisplay(Display):
         if X_test is not None:
             if isinstance(estimator, Pipeline) and len(estimator) > 1:
                 X_test = path.estimators[0][:-1].transform(X_test)
-            means, test_risks = np.transpose([m._mean_and_spread(X_test, y_test) for m in models])
+            losses = [model._losses(X_test, y_test, None) for model in models]
+            means = np.array([loss.mean for loss in losses])
+            test_risks = np.array([models[k]._risk().spread(loss) for k, loss in enumerate(losses)])
             test_means = sign * means
         return cls(
             path.risk_aversions,

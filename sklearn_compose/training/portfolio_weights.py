@@ -4,28 +4,34 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.result import Epoch, Log, Result
+from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.smoothing_stages import minimise_risk
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.training.table_solver import Solution, Solver
 
 
 class UnboundedError(ValueError):
     """The limits let the objective fall without end."""
 
 
-def find_weights(solver: Solver, risk: Risk, warm: Array | None, tol: float, log: Log) -> Result:
+def portfolio_objective(solver: Solver, risk: Risk) -> RiskObjective:
     penalty, size = solver.penalty, solver.rows.n_unknowns
     typical = np.minimum(np.maximum(-penalty.lower, penalty.upper), abs(penalty.budget or 1) / size)
-    objective = RiskObjective(risk, negative_return, unit=solver.rows.score_size(typical))
-    cold = concentrated(penalty, size)
-    warm = solver.worth_resuming(objective, warm, cold)
-    start = exactly_feasible(penalty, cold if warm is None else warm)
-    _refuse_unbounded(solver, risk, start, log)
-    return minimise_risk(solver, objective, start, tol, log).result
+    return RiskObjective(risk, negative_return, unit=solver.rows.score_size(typical))
+
+
+def find_weights(
+    solver: Solver, objective: RiskObjective, warm: Array | None, tol: float, log: Log
+) -> Solution:
+    penalty = solver.penalty
+    start = concentrated(penalty, solver.rows.n_unknowns) if warm is None else warm
+    start = exactly_feasible(penalty, start)
+    _refuse_unbounded(solver, objective.risk, start, log)
+    solution = minimise_risk(solver, objective, start, tol, log)
+    return solution._replace(certified=solution.result.converged)
 
 
 def concentrated(penalty: Penalty, size: int) -> Array:

@@ -1,32 +1,24 @@
-"""Starting points, which decide the minimum if the risk is not convex.
-
-With a large risk aversion, the variance of a loss rewards residuals of equal size. A
-row, or a rare category, can then sit on either side of the fit: a well for each side.
-"""
+"""Starting points, which decide the minimum if the risk is not convex."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from sklearn_compose._costs import RESTART_WORK
 from sklearn_compose._typing import Array
 from sklearn_compose.certificates.global_optimum import certifies_global_minimum
-from sklearn_compose.data.block import Block
 from sklearn_compose.engine.metrics.norms import make_metric
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.linear_problem import LinearProblem
-from sklearn_compose.objectives.losses import REGRESSION_LOSSES, squared_error
+from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.training.smoothing_stages import minimise_risk
 from sklearn_compose.training.table_solver import Solution, Solver
+from sklearn_compose.training.wells import other_wells
 
 _LEAST_SQUARES = RiskObjective(Variance(0.0), squared_error)
-_ROWS_PER_UNKNOWN = 12  # with more, the wells of single rows merge
-_MAX_RESTARTS = 32
-_FRUITLESS_RESTARTS = 8  # the search ends if this many all lead back to the first minimum
-_RESTART_EPOCHS = 400
+_TRIAL_EPOCHS = 200  # a well that takes more has no clear bottom
 
 
 def minimise_from(
@@ -36,31 +28,52 @@ def minimise_from(
     cold: Callable[[Solver, RiskObjective], Array],
     tol: float,
     log: Log,
-) -> tuple[Solution, bool]:
-    """Return the minimum, and whether it is proven global.
+) -> Solution:
+    """Return the minimum, certified if it is proven global.
 
     A warm start may save work but never decides the answer: if it leads to a minimum that
     may be local, the fit starts again as a cold one would.
     """
+    if warm is not None:
+        solution = descend(solver, objective, warm, tol, log)
+        if _is_final(solution, log) or _is_at(solver, objective, warm, solution, tol):
+            return solution
+    solution = descend(solver, objective, cold(solver, objective), tol, log)
+    return deepen(solver, objective, solution, tol, log)
 
-    def descend(start: Array) -> tuple[Solution, bool]:
-        solution = minimise_risk(solver, objective, start, tol, log)
-        return solution, solution.result.converged and certifies_global_minimum(
-            objective, solver.rows.table, solution.snapshot, solver.penalty.l2
-        )
 
-    def is_final(solution: Solution, certified: bool) -> bool:
-        return certified or not solution.result.converged or log.exhausted
+def deepen(
+    solver: Solver, objective: RiskObjective, solution: Solution, tol: float, log: Log
+) -> Solution:
+    """Return the minimum of a deeper well, if a regression's may be local and one is found."""
+    if _is_final(solution, log) or not objective.is_regression:
+        return solution
+    best = solution
+    for start in other_wells(solver, objective, solution.snapshot, tol):
+        trial = descend(solver, objective, start, tol, Log(_TRIAL_EPOCHS))
+        deeper = trial.result.objective < (1 - tol) * best.result.objective
+        best = trial if deeper and trial.result.converged else best
+    if best is not solution:
+        log.record(best.result.objective, best.result.optimality, best.x)
+    return best
 
-    if (warm := solver.worth_resuming(objective, warm)) is not None:
-        solution, certified = descend(warm)
-        if is_final(solution, certified) or _is_at(solver, objective, warm, solution, tol):
-            return solution, certified
-    solution, certified = descend(cold(solver, objective))
-    if is_final(solution, certified) or objective.loss not in REGRESSION_LOSSES.values():
-        return solution, certified
-    better = better_start(solver, objective, solution)
-    return (solution, certified) if better is None else descend(better)
+
+def descend(
+    solver: Solver, objective: RiskObjective, start: Array, tol: float, log: Log
+) -> Solution:
+    return certify(solver, objective, minimise_risk(solver, objective, start, tol, log))
+
+
+def _is_final(solution: Solution, log: Log) -> bool:
+    return solution.certified or not solution.result.converged or log.exhausted
+
+
+def certify(solver: Solver, objective: RiskObjective, solution: Solution) -> Solution:
+    table, ridge = solver.rows.table, solver.penalty.l2
+    proven = solution.result.converged and certifies_global_minimum(
+        objective, table, solution.snapshot, ridge
+    )
+    return solution._replace(certified=proven)
 
 
 def _is_at(
@@ -103,39 +116,3 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
         if not make_metric(hessian, solver.penalty.l2).faithful:  # a ridge between wells
             x = solver.approach(convex, x).x
     return x
-
-
-def better_start(solver: Solver, objective: RiskObjective, found: Solution) -> Array | None:
-    """Search a small table for a deeper minimum than the one found.
-
-    Each restart is least squares on the best predictions so far plus noise. The noise is
-    a function of the row, so the search depends on no seed, row order or repetition.
-    """
-    table = solver.rows.table
-    if table.compiled or not table.local or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
-        return None
-    epoch_work = table.n_rows * table.width * min(table.n_rows, table.width)
-    epochs_left = int(min(_RESTART_EPOCHS, RESTART_WORK / epoch_work))
-    (block,), best = table.blocks, found
-    spread = np.sqrt(block.weights @ block.targets**2)
-    frequencies = np.random.default_rng(0).uniform(50, 500, (_MAX_RESTARTS, 2)) / spread
-
-    several = False
-    for attempt, (of_target, of_score) in enumerate(frequencies):
-        if attempt == _FRUITLESS_RESTARTS and not several:
-            break
-        if epochs_left < len(found.result.history["objective"]):
-            break
-        (scores,) = best.snapshot.scores
-        size = 3 * np.sqrt(block.weights @ (scores - block.targets) ** 2)
-        noise = size * np.cos(of_target * block.targets + of_score * scores)
-        noisy: Block = replace(block, targets=scores + noise)
-        refit = replace(solver, rows=replace(solver.rows, table=table.of(noisy)))
-        start = refit.approach(_LEAST_SQUARES, best.x, max_epochs=1).x
-        trial = minimise_risk(solver, objective, start, 1e-8, log := Log(epochs_left))
-        epochs_left -= len(log.epochs) + 1
-        change = trial.result.objective / best.result.objective - 1
-        several = several or abs(change) > 1e-7
-        if change < -2e-8:
-            best = trial
-    return None if best is found else best.x

@@ -51,6 +51,8 @@ class Solution(NamedTuple):
 
     result: Result
     snapshot: Snapshot
+    #: Whether it is proven to be the global minimum.
+    certified: bool = False
 
     @property
     def x(self) -> Array:
@@ -100,7 +102,7 @@ class Solver:
         snapshots: list[Snapshot] = []
 
         def subproblem(x: Array, tol: float) -> tuple[Result, Array]:
-            result, snapshot = self.solve(augmented, x, tol, log, rough)
+            result, snapshot, _ = self.solve(augmented, x, tol, log, rough)
             snapshots[:] = [snapshot]
             return result, objective.constraints(snapshot.sums.moments)
 

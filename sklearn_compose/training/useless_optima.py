@@ -24,16 +24,21 @@ _NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is 
 _REFINEMENTS = 3  # of the aversion at which a classifier collapses; each gains about a digit
 
 
-def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: Solution) -> None:
-    """Warn of a regression whose mean loss a constant beats; without an intercept, zero."""
-    if objective.risk.is_mean or not fit.result.converged:
-        return
+def trivial_loss(solver: Solver, objective: RiskObjective) -> float:
+    """Return the mean loss of even odds, or of a constant, which without an intercept is zero."""
+    if not objective.is_regression:
+        return math.log(max(solver.rows.n_scores, 2))
     table, loss, width = solver.rows.table, objective.loss, objective.width
     targets, constant = RowLosses.on(table, table.vector(lambda block: block.targets)), 0.0
     if table.intercept:
         constant = targets.mean if loss is squared_error else targets.tail_edge(0.5)
-    theirs = targets.average(lambda values: loss(constant, values, width)[0])
-    ours = fit.snapshot.sums.moments[0, 0]
+    return float(targets.average(lambda values: loss(constant, values, width)[0]))
+
+
+def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: Solution) -> None:
+    if objective.risk.is_mean or not fit.result.converged:
+        return
+    ours, theirs = objective.mean_loss(fit.snapshot.sums.moments), trivial_loss(solver, objective)
     floor = objective.precision(theirs, solver.rows.score_size(fit.x)).floor
     if ours > _WORSE * theirs + floor:
         units = "has units of 1 / loss, and it" if objective.risk.has_units else "has no units, but"
@@ -47,8 +52,8 @@ def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: S
 
 def warn_if_even_odds(solver: Solver, objective: RiskObjective, fit: Solution) -> None:
     """Warn of a classifier that gives every class the same probability in every row."""
-    even = math.log(max(solver.rows.n_scores, 2))
-    if abs(fit.snapshot.sums.moments[0, 0] - even) > _EVEN or not fit.result.converged:
+    even, mean = trivial_loss(solver, objective), objective.mean_loss(fit.snapshot.sums.moments)
+    if abs(mean - even) > _EVEN or not fit.result.converged:
         return
     if objective.row_losses(solver.rows.table, fit.snapshot.scores).variance > _EVEN**2:
         return
@@ -56,10 +61,10 @@ def warn_if_even_odds(solver: Solver, objective: RiskObjective, fit: Solution) -
     if limit <= 0:
         advice = "So does the fit without aversion: lower alpha, or check the features."
     elif math.isinf(limit):
-        advice = f"Lower risk_aversion, which has units of 1 / loss, to about {1 / even:.1g}."
+        advice = 'Lower risk_aversion, which has units of 1 / loss, or set it to "auto".'
     else:
         digit = 10.0 ** (math.floor(math.log10(limit)) - 1)
-        advice = f"It learns at a risk_aversion below {math.floor(limit / digit) * digit:.2g}."
+        advice = f'It learns at "auto", or at any aversion below {limit // digit * digit:.2g}.'
     warn(
         f"The classifier predicts even odds for every row: at risk_aversion="
         f"{objective.risk.aversion:g} that is the optimum, since equal losses have no spread. "
@@ -80,7 +85,7 @@ def collapse_aversion(solver: Solver, objective: RiskObjective) -> float:
     if not (limit := _downhill_limit(solver, objective, x)) or objective.risk.has_units:
         return limit and math.inf
     for _ in range(_REFINEMENTS):
-        stage = replace(objective, risk=replace(objective.risk, aversion=0.99 * limit))
+        stage = objective.with_aversion(0.99 * limit)
         x = minimise_risk(solver, stage, x, 1e-6, Log(50)).x
         limit = max(limit, _downhill_limit(solver, objective, x))
     return limit

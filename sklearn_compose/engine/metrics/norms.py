@@ -1,7 +1,9 @@
 """The norms in which the loop measures its steps."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from sklearn_compose.engine.problem import Hessian
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
+_LEAST_SECANT = 0.2  # Powell's constant
 
 # What to try on a Hessian, mildest first: the share of its negative part to take back, and a
 # factor on the jitter. A share of 2 leaves the absolute values of the rows' curvatures.
@@ -96,6 +99,23 @@ class DenseMetric(Metric):
                 self.diagonal = self._matrix.diagonal()
                 return
         raise FloatingPointError("The curvature of the objective is not finite.")
+
+    def corrected(self, move: Array, change: Array) -> Self:
+        """Return the nearest metric that maps a move to its change of gradient (BFGS).
+
+        A secant with too little curvature counts only in part (Powell), to keep it definite.
+        """
+        image = self._matrix @ move
+        modelled, seen = move @ image, move @ change
+        if not (modelled > 0 and np.isfinite(seen)):
+            return self
+        if seen < _LEAST_SECANT * modelled:
+            change = image + (1 - _LEAST_SECANT) * modelled / (modelled - seen) * (change - image)
+        new = copy.copy(self)
+        added, removed = change / np.sqrt(move @ change), image / np.sqrt(modelled)
+        new._matrix = self._matrix + np.outer(added, added) - np.outer(removed, removed)
+        new._solvers = {}
+        return new
 
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector

@@ -1,0 +1,134 @@
+"""Every candidate's fit on one fold, and how it does on the rest."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from sklearn_compose._costs import SMALL_ENTRIES
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose._warnings import silenced
+from sklearn_compose.inputs.columns import to_array, to_numbers
+from sklearn_compose.inputs.features import as_matrix, as_table
+from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
+from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
+from sklearn_compose.model_selection.shared_fits import Fit, open_fits
+
+_SURPRISE = -np.log(np.finfo(float).eps)  # the log loss of a class that a fold never saw
+
+
+class Task(NamedTuple):
+    """What all folds share."""
+
+    estimator: Any
+    X: Any
+    y: Any
+    params: dict[str, Any]
+    aversions: Array
+    alphas: Array
+    scorer: Any
+    score_params: dict[str, Any]
+
+
+class Fold(NamedTuple):
+    """An entry for each candidate, by alpha and then by aversion. An unbounded one has NaN."""
+
+    #: Those of the scorer, if there is one.
+    scores: Array | None
+    #: Of shape (candidate, test row), and in single precision, since all folds' are kept.
+    losses: Array
+    weights: Array
+    converged: np.ndarray
+    fit_time: float
+    score_time: float
+
+
+def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
+    started = time.perf_counter()
+    with silenced():  # the search itself reports what matters of so many fits
+        front, X, y, params = _training_data(task, train)
+        with open_fits(front.model, X, y, params, quiet=True) as fits:
+            found = [f for alpha in task.alphas for f in fits.at_alpha(alpha).along(task.aversions)]
+        models = [fit.model if isinstance(fit, Fit) else None for fit in found]
+        fitted = time.perf_counter()
+
+        losses = np.full((len(models), len(test)), np.nan, np.float32)
+        bounded = np.flatnonzero([model is not None for model in models])
+        for part, values in _test_losses(task, front, [models[k] for k in bounded], test):
+            losses[bounded, part] = values
+        params = take_params(task.score_params, test, n_rows(task.X))
+        scores = None if task.scorer is None else _scores(task, front, models, test, params)
+    weights = _numbers(params.get("sample_weight"), len(test))
+    converged = np.array([model is None or model.converged_ for model in models])
+    return Fold(scores, losses, weights, converged, fitted - started, time.perf_counter() - fitted)
+
+
+def _training_data(task: Task, train: Indices) -> tuple[Front, Any, Any, dict[str, Any]]:
+    """Return a fold's rows. Most of a large table is not copied: the rest gets no weight."""
+    X, y, length = task.X, task.y, n_rows(task.X)
+    large = np.prod(getattr(X, "shape", 0)) > SMALL_ENTRIES and 2 * len(train) > length
+    if last_step(task.estimator)[1] is not task.estimator or not large:
+        X, y, params = (
+            take_rows(X, train),
+            take_rows(y, train),
+            take_params(task.params, train, length),
+        )
+        front, X, params = fit_front(task.estimator, X, y, params)
+        return front, X, y, params
+    counts = np.bincount(train, minlength=length)
+    stand_ins = np.where(counts, np.arange(length), train[0])  # no test row's entry is passed on
+    params = take_params(task.params, stand_ins, length)
+    params["sample_weight"] = counts * _numbers(params.get("sample_weight"), length)
+    y = None if y is None else to_array(y, "y")[stand_ins]
+    return fit_front(task.estimator, X, y, {})[0], X, y, params
+
+
+def _test_losses(
+    task: Task, front: Front, models: list[Any], test: Indices
+) -> Iterator[tuple[slice, Array]]:
+    """Yield all models' losses on a run of test rows at a time, by one matrix product."""
+    if not models:
+        return
+    first, portfolio = models[0], hasattr(models[0], "weights_")
+    coefs = np.array([np.atleast_2d(m.weights_ if portfolio else m.coef_) for m in models])
+    intercepts = np.array([np.ravel(0.0 if portfolio else m.intercept_) for m in models])
+    height = len(test) if front.has_steps else SMALL_ENTRIES // max(coefs.shape[-1], len(coefs)) + 1
+    y = None if portfolio else to_array(task.y, "y").reshape(-1)
+    for start in range(0, len(test), height):
+        rows = test[part := slice(start, start + height)]
+        matrix = as_matrix(as_table(front.transform(take_rows(task.X, rows))))
+        scores = (matrix @ coefs.reshape(-1, coefs.shape[-1]).T).T.reshape(*intercepts.shape, -1)
+        scores += intercepts[..., None]
+        if not np.isfinite(scores).all():
+            first.predict(front.transform(take_rows(task.X, rows)))  # names the column
+        if y is None:
+            yield part, -scores[:, 0]
+        elif is_classifier(first):
+            yield part, _log_losses(scores, y[rows] == first.classes_[:, None])
+        else:
+            yield part, first._loss(scores[:, 0], to_numbers(y[rows], "y"))
+
+
+def _log_losses(scores: Array, is_class: np.ndarray) -> Array:
+    scores = np.concatenate([0 * scores, scores], axis=1) if scores.shape[1] == 1 else scores
+    losses = np.logaddexp.reduce(scores, axis=1) - (scores * is_class).sum(axis=1)
+    return np.where(is_class.any(axis=0), losses, _SURPRISE)
+
+
+def _scores(task: Task, front: Front, models: list[Any], test: Indices, params: Any) -> Array:
+    data = [take_rows(values, test) for values in (task.X, task.y) if values is not None]
+    scores = [
+        np.nan if model is None else task.scorer(front.ending_in(model), *data, **params)
+        for model in models
+    ]
+    if not all(np.ndim(score) == 0 and not isinstance(score, dict) for score in scores):
+        raise ValueError(f"scoring must return one number; got {scores[0]!r}.")
+    return np.array(scores, float)
+
+
+def _numbers(weights: Any, length: int) -> Array:
+    if weights is None or np.isscalar(weights):
+        return np.broadcast_to(1.0, length)
+    return to_numbers(to_array(weights, "sample_weight"), "sample_weight")

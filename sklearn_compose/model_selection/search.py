@@ -1,0 +1,275 @@
+"""The search for a risk aversion."""
+
+import copy
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_compose._arguments import check_choice, check_count
+from sklearn_compose._parallel import in_parallel
+from sklearn_compose._typing import Array
+from sklearn_compose._warnings import once, warn
+from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.pairing import check_order, indexable_rows
+from sklearn_compose.model_selection.folds import Fold, Task, run_fold
+from sklearn_compose.model_selection.grids import default_alphas, default_aversions
+from sklearn_compose.model_selection.pipelines import fit_front, last_step
+from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
+from sklearn_compose.model_selection.validation import choose, tabulate
+
+
+def _delegated(name: str) -> Callable[..., Any]:
+    def method(self: Any, X: Any) -> Any:
+        check_is_fitted(self)
+        return getattr(self.best_estimator_, name)(X)
+
+    method.__name__, method.__doc__ = name, f"Call ``{name}`` of ``best_estimator_``."
+    return available_if(lambda self: hasattr(self.estimator, name))(method)
+
+
+class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
+    """Choose ``risk_aversion`` and ``alpha`` by cross-validation, and refit.
+
+    A fold's tail is a few rows, so by default the losses of all folds are pooled, and a
+    candidate's score is minus the mean of the worst tenth of them. The fits on a fold share
+    their work, which makes this many times faster than ``GridSearchCV``.
+
+    Parameters
+    ----------
+    estimator : estimator or Pipeline
+        One of this package's estimators with a ``risk_aversion``, or a pipeline that ends in
+        one. A pipeline's other steps are fitted once for each fold.
+    risk_aversions : array-like, default=None
+        By default, eight that are scaled to all the data, from 0 up.
+    alphas : array-like, default=None
+        By default the estimator's own, and a few that are scaled to the columns unless
+        there are 1,000 rows for each coefficient.
+    scoring : str or callable, default=None
+        A scorer to average over the folds, in place of the pooled tail.
+    cv : int, splitter or iterable, default=5
+        As in ``GridSearchCV``: a number gives folds of consecutive rows, stratified for a
+        classifier. Use ``TimeSeriesSplit`` for a portfolio.
+    rule : {"one_se", "best"}, default="one_se"
+        "one_se" takes the least aversion whose score is within one standard error of the
+        best, for the paired difference. "best" takes the best, and overfits small tables.
+    n_jobs : int, default=None
+        Folds to run at once, through joblib.
+    verbose : int, default=0
+        If positive, print a line for each finished fold.
+
+    Attributes
+    ----------
+    best_estimator_ : estimator or Pipeline
+        The chosen candidate, fitted to all the data. It makes the predictions.
+    best_params_, best_index_, best_score_
+        Its two parameters, its position in ``cv_results_``, and its score.
+    cv_results_ : dict of ndarray
+        The columns of ``GridSearchCV``'s, and these:
+
+        ``se_test_difference``
+            The standard error of the difference from the highest score.
+        ``mean_test_loss``, ``tail_test_loss``, ``se_test_loss``, ``se_test_tail``
+            The mean of the pooled losses and of their worst tenth, with standard errors.
+    n_splits_ : int
+        The number of folds.
+    refit_time_ : float
+        The seconds that the last fit took.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn_compose import MeanVarianceRegressor
+    >>> X, y = load_diabetes(return_X_y=True, scaled=False)
+    >>> search = RiskAversionCV(MeanVarianceRegressor()).fit(X, y)
+    >>> sorted(search.best_params_), search.predict(X).shape
+    (['alpha', 'risk_aversion'], (442,))
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        risk_aversions: Any = None,
+        alphas: Any = None,
+        scoring: Any = None,
+        cv: Any = 5,
+        rule: str = "one_se",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.risk_aversions = risk_aversions
+        self.alphas = alphas
+        self.scoring = scoring
+        self.cv = cv
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), copy.deepcopy(get_tags(self.estimator))
+        for name in ("estimator_type", "classifier_tags", "regressor_tags", "target_tags"):
+            setattr(tags, name, getattr(inner, name))
+        tags.input_tags.sparse = inner.input_tags.sparse
+        return tags
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Route metadata to the estimator, the splitter and the scorer."""
+        fits, scores = MethodMapping().add(caller="fit", callee="fit"), MethodMapping()
+        router = MetadataRouter(owner=type(self).__name__)
+        router.add(
+            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
+        )
+        if self.scoring is None:
+            fits.add(caller="score", callee="score")
+        else:
+            scores.add(caller="fit", callee="score").add(caller="score", callee="score")
+            router.add(scorer=self._scorer(), method_mapping=scores)
+        return router.add(estimator=self.estimator, method_mapping=fits)
+
+    @once()
+    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+        """Validate every candidate, and fit the chosen one.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The data, in memory.
+        **params : dict
+            ``groups`` for the splitter, and the rest for the estimator's ``fit``.
+            ``sample_weight`` goes to a pipeline's last step, and weighs the scores too.
+            With metadata routing on, each gets what it requests.
+        """
+        check_choice("rule", self.rule, ("one_se", "best"))
+        check_count("verbose", self.verbose, 0)
+        prefix, scorer, X = last_step(self.estimator)[0], self._scorer(), indexable_rows(X)
+        check_order({"X": X, "y": y, **params})
+        fit_params, split_params, score_params = self._route(params, prefix)
+        aversions, alphas, weights = self._grids(X, y, fit_params)
+        if scorer is None:
+            score_params = {"sample_weight": weights}
+
+        labels = None if y is None else to_array(y, "y")
+        splitter = check_cv(self.cv, labels, classifier=is_classifier(self.estimator))
+        splits = [tuple(map(_positions, s)) for s in splitter.split(X, labels, **split_params)]
+        if not splits:
+            raise ValueError("cv yields no splits.")
+        y_rows = None if y is None else y if hasattr(y, "iloc") else labels
+        task = Task(self.estimator, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
+        folds = self._run(task, splits)
+
+        of_alpha, of_aversion = (
+            axis.ravel() for axis in np.meshgrid(alphas, aversions, indexing="ij")
+        )
+        grid = {f"{prefix}alpha": of_alpha, f"{prefix}risk_aversion": of_aversion}
+        candidates = [
+            dict(zip(grid, row, strict=True)) for row in np.transpose([*grid.values()]).tolist()
+        ]
+        self.cv_results_: dict[str, Any] = {
+            f"param_{name}": np.ma.array(values) for name, values in grid.items()
+        }
+        self.cv_results_ |= {"params": candidates, **tabulate(folds, [test for _, test in splits])}
+        self.best_index_, self.n_splits_ = (
+            choose(self.cv_results_, of_aversion, self.rule),
+            len(folds),
+        )
+        self.best_params_ = candidates[self.best_index_]
+        self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
+        self._refit(X, y, fit_params)
+        return self
+
+    predict = _delegated("predict")
+    predict_proba = _delegated("predict_proba")
+    predict_log_proba = _delegated("predict_log_proba")
+    decision_function = _delegated("decision_function")
+
+    def score(self, X: Any, y: Any = None, **params: Any) -> float:
+        """Score by ``scoring``, or without one by the estimator's own ``score``."""
+        check_is_fitted(self)
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "score", **params)
+            params = (routed.estimator if self.scoring is None else routed.scorer).score
+        if self.scoring is None:
+            return self.best_estimator_.score(X, y, **params)
+        return self._scorer()(self.best_estimator_, X, y, **params)
+
+    def _scorer(self) -> Any:
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one scorer, a name or None; got {self.scoring!r}.")
+        return None if self.scoring is None else check_scoring(self.estimator, self.scoring)
+
+    def _route(self, params: dict[str, Any], prefix: str) -> tuple[dict[str, Any], ...]:
+        """Return the parameters of the estimator, of the splitter and of the scorer."""
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", **params)
+            scoring = {} if self.scoring is None else routed.scorer.score
+            return dict(routed.estimator.fit), dict(routed.splitter.split), dict(scoring)
+        groups, scoring = params.pop("groups", None), {}
+        params = {name if "__" in name else prefix + name: v for name, v in params.items()}
+        if (weights := params.get(f"{prefix}sample_weight")) is not None and self.scoring:
+            if _takes_weights(self._scorer()):
+                scoring["sample_weight"] = weights
+            else:
+                warn("The scorer takes no sample_weight, so only the fits are weighted.")
+        return params, {"groups": groups}, scoring
+
+    def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any]:
+        """Check all the data, and return the grids with the weights that the last step gets."""
+        front, X, params = fit_front(self.estimator, X, y, params)
+        given = {"risk_aversions": self.risk_aversions, "alphas": self.alphas}
+        with open_fits(front.model, X, y, params, quiet=True) as fits:
+            aversions, alphas = (
+                default(fits) if values is None else check_grid(name, values)
+                for (name, values), default in zip(
+                    given.items(), (default_aversions, default_alphas), strict=True
+                )
+            )
+        return aversions, alphas, params.get("sample_weight")
+
+    def _run(self, task: Task, splits: list[Any]) -> list[Fold]:
+        folds = []
+        for fold in in_parallel(self.n_jobs, run_fold, [(task, *split) for split in splits]):
+            folds.append(fold)
+            if self.verbose:
+                progress = f"{len(folds)}/{len(splits)}: {len(fold.losses)} candidates"
+                print(f"[RiskAversionCV] fold {progress} in {fold.fit_time:.3g} s", flush=True)
+        converged = np.concatenate([fold.converged for fold in folds])
+        if not converged.all():
+            warn(
+                f"{np.sum(~converged)} of the search's {len(converged)} fits did not converge, "
+                "and were scored at their best points. Raise the estimator's max_iter or tol.",
+                ConvergenceWarning,
+            )
+        return folds
+
+    def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
+        started, best = time.perf_counter(), clone(self.estimator).set_params(**self.best_params_)
+        self.best_estimator_ = best.fit(X, y, **params)
+        self.refit_time_ = time.perf_counter() - started
+        for name in ("n_features_in_", "feature_names_in_", "classes_"):
+            self.__dict__.pop(name, None)
+            if hasattr(best, name):
+                setattr(self, name, getattr(best, name))
+
+
+def _positions(rows: Any) -> np.ndarray:
+    rows = np.asarray(rows)
+    return np.flatnonzero(rows) if rows.dtype == bool else rows
+
+
+def _takes_weights(scorer: Any) -> bool:
+    if hasattr(scorer, "_accept_sample_weight"):
+        return scorer._accept_sample_weight()
+    return "sample_weight" in inspect.signature(scorer).parameters

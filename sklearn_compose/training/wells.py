@@ -1,0 +1,152 @@
+"""The deeper wells of a regression whose risk is not convex.
+
+A large aversion to the variance of a loss rewards residuals of equal size. Each row then
+sits above the fit or below it, and each pattern of signs that the columns can nearly make is
+a well. With many rows for each column the wells merge, except those of a rare category.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from sklearn_compose._costs import SEARCH_WORK
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.data.block import Block
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.objectives.linear_problem import Snapshot
+from sklearn_compose.objectives.losses import squared_error
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Variance
+from sklearn_compose.training.table_solver import Solver
+
+_ROWS_PER_UNKNOWN = 200  # on 130 real and made tables, none with over 40 had a second well
+_SIZES, _PATTERNS = 6, 32  # of residuals, and of their signs: the candidates are every pair
+_PROJECTIONS = 3  # settle a pattern of signs
+_ROUNDS, _STEPS = 4, 5  # of descent; each round keeps the better half of the candidates
+_FINALISTS = 3
+_SHIFTS = np.linspace(-4, 4, 513)  # of a category, in typical residuals
+_SAME = 1e-3  # candidates whose objectives are this close are in one well
+
+
+def other_wells(
+    solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
+) -> list[Array]:
+    """Return a point in each of the most promising wells.
+
+    They depend on no seed of the user's, and not on the order or the repetition of rows.
+    """
+    table = solver.rows.table
+    patterns = min(_PATTERNS, int(SEARCH_WORK / (_SIZES * table.n_rows * (table.width + 64))))
+    small = table.local and not table.compiled and table.has_gram and patterns > 3
+    if not small or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
+        return _flipped_categories(solver, objective, found, tol)
+    swarm = _Swarm(table.blocks[0], objective, solver.penalty)
+    points = swarm.seeds(patterns)
+    steps = np.ones(len(points))
+    for round_ in range(_ROUNDS):
+        points, values, steps = swarm.descend(points, steps)
+        order = np.argsort(values)
+        distinct = order[np.diff(np.log(values[order]), prepend=-np.inf) > _SAME]
+        kept = distinct[: _FINALISTS if round_ == _ROUNDS - 1 else len(points) // 2 + _FINALISTS]
+        points, steps = points[kept], steps[kept]
+    return list(points)
+
+
+def _flipped_categories(
+    solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
+) -> list[Array]:
+    """Move each 0/1 column to its deepest well: along it, the objective is a known quartic."""
+    table, risk, x = solver.rows.table, objective.risk, found.x.copy()
+    if objective.loss is not squared_error or not (dummies := solver.rows.dummy_columns).size:
+        return []
+
+    def power_sums(block: Block, scores: Array) -> Array:
+        powers, residuals = np.empty((4, len(block))), scores - block.targets
+        powers[0] = block.weights
+        for k in range(3):
+            np.multiply(powers[k], residuals, out=powers[k + 1])
+        centred = block.transposed_dot(powers)[:, dummies]
+        return centred + np.outer(powers.sum(axis=1), block.centre[dummies])
+
+    assert isinstance(risk, Variance)
+    share, first, second, third = table.total(power_sums, found.scores)[..., None]
+    mean, variance = risk.of_moments(found.sums.moments[0], found.formula.params[1])
+    t = np.sqrt(2 * mean) * _SHIFTS
+    of_mean = t * (first + t * share / 2)
+    of_square = t * (third + t * (1.5 * second + t * (first + t * share / 4)))
+    variances = np.maximum(variance + of_square - of_mean * (2 * mean + of_mean), 0)
+    gains = risk.shape(variance)[0] - risk.shape(variances)[0] - of_mean
+    gains += _penalties(solver.penalty, x, dummies, np.zeros(1)) - _penalties(
+        solver.penalty, x, dummies, t
+    )
+    shifts = np.where(gains.max(axis=1) > tol * found.scale, t[gains.argmax(axis=1)], 0.0)
+    if not shifts.any():
+        return []
+    x[dummies] += shifts
+    x[-1] += table.intercept * (table.centre[dummies] @ shifts)
+    return [x]
+
+
+def _penalties(penalty: Penalty, x: Array, columns: Indices, shifts: Array) -> Array:
+    """Return the penalty on each of some coefficients after each shift."""
+    terms = penalty.l1, penalty.l2, penalty.lower
+    l1, l2, lower = (np.broadcast_to(term, x.shape)[columns, None] for term in terms)
+    moved = x[columns, None] + shifts
+    return np.where(moved >= lower, l1 * np.abs(moved) + l2 * moved**2 / 2, np.inf)
+
+
+class _Swarm:
+    """Many points at once, moved by matrix products in the metric of least squares."""
+
+    def __init__(self, block: Block, objective: RiskObjective, penalty: Penalty) -> None:
+        self._block, self._objective, self._penalty = block, objective, penalty
+        gram = block.gram(block.weights)[0]
+        jitter = np.where(gram.diagonal() > 0, 1e-10 * gram.diagonal(), 1.0)
+        factor = np.linalg.cholesky(gram + np.diag(penalty.l2 + jitter))
+        self._whitener = linalg.solve_triangular(factor, np.eye(len(gram)), lower=True)
+
+    def seeds(self, patterns: int) -> Array:
+        """Fit residuals of one size, whose signs are the data's, all equal, or random."""
+        block = self._block
+        plain = self._least_squares(block.targets)
+        residuals = block.dot(plain) - block.targets
+        typical = np.sqrt(block.weights @ residuals**2)
+        largest = max(0.7 * np.abs(residuals[block.weights > 0]).max(), 2 * typical)
+        sizes = np.repeat(np.geomspace(typical, largest, _SIZES), patterns)[:, None]
+        noise = np.random.default_rng(0).standard_normal((len(sizes), block.width))
+        shifts = block.dot(noise @ self._whitener) / np.sqrt(block.width)
+        shifts[::patterns], shifts[1::patterns], shifts[2::patterns] = 0, 1, -1
+        trial = residuals + sizes * shifts
+        for _ in range(_PROJECTIONS):
+            points = plain + self._least_squares(sizes * np.sign(trial))
+            trial = block.dot(points) - block.targets
+        return self._penalty.project(points)
+
+    def descend(self, points: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """Take gradient steps, each point with its own length. Return their values too."""
+        values, moves = self._evaluate(points)
+        for _ in range(_STEPS):
+            trials = self._penalty.project(points - steps[:, None] * moves)
+            trial_values, trial_moves = self._evaluate(trials)
+            better = trial_values < values
+            points[better], moves[better] = trials[better], trial_moves[better]
+            values, steps = np.fmin(values, trial_values), steps * np.where(better, 1.2, 0.3)
+        return points, values, steps
+
+    def _evaluate(self, points: Array) -> tuple[Array, Array]:
+        """Return each point's objective, and its gradient over its mean curvature."""
+        block, objective, penalty = self._block, self._objective, self._penalty
+        assert isinstance(objective.risk, Variance)
+        losses, slopes, _ = objective.loss(block.dot(points), block.targets, objective.width)
+        means = losses @ block.weights
+        losses -= means[:, None]
+        variances = np.square(losses) @ block.weights
+        spread, weight, _ = objective.risk.shape(variances)
+        values = means + spread + (penalty.l1 * np.abs(points) + penalty.l2 * points**2 / 2).sum(1)
+        curvatures = 1 + 2 * weight * (np.square(slopes) @ block.weights + 2 * np.sqrt(variances))
+        slopes *= 1 + 2 * np.reshape(weight, (-1, 1)) * losses
+        gradients = block.transposed_dot(slopes * block.weights) + penalty.l2 * points
+        return values, gradients @ self._whitener.T @ self._whitener / curvatures[:, None]
+
+    def _least_squares(self, targets: Array) -> Array:
+        products = self._block.transposed_dot(targets * self._block.weights)
+        return products @ self._whitener.T @ self._whitener
