@@ -4,24 +4,25 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.model_selection.shared_fits import SharedFits
+from sklearn_compose.training.automatic_aversion import priced_aversions
 
-_POINTS = 8
-#: The least and the most aversion that is worth validating, over the mean loss if it has units.
-_RANGES = {"variance": (5e-3, 0.5), "entropic": (1e-2, 1.0), "cvar": (0.02, 0.7)}
-_UNITLESS_RANGE = (0.05, 1.0)
+#: What the plain fit's risk is above its mean loss. The last costs about 3% of that mean.
+_PREMIUMS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8])
+_WIDE_POINTS = 10
 _AMPLE_ROWS = 1000  # for each unknown: no penalty can then gain more than a thousandth
 _RIDGE = np.array([0.1, 1, 10, 100])  # rows' worth of a typical column's variance
 _LASSO = np.geomspace(1e-3, 0.3, 5)  # of the penalty that leaves no coefficient
 
 
-def default_aversions(fits: SharedFits) -> Array:
-    """Return 0, and aversions from the first that changes a fit to those that overfit."""
-    model = fits.template
-    if hasattr(model, "budget"):
-        return fits.aversion_grid(_POINTS)
-    grid = np.geomspace(*_RANGES.get(model.risk, _UNITLESS_RANGE), _POINTS - 1)
-    unit = fits.plain_loss() if fits.objective.risk.has_units else 1.0
-    return np.append(0.0, grid / (unit or 1.0))
+def default_aversions(fits: SharedFits, scored: bool) -> Array:
+    """Return the whole range for a user's scorer or a portfolio, and otherwise the cheap part.
+
+    The tail alone is no judge of a large aversion: it would give up any mean loss, and
+    prefers even odds to every classifier.
+    """
+    if scored or hasattr(fits.template, "budget"):
+        return fits.aversion_grid(_WIDE_POINTS)
+    return np.unique(priced_aversions(fits.solver, fits.objective, fits.plain[1], _PREMIUMS))
 
 
 def default_alphas(fits: SharedFits) -> Array:

@@ -52,7 +52,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         One of this package's estimators with a ``risk_aversion``, or a pipeline that ends in
         one. A pipeline's other steps are fitted once for each fold.
     risk_aversions : array-like, default=None
-        By default, eight that are scaled to all the data, from 0 up.
+        By default seven, scaled to all the data: from 0 to about four times what "auto"
+        takes. With ``scoring``, or for a portfolio, ten over :func:`risk_path`'s range.
     alphas : array-like, default=None
         By default the estimator's own, and a few that are scaled to the columns unless
         there are 1,000 rows for each coefficient.
@@ -62,8 +63,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         As in ``GridSearchCV``: a number gives folds of consecutive rows, stratified for a
         classifier. Use ``TimeSeriesSplit`` for a portfolio.
     rule : {"one_se", "best"}, default="one_se"
-        "one_se" takes the least aversion whose score is within one standard error of the
-        best, for the paired difference. "best" takes the best, and overfits small tables.
+        "one_se" takes the least aversion, and then the least ``alpha``, whose score is within
+        one standard error of the best, for the paired difference. "best" takes the best.
     n_jobs : int, default=None
         Folds to run at once, through joblib.
     verbose : int, default=0
@@ -182,7 +183,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         }
         self.cv_results_ |= {"params": candidates, **tabulate(folds, [test for _, test in splits])}
         self.best_index_, self.n_splits_ = (
-            choose(self.cv_results_, of_aversion, self.rule),
+            choose(self.cv_results_, of_aversion, of_alpha, self.rule),
             len(folds),
         )
         self.best_params_ = candidates[self.best_index_]
@@ -228,14 +229,12 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
     def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any]:
         """Check all the data, and return the grids with the weights that the last step gets."""
         front, X, params = fit_front(self.estimator, X, y, params)
-        given = {"risk_aversions": self.risk_aversions, "alphas": self.alphas}
         with open_fits(front.model, X, y, params, quiet=True) as fits:
-            aversions, alphas = (
-                default(fits) if values is None else check_grid(name, values)
-                for (name, values), default in zip(
-                    given.items(), (default_aversions, default_alphas), strict=True
-                )
-            )
+            aversions, alphas = self.risk_aversions, self.alphas
+            if aversions is None:
+                aversions = default_aversions(fits, scored=self.scoring is not None)
+            aversions = check_grid("risk_aversions", aversions)
+            alphas = check_grid("alphas", default_alphas(fits) if alphas is None else alphas)
         return aversions, alphas, params.get("sample_weight")
 
     def _run(self, task: Task, splits: list[Any]) -> list[Fold]:

@@ -72,10 +72,7 @@ class SharedFits:
         return replace(self, template=template, solver=solver)
 
     def aversion_grid(self, size: int) -> Array:
-        return self.template._aversion_grid(self.solver, self.plain_loss, size)
-
-    def plain_loss(self) -> float:
-        return self._plain[0].mean
+        return self.template._aversion_grid(self.solver, lambda: self.plain[0].mean, size)
 
     def along(self, aversions: Array) -> list[Fit | UnboundedError]:
         """Return the fit at each aversion, which is the cold fit to within ``tol``."""
@@ -90,7 +87,7 @@ class SharedFits:
         warm = None
         for aversion in grid:
             try:
-                fit, solution = self._fit(aversion, warm) if aversion else self._plain
+                fit, solution = self._fit(aversion, warm) if aversion else self.plain
             except UnboundedError as error:
                 yield error
             else:
@@ -99,7 +96,7 @@ class SharedFits:
 
     def _together(self, grid: Array) -> Iterator[Fit | UnboundedError]:
         solver, tol, max_iter = self.solver, self.template.tol, self.template.max_iter
-        first, low = self._fit(grid[0]) if grid[0] else self._plain
+        first, low = self._fit(grid[0]) if grid[0] else self.plain
         yield first
         if low.snapshot.formula.params[1]:  # the losses are nearly equal: no sweep can be shared
             yield from self._in_turn(grid[1:])
@@ -127,7 +124,7 @@ class SharedFits:
         )
 
     @cached_property
-    def _plain(self) -> tuple[Fit, Solution]:
+    def plain(self) -> tuple[Fit, Solution]:
         return self._fit(0.0)
 
     def _model(self, aversion: float) -> Any:

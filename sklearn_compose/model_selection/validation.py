@@ -60,13 +60,13 @@ def tabulate(folds: Sequence[Fold], tests: Sequence[np.ndarray]) -> dict[str, An
     )
 
 
-def choose(results: dict[str, Any], aversions: Array, rule: str) -> int:
-    """Return the best candidate, or the best of the least aversion that is not clearly worse."""
+def choose(results: dict[str, Any], aversions: Array, alphas: Array, rule: str) -> int:
+    """Return the best candidate, or the mildest that is not clearly worse."""
     scores = np.nan_to_num(results["mean_test_score"], nan=-np.inf)
     if rule == "best":
         return int(scores.argmax())
     close = scores >= scores.max() - np.nan_to_num(results["se_test_difference"])
-    return int(np.where(close & (aversions == aversions[close].min()), scores, -np.inf).argmax())
+    return int(np.lexsort((alphas, aversions, ~close))[0])
 
 
 class _Pool:

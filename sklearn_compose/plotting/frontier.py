@@ -3,12 +3,14 @@
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
-from sklearn_compose.model_selection import risk_path
+from sklearn_compose.model_selection import RiskAversionCV, risk_path
 from sklearn_compose.plotting.base import Display
 
 _SPREADS = {
@@ -27,10 +29,14 @@ class RiskFrontierDisplay(Display):
     ----------
     risk_aversions : ndarray of shape (n_points,)
         The path.
-    means, risks : ndarray of shape (n_points,)
+    means, risks : ndarray of shape (n_points,) or None
         The training values.
     test_means, test_risks : ndarray of shape (n_points,), default=None
         The held-out values.
+    test_errors : (ndarray, ndarray), default=None
+        The standard errors of ``test_means`` and of ``test_risks``.
+    chosen : int, default=None
+        The held-out point to mark.
     mean_label, risk_label : str
         The axes' labels.
 
@@ -38,7 +44,7 @@ class RiskFrontierDisplay(Display):
     ----------
     lines_ : list
         The training line, and the held-out one if there is one.
-    ax_, figure_
+    errorbar_, ax_, figure_
         The matplotlib objects, after :meth:`plot`.
 
     Examples
@@ -53,26 +59,32 @@ class RiskFrontierDisplay(Display):
     2
     """
 
+    test_errors: tuple[Array, Array] | None = None
+    chosen: int | None = None
+
     def __init__(
         self,
         risk_aversions: Array,
         *,
-        means: Array,
-        risks: Array,
+        means: Array | None,
+        risks: Array | None,
         test_means: Array | None = None,
         test_risks: Array | None = None,
+        test_errors: tuple[Array, Array] | None = None,
+        chosen: int | None = None,
         mean_label: str = "mean loss",
         risk_label: str = "risk",
     ) -> None:
         self.risk_aversions, self.means, self.risks = risk_aversions, means, risks
         self.test_means, self.test_risks = test_means, test_risks
+        self.test_errors, self.chosen = test_errors, chosen
         self.mean_label, self.risk_label = mean_label, risk_label
 
     @classmethod
     def from_estimator(
         cls,
         estimator: Any,
-        X: Any,
+        X: Any = None,
         y: Any = None,
         *,
         X_test: Any = None,
@@ -87,7 +99,16 @@ class RiskFrontierDisplay(Display):
 
         The arguments are that function's, with held-out data in ``X_test`` and ``y_test``.
         A portfolio's mean is its return. Other keyword arguments go to :meth:`plot`.
+
+        A :class:`~sklearn_compose.model_selection.RiskAversionCV` is drawn from its pooled
+        out-of-fold losses at the chosen ``alpha``, with a standard error each way. It needs
+        no X if it is fitted.
         """
+        if isinstance(estimator, RiskAversionCV):
+            if X is not None and not hasattr(estimator, "cv_results_"):
+                weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+                estimator = clone(estimator).fit(X, y, **weights)
+            return cls._of_search(estimator).plot(ax, **kwargs)
         grid = {"risk_aversions": risk_aversions, "n_points": n_points}
         path = risk_path(estimator, X, y, sample_weight=sample_weight, **grid)
         models = [final_step(fitted) for fitted in path.estimators]
@@ -110,6 +131,26 @@ class RiskFrontierDisplay(Display):
             risk_label=f"{_SPREADS[models[0].risk]} of the loss",
         ).plot(ax, **kwargs)
 
+    @classmethod
+    def _of_search(cls, search: RiskAversionCV) -> Self:
+        check_is_fitted(search)
+        results, best = search.cv_results_, search.best_index_
+        alphas, aversions = (np.asarray(results[f"param_{name}"]) for name in search.best_params_)
+        shown = np.flatnonzero((alphas == alphas[best]) & np.isfinite(results["mean_test_loss"]))
+        shown = shown[np.argsort(aversions[shown])]
+        portfolio = isinstance(final_step(search), MeanVariancePortfolio)
+        return cls(
+            aversions[shown],
+            means=None,
+            risks=None,
+            test_means=(-1 if portfolio else 1) * results["mean_test_loss"][shown],
+            test_risks=results["tail_test_loss"][shown],
+            test_errors=(results["se_test_loss"][shown], results["se_test_tail"][shown]),
+            chosen=shown.tolist().index(best),
+            mean_label="mean return" if portfolio else "mean loss",
+            risk_label="mean of the worst tenth of the losses",
+        )
+
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
         """Draw the frontiers, with the risk aversion at their ends. Keywords style the lines."""
         ax, self.lines_ = self._use_axes(ax), []
@@ -130,8 +171,18 @@ class RiskFrontierDisplay(Display):
                     color=self.lines_[-1].get_color(),
                     fontsize="small",
                 )
+        if self.test_means is not None and self.test_risks is not None:
+            self._mark_search(ax, self.test_risks, self.test_means)
         ax.margins(0.1)
         ax.locator_params("x", nbins=5)
         ax.set(xlabel=self.risk_label, ylabel=self.mean_label)
         ax.legend(title="numbers: the lowest and\nhighest risk aversion", title_fontsize="small")
         return self
+
+    def _mark_search(self, ax: Any, risks: Array, means: Array) -> None:
+        colour = self.lines_[-1].get_color()
+        if self.test_errors is not None:
+            self.errorbar_ = ax.errorbar(risks, means, *self.test_errors, "none", colour, alpha=0.3)
+        if (k := self.chosen) is not None:
+            label = f"chosen: {self.risk_aversions[k]:.2g}"
+            ax.plot(risks[k], means[k], "o", color=colour, markeredgecolor="black", label=label)

@@ -19,14 +19,15 @@ from sklearn_compose import (
     RiskAverseClassifier,
     RiskAverseRegressor,
 )
+from sklearn_compose.model_selection import RiskAversionCV
 from tests.estimators.cases import GroupedByLabel, every_case
 from tests.reference import make_classification, make_regression, mean_variance_objective
 
 
 def faulty_checks(estimator):
-    if isinstance(estimator, MeanVariancePortfolio):
+    if isinstance(inner := getattr(estimator, "estimator", estimator), MeanVariancePortfolio):
         return {"check_estimators_nan_inf": "it puts the NaN in an asset that is not held"}
-    if hasattr(getattr(estimator, "estimator", None), "predict_proba"):
+    if isinstance(inner, LogisticRegression):
         return {"check_classifiers_train": "it wants the threshold at a probability of 0.5"}
     if not (sklearn.__version__.startswith("1.6") and isinstance(estimator, GroupedByLabel)):
         return {}
@@ -49,6 +50,13 @@ def faulty_checks(estimator):
         RiskAverseClassifier("entropic"),
         MeanVariancePortfolio(),
         MeanVariancePortfolio(0.5, risk="cvar"),
+        MeanVarianceRegressor("auto"),
+        RiskAverseClassifier(risk_aversion="auto"),
+        RiskAversionCV(MeanVarianceRegressor(), alphas=[1e-4], cv=2),
+        RiskAversionCV(
+            RiskAverseClassifier("variance"), risk_aversions=[0, 0.1], alphas=[1e-2], cv=2
+        ),
+        RiskAversionCV(MeanVariancePortfolio(), risk_aversions=[1, 10], cv=2),
         NeymanPearsonClassifier(),
         NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
         NeymanPearsonThresholdClassifier(LogisticRegression()),

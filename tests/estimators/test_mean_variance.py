@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
@@ -6,7 +7,7 @@ from sklearn.linear_model import ElasticNet, Ridge
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import peak_memory
-from benchmarks.tables import regression_table, text_like
+from benchmarks.tables import read, regression_table, text_like
 from sklearn_compose import MeanVarianceRegressor
 from tests.reference import (
     make_regression,
@@ -206,3 +207,25 @@ def test_text_like_input_takes_memory_in_proportion_to_its_entries(l1_ratio):
     peer = ElasticNet(1e-3, l1_ratio=1, tol=1e-8) if l1_ratio else Ridge(20, tol=1e-10)
     assert_allclose(model.predict(X), peer.fit(X, y).predict(X), atol=1e-3)
     assert peak_memory(lambda: model.fit(X, y)) < 40 * X.nnz
+
+
+def test_wells_that_a_descent_does_not_reach():
+    rng = np.random.default_rng(218)
+    X = rng.normal(size=(60, 2)).round(1)
+    y = X[:, 0] + rng.normal(size=60).round(1) + 30 * (np.arange(60) == 0)
+    farms = read("plm", "RiceFarms")
+    rice = pd.get_dummies(farms.drop(columns="totlabor")), farms["totlabor"]
+    with pytest.warns(UserWarning, match="worse than a constant"):
+        assert MeanVarianceRegressor().fit(X, 10 * y).objective_ < 194_332
+        assert MeanVarianceRegressor(0.96007).fit(*rice).objective_ < 2544
+
+
+def test_each_rare_category_of_a_large_table_is_in_its_deepest_well():
+    X, y = make_regression(60_000, 4)
+    dummies = np.arange(60_000)[:, None] // 3 == np.arange(12)
+    X = np.column_stack([X, dummies])
+    model = MeanVarianceRegressor(20, alpha=0, random_state=0).fit(X, y)
+    residuals = model.predict(X) - y
+    for column in dummies.T:
+        losses = [(residuals + shift * column) ** 2 / 2 for shift in np.linspace(-4, 4, 33)]
+        assert min(loss.mean() + 20 * loss.var() for loss in losses) > model.objective_ * (1 - 1e-8)

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.base import clone, is_classifier
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklearn_compose import MeanVarianceRegressor
+from sklearn_compose import MeanVarianceRegressor, RiskAverseClassifier
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import risk_path
 from tests.reference import make_regression, mean_variance_objective
@@ -88,3 +90,37 @@ def test_a_weighted_search_with_several_scorers():
     search = GridSearchCV(Ridge(), {}, scoring=scoring, refit="risk")
     results = search.fit(*make_regression(), sample_weight=np.arange(200.0)).cv_results_
     assert_allclose(2 * results["mean_test_risk"], results["mean_test_mse"])
+
+
+@pytest.mark.parametrize(
+    ("model", "container"),
+    [
+        (MeanVarianceRegressor(), np.asarray),
+        (MeanVarianceRegressor(alpha=0.1, l1_ratio=0.5, positive=True), np.asfortranarray),
+        (MeanVarianceRegressor(loss="huber"), sparse.csr_array),
+        (RiskAverseClassifier("variance"), np.asarray),
+    ],
+    ids=repr,
+)
+def test_a_path_that_shares_its_passes_equals_cold_fits(model, container):
+    X, y = make_regression(40_000, 14)
+    X[:, -1] = np.arange(40_000) < 2
+    y, weights = y > 3 if is_classifier(model) else y, np.arange(40_000) % 5
+    path = risk_path(
+        model.set_params(random_state=0), container(X), y, n_points=7, sample_weight=weights
+    )
+    assert path.estimators[3].solver_params_["epoch_length"] == 1
+    for fit, mean in zip(path.estimators, path.means, strict=True):
+        cold = clone(fit).fit(X, y, weights)
+        assert fit.converged_
+        assert fit.objective_ == pytest.approx(cold.objective_, rel=2e-8)
+        assert fit.certified_global_ == cold.certified_global_
+        assert mean == pytest.approx(
+            -make_risk_scorer("std", risk_aversion=0, loss=model.loss)(fit, X, y, weights)
+        )
+
+
+def test_a_grid_keeps_its_order():
+    path = risk_path(MeanVarianceRegressor(), *make_regression(), risk_aversions=[1, 0, 0.1])
+    assert path.risk_aversions.tolist() == [1, 0, 0.1]
+    assert path.means.argsort().tolist() == [1, 2, 0]

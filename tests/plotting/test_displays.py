@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.tables import factor_returns
 from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor, NeymanPearsonClassifier
+from sklearn_compose.model_selection import RiskAversionCV
 from sklearn_compose.plotting import (
     ConvergenceDisplay,
     NeymanPearsonROCDisplay,
@@ -77,3 +78,14 @@ def test_the_wrong_estimator_is_named():
         ConvergenceDisplay.from_estimator(Ridge().fit(X, Y))
     with pytest.raises(ValueError, match="Ridge is not a Neyman-Pearson"):
         NeymanPearsonROCDisplay.from_estimator(Ridge(), X, Y)
+
+
+def test_the_frontier_of_a_search_has_error_bars():
+    search = RiskAversionCV(MeanVarianceRegressor(), alphas=[1e-4, 1], rule="best")
+    display = RiskFrontierDisplay.from_estimator(search.fit(*make_regression()))
+    own = search.cv_results_["param_alpha"] == search.best_params_["alpha"]
+    assert (
+        display.lines_[0].get_xdata().tolist() == search.cv_results_["tail_test_loss"][own].tolist()
+    )
+    assert display.risk_aversions[display.chosen] == search.best_params_["risk_aversion"]
+    assert (display.errorbar_.has_xerr, display.errorbar_.has_yerr) == (True, True)
