@@ -5,7 +5,7 @@ Work is counted in entries of X read in turn.
 
 import math
 
-SMALL_ENTRIES = 2**20  # below this, NumPy on a copy beats loading a kernel
+SMALL_ENTRIES = 2**20  # below this, NumPy on a copy beats kernels and threads
 TILE_ENTRIES = 2**16  # stay in the L2 cache
 PRODUCT_ENTRIES = 2**19  # of X in one matrix product: larger, to spread the cost of a call
 FEW_POINTS = 2  # up to so many, a fused sweep for each beats matrix products for all
@@ -13,8 +13,13 @@ ROW_OVERHEAD = 16  # what a row's formula costs
 BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
 MAX_BLOCKS = 16  # enough to balance the threads
 MAX_BLOCK_ROWS = 2**17  # more blocks than that are made to keep temporaries small
+GRAM_WORK = 1e7  # multiplications in a Gram matrix that repay a second thread
 GATHER_SHARE = 6  # more than one row in so many reads every cache line of a column anyway
 GATHER_WORK = 2**17  # the least copy that repays a thread
+
+KERNEL_PRICE = 4e9  # swept in NumPy, loses the few seconds that a kernel takes to compile
+LEAST_SWEEPS = 4  # in any fit
+FITS_TO_COME = 50  # for each that a process has made, as in a search or a benchmark
 
 SMALL_GRAM_ORDER = 400  # a square array of this order takes about a megabyte
 SMALL_MULTINOMIAL_ORDER = 1500  # higher, since its products cost a pass for each class
@@ -24,6 +29,8 @@ CERTIFICATE_WORK = 1e9  # multiplications, for the Gram matrix that proves an op
 SEARCH_WORK = 5e7  # multiplications in one step of the search of a small table's wells
 _SMALL_GRAM_WORK = 2e9  # multiplications that take less than a few conjugate-gradient solves
 _GRAM_SPEEDUP = 5000  # multiplications in BLAS, for each stored entry in an iterative solve
+_ELIMINATED_ORDER = 3000  # whose factor takes a quarter of a second
+_ELIMINATED_ROW = 40  # entries, whose outer product costs as much as a hundred passes
 _SMALL_ROOT = 2**22  # entries of a dense copy that are affordable for any table
 _ROOT_GROWTH = 4  # times the stored entries, for a larger one
 
@@ -35,6 +42,7 @@ SAMPLE_SHARE = 3  # a sample of more than one row in so many saves nothing
 _HESSIAN_ROWS = 10, 50  # for each unknown: a condition number near 4, and near 1.7
 _GRAM_ROW_RATE = 6  # columns of a row's outer product that cost one entry of a sweep
 _MIN_SAMPLE = 4000  # rows that cost less than the Python around them
+_EDGE_ROWS, _SMOOTH_ROWS = 12, 20  # for each unknown, with which a model gains one digit
 _EPOCH_SHARE = 0.6  # of a snapshot: past this, a new snapshot beats more draws
 _DRAWS = 32, 1e4  # for each unit of noise: the fewest that help, and the most
 _FREE_DRAWS, _FREE_SHARE = (
@@ -56,6 +64,11 @@ def gram_fits(order: int, stored: float, small: int = SMALL_GRAM_ORDER) -> bool:
 def gram_pays(order: int, n_rows: int, row_entries: float) -> bool:
     """Whether a Gram matrix, which is made from dense tiles, beats iterating on sparse rows."""
     return order**2 <= _GRAM_SPEEDUP * row_entries + _SMALL_GRAM_WORK / n_rows
+
+
+def elimination_pays(order: int, row_entries: float) -> bool:
+    """Whether sparse products and a factor of this order beat hundreds of sparse passes."""
+    return order <= _ELIMINATED_ORDER and row_entries <= _ELIMINATED_ROW
 
 
 def root_fits(rank: int, order: int, stored: float) -> bool:
@@ -83,3 +96,10 @@ def epoch_draws(n_terms: int, noise: float, cost: float) -> float:
     least, most = (draws * noise for draws in _DRAWS)
     free = min(n_terms / _FREE_SHARE, _FREE_DRAWS)
     return max(min(_EPOCH_SHARE * n_terms / cost, most), least, free)
+
+
+def screening_rows(n_unknowns: int) -> tuple[int, int]:
+    """Return how many rows near a tail's edge a model takes, and how many others it samples."""
+    return max(_EDGE_ROWS * n_unknowns, _MIN_SAMPLE // 8), max(
+        _SMOOTH_ROWS * n_unknowns, _MIN_SAMPLE // 4
+    )

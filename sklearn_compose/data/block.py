@@ -126,14 +126,15 @@ class Block:
             np.add(coef @ stored.T, offset[..., None], out=product[..., positions])
         return product
 
-    def transposed_dot(self, values: Array) -> Array:
-        """Return ``values @ design``, for one vector of values or a stack of them."""
+    def transposed_dot(self, values: Any) -> Array:
+        """Return ``values @ design``, for one vector of values, or a dense or CSC stack."""
         if self._design is not None:
             return values @ self._design
-        total = values.sum(axis=-1, keepdims=True)
+        total = np.asarray(values.sum(axis=-1 % values.ndim))[..., None]
         product = -total * self.centre
         for positions, stored in self._pieces():
-            product += values[..., positions] @ stored
+            whole = positions.stop - positions.start == len(self)
+            product += (values if whole else values[..., positions]) @ stored
         return np.concatenate([product, total], axis=-1) if self.intercept else product
 
     def gram(self, weights: Array) -> Array:
@@ -198,6 +199,16 @@ def copy_rows(matrix: Matrix, rows: Indices) -> Matrix:
     if is_column_major(matrix) and matrix.flags.f_contiguous:
         return matrix.T.take(rows, axis=1).T
     return matrix[rows]
+
+
+def next_columns(block: Block) -> Indices:
+    """Return for each column of a sparse block the first later one that shares a row with it."""
+    stored, n_columns = block.stored(), len(block.centre)
+    following = np.append(stored.indices[1:], 0).astype(np.intp)[: stored.nnz]
+    following[stored.indptr[1:][np.diff(stored.indptr) > 0] - 1] = n_columns
+    firsts = np.full(n_columns, n_columns)
+    np.minimum.at(firsts, stored.indices, following)
+    return firsts
 
 
 def find_non_finite(matrix: Matrix) -> tuple[int, int, float] | None:

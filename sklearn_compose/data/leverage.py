@@ -6,6 +6,7 @@ from scipy import linalg
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampling import Sampler
+from sklearn_compose.data.sweep import squared_norms
 from sklearn_compose.data.table import RowVector, Table
 
 _SKETCH_COLUMNS = 8
@@ -21,7 +22,6 @@ class LeverageEstimator:
 
     def __init__(self, table: Table, sample_size: int, rng: np.random.Generator) -> None:
         self._table, self._size, self._rng = table, sample_size, rng
-        self._norms = table.passes.squared_norms
         self.weights = table.vector(lambda block: block.weights)
         by_weight = Sampler(table, lambda block: block.weights)
         self._sketch, full_rank = self._inverse_sketch(by_weight, sample_size)
@@ -29,14 +29,14 @@ class LeverageEstimator:
         self.look_even = full_rank and self._is_even(by_weight)
 
     def _is_even(self, sampler: Sampler) -> bool:
-        sketch, squared_norms = self._sketch, self._norms
+        sketch = self._sketch
         norms = self._draw(sampler, self._size).map(lambda b: squared_norms(b, sketch))
         return bool(max(map(np.max, norms)) < _EVEN * np.mean(np.concatenate(norms)))
 
     def measure(self) -> RowVector:
         """Estimate every row's leverage, in one pass."""
         table, width = self._table, self._table.width
-        sketch, squared_norms = self._sketch, self._norms
+        sketch = self._sketch
         # A pilot misjudges the directions that it holds by few rows or by none. Rows in
         # them have a squared norm near the pilot's size or above; others, near the width.
         doubtful = self._size / 4 + 3 * width

@@ -68,12 +68,15 @@ class Rows:
         affordable = self.pilot_size <= min(table.n_rows / SAMPLE_SHARE, table.max_sample)
         return affordable and math.isfinite(table.sampling_cost)
 
+    @property
     def pilot(self) -> Self:
-        """Return a sample on which a fit is a cheap start, or all rows if they are few."""
-        if not self.pilot_is_sample:
-            return self
+        """A sample on which a fit is a cheap start, or all rows if they are few."""
+        return self._sample if self.pilot_is_sample else self
+
+    @cached_property
+    def _sample(self) -> Self:
         sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)
         # Too small to repay compiling a kernel for the pilot's own formula.
         blocks = [block.compact() for block in batch.table.blocks]
-        return replace(self, table=replace(batch.table, blocks=blocks, compiled=False))
+        return replace(self, table=replace(batch.table, blocks=blocks, large=False))

@@ -1,8 +1,10 @@
 """One pass over a block: the scores, the moments and their Jacobian."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES
 from sklearn_compose._typing import Array
@@ -16,6 +18,10 @@ class Sums(NamedTuple):
     moments: Array  # (cell, moment)
     jacobian: Array  # (cell, moment, unknown)
 
+    @staticmethod
+    def total(parts: Sequence["Sums"]) -> "Sums":
+        return Sums(*(sum(arrays[1:], arrays[0]) for arrays in zip(*parts, strict=True)))
+
 
 def sweep(
     block: Block,
@@ -23,7 +29,6 @@ def sweep(
     formula: Formula,
     x: Array,
     base_scores: Array | None = None,
-    base_params: Array | None = None,
 ) -> tuple[Array, Sums]:
     """Return the block's scores at ``x`` and its sums. The kernels are this, compiled.
 
@@ -31,11 +36,18 @@ def sweep(
     own sums cannot tell: each moment less its tangent there, and the Jacobian's change.
     Only here may ``x`` be a stack, for a loss of several scores in one cell.
     """
+    if len(parts := _parts(block, x.size // block.width)) > 1:
+        bases = [None if base_scores is None else base_scores[..., part] for part in parts]
+        found = [
+            sweep(block.take(part), n_cells, formula, x, base)
+            for part, base in zip(parts, bases, strict=True)
+        ]
+        return np.concatenate([s for s, _ in found], axis=-1), Sums.total([s for _, s in found])
+    block = block if isinstance(block.rows, slice) else block.compact()
     scores = block.dot(x)
     values, slopes = _evaluate(formula, scores, block.targets)
-    if base_scores is not None and base_params is not None:
-        base = formula._replace(params=base_params)
-        base_values, base_slopes = _evaluate(base, base_scores, block.targets)
+    if base_scores is not None:
+        base_values, base_slopes = _evaluate(formula, base_scores, block.targets)
         tangents = base_slopes * (scores - base_scores)
         values -= base_values + tangents.reshape(len(values), -1, len(block)).sum(axis=1)
         slopes -= base_slopes
@@ -44,25 +56,20 @@ def sweep(
         jacobian = block.transposed_dot((slopes * block.weights).reshape(-1, len(block)))
         return scores, Sums((values @ block.weights)[None], jacobian.reshape(1, -1, x.size))
 
-    moments = np.empty((n_cells, formula.n_moments))
-    jacobian = np.empty((n_cells, formula.n_moments, len(x)))
-    n_parts = min(n_cells * len(block) // SMALL_ENTRIES + 1, n_cells)
-    for cells in np.array_split(np.arange(n_cells), n_parts):
-        weights = block.weights * (block.cells == cells[:, None])
-        moments[cells] = weights @ values.T
-        stack = (weights[:, None] * slopes).reshape(-1, len(block))
-        jacobian[cells] = block.transposed_dot(stack).reshape(len(cells), -1, len(x))
-    return scores, Sums(moments, jacobian)
+    # A sparse matrix of the rows' slopes, by cell, keeps the cost apart from the cells' number.
+    count, size = formula.n_moments, len(block)
+    slots = (block.cells[:, None] * count + np.arange(count)).ravel()
+    moments = np.bincount(slots, (values * block.weights).T.ravel(), n_cells * count)
+    entries = (slopes * block.weights).T.ravel(), slots, np.arange(size + 1) * count
+    jacobian = block.transposed_dot(sparse.csc_array(entries, (n_cells * count, size)))
+    return scores, Sums(moments.reshape(n_cells, count), jacobian.reshape(n_cells, count, -1))
 
 
 def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
     """Return the sums at each of a stack of points, in place of each cell, by matrix products."""
     moments = np.zeros((formula.n_moments, len(points)))
     jacobian = np.zeros((formula.n_moments, *points.shape))
-    # A run of rows stays in the cache between its two products.
-    height = max(PRODUCT_ENTRIES // (block.width + 8 * len(points)), 2**8)
-    for start in range(0, len(block), height):
-        part = block.take(slice(start, min(start + height, len(block))))
+    for part in map(block.take, _parts(block, len(points))):
         jets = formula(part.dot(points), part.targets)
         moments += [value @ part.weights for value, _, _ in jets]
         slopes = np.empty((len(jets), len(points), len(part)))
@@ -74,7 +81,17 @@ def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
 
 def squared_norms(block: Block, stack: Array) -> Array:
     """Return each row's sum of squared scores over a stack of points."""
-    return (block.dot(stack) ** 2).sum(axis=0)
+    scores = (block.take(part).dot(stack) for part in _parts(block, len(stack)))
+    return np.concatenate([np.einsum("kr,kr->r", s, s) for s in scores])
+
+
+def _parts(block: Block, n_points: int) -> list[slice]:
+    """Cut a block into runs that stay in the cache between their two products."""
+    entries = 0 if sparse.issparse(block.matrix) else block.width
+    height = max(PRODUCT_ENTRIES // (entries + 8 * n_points), 2**8)
+    if block.matrix.shape[0] * block.matrix.shape[1] <= SMALL_ENTRIES:
+        height = len(block)
+    return [slice(k, min(k + height, len(block))) for k in range(0, len(block), height)]
 
 
 def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, Array]:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
-from types import ModuleType
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -13,9 +13,10 @@ from scipy import sparse
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.data import sweep
-from sklearn_compose.data.block import Block, copy_rows, is_column_major
+from sklearn_compose.data.block import Block, copy_rows, is_column_major, next_columns
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import fused_sweep
+from sklearn_compose.data.kernels.rental import Account
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
 
@@ -39,8 +40,10 @@ class Table:
     centre: Array
     intercept: bool
     column_major: bool
-    compiled: bool
+    #: Whether it repays threads and kernels.
+    large: bool
     threads: Threads
+    account: Account = field(default_factory=Account, kw_only=True)
     #: Whether the blocks are in this process.
     local: ClassVar[bool] = True
 
@@ -87,7 +90,7 @@ class Table:
     @property
     def sampling_cost(self) -> float:
         """The cost of drawing a row and reading it, over that of reading it in turn."""
-        if not (self.compiled and self.has_gram):
+        if not (self.large and self.has_gram):
             return math.inf
         return costs.sampling_cost(self.n_rows, self.width, self.row_entries, self.column_major)
 
@@ -96,10 +99,20 @@ class Table:
         """The most rows that may be drawn at one time."""
         return self.n_rows
 
-    @property
-    def passes(self) -> ModuleType:
-        """The module whose functions sweep a block: compiled, or in NumPy."""
-        return fused_sweep if self.compiled else sweep
+    @cached_property
+    def exclusive_columns(self) -> slice:
+        """The longest run of sparse columns of which no row has two, as a category's levels."""
+        if self.row_entries >= len(self.centre):
+            return slice(0, 0)
+        stops = np.minimum.accumulate(np.min(self.map(next_columns), axis=0)[::-1])[::-1]
+        start = int(np.argmax(stops - np.arange(len(stops))))
+        return slice(start, int(stops[start]))
+
+    def uses_kernel(self, formula: Formula) -> bool:
+        """Whether the next sweep with a formula is to be compiled."""
+        layout = self.column_major, self.row_entries < len(self.centre)
+        work = self.n_rows * (self.row_entries + costs.ROW_OVERHEAD)
+        return self.large and self.account.uses_kernel((formula[:2], layout), work)
 
     def of(self, block: Block) -> "Table":
         """Return a table like this one that holds the rows of ``block``."""
@@ -114,7 +127,7 @@ class Table:
         if self.width <= costs.MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
             count = min(count, max(len(block) // (2 * self.width), 2))
         count = max(count, len(block) // costs.MAX_BLOCK_ROWS * self.has_gram)
-        if count < 2 or not self.compiled:
+        if count < 2 or not self.large:
             return replace(self, blocks=[block], n_rows=len(block))
         edges = np.linspace(0, len(block), count - count % 2 + 1).astype(int).tolist()
         blocks = [block.take(slice(*pair)) for pair in pairwise(edges)]
@@ -145,32 +158,38 @@ class Table:
         formula: Formula,
         x: Array,
         base_scores: RowVector | None = None,
-        base_params: Array | None = None,
     ) -> tuple[RowVector, Sums]:
         """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
-        sweep_block, n_cells = (self.passes if x.ndim == 1 else sweep).sweep, self.n_cells
+        passes = fused_sweep if x.ndim == 1 and self.uses_kernel(formula) else sweep
+        sweep_block, n_cells = passes.sweep, self.n_cells
 
         def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
-            return sweep_block(block, n_cells, formula, x, base, base_params)
+            return sweep_block(block, n_cells, formula, x, base)
 
         scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
-        return scores, Sums(*(sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True)))
+        return scores, Sums.total(sums)
 
     def sweep_each(self, formula: Formula, points: Array) -> list[Sums]:
         """Return the sums at each of a stack of points, from one pass. There must be one cell."""
         if len(points) <= costs.FEW_POINTS:
             return [self.sweep(formula, x)[1] for x in points]
-        parts = self.map(lambda block: sweep.sweep_each(block, formula, points))
-        moments, jacobians = (sum(part[1:], part[0]) for part in zip(*parts, strict=True))
+        moments, jacobians = Sums.total(self.map(lambda b: sweep.sweep_each(b, formula, points)))
         return list(map(Sums, moments[:, None], jacobians[:, None]))
 
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
-        total = np.zeros((2, self.width, self.width))
+        total, blocks = np.zeros((2, self.width, self.width)), self.blocks
+        if (
+            len(blocks) == 1
+            and self.n_rows * self.width**2 > costs.GRAM_WORK
+            and self.n_rows > self.width
+        ):
+            halves = slice(0, self.n_rows // 2), slice(self.n_rows // 2, self.n_rows)
+            blocks, weights = list(map(blocks[0].take, halves)), [weights[0][k] for k in halves]
         stride = costs.MAX_BLOCKS if self.width <= costs.STACKED_GRAM_ORDER else self.threads.count
-        for start in range(0, len(self.blocks), stride):
+        for start in range(0, len(blocks), stride):
             some = slice(start, start + stride)
-            for parts in self.threads.map(Block.gram, self.blocks[some], weights[some]):
+            for parts in self.threads.map(Block.gram, blocks[some], weights[some]):
                 total += parts
         return total
 
@@ -213,7 +232,7 @@ class Table:
         )
         arrays = chosen.stored(), chosen.targets, weights, chosen.cells, self.n_cells
         table = Table.from_arrays(*arrays, intercept=self.intercept, threads=self.threads)
-        return table.centred(self.centre)
+        return replace(table, account=self.account).centred(self.centre)
 
     def gather(self, block: Block) -> Block:
         """Copy a small selection from a column-major matrix, reading each column once."""

@@ -45,7 +45,7 @@ def run_epoch(
 
     for estimate in estimates:
         x = y + schedule.momentum * (z - y) + schedule.snapshot_momentum * (snapshot.x - y)
-        gradient = estimate(x) + penalty.l2 * x
+        gradient = estimate(x) + penalty.slope(x)
         if pull is not None:
             gradient += pull.strength * metric.matvec(x - pull.anchor)
         known = None if total_weight else plan.unit_step

@@ -13,7 +13,8 @@ class Penalty:
     """``sum(l1 * |x| + l2 * x**2 / 2)`` on ``lower <= x <= upper``, ``sum(x) == budget``.
 
     Each of ``l1``, ``l2``, ``lower`` and ``upper`` is a number, or has one entry for
-    each coordinate. ``budget=None`` leaves the sum free.
+    each coordinate. ``budget=None`` leaves the sum free. A linear term,
+    ``tilt @ (x - origin)``, may be added.
     """
 
     l1: Array | float = 0.0
@@ -21,6 +22,8 @@ class Penalty:
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
     budget: float | None = None
+    tilt: Array | float = 0.0
+    origin: Array | float = 0.0
 
     @cached_property
     def has_kinks(self) -> bool:
@@ -30,7 +33,13 @@ class Penalty:
 
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
-        return float(np.sum(self.l1 * np.abs(x) + 0.5 * self.l2 * x * x))
+        return float(
+            np.sum(self.l1 * np.abs(x) + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin))
+        )
+
+    def slope(self, x: Array) -> Array:
+        """Return the gradient of the terms that are smooth."""
+        return self.l2 * x + self.tilt
 
     def at_kink(self, x: Array) -> Mask:
         """Mark the coordinates that rest at a bound, or at zero under an L1 term."""

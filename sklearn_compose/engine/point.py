@@ -28,7 +28,7 @@ class Point:
         simple = penalty.value(snapshot.x)
         finite = math.isfinite(snapshot.value + simple + snapshot.gradient.sum())
         objective = snapshot.value + simple if finite else math.inf
-        return cls(snapshot, penalty, objective, snapshot.scale + simple)
+        return cls(snapshot, penalty, objective, snapshot.scale + abs(simple))
 
     @property
     def x(self) -> Array:
@@ -37,7 +37,7 @@ class Point:
     @property
     def gradient(self) -> Array:
         """The gradient of all that is smooth: ``f`` and the L2 penalty."""
-        return self.snapshot.gradient + self.penalty.l2 * self.x
+        return self.snapshot.gradient + self.penalty.slope(self.x)
 
     @property
     def rounding(self) -> float:

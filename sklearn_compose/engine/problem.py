@@ -80,6 +80,9 @@ class Hessian(Protocol):
     def matvec(self, vector: Array) -> Array:
         """Multiply by ``P - N``."""
 
+    def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
+        """Return a near inverse of ``P - N + diag(shift)``, if there is a cheap one."""
+
     def diagonal(self) -> Array:
         """Return the diagonal of ``P + N``."""
 

@@ -44,12 +44,14 @@ class Objective(ABC):
     def formula(self) -> Formula:
         """Return the formula for a snapshot's first sweep."""
 
-    def refine(self, moments: Array, table: Table, scores: RowVector) -> Formula | None:
-        """Return the formula for a second sweep, if the first one's results call for it."""
-        return None
+    def formula_after(self, moments: Array, drift: Array) -> Formula:
+        """Return it for a point whose sums are likely to be ``drift`` from an earlier one's."""
+        return self.formula()
 
-    def next_level(self, moments: Array) -> Formula | None:
-        """Return the formula that takes these estimated sums as its input, if there is one."""
+    def refine(
+        self, formula: Formula, moments: Array, table: Table, scores: RowVector
+    ) -> Formula | None:
+        """Return the formula for a second sweep, if the first one's results call for it."""
         return None
 
     def precision(self, scale: float, size: float) -> Precision:

@@ -1,27 +1,16 @@
 """The Hessian of a linear model's objective, as a weighted sum over rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.formula import Formula, Jet, Real, compilable
-from sklearn_compose.data.kernels import fused_sweep
 from sklearn_compose.data.table import RowVector, Table
-from sklearn_compose.objectives.base import loss_alone
-
-
-@compilable
-def _half_square(score: Real, target: Real, width: float) -> Jet:
-    return 0.5 * score * score, score, 1.0
-
-
-#: Its gradient is the product with the rows' Gram matrix.
-_HALF_SQUARE = Formula(_half_square, loss_alone, 1, np.zeros(1))
+from sklearn_compose.objectives.elimination import gram_inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +53,14 @@ class RowHessian:
         return np.vstack([*table.map(scaled_rows, self.curvatures), self.outer]), negative
 
     def matvec(self, vector: Array) -> Array:
-        compiled = self.table.compiled
-
         def product(block: Block, curvatures: Array) -> Array:
-            if not (compiled and sparse.issparse(block.matrix)):
-                return block.transposed_dot(curvatures * block.dot(vector))
-            weighted = replace(block, weights=curvatures, cells=None)
-            return fused_sweep.sweep(weighted, 1, _HALF_SQUARE, vector)[1].jacobian[0, 0]
+            return block.transposed_dot(curvatures * block.dot(vector))
 
         of_outer = (self.signs * (self.outer @ vector)) @ self.outer
         return self.table.total(product, self.curvatures) + of_outer
+
+    def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
+        return gram_inverse(self.table, self.curvatures, shift)
 
     def diagonal(self) -> Array:
         rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)

@@ -75,6 +75,7 @@ class LinearProblem:
         self.max_sample = rows.table.max_sample
         self.oracle_calls = 0
         self._sampler: Any = None  # made with each sampled Hessian
+        self._last: tuple[Array, Sums] | None = None
 
     @property
     def sampling_cost(self) -> float:
@@ -87,12 +88,16 @@ class LinearProblem:
 
     def snapshot(self, x: Array) -> Snapshot:
         formula, table, point = self.objective.formula(), self.rows.table, self.rows.unflatten(x)
+        if self._last and table.large:  # a good guess of the pivot saves a second sweep
+            before, (moments, jacobian) = self._last
+            formula = self.objective.formula_after(moments, jacobian @ (x - before))
         scores, sums = table.sweep(formula, point)
         self.oracle_calls += 2 * self.n_terms + 1
-        if refined := self.objective.refine(sums.moments, table, scores):
+        if refined := self.objective.refine(formula, sums.moments, table, scores):
             formula = refined
             scores, sums = table.sweep(formula, point)
             self.oracle_calls += 2 * self.n_terms
+        self._last = (x, sums) if np.isfinite(sums.jacobian).all() else self._last
         return self._snapshot(x, formula, sums, lambda: scores)
 
     def snapshot_from(self, x: Array, sums: Sums) -> Snapshot:
@@ -103,7 +108,10 @@ class LinearProblem:
 
     def needs_refining(self, snapshot: Snapshot) -> bool:
         """Whether a snapshot from a shared sweep has lost digits that a second would save."""
-        return self.objective.refine(snapshot.sums.moments, self.rows.table, ()) is not None
+        return (
+            self.objective.refine(snapshot.formula, snapshot.sums.moments, self.rows.table, ())
+            is not None
+        )
 
     def _snapshot(
         self, x: Array, formula: Formula, sums: Sums, scores: Callable[[], RowVector]
@@ -124,24 +132,14 @@ class LinearProblem:
         return [partial(self._estimate, snapshot, batch) for batch in batches]
 
     def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
-        """Estimate one level after another, as in the paper's Appendix B."""
-        formula = snapshot.formula
-        sums = self._estimate_sums(snapshot, batch, formula, x)
-        if following := self.objective.next_level(sums.moments):
-            formula = following
-            sums = self._estimate_sums(snapshot, batch, formula, x)
-        gradient = self.objective.outer(sums.moments, formula.params).gradient
-        self.oracle_calls += 1
-        return gradient @ sums.jacobian.reshape(-1, len(x))
-
-    def _estimate_sums(self, snapshot: Snapshot, batch: Batch, formula: Formula, x: Array) -> Sums:
-        exact, point = snapshot.sums, self.rows.unflatten(x)
-        _, change = batch.table.sweep(formula, point, batch.carried, snapshot.formula.params)
-        self.oracle_calls += 2 * batch.table.n_rows
+        exact, formula, point = snapshot.sums, snapshot.formula, self.rows.unflatten(x)
+        _, change = batch.table.sweep(formula, point, batch.carried)
+        self.oracle_calls += 2 * batch.table.n_rows + 1
         # The snapshot's Jacobian gives the first-order change of the moments exactly,
         # which leaves their sampling error of second order.
         moments = exact.moments + exact.jacobian @ (x - snapshot.x) + change.moments
-        return Sums(moments, exact.jacobian + change.jacobian)
+        gradient = self.objective.outer(moments, formula.params).gradient
+        return gradient @ (exact.jacobian + change.jacobian).reshape(-1, len(x))
 
     def hessian(self, snapshot: Snapshot, sample_size: int, damping: float) -> RowHessian:
         table, scores = self.rows.table, snapshot.scores

@@ -64,6 +64,9 @@ class MultinomialHessian:
     def root(self) -> None:
         return None
 
+    def preconditioner(self, shift: Array) -> None:
+        return None
+
     def matvec(self, vector: Array) -> Array:
         full = np.zeros(self.outer.shape[1])
         full[self.free] = vector

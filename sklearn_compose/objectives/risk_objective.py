@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -37,33 +38,52 @@ class RiskObjective(Objective):
     def is_regression(self) -> bool:
         return self.loss in losses.REGRESSION_LOSSES.values()
 
+    @property
+    def is_linear(self) -> bool:
+        return self.loss is losses.negative_return
+
+    @property
+    def plain(self) -> Self:
+        """The mean loss alone."""
+        return replace(self, risk=Variance(0.0))
+
     def with_aversion(self, aversion: float) -> Self:
         return replace(self, risk=replace(self.risk, aversion=aversion))
 
     def mean_loss(self, moments: Array) -> float:
         return float(moments[0, 0])
 
+    def size(self, value: float, mean: float, penalty: float, score_size: float) -> float:
+        """Return what a gap is relative to, for a risk of this unsmoothed value."""
+        scale = abs(mean) + abs(value - mean) + penalty
+        return scale + self.precision(scale, score_size).floor
+
     def formula(self) -> Formula:
         # A barrier's first sweep is only for the scores, so the cheapest formula will do.
-        return replace(self, risk=Variance(0.0)).formula() if self.has_barrier else self._about(0.0)
+        return self.plain.formula() if self.has_barrier else self._about(self.risk.origin)
+
+    def formula_after(self, moments: Array, drift: Array) -> Formula:
+        if self.has_barrier:
+            return self.formula()
+        return self._about(self.risk.next_pivot(moments[0], drift[0, 0]))
 
     def _about(self, pivot: float) -> Formula:
         params = np.array([self.width, pivot, *self.risk.constants])
         return Formula(self.loss, self.risk.moments, self.risk.n_moments, params)
 
-    def refine(self, moments: Array, table: Table, scores: RowVector) -> Formula | None:
-        pivot = self.risk.pivot(moments[0], lambda: self.row_losses(table, scores))
+    def refine(
+        self, formula: Formula, moments: Array, table: Table, scores: RowVector
+    ) -> Formula | None:
+        losses = partial(self.row_losses, table, scores)
+        pivot = self.risk.pivot(moments[0], formula.params[1], losses)
         return None if pivot is None else self._about(pivot)
-
-    def next_level(self, moments: Array) -> Formula | None:
-        return self._about(moments[0, 0]) if self.risk.pivots_on_mean else None
 
     def outer(self, moments: Array, params: Array) -> Outer:
         outer = self.risk.outer(moments[0], params[1])
-        return outer._replace(convex=True) if self.loss is losses.negative_return else outer
+        return outer._replace(convex=True) if self.is_linear else outer
 
     def precision(self, scale: float, size: float) -> Precision:
-        if self.loss is not losses.negative_return:
+        if not self.is_linear:
             return super().precision(scale, size)
         floor = _LINEAR_FLOOR * max(size, self.unit)
         return Precision(floor, 1e-15 * (8 * (scale + floor) + size))
@@ -80,9 +100,11 @@ class RiskObjective(Objective):
         return np.divide(scores - targets, slope, out=ones, where=slope != 0)
 
     def row_losses(self, table: Table, scores: RowVector) -> RowLosses:
+        return RowLosses.on(table, self.loss_vector(table, scores))
+
+    def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
         loss, width = self.loss, self.width
-        pieces = table.vector(lambda block, piece: loss(piece, block.targets, width)[0], scores)
-        return RowLosses.on(table, pieces)
+        return table.vector(lambda block, piece: loss(piece, block.targets, width)[0], scores)
 
     def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
         moments = snapshot.sums.moments
@@ -91,4 +113,4 @@ class RiskObjective(Objective):
         return self.mean_loss(moments), self.risk.spread(self.row_losses(table, snapshot.scores))
 
     def losses_at(self, table: Table, x: Array) -> RowLosses:
-        return self.row_losses(table, table.sweep(self.formula(), x)[0])
+        return self.row_losses(table, table.vector(lambda block: block.dot(x)))

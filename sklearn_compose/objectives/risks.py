@@ -16,6 +16,8 @@ from sklearn_compose.data.formula import Jet, Real, compilable
 from sklearn_compose.objectives.base import Outer, chain
 from sklearn_compose.objectives.row_losses import RowLosses
 
+_NEAR_MEAN = 0.05  # of the semideviation; the error is of the third order in it
+
 
 @dataclass(frozen=True)
 class Risk(ABC):
@@ -23,13 +25,13 @@ class Risk(ABC):
 
     aversion: float
     smoothing: float = 0.0
+    #: The pivot of a first sweep.
+    origin: float = 0.0
 
     moments: ClassVar[Callable[..., tuple[Jet, ...]]]
     n_moments: ClassVar[int]
     #: Whether no loss can have a negative weight, which keeps a convex loss's risk convex.
     monotone: ClassVar[bool] = True
-    #: Whether the pivot is the mean loss, an inner level of the composition.
-    pivots_on_mean: ClassVar[bool] = False
     #: Whether it has a kink, and so needs a smoothing.
     kinked: ClassVar[bool] = True
     #: Whether the smoothing is a barrier, whose curvature lies in a few changing rows.
@@ -48,8 +50,12 @@ class Risk(ABC):
         """Return the smoothed risk as a function of the moments."""
 
     @abstractmethod
-    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float | None:
-        """Return the pivot, given the moments about zero; or None if zero will do."""
+    def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
+        """Return the pivot, given the moments about another; or None if that one will do."""
+
+    def next_pivot(self, moments: Array, drift: float) -> float:
+        """Guess the pivot at a point whose mean loss is ``drift`` from that of these moments."""
+        return self.origin
 
     def value(self, losses: RowLosses) -> float:
         """Return the risk itself, with no smoothing."""
@@ -99,7 +105,7 @@ class Variance(Risk):
         riskless = losses.variance <= 1e-14 * losses.mean**2
         return losses.mean if riskless or not self.aversion else np.inf
 
-    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float | None:
+    def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
         # Only a variance that is a small difference of large moments needs a second sweep.
         about_zero = self.outer(moments, 0.0)
         cancels = about_zero.gradient[1] * moments[0] ** 2 > 4 * about_zero.scale
@@ -164,14 +170,24 @@ class Semideviation(_Root):
     chain rule reaches the inner level.
     """
 
-    moments, n_moments, pivots_on_mean = staticmethod(upper_moments), 4, True
+    moments, n_moments = staticmethod(upper_moments), 4
 
     def spread(self, losses: RowLosses) -> float:
-        mean = losses.mean
-        return float(losses.average(lambda loss: np.square(np.maximum(loss - mean, 0)))) ** 0.5
+        return losses.semivariance**0.5
 
-    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float:
-        return moments[0]
+    def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
+        """A guess that is near the mean will do: `outer` is exact but for the rows between."""
+        near = about != self.origin and (moments[0] - about) ** 2 <= _NEAR_MEAN**2 * moments[1]
+        return None if near else moments[0]
+
+    def next_pivot(self, moments: Array, drift: float) -> float:
+        return moments[0] + drift
+
+    def bias(self, losses: RowLosses, pivot: float) -> float:
+        spread, smoothed = self.spread(losses), super().bias(losses, pivot)
+        return smoothed + self.aversion * (losses.mean - pivot) ** 2 / np.hypot(
+            spread, self.smoothing
+        )
 
     def outer(self, moments: Array, pivot: float) -> Outer:
         (mean, square, excess, share), hessian = moments, np.zeros((4, 4))

@@ -23,7 +23,7 @@ class RowLosses:
     map: Callable[[Callable[[Array, Array], Any]], list[Any]]
     #: Whether the pieces are in this process.
     local: bool = True
-    _tail_means: dict[float, float] = field(default_factory=dict)
+    _edges: dict[float, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, losses: Array, weights: Array) -> Self:
@@ -53,26 +53,35 @@ class RowLosses:
         return float(self.average(lambda losses: np.square(losses - mean)))
 
     @cached_property
+    def semivariance(self) -> float:
+        mean = self.mean
+        return float(self.average(lambda losses: np.square(np.maximum(losses - mean, 0))))
+
+    @cached_property
     def largest(self) -> float:
         """The largest loss that has any weight."""
         return max(self.map(lambda losses, w: losses.max(where=w > 0, initial=-np.inf)))
 
     def tail_mean(self, fraction: float) -> float:
         """Return the mean of the worst ``fraction`` of the weight."""
-        if fraction not in self._tail_means:
-            edge = self.tail_edge(fraction)
-            excess = self.average(lambda losses: np.maximum(losses - edge, 0))
-            self._tail_means[fraction] = float(edge + excess / fraction)
-        return self._tail_means[fraction]
+        edge = self.tail_edge(fraction)
+        return float(edge + self.average(lambda losses: np.maximum(losses - edge, 0)) / fraction)
 
     def tail_edge(self, fraction: float) -> float:
         """Return a loss at which the worst ``fraction`` of the weight begins."""
+        if fraction not in self._edges:
+            self._edges[fraction] = self._find_edge(fraction)
+        return self._edges[fraction]
+
+    def _find_edge(self, fraction: float) -> float:
         if not self.local:
             return self._narrowed_edge(fraction)
         losses, weights = self._joined()
         if weights.min() == weights.max():
             rank = max(len(losses) - 1 - int(fraction * len(losses)), 0)
             return np.partition(losses, rank)[rank]
+        if len(losses) > _FEW_ROWS:  # a sort would cost more
+            return self._narrowed_edge(fraction)
         order = np.argsort(-losses)
         rank = int(np.searchsorted(np.cumsum(weights[order]), fraction))
         return losses[order[min(rank, len(losses) - 1)]]

@@ -19,8 +19,10 @@ from sklearn_compose.objectives.base import Outer, chain
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
 
+_MILD = 10  # the logarithm of the most that a row's dual is above a mean row's
 
-class _TailRisk(Risk):
+
+class TailRisk(Risk):
     """The moments are the loss, and ``f`` with its first two derivatives."""
 
     n_moments, barrier = 4, True
@@ -31,9 +33,14 @@ class _TailRisk(Risk):
         """The weight of the tail measure. The rest is on the mean."""
 
     @abstractmethod
-    def _guess_pivot(self, losses: RowLosses) -> float: ...
+    def edge(self, losses: RowLosses) -> float:
+        """Return the pivot with no barrier."""
 
-    def pivot(self, moments: Array, losses: Callable[[], RowLosses]) -> float:
+    @abstractmethod
+    def tilts(self, losses: Array, edge: float) -> Array:
+        """Return the risk's derivative in each loss over its weight, with no barrier."""
+
+    def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
         return self._solve_pivot(losses())
 
     def outer(self, moments: Array, pivot: float) -> Outer:
@@ -52,7 +59,7 @@ class _TailRisk(Risk):
 
     def _solve_pivot(self, losses: RowLosses) -> float:
         """Find where ``f'`` has a mean of 1, by bracketed Newton steps on its reciprocal."""
-        pivot, low, high = self._guess_pivot(losses), -np.inf, np.inf
+        pivot, low, high = self.edge(losses), -np.inf, np.inf
         for _ in range(100):
             slope, curvature = losses.average(partial(self._duals, pivot))
             if not abs(slope - 1) > 1e-9:
@@ -89,7 +96,7 @@ def entropic_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, J
     return _tail_moments(loss, (value, dual, dual * dual / (dual / rate + barrier)))
 
 
-class Entropic(_TailRisk):
+class Entropic(TailRisk):
     """``log(mean(exp(aversion * l))) / aversion``."""
 
     moments, _tail_share, has_units = staticmethod(entropic_moments), 1.0, True
@@ -99,9 +106,14 @@ class Entropic(_TailRisk):
         return self.smoothing, self.aversion
 
     def smoothing_from(self, losses: RowLosses, spread: float) -> float:
-        # A mild aversion leaves no row's dual near zero, and needs no barrier to speak of.
-        mild = self.aversion * (losses.largest - losses.mean) < 10
-        return 1e-6 * spread if mild else spread
+        return 1e-6 * spread if self.is_mild(losses) else max(spread, self.spread(losses))
+
+    def is_mild(self, losses: RowLosses) -> bool:
+        """Whether no row's dual is near zero, so that there is no need for a barrier."""
+        return self.aversion * (losses.largest - losses.mean) < _MILD
+
+    def tilts(self, losses: Array, edge: float) -> Array:
+        return np.exp(np.minimum(self.aversion * (losses - edge), 200.0))
 
     def spread(self, losses: RowLosses) -> float:
         return self.value(losses) - losses.mean
@@ -130,8 +142,37 @@ class Entropic(_TailRisk):
 
         return float(self.value(losses) - losses.average(dual_objective))
 
-    def _guess_pivot(self, losses: RowLosses) -> float:
+    def edge(self, losses: RowLosses) -> float:
         return self.value(losses)
+
+
+@compilable
+def exponential_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet]:
+    """The loss, and ``expm1(rate * (loss - pivot)) / rate``."""
+    rate = params[3]
+    grown = np.expm1(rate * (loss[0] - params[1]))
+    return loss, chain(loss, grown / rate, grown + 1.0, rate * (grown + 1.0))
+
+
+class MildEntropic(Entropic):
+    """The entropic risk as the smooth function that it is, which batches can estimate."""
+
+    moments, n_moments, kinked, barrier = staticmethod(exponential_moments), 2, False, False  # type: ignore[assignment]
+
+    def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
+        """A mean of exponentials that is far below 1 has lost digits."""
+        return self.value(losses()) if self.aversion * moments[1] < -0.9 else None
+
+    def outer(self, moments: Array, pivot: float) -> Outer:
+        rate, total = self.aversion, 1 + self.aversion * moments[1]
+        value = pivot + np.log1p(rate * moments[1]) / rate
+        return Outer(
+            value,
+            np.array([0, 1 / total]),
+            lambda: np.diag([0, -rate / total**2]),
+            abs(value),
+            True,
+        )
 
 
 @compilable
@@ -147,7 +188,7 @@ def cvar_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, 
 
 
 @dataclass(frozen=True)
-class TailMean(_TailRisk):
+class TailMean(TailRisk):
     """``(1 - aversion) * mean(l) + aversion * (mean of the worst fraction)``."""
 
     fraction: float = 0.1
@@ -169,6 +210,9 @@ class TailMean(_TailRisk):
     def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         return 0.1 * self.fraction * spread
 
+    def tilts(self, losses: Array, edge: float) -> Array:
+        return 1 - self.aversion + self.aversion / self.fraction * (losses > edge)
+
     def spread(self, losses: RowLosses) -> float:
         return losses.tail_mean(self.fraction)
 
@@ -179,5 +223,5 @@ class TailMean(_TailRisk):
         dual = pivot + losses.average(lambda loss: self._duals(pivot, loss)[0] * (loss - pivot))
         return float(self.aversion * (self.spread(losses) - dual))
 
-    def _guess_pivot(self, losses: RowLosses) -> float:
+    def edge(self, losses: RowLosses) -> float:
         return losses.tail_edge(self.fraction)

@@ -6,47 +6,70 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.result import Log, Status
+from sklearn_compose.objectives.linear_problem import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.objectives.tail_risks import Entropic, MildEntropic
+from sklearn_compose.training.screening import can_screen, minimise_by_screening
 from sklearn_compose.training.table_solver import Solution, Solver
 
 _ROUGH = 1e-4  # the accuracy of a stage that only leads to the next
 _SHARPEST = 1e-20  # a smoothing below this share of the objective changes no digit of it
+_BARRIER_GAP = 0.01  # about what the widest barrier costs, so a smaller gap starts sharper
+_FAR_FROM_KINK = 0.2  # a spread over the mean loss that no regression will bring near zero
 
 
 def minimise_risk(
     solver: Solver, objective: RiskObjective, start: Array, tol: float, log: Log
 ) -> Solution:
+    """Return the minimum to within the risk's slack, with its objective not smoothed."""
+    risk, rows = objective.risk, solver.rows
+    if risk.is_mean or not risk.kinked:
+        return solver.solve(objective.plain if risk.is_mean else objective, start, tol, log)
+    if isinstance(risk, Entropic) and rows.table.large and not objective.is_linear:
+        losses = objective.losses_at(rows.table, rows.unflatten(start))
+        if risk.is_mild(losses):
+            mild = MildEntropic(risk.aversion, origin=risk.value(losses))
+            return solver.solve(replace(objective, risk=mild), start, tol, log)
+    if risk.barrier and can_screen(rows):
+        solution = minimise_by_screening(
+            solver, objective, start, tol, log, lambda model, *run: _sharpen(model, objective, *run)
+        )
+        if solution.result.status is not Status.STALLED:
+            return solution
+        start = solution.x
+    return _sharpen(solver, objective, start, tol, log)
+
+
+def _sharpen(
+    solver: Solver, objective: RiskObjective, start: Array, tol: float, log: Log, gap: float = 1.0
+) -> Solution:
     """Sharpen the risk until its smoothing provably leaves a gap within its slack.
 
-    The start suggests the first smoothing, and nothing else: each stage is judged against
-    the size of the unsmoothed objective at its own solution. That objective is the result's.
+    The start, and the relative ``gap`` expected there, suggest the first smoothing and nothing
+    else: each stage is judged against the size of the unsmoothed objective at its own solution.
     """
     risk, rows = objective.risk, solver.rows
-    if risk.is_mean:
-        objective = replace(objective, risk=Variance(0.0))
-    if not objective.risk.kinked:
-        return solver.solve(objective, start, tol, log)
-
-    losses = objective.losses_at(rows.table, rows.unflatten(start))
-    smoothing = _widest_smoothing(objective, losses, solver.penalty.value(start))
-    x, accuracy, final = start, max(tol, _ROUGH), False
     allowed = risk.slack * max(tol, 1e-13)
+    smoothing, final = _first_smoothing(solver, objective, start, allowed, gap)
+    x, accuracy = start, tol if final else max(tol, _ROUGH * min(gap / _BARRIER_GAP, 1))
+    trail: list[tuple[float, Array]] = []
 
     while True:
         stage = replace(objective, risk=replace(risk, smoothing=smoothing))
+        x = _predicted(solver, stage, trail) if risk.barrier and len(trail) > 1 else x
         solution = solver.solve(stage, x, accuracy, log, rough=not final)
         x, losses = solution.x, objective.row_losses(rows.table, solution.snapshot.scores)
+        trail = [*trail[-1:], (smoothing, x)]
         value, penalty = risk.value(losses), solver.penalty.value(x)
-        scale = abs(losses.mean) + abs(value - losses.mean) + penalty
-        scale += objective.precision(scale, rows.score_size(x)).floor
+        scale = objective.size(value, losses.mean, abs(penalty), rows.score_size(x))
         pivot = solution.snapshot.formula.params[1]
         bias = stage.risk.bias(losses, pivot) / scale if scale else 0.0
         # The stage's own tolerance is relative to a size that includes the smoothing.
         inflated = solution.snapshot.scale > 2 * scale > 0
         sharp = bias <= allowed and not inflated
-        if (sharp and final) or log.exhausted or smoothing < _SHARPEST * scale:
+        done = sharp and (final or (gap < 1 and solution.result.optimality <= tol))
+        if done or log.exhausted or smoothing < _SHARPEST * scale:
             break
         accuracy, final = tol, sharp
         if not sharp:
@@ -62,7 +85,34 @@ def minimise_risk(
     return solution._replace(result=replace(result, objective=value + penalty))
 
 
+def _first_smoothing(
+    solver: Solver, objective: RiskObjective, start: Array, allowed: float, gap: float
+) -> tuple[float, bool]:
+    """Return the first smoothing, and whether it is likely to be the last."""
+    rows, risk = solver.rows if objective.risk.barrier else solver.rows.pilot, objective.risk
+    losses = objective.losses_at(rows.table, rows.unflatten(start))
+    if solver.rows.table.large and objective.is_regression and not risk.barrier:
+        spread = risk.spread(losses)
+        if spread > _FAR_FROM_KINK * losses.mean > 0:
+            return np.sqrt(allowed) * spread / 10, True
+    widest = _widest_smoothing(objective, losses, solver.penalty.value(start))
+    return widest * min(gap / _BARRIER_GAP, 1), False
+
+
 def _widest_smoothing(objective: RiskObjective, losses: RowLosses, penalty: float) -> float:
     """Return a smoothing that hides the kinks, even where the losses are equal or zero."""
-    spread = np.sqrt(losses.variance) + 0.01 * (abs(losses.mean) + penalty)
+    spread = np.sqrt(losses.variance) + 0.01 * (abs(losses.mean) + abs(penalty))
     return objective.risk.smoothing_from(losses, max(spread, objective.unit, 1e-40))
+
+
+def _predicted(solver: Solver, stage: RiskObjective, trail: list[tuple[float, Array]]) -> Array:
+    """Follow the last two minima on in a line, as a barrier's do, if that is a gain."""
+    (wider, before), (last, x) = trail
+    if wider == last or last == stage.risk.smoothing:
+        return x
+    ahead = solver.penalty.project(
+        x + (x - before) * (last - stage.risk.smoothing) / (wider - last)
+    )
+    problem = LinearProblem(solver.rows, stage)
+    old, new = (problem.snapshot(u).value + solver.penalty.value(u) for u in (x, ahead))
+    return ahead if new < old else x

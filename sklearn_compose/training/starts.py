@@ -86,7 +86,7 @@ def _is_at(
 
 def classifier_start(solver: Solver, objective: RiskObjective) -> Array:
     """Return rough logistic regression on a pilot sample."""
-    plain = replace(objective, risk=Variance(0.0))
+    plain = objective.plain
     start = solver.pilot_start(plain)
     # At zero all losses are equal, which is a kink of most risks.
     at_kink = objective.risk.aversion > 0 and not start.any()
@@ -96,7 +96,7 @@ def classifier_start(solver: Solver, objective: RiskObjective) -> Array:
 def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     """Return least squares on a pilot sample, moved into the deeper wells if there are any."""
     rows, zero = solver.rows, np.zeros(solver.rows.table.width)
-    pilot = replace(solver, rows=rows.pilot())
+    pilot = replace(solver, rows=rows.pilot)
     if pilot.rows is rows and objective.loss is squared_error and not objective.risk.aversion:
         return zero
     x = pilot.approach(_LEAST_SQUARES, zero, max_epochs=1).x

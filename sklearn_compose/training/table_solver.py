@@ -113,7 +113,7 @@ class Solver:
 
     def pilot_start(self, objective: Objective) -> Array:
         """Return a rough fit on a sample of a large table, and zero for a small one."""
-        pilot, zero = self.rows.pilot(), np.zeros(self.rows.n_unknowns)
+        pilot, zero = self.rows.pilot, np.zeros(self.rows.n_unknowns)
         if pilot is self.rows:
             return zero
         return replace(self, rows=pilot).approach(objective, zero, tol=1e-2, max_epochs=4).x

@@ -13,7 +13,6 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.smoothing_stages import minimise_risk
 from sklearn_compose.training.table_solver import Solution, Solver
@@ -81,7 +80,7 @@ def collapse_aversion(solver: Solver, objective: RiskObjective) -> float:
     direction does so up to a higher aversion than the fit's (Dinkelbach's method).
     """
     zero = np.zeros(solver.rows.n_unknowns)
-    x = solver.approach(replace(objective, risk=Variance(0.0)), zero).x
+    x = solver.approach(objective.plain, zero).x
     if not (limit := _downhill_limit(solver, objective, x)) or objective.risk.has_units:
         return limit and math.inf
     for _ in range(_REFINEMENTS):

@@ -36,7 +36,7 @@ def other_wells(
     """
     table = solver.rows.table
     patterns = min(_PATTERNS, int(SEARCH_WORK / (_SIZES * table.n_rows * (table.width + 64))))
-    small = table.local and not table.compiled and table.has_gram and patterns > 3
+    small = table.local and not table.large and table.has_gram and patterns > 3
     if not small or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
         return _flipped_categories(solver, objective, found, tol)
     swarm = _Swarm(table.blocks[0], objective, solver.penalty)

@@ -46,13 +46,13 @@ def make_formula(loss="squared_error"):
 def test_kernels_match_their_numpy_twins(layout, rows, n_cells):
     block, design = make_block(layout, ROWS[rows], n_cells, intercept=n_cells == 1)
     points, formula = np.random.default_rng(1).standard_normal((2, block.width)), make_formula()
-    for base in [(), (design @ points[1], formula.params + 0.1)]:
+    for base in [(), (design @ points[1],)]:
         scores, sums = fused_sweep.sweep(block, n_cells, formula, points[0], *base)
         expected = sweep.sweep(block, n_cells, formula, points[0], *base)[1]
         assert_allclose(scores, design @ points[0], atol=1e-12)
         assert_allclose(sums.moments, expected.moments, rtol=1e-11, atol=1e-10)
         assert_allclose(sums.jacobian, expected.jacobian, rtol=1e-11, atol=1e-9)
-    assert_allclose(fused_sweep.squared_norms(block, points), sweep.squared_norms(block, points))
+    assert_allclose(sweep.squared_norms(block, points), np.sum((points @ design.T) ** 2, axis=0))
 
 
 @pytest.mark.parametrize("passes", [sweep, fused_sweep])

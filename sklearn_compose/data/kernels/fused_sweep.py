@@ -1,4 +1,4 @@
-"""The compiled twins of the functions in `sklearn_compose.data.sweep`."""
+"""The compiled twin of `sklearn_compose.data.sweep.sweep`."""
 
 from collections.abc import Callable
 from functools import cache
@@ -25,7 +25,6 @@ def sweep(
     formula: Formula,
     x: Array,
     base_scores: Array | None = None,
-    base_params: Array | None = None,
 ) -> tuple[Array, Sums]:
     """Read each row from memory once, for its score and its share of the sums."""
     block = _in_runs(block)
@@ -35,8 +34,8 @@ def sweep(
     moments, slope_sums = np.zeros((2, n_cells, formula.n_moments))
     jacobian = np.zeros((n_cells, formula.n_moments, len(centre) + 1))
     rows = block.targets, block.weights, _NO_CELLS if block.cells is None else block.cells
-    base = (_NO_SCORES, formula.params) if base_scores is None else (base_scores, base_params)
-    inputs = map(_read_only, (*rows, centre, coef, formula.params, *base))
+    base = _NO_SCORES if base_scores is None else base_scores
+    inputs = map(_read_only, (*rows, centre, coef, formula.params, base))
     _sweep_kernel(layout.score, layout.accumulate, formula.loss, formula.moments)(
         *_walk(block, layout), *inputs, float(offset), scores, moments, slope_sums, jacobian
     )
@@ -44,16 +43,6 @@ def sweep(
     if sparse.issparse(block.matrix):
         jacobian[..., :-1] -= slope_sums[..., None] * centre
     return scores, Sums(moments, jacobian[..., : len(x)])
-
-
-def squared_norms(block: Block, stack: Array) -> Array:
-    """Return each row's sum of squared scores over a stack of points."""
-    block = _in_runs(block)
-    layout, norms = _layout(block), np.zeros(len(block))
-    _norms_kernel(layout.score)(
-        *_walk(block, layout), *map(_read_only, (block.centre, *_split(block, stack))), norms
-    )
-    return norms
 
 
 class _Layout(NamedTuple):
@@ -123,7 +112,6 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
         coef: Array,
         params: Array,
         base_scores: Array,
-        base_params: Array,
         offset: float,
         scores: Array,
         moments: Array,
@@ -163,7 +151,7 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
                         slopes[k, slot + r] = weight * jets[k][1]
                 for r in range(np.uint64(count if len(base_scores) else 0)):
                     s, weight = base_scores[at + r], weights[at + r]
-                    jets = terms(loss(s, targets[at + r], base_params[0]), s, base_params)
+                    jets = terms(loss(s, targets[at + r], params[0]), s, params)
                     for k in range(len(jets)):
                         tangent = jets[k][0] + jets[k][1] * (scores[at + r] - s)
                         values[k, slot + r] -= weight * tangent
@@ -187,32 +175,3 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
             accumulate(stored, tile_rows[:size], centre, slopes, tile_cells, jacobian)
 
     return compile_cached(fused_sweep, callees=(score, loss, terms))
-
-
-@cache
-def _norms_kernel(score: Any) -> Callable[..., None]:
-    def fused_norms(
-        stored: Any,
-        first: np.uint64,
-        lanes: int,
-        height: int,
-        rows: Any,
-        centre: Array,
-        coefs: Array,
-        offsets: Array,
-        norms: Array,
-    ) -> None:
-        tile_rows, tile_scores = np.empty(lanes * height, np.uint64), np.empty(lanes * height)
-        lane_length = len(norms) // lanes
-        for start in range(0, lane_length + height, height):
-            start, n_lanes, count = layouts.fill_tile(
-                tile_rows, first, rows, len(norms), lanes, height, start
-            )
-            for k in range(len(coefs) if count else 0):
-                score(stored, tile_rows[: n_lanes * count], centre, coefs[k], tile_scores)
-                for lane in range(n_lanes):
-                    at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
-                    for r in range(np.uint64(count)):
-                        norms[at + r] += (tile_scores[slot + r] + offsets[k]) ** 2
-
-    return compile_cached(fused_norms, callees=(score,))

@@ -1,4 +1,4 @@
-"""Three ways to solve a positive definite system, each returning a solver."""
+"""Three ways to solve a positive definite system."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -13,6 +13,7 @@ LinearMap: TypeAlias = Callable[[Array], Array]
 _CG_WINDOW = 5
 _CG_TOLERANCE = 1e-5
 _CG_MAX_STEPS = 5000
+_CG_EXACT = 1e-22  # of the squared residual: only a near inverse gets there, within a window
 
 
 def cholesky_solver(matrix: Array) -> LinearMap | None:
@@ -51,34 +52,32 @@ def low_rank_solver(diagonal: Array, root: Array, negative: Mask) -> LinearMap |
     return solve
 
 
-def conjugate_gradient_solver(matvec: LinearMap, diagonal: Array) -> LinearMap:
-    """Solve by Jacobi-preconditioned conjugate gradients.
+def conjugate_gradients(
+    matvec: LinearMap, precondition: LinearMap, rhs: Array
+) -> tuple[Array, bool]:
+    """Solve iteratively, and say whether every direction on the way had positive curvature.
 
     It stops once its last few steps have added next to nothing to the decrease of the
     quadratic, because that decrease is what the caller measures optimality by.
     """
-
-    def solve(rhs: Array) -> Array:
-        solution, residual = np.zeros_like(rhs), rhs.copy()
-        direction = residual / diagonal
-        norm = residual @ direction
-        gains: list[float] = []
-        for _ in range(_CG_MAX_STEPS):
-            image = matvec(direction)
-            curvature = direction @ image
-            if not curvature > 0:
-                break
-            step = norm / curvature
-            solution += step * direction
-            residual -= step * image
-            gains.append(float(step * norm))
-            if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * (solution @ rhs):
-                break
-            scaled = residual / diagonal
-            norm, previous = residual @ scaled, norm
-            if norm <= np.finfo(float).eps ** 2 * gains[0]:
-                break
-            direction = scaled + (norm / previous) * direction
-        return solution
-
-    return solve
+    solution, residual = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(residual)
+    first = norm = residual @ direction
+    gains: list[float] = []
+    for _ in range(_CG_MAX_STEPS):
+        if norm <= _CG_EXACT * first:
+            break
+        image = matvec(direction)
+        curvature = direction @ image
+        if not curvature > 0:
+            return solution, False
+        step = norm / curvature
+        solution += step * direction
+        residual -= step * image
+        gains.append(float(step * norm))
+        if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * (solution @ rhs):
+            break
+        scaled = precondition(residual)
+        norm, previous = residual @ scaled, norm
+        direction = scaled + (norm / previous) * direction
+    return solution, True

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -150,7 +151,7 @@ class FactoredMetric(Metric):
         self.faithful = hessian.convex
         if not self.faithful:
             root = hessian.root()
-            solve = root and linalg.low_rank_solver(self._shift, *root)
+            solve = linalg.low_rank_solver(self._shift, *root) if root else self._probed_solver()
             if solve:
                 self._solvers[np.arange(len(jitter)).tobytes()] = solve
                 self.faithful = True
@@ -168,10 +169,28 @@ class FactoredMetric(Metric):
         root = face.root()
         if solve := root and linalg.low_rank_solver(shift, *root):
             return solve
+        return self._iterative_solver(face, free)[0]
+
+    def _iterative_solver(
+        self, face: Hessian, free: Indices
+    ) -> tuple[LinearMap, Callable[[Array], bool]]:
+        """Return a solver, and a test of whether a solve meets only positive curvature."""
+        shift, diagonal = self._shift[free], self.diagonal[free]
+        precondition = face.preconditioner(shift) or (lambda vector: vector / diagonal)
         self.iterative = True
-        return linalg.conjugate_gradient_solver(
-            lambda vector: face.matvec(vector) + shift * vector, self.diagonal[free]
-        )
+
+        def solve(rhs: Array) -> tuple[Array, bool]:
+            return linalg.conjugate_gradients(
+                lambda v: face.matvec(v) + shift * v, precondition, rhs
+            )
+
+        return lambda rhs: solve(rhs)[0], lambda rhs: solve(rhs)[1]
+
+    def _probed_solver(self) -> LinearMap | None:
+        """Return a solver for the Hessian itself, unless a random system finds it indefinite."""
+        solve, is_definite = self._iterative_solver(self._hessian, np.arange(len(self.diagonal)))
+        noise = np.random.default_rng(0).standard_normal(len(self.diagonal))
+        return solve if is_definite(noise * np.sqrt(self.diagonal)) else None
 
     @property
     def singular(self) -> bool:
