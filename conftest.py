@@ -1,10 +1,15 @@
 """Set-up for the tests and for the examples in docstrings and docs."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator
 
 import matplotlib
 import pytest
 from matplotlib import pyplot
+
+from sklearn_compose import _costs
+from sklearn_compose.data.kernels import rental
 
 matplotlib.use("agg")
 
@@ -13,3 +18,17 @@ matplotlib.use("agg")
 def close_figures() -> Iterator[None]:
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def numpy_sweeps(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Keep a test's rounding apart from the tests before it. `kernels` overrides this."""
+    monkeypatch.setattr(_costs, "KERNEL_PRICE", math.inf)
+    monkeypatch.setattr(rental, "_BOUGHT", set())
+    monkeypatch.setattr(rental, "_RENT", Counter())
+
+
+@pytest.fixture
+def kernels(numpy_sweeps: None, monkeypatch: pytest.MonkeyPatch) -> None:
+    """Compile for every large table."""
+    monkeypatch.setattr(_costs, "KERNEL_PRICE", 0)

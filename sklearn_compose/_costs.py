@@ -22,6 +22,7 @@ LEAST_SWEEPS = 4  # in any fit
 FITS_TO_COME = 50  # for each that a process has made, as in a search or a benchmark
 
 SMALL_GRAM_ORDER = 400  # a square array of this order takes about a megabyte
+ONE_GRAM_WIDTH = 40  # up to this, one exact Gram matrix costs less than a sampled fit
 SMALL_MULTINOMIAL_ORDER = 1500  # higher, since its products cost a pass for each class
 MAX_GRAM_ORDER = 4096  # no larger square array is ever formed
 STACKED_GRAM_ORDER = 256  # up to this, every block's Gram matrix may be held at once
@@ -45,6 +46,7 @@ _MIN_SAMPLE = 4000  # rows that cost less than the Python around them
 _EDGE_ROWS, _SMOOTH_ROWS = 12, 20  # for each unknown, with which a model gains one digit
 _EPOCH_SHARE = 0.6  # of a snapshot: past this, a new snapshot beats more draws
 _DRAWS = 32, 1e4  # for each unit of noise: the fewest that help, and the most
+_DRAW_MARGIN = 1.5  # against missing tol narrowly, which costs a whole epoch
 _FREE_DRAWS, _FREE_SHARE = (
     8000,
     6,
@@ -91,11 +93,19 @@ def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
     return max(least, min(most, _GRAM_ROW_RATE * n_terms // n_unknowns), _MIN_SAMPLE)
 
 
-def epoch_draws(n_terms: int, noise: float, cost: float) -> float:
-    """Return how many terms an epoch draws. Its error falls only as the root of their number."""
+def epoch_draws(n_terms: int, noise: float, cost: float, reduction: float) -> float:
+    """Return how many terms an epoch draws, when the gap is yet to fall by some ``reduction``.
+
+    An epoch divides the gap by about its draws over the noise, so the fewest epochs that can
+    do it share the reduction equally.
+    """
     least, most = (draws * noise for draws in _DRAWS)
     free = min(n_terms / _FREE_SHARE, _FREE_DRAWS)
-    return max(min(_EPOCH_SHARE * n_terms / cost, most), least, free)
+    draws = max(min(_EPOCH_SHARE * n_terms / cost, most), least, free)
+    if 1 < reduction < math.inf:
+        epochs = math.ceil(math.log(reduction) / math.log(draws / noise))
+        draws = min(draws, max(_DRAW_MARGIN * noise * reduction ** (1 / epochs), least, free))
+    return draws
 
 
 def screening_rows(n_unknowns: int) -> tuple[int, int]:

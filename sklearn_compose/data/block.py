@@ -11,6 +11,8 @@ from scipy import sparse
 from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES, TILE_ENTRIES
 from sklearn_compose._typing import Array, Indices, Matrix
 
+_CANCELS = 1e-3  # a column that varies by less of its centre is centred before it is multiplied
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -73,6 +75,18 @@ class Block:
     def compact(self) -> Self:
         """Return the block with a copy of its rows, to be read many times."""
         return replace(self, matrix=self.stored(), rows=slice(0, len(self)))
+
+    def for_products(self) -> Self:
+        """Return the block, or a copy if it is scattered or its centre would cancel digits."""
+        block = self if isinstance(self.rows, slice) else self.compact()
+        if sparse.issparse(self.matrix) or block._design is not None:
+            return block
+        stored = block.stored()
+        if not np.any(np.abs(stored[0] - self.centre) < _CANCELS * np.abs(self.centre)):
+            return block
+        return replace(
+            block, matrix=stored - self.centre, rows=slice(0, len(self)), centre=0 * self.centre
+        )
 
     def keep_columns(self, columns: Indices) -> Self:
         """Return a copy with only these columns of the design, given in order."""

@@ -43,7 +43,7 @@ def sweep(
             for part, base in zip(parts, bases, strict=True)
         ]
         return np.concatenate([s for s, _ in found], axis=-1), Sums.total([s for _, s in found])
-    block = block if isinstance(block.rows, slice) else block.compact()
+    block = block.for_products()
     scores = block.dot(x)
     values, slopes = _evaluate(formula, scores, block.targets)
     if base_scores is not None:
@@ -69,7 +69,8 @@ def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
     """Return the sums at each of a stack of points, in place of each cell, by matrix products."""
     moments = np.zeros((formula.n_moments, len(points)))
     jacobian = np.zeros((formula.n_moments, *points.shape))
-    for part in map(block.take, _parts(block, len(points))):
+    for positions in _parts(block, len(points)):
+        part = block.take(positions).for_products()
         jets = formula(part.dot(points), part.targets)
         moments += [value @ part.weights for value, _, _ in jets]
         slopes = np.empty((len(jets), len(points), len(part)))
@@ -90,8 +91,8 @@ def _parts(block: Block, n_points: int) -> list[slice]:
     entries = 0 if sparse.issparse(block.matrix) else block.width
     height = max(PRODUCT_ENTRIES // (entries + 8 * n_points), 2**8)
     if block.matrix.shape[0] * block.matrix.shape[1] <= SMALL_ENTRIES:
-        height = len(block)
-    return [slice(k, min(k + height, len(block))) for k in range(0, len(block), height)]
+        return [slice(0, len(block))]
+    return [slice(k, min(k + height, len(block))) for k in range(0, len(block) or 1, height)]
 
 
 def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, Array]:

@@ -55,8 +55,9 @@ def tuned_schedule(
     noise: float,
     sampling_cost: float,
     max_sample: int,
+    reduction: float = math.inf,
 ) -> Schedule:
-    """Derive an epoch from ``L`` and ``mu``.
+    """Derive an epoch from ``L``, ``mu`` and the ``reduction`` of the gap that is left to make.
 
     A batch of ``b`` terms estimates a change of gradient with a relative variance of
     ``noise / b``; an infinite ``noise`` asks for full sums. With those, and ``L == mu``,
@@ -76,7 +77,7 @@ def tuned_schedule(
             _LAST_ONLY,
         )
     else:
-        drawn = epoch_draws(n_terms, noise, sampling_cost)
+        drawn = epoch_draws(n_terms, noise, sampling_cost, reduction)
         length = max(steps_to_reach(math.sqrt(noise / drawn)) + _SPARE_STEPS, _MIN_STEPS)
         batch = math.ceil(max(drawn / (length - 1), noise / _MAX_VARIANCE))
         batch = min(batch, max_sample // (length - 1))

@@ -40,6 +40,11 @@ class Objective(ABC):
         """Whether the curvature lies in a few rows, which change too fast for batches."""
         return False
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether one exact Hessian serves everywhere."""
+        return False
+
     @abstractmethod
     def formula(self) -> Formula:
         """Return the formula for a snapshot's first sweep."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklearn_compose._costs import ONE_GRAM_WIDTH
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
@@ -79,7 +80,8 @@ class LinearProblem:
 
     @property
     def sampling_cost(self) -> float:
-        full = self.objective.has_barrier or not self._formable
+        at_once = self.objective.is_quadratic and self.rows.table.width <= ONE_GRAM_WIDTH
+        full = at_once or self.objective.has_barrier or not self._formable
         return math.inf if full else self.rows.table.sampling_cost
 
     @property

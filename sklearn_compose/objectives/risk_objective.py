@@ -39,6 +39,10 @@ class RiskObjective(Objective):
         return self.loss in losses.REGRESSION_LOSSES.values()
 
     @property
+    def is_quadratic(self) -> bool:
+        return self.loss is losses.squared_error and self.risk.is_mean
+
+    @property
     def is_linear(self) -> bool:
         return self.loss is losses.negative_return
 

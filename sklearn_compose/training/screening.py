@@ -27,6 +27,7 @@ from sklearn_compose.training.table_solver import Solution, Solver
 Sharpen = Callable[[Solver, Array, float, Log, float], Solution]
 
 _MODEL_EPOCHS = 150
+_FIRST_GAP = 0.1  # about what a pilot leaves
 _ACCURACY = 0.01  # of a model's solution, over the gain that the last one promised
 _TRUST = 0.3  # the least share of the gap that a model with sampled curvature finds
 _MEMORY, _CLOSEST = 0.5, 64.0  # a row that was at the edge stays in the next six models
@@ -58,11 +59,11 @@ def minimise_by_screening(
     """Return the minimum, or with the status STALLED the best point that models could reach."""
     screen = _Screen(solver, objective)
     state, slack = screen.evaluate(solver.penalty.project(start)), objective.risk.slack
-    gap, failures, status = 1.0, 0, Status.STALLED
+    gap, failures, status = _FIRST_GAP, 0, Status.STALLED
     for _ in range(_MAX_MODELS):
         model, exact = screen.model(state, thorough=failures > 0)
-        accuracy = max(_TRUST * tol / 2, _ACCURACY * min(gap, 0.1) / slack)
-        found = sharpen(model, state.snapshot.x, accuracy, Log(_MODEL_EPOCHS), gap)
+        accuracy = max(_TRUST * tol / 2, _ACCURACY * min(gap, _FIRST_GAP) / slack)
+        found = sharpen(model, state.snapshot.x, accuracy, Log(_MODEL_EPOCHS), min(gap, _FIRST_GAP))
         here = objective.value(model.rows.table, model.rows.unflatten(state.snapshot.x))
         here += model.penalty.value(state.snapshot.x)
         gap = max(here - found.result.objective, 0) / state.scale + accuracy * slack
@@ -197,7 +198,9 @@ class _Screen:
 
         def distance(block: Block, losses: Array, leverage: Array) -> tuple[Array, Array]:
             # A step moves a row's score in proportion to the root of its leverage.
-            gaps = -losses if one_sided else np.abs(losses - edge) * np.sqrt(block.weights / leverage)
+            gaps = (
+                -losses if one_sided else np.abs(losses - edge) * np.sqrt(block.weights / leverage)
+            )
             distances = np.where(block.weights > 0, gaps, np.inf)
             return distances, distances[::stride].copy()
 
@@ -206,7 +209,9 @@ class _Screen:
         band = np.partition(np.concatenate(some), rank)[rank]
 
         def closeness(_: Block, distances: Array, before: Array | float = 0.0) -> Array:
-            now = _CLOSEST * (distances <= band) if one_sided else np.fmin(band / distances, _CLOSEST)
+            now = (
+                _CLOSEST * (distances <= band) if one_sided else np.fmin(band / distances, _CLOSEST)
+            )
             return np.maximum(now, _MEMORY * before).astype(np.float32)
 
         earlier = [] if self._closeness is None else [self._closeness]

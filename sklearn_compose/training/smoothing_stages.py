@@ -77,7 +77,8 @@ def _sharpen(
             near_kink = bias > _ROUGH or risk.barrier or inflated
             factor = 0.1 if near_kink else min(np.sqrt(allowed / bias) / 2, 0.1)
             smoothing = min(factor * smoothing, _widest_smoothing(objective, losses, penalty))
-            accuracy = max(tol / 10, min(1e-2 * factor**2 * bias, _ROUGH))
+            expected = bias * (factor if gap < 1 else factor**2)  # a model's stages may be rougher
+            accuracy = max(tol / 10, min(expected / 100, _ROUGH))
 
     result = solution.result
     if result.converged and not (sharp and result.optimality <= tol):

@@ -1,5 +1,6 @@
 """Starting points, which decide the minimum if the risk is not convex."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -96,9 +97,9 @@ def classifier_start(solver: Solver, objective: RiskObjective) -> Array:
 def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     """Return least squares on a pilot sample, moved into the deeper wells if there are any."""
     rows, zero = solver.rows, np.zeros(solver.rows.table.width)
+    if objective.is_quadratic and math.isinf(LinearProblem(rows, objective).sampling_cost):
+        return zero  # one step solves it
     pilot = replace(solver, rows=rows.pilot)
-    if pilot.rows is rows and objective.loss is squared_error and not objective.risk.aversion:
-        return zero
     x = pilot.approach(_LEAST_SQUARES, zero, max_epochs=1).x
     if not isinstance(risk := objective.risk, Variance):
         return x

@@ -23,6 +23,7 @@ _SIZES, _PATTERNS = 6, 32  # of residuals, and of their signs: the candidates ar
 _PROJECTIONS = 3  # settle a pattern of signs
 _ROUNDS, _STEPS = 4, 5  # of descent; each round keeps the better half of the candidates
 _FINALISTS = 3
+_RARE = 0.01  # a larger category has one well, and moves with the others
 _SHIFTS = np.linspace(-4, 4, 513)  # of a category, in typical residuals
 _SAME = 1e-3  # candidates whose objectives are this close are in one well
 
@@ -54,7 +55,7 @@ def other_wells(
 def _flipped_categories(
     solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
 ) -> list[Array]:
-    """Move each 0/1 column to its deepest well: along it, the objective is a known quartic."""
+    """Move each rare 0/1 column to its deepest well: along it, the objective is a known quartic."""
     table, risk, x = solver.rows.table, objective.risk, found.x.copy()
     if objective.loss is not squared_error or not (dummies := solver.rows.dummy_columns).size:
         return []
@@ -78,7 +79,11 @@ def _flipped_categories(
     gains += _penalties(solver.penalty, x, dummies, np.zeros(1)) - _penalties(
         solver.penalty, x, dummies, t
     )
-    shifts = np.where(gains.max(axis=1) > tol * found.scale, t[gains.argmax(axis=1)], 0.0)
+    shifts = np.where(
+        (gains.max(axis=1) > tol * found.scale) & (share[:, 0] < _RARE),
+        t[gains.argmax(axis=1)],
+        0.0,
+    )
     if not shifts.any():
         return []
     x[dummies] += shifts

@@ -174,7 +174,7 @@ def test_wide_sparse_input_matches_ridge():
     assert_allclose(ours.coef_, Ridge(3.0, tol=1e-12).fit(X, y).coef_, atol=1e-5)
 
 
-def test_the_seed_alone_decides_a_sampled_fit():
+def test_the_seed_alone_decides_a_sampled_fit(kernels):
     X, y = make_regression(80_000, 12)
     fits = []
     for seed, threads in [(0, 1), (0, 2), (1, 2)]:

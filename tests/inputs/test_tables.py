@@ -63,7 +63,7 @@ def test_containers_give_the_dense_fit(case, container):
 @pytest.mark.parametrize(
     "container", ["csr int64", "csr unsorted", "float32", "fortran", "strided"]
 )
-def test_containers_give_the_dense_fit_when_compiled(container):
+def test_containers_give_the_dense_fit_when_compiled(container, kernels):
     X, y = make_regression(60_000, 20)
     X = np.float64(np.float32(X * (np.abs(X) > 0.3)))
     expected = MeanVarianceRegressor(random_state=0).fit(X, y).objective_
@@ -85,7 +85,10 @@ def test_inputs_are_left_alone(case, tmp_path):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_large_table_is_not_copied(order):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_large_table_is_not_copied(order, compiled, request):
+    if compiled:
+        request.getfixturevalue("kernels")
     X, y = make_regression(100_000, 200)
     X = np.asarray(X, order=order)
     MeanVarianceRegressor(random_state=0).fit(X, y)  # loads the kernels

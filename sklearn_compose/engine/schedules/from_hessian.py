@@ -17,6 +17,7 @@ from sklearn_compose.engine.schedules.curvature import Curvature, estimate_curva
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
 _MAX_FALL = 0.2  # of the objective, before a sampled metric is rebuilt
 _SLOW = 0.05  # an epoch that leaves this share of the gap is slow
+_BRISK = 0.01  # after an epoch that leaves no more, the next can be cut to what is needed
 _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
 _PATIENCE = 3  # slow epochs before the samples start to grow
 
@@ -64,17 +65,17 @@ class HessianPlanner:
         model = self._model
         if model is None or not self._still_serves(model, point):
             model = self._build_model(point)
-        plan, forecast = self._plan(model, point)
+        plan, forecast = self._plan(model, point, tol)
 
         if model.sampled and plan.optimality > max(_SLOW * self._last.optimality, tol):
             self._slow_epochs += 1
             if self._slow_epochs > _PATIENCE:
                 self._effort *= 2
             if model.objective != point.objective:
-                plan, forecast = self._plan(self._build_model(point), point)
+                plan, forecast = self._plan(self._build_model(point), point, tol)
         if plan.optimality <= tol and model.damping:
             damping, self._damping = self._damping, 0.0  # it hides part of the gap
-            plan, forecast = self._plan(self._build_model(point), point)
+            plan, forecast = self._plan(self._build_model(point), point, tol)
             self._damping = damping / 5
         self._last = forecast
         return plan
@@ -121,7 +122,7 @@ class HessianPlanner:
         self._model = _Model(metric, curvature, sampled, self._damping, point.objective)
         return self._model
 
-    def _plan(self, model: _Model, point: Point) -> tuple[Plan, _Forecast]:
+    def _plan(self, model: _Model, point: Point, tol: float) -> tuple[Plan, _Forecast]:
         metric, curvature, sampling = model.metric, model.curvature, model.sampled
         penalty = point.penalty
 
@@ -134,6 +135,7 @@ class HessianPlanner:
         pull = self._nock.pull(point.x) if self._method == "nock" else None
         extra = pull.strength if pull else 0.0
         lipschitz = self._caution * largest
+        brisk = self._effort == 1 and optimality < _BRISK * self._last.optimality
         schedule = tuned_schedule(
             lipschitz + extra,
             smallest + extra,
@@ -141,6 +143,7 @@ class HessianPlanner:
             noise=self._effort * len(point.x) if sampling else math.inf,
             sampling_cost=self._problem.sampling_cost,
             max_sample=self._problem.max_sample,
+            reduction=optimality / tol if tol and brisk else math.inf,
         )
         same_kinks = np.array_equal(penalty.at_kink(newton), penalty.at_kink(point.x))
         plan = Plan(

@@ -28,9 +28,9 @@ def run(code, directory=None, **environment):
     ).stdout
 
 
-def test_a_small_fit_does_not_import_numba():
+def test_a_first_fit_does_not_import_numba():
     code = (
-        FIT.format(rows=500, arguments="") + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
+        FIT.format(rows=200_000, arguments="") + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
     )
     assert run(code).strip() == "False"
 
@@ -134,6 +134,8 @@ from threadpoolctl import threadpool_info
 from sklearn_compose import MeanVarianceRegressor
 
 def fit(seed):
+    from sklearn_compose import _costs
+    _costs.KERNEL_PRICE = 0
     X = np.random.default_rng(seed).standard_normal((40_000, 14))
     model = MeanVarianceRegressor(loss=("squared_error", "huber")[seed % 2], random_state=0)
     return model.fit(X, X[:, 0] ** 2).coef_.tolist()

@@ -38,6 +38,9 @@ class RootHessian:
     def root(self):
         return (self.matrix, np.zeros(self.rank, bool)) if self.has_root else None
 
+    def preconditioner(self, shift):
+        return None
+
     def matvec(self, vector):
         return self.matrix @ vector @ self.matrix
 
