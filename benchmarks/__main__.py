@@ -6,6 +6,7 @@ from pathlib import Path
 
 SECTIONS = [
     "regression",
+    "passes",
     "search",
     "choice",
     "constrained",

@@ -29,6 +29,13 @@ def race(
     return {name: statistics.median(times) for name, times in seconds.items()}, results
 
 
+def warmed(run: Callable[[], Any], times: int = 3) -> Callable[[], Any]:
+    """Repeat a run until the process has the kernels that repeated fits would earn."""
+    for _ in range(times):
+        run()
+    return run
+
+
 def timed_within(limit: float, run: Callable[[], Any]) -> tuple[float, Any]:
     """Time one run in a child process. If it is stopped at the limit or dies, return None."""
     context = multiprocessing.get_context("fork")

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.linear_model import ElasticNet
 
-from benchmarks.harness import duration, race, rst_table, versus
+from benchmarks.harness import duration, race, rst_table, versus, warmed
 from benchmarks.regression import ALPHA, RISK_AVERSION, TABLES, fit
+from benchmarks.tables import correlated_gaussian
 from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.engine.metrics.norms import make_metric
 from sklearn_compose.engine.point import Point
@@ -48,23 +50,25 @@ def preconditioned_lbfgs(X: np.ndarray, y: np.ndarray) -> tuple[float, int]:
         return point.objective, round(problem.oracle_calls / (2 * len(y)))
 
 
+def against_lbfgs(name: str, X: Any, y: Any) -> list[str]:
+    seconds, results = race(
+        5, ours=warmed(partial(fit, X, y)), lbfgs=partial(preconditioned_lbfgs, X, y)
+    )
+    (value, passes), model = results["lbfgs"], results["ours"]
+    figures = [str(model.n_iter_), str(passes), versus(*seconds.values())]
+    return [name, duration(seconds["ours"]), *figures, f"{model.objective_ / value - 1:.0e}"]
+
+
 def hardest() -> Iterator[list[str]]:
+    import dask.array as da
+    from distributed import Client
+
     for name, load in TABLES.items():
-        X, y = map(np.asarray, load())
-        fit(X, y)
-        seconds, results = race(
-            5, ours=partial(fit, X, y), lbfgs=partial(preconditioned_lbfgs, X, y)
-        )
-        value, passes = results["lbfgs"]
-        gap = results["ours"].objective_ / value - 1
-        yield [
-            name,
-            duration(seconds["ours"]),
-            str(results["ours"].n_iter_),
-            str(passes),
-            versus(*seconds.values()),
-            f"{gap:.0e}",
-        ]
+        yield against_lbfgs(name, *map(np.asarray, load()))
+    X, y = correlated_gaussian(1_000_000, 100)
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+        X, y = (da.from_array(a, (50_000, -1)[: a.ndim]).persist() for a in (X, y))
+        yield against_lbfgs("1,000,000 x 100, Dask", X, y)
 
 
 def lasso() -> Iterator[list[str]]:
@@ -81,7 +85,7 @@ def lasso() -> Iterator[list[str]]:
             ),
             "skglm": skglm.Lasso(alpha, tol=1e-3 * alpha, max_iter=20, max_epochs=100),
         }
-        models["ours"].fit(X, y)
+        warmed(partial(models["ours"].fit, X, y))
         models["skglm"].fit(X[:500], y[:500])  # compiles
         seconds, fits = race(5, 4, **{k: partial(m.fit, X, y) for k, m in models.items()})
         values = {
