@@ -49,11 +49,12 @@ class Penalty:
         """Return the nearest feasible point."""
         return self.shrink(x, 0.0)
 
-    def shrink(self, x: Array, step: float) -> Array:
+    def shrink(self, x: Array, step: Array | float) -> Array:
         """Apply the Euclidean proximal map of all but the L2 term.
 
         The Katyusha loop applies the L2 term itself, as part of the strong convexity
-        that it moves into each proximal step.
+        that it moves into each proximal step. Without a budget, each coordinate may have
+        its own ``step``.
         """
 
         def shifted(multiplier: float) -> Array:

@@ -1,12 +1,21 @@
 """A check of a user's derivatives."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.composition.levels import Level, mean_jacobian
+
+_DIRECTIONS = 4  # too many for a wrong gradient to pass by chance
+_LENGTHS = 10.0 ** -np.array([5, 6, 7, 8, 9, 10, 11, 12, 4, 3, 2])  # likeliest first
+_FLOORS = 1.0, 1e-4, 1e-8, 0.0  # of a variable's size, as shares of the mean size
+_AGREED = 1e-8  # far enough below any fault to try no more steps
+_CONCLUSIVE = 100  # an error is a fault if two lengths agree with each other so much better
+_MAX_STRETCH = 1e6  # a slope that is smaller still beside the others may be rounding
 
 
 def check_gradient(levels: Sequence[Level], x: Any, *, random_state: Any = 0) -> Array:
@@ -31,21 +40,78 @@ def check_gradient(levels: Sequence[Level], x: Any, *, random_state: Any = 0) ->
     for level in levels:
         everything = np.arange(level.size)
         output = np.asarray(level.value(point, everything), dtype=float)
-        pairs: list[tuple[Any, Any]] = []
+        found = []
         for batch in (everything, rng.integers(level.size, size=min(level.size - 1, 5) or 1)):
             cotangent = rng.standard_normal(output.shape)[()]
             product = np.asarray(level.vjp(point, batch, cotangent))
-            steps = 1e-5 * (np.abs(point) + (np.abs(point).mean() or 1))
-            steps = steps * rng.standard_normal((4, len(point)))
-            changes = [level.value(point + s, batch) - level.value(point - s, batch) for s in steps]
-            pairs.append((np.dot(changes, cotangent), 2 * steps @ product))
+            along = partial(_projected_value, level, batch, cotangent)
+            found.append(_gradient_error(along, point, product, rng))
             jacobian = mean_jacobian(level, point, batch, output)
-            pairs.append((jacobian.T @ np.atleast_1d(cotangent), product))
+            found.append(_relative_error(jacobian.T @ np.atleast_1d(cotangent), product))
         singles = [level.value(point, batch[k : k + 1]) for k in range(len(batch))]
-        pairs.append((level.value(point, batch), np.mean(singles, axis=0)))
-        errors.append(np.max([_relative_error(*pair) for pair in pairs]))
+        found.append(_relative_error(level.value(point, batch), np.mean(singles, axis=0)))
+        errors.append(np.max(found))
         point = output
     return np.array(errors)
+
+
+def _projected_value(level: Level, batch: Indices, cotangent: Any, point: Array) -> float:
+    return float(np.dot(level.value(point, batch), cotangent))
+
+
+def _gradient_error(
+    function: Callable[[Array], float], point: Array, gradient: Array, rng: np.random.Generator
+) -> float:
+    """Compare a gradient with differences, in steps that suit the size of each variable.
+
+    A small variable may be near the edge of the domain, where it needs a step to match, or near
+    zero by chance, where such a step would hide its slope. So long steps are tried first.
+    """
+    directions = rng.standard_normal((_DIRECTIONS, len(point)))
+    magnitudes = np.abs(point)
+    least = math.nan
+    for floor in [*((magnitudes.mean() or 1.0) * share for share in _FLOORS), 1.0]:
+        sizes = magnitudes + floor
+        error, fault = _slope_error(function, point, sizes * directions, gradient)
+        least = error if fault else np.fmin(least, error)
+        if fault or least < _AGREED:
+            break
+
+    # A small slope hides among large ones, unless every variable changes the value alike.
+    effects = np.abs(gradient) * sizes
+    if effects.any():
+        typical = np.median(effects[effects > 0])
+        sizes = sizes * typical / np.maximum(effects, typical / _MAX_STRETCH)
+        error, fault = _slope_error(function, point, sizes * directions, gradient)
+        if fault:
+            return max(error, least)
+    return least
+
+
+def _slope_error(
+    function: Callable[[Array], float], point: Array, directions: Array, gradient: Array
+) -> tuple[float, bool]:
+    """Return the least error of central differences, and whether the gradient is to blame.
+
+    No one length suits all functions. Truncation or rounding spoils the wrong ones, but neither
+    brings a wrong gradient into agreement along several random directions at once.
+    """
+    least, scatter, last = math.nan, math.nan, None
+    for length in _LENGTHS:
+        ahead, behind = point + length * directions, point - length * directions
+        with np.errstate(all="ignore"):  # a long step may leave the domain
+            pairs = zip(ahead, behind, strict=True)
+            slopes = np.array([function(a) - function(b) for a, b in pairs]) / length
+            if (ahead != behind).any():
+                least = np.fmin(
+                    least, _relative_error(slopes, (ahead - behind) @ gradient / length)
+                )
+            if last is not None and slopes.any():
+                scatter = np.fmin(scatter, _relative_error(slopes, last))
+        last = slopes
+        if least < _AGREED:
+            return least, False
+    return least, bool(least > _CONCLUSIVE * scatter)
 
 
 def _relative_error(first: Array, second: Array) -> float:

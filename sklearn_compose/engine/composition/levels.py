@@ -31,8 +31,9 @@ class Level:
         ``u``. ``c`` has the shape of the value.
     jacobian : callable, default=None
         ``jacobian(u, batch)`` is the mean Jacobian, as an array, a sparse matrix or a
-        ``LinearOperator``. A snapshot keeps one for each level, and without this builds
-        it from one ``vjp`` for each output. Give it where the outputs are many.
+        ``LinearOperator``. The paper's schedules keep one for each level, and without this
+        build it from one ``vjp`` for each output: give it where the outputs are many. The
+        automatic schedule needs none.
     jacobian_bound, smoothness : float, default=None
         Bounds on the norm of each Jacobian (the paper's ``B``) and on its Lipschitz
         constant (``L``). Only ``schedule="theorem"`` needs them.
@@ -66,8 +67,8 @@ class Snapshot:
     jacobians: list[Any]
 
 
-class Composition:
-    """The paper's multi-level problem, with levels from the innermost to the outermost.
+class Sums:
+    """The levels, from the innermost to the outermost, and the batches that are drawn from them.
 
     An estimate has a batch for the value of each level but the last, and then one for the
     Jacobian of each level. For two levels these are the paper's ``A``, ``B`` and ``C``:
@@ -81,17 +82,37 @@ class Composition:
         self._full = {size: np.arange(size) for size in self.sum_sizes}
         self._first_size: float | None = None
 
-    def snapshot(self, x: Array) -> Snapshot:
-        inputs, jacobians = [x], []
+    def draw(self, batch_sizes: Sequence[int]) -> list[Indices]:
+        """Draw each batch uniformly with replacement, or take its full sum."""
+        return [
+            self._full[total] if size >= total else self._rng.integers(total, size=size)
+            for size, total in zip(batch_sizes, self.sum_sizes, strict=True)
+        ]
+
+    def _forward(self, x: Array) -> tuple[list[Array], float]:
+        """Return each level's input and the last one's value, on full sums."""
+        inputs = [x]
         for depth, level in enumerate(self.levels):
-            point, batch = inputs[-1], self._full[level.size]
-            inputs.append(output := np.asarray(level.value(point, batch), dtype=float))
+            output = np.array(level.value(inputs[-1], self._full[level.size]), dtype=float)
             if output.ndim != (depth < len(self.levels) - 1):
                 raise ValueError(
                     f"The value of level {depth} has shape {output.shape}. It must be the mean "
                     "over the batch: a vector, or a number for the last level."
                 )
-            jacobians.append(mean_jacobian(level, point, batch, output))
+            inputs.append(output)
+        return inputs[:-1], float(inputs[-1])
+
+
+class Composition(Sums):
+    """The paper's multi-level problem, with the paper's estimate of the gradient."""
+
+    def snapshot(self, x: Array) -> Snapshot:
+        (inputs, value), jacobians = self._forward(x), []
+        outputs = [*inputs[1:], np.array(value)]
+        for depth, (level, point, output) in enumerate(
+            zip(self.levels, inputs, outputs, strict=True)
+        ):
+            jacobians.append(mean_jacobian(level, point, self._full[level.size], output))
             if jacobians[-1].shape != (output.size, point.size):
                 raise ValueError(
                     f"The Jacobian of level {depth} has shape {jacobians[-1].shape}, not "
@@ -99,7 +120,7 @@ class Composition:
                 )
         self.oracle_calls += sum(self.sum_sizes)
 
-        value, gradient = float(inputs.pop()), np.ones(1)
+        gradient = np.ones(1)
         for jacobian in reversed(jacobians):
             gradient = jacobian.T @ gradient
         # A minimum of zero has no size for a gap to be relative to, so the scale has a floor.
@@ -112,13 +133,6 @@ class Composition:
     ) -> Iterator[GradientEstimate]:
         for _ in range(count):
             yield partial(self.estimate, snapshot, self.draw(batch_sizes))
-
-    def draw(self, batch_sizes: Sequence[int]) -> list[Indices]:
-        """Draw each batch uniformly with replacement, or take its full sum."""
-        return [
-            self._full[total] if size >= total else self._rng.integers(total, size=size)
-            for size, total in zip(batch_sizes, self.sum_sizes, strict=True)
-        ]
 
     def estimate(self, snapshot: Snapshot, batches: Sequence[Indices], x: Array) -> Array:
         """Return the paper's multi-level estimate, by products with transposes alone."""

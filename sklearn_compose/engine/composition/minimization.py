@@ -11,6 +11,7 @@ from sklearn_compose._arguments import check_choice, check_count, check_number
 from sklearn_compose._bounds import read_bounds
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import driver
+from sklearn_compose.engine.composition.adjoint import AdjointComposition
 from sklearn_compose.engine.composition.levels import Composition, Level
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
@@ -69,12 +70,15 @@ def minimize(
         Whether the outermost sum is full (I) or sampled (II, the paper's GoCK). With the
         paper's schedules, "auto" samples it only if it is ten times the inner batches.
     schedule : {"auto", "theorem", "experiment"}, default="auto"
-        "auto" estimates all that it needs, and never accepts a worse snapshot. The others
-        are the paper's literal method, with the constants of its theorems or of its
+        "auto" estimates all that it needs, steps in a metric that it learns from gradients,
+        so that the variables may have any scales, and never accepts a worse snapshot. The
+        others are the paper's literal method, with the constants of its theorems or of its
         experiments.
     lipschitz, strong_convexity : float, default=None
         ``L`` of the composition, and ``mu`` of the whole objective, for the paper's
-        schedules. ``mu`` defaults to the least of ``l2``. NoCK ignores it.
+        schedules. The theorems' ``L`` bounds the smoothness of each component, not only
+        that of their mean, which can be far smaller. ``mu`` defaults to the least of
+        ``l2``. NoCK ignores it.
     batch_sizes : sequence of int, or callable, default=None
         Replaces the batch sizes of the paper's schedules: those for the values of all
         levels but the last, then those for the Jacobians of all. For two levels that is
@@ -126,10 +130,12 @@ def minimize(
     if start.ndim != 1 or not start.size or not np.isfinite(start).all():
         raise ValueError(f"x0 must be a vector of finite numbers; got shape {start.shape}.")
     penalty = _penalty(l1, l2, bounds, len(start))
-    problem = Composition(levels, np.random.default_rng(random_state))
+    rng = np.random.default_rng(random_state)
 
+    problem: Composition | AdjointComposition
     planner: Planner
     if schedule != "auto":
+        problem = Composition(levels, rng)
         check_number("lipschitz", lipschitz, ends="()")
         mu = float(np.min(penalty.l2)) if strong_convexity is None else strong_convexity
         check_number("strong_convexity", mu, ends="()" if method == "sock" else "[)")
@@ -147,6 +153,7 @@ def minimize(
             nock if use_nock else None,
         )
     elif lipschitz is None and strong_convexity is None and batch_sizes is None:
+        problem = AdjointComposition(levels, rng)
         planner = GradientPlanner(problem, method, option)
     else:
         raise ValueError(
@@ -161,10 +168,11 @@ def minimize(
     except FloatingPointError as error:
         raise ValueError(str(error)) from None
     if result.status not in (Status.CONVERGED, Status.STOPPED):
+        scales = "" if schedule == "auto" else " put the variables on one scale,"
         warnings.warn(
             f"minimize did not converge: {result.status.value}. The optimality residual is "
-            f"{result.optimality:.1e}. Check the derivatives with check_gradient, put the "
-            "variables on one scale, or raise max_iter.",
+            f"{result.optimality:.1e}. Check the derivatives with check_gradient,{scales} "
+            "or raise max_iter.",
             RuntimeWarning,
             stacklevel=2,
         )

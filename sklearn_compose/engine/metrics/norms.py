@@ -64,6 +64,21 @@ class Metric(ABC):
         return solve
 
 
+class DiagonalMetric(Metric):
+    """A scale for each variable."""
+
+    def __init__(self, diagonal: Array) -> None:
+        super().__init__()
+        self.diagonal = diagonal
+
+    def matvec(self, vector: Array) -> Array:
+        return self.diagonal * vector
+
+    def _factor(self, free: Indices) -> LinearMap:
+        diagonal = self.diagonal[free]
+        return lambda rhs: rhs / diagonal
+
+
 class EuclideanMetric(Metric):
     """The identity, as in the paper."""
 
@@ -79,11 +94,14 @@ class EuclideanMetric(Metric):
 
 
 class DenseMetric(Metric):
-    """A Hessian model and the ridge, held as an array."""
+    """A Hessian model, or a semidefinite array, and the ridge, held as an array."""
 
-    def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
+    def __init__(self, hessian: Hessian | Array, ridge: Array | float) -> None:
         super().__init__()
-        positive, negative = hessian.parts()
+        if isinstance(hessian, np.ndarray):
+            positive, negative = hessian, np.zeros_like(hessian)
+        else:
+            positive, negative = hessian.parts()
         jitter = _jitter(positive.diagonal() + negative.diagonal(), ridge)
         everything = np.arange(len(jitter))
         for relief, boost in _REPAIRS:
@@ -115,8 +133,13 @@ class DenseMetric(Metric):
         new = copy.copy(self)
         added, removed = change / np.sqrt(move @ change), image / np.sqrt(modelled)
         new._matrix = self._matrix + np.outer(added, added) - np.outer(removed, removed)
+        new.diagonal = np.maximum(self.diagonal, new._matrix.diagonal())
         new._solvers = {}
         return new
+
+    @property
+    def matrix(self) -> Array:
+        return self._matrix
 
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector

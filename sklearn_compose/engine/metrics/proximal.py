@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose.engine.metrics.norms import EuclideanMetric, Metric
+from sklearn_compose.engine.metrics.norms import DiagonalMetric, EuclideanMetric, Metric
 from sklearn_compose.engine.penalty import Penalty
 
 _FIRST_RELEASE = 16
@@ -26,6 +26,9 @@ def proximal_step(
     """
     if isinstance(metric, EuclideanMetric):
         return penalty.shrink(centre - step * gradient, step)
+    if isinstance(metric, DiagonalMetric) and penalty.budget is None:
+        steps = step / metric.diagonal
+        return penalty.shrink(centre - steps * gradient, steps)
     if not penalty.has_kinks and penalty.budget is None:
         return centre - step * metric.solver(np.arange(len(centre)))(gradient)
     try:

@@ -89,12 +89,12 @@ class SecantConvexity:
     value: float = math.inf
     _previous: Point | None = None
 
-    def update(self, point: Point) -> None:
+    def update(self, point: Point, metric: Metric) -> None:
         previous, self._previous = self._previous, point
         if previous is None or previous.objective - point.objective <= 100 * point.rounding:
             return
         move = point.x - previous.x
-        curvature = float(move @ (point.gradient - previous.gradient) / (move @ move))
+        curvature = float(move @ (point.gradient - previous.gradient) / metric.squared_norm(move))
         if curvature > 0:
             # A move is never purely along the slowest direction, and one says little.
             self.value = min(0.4 * curvature, 4 * self.value or math.inf)

@@ -98,7 +98,7 @@ class PaperPlanner:
         )
         metric = EuclideanMetric(len(point.x))
         # NoCK is told no mu, and a stopping rule by its pull's would be far too strict.
-        self._measured.update(point)
+        self._measured.update(point, metric)
         measured = self._measured.value if pull and self._measured.value < math.inf else 0.0
         return Plan(
             metric=metric,
