@@ -87,7 +87,8 @@ def minimize(
     pull : float, default=1.0
         NoCK's first ``mu``, for the paper's schedules.
     tol : float, default=1e-8
-        The estimate of the relative gap at which to stop.
+        The estimate of the relative gap at which to stop. The automatic schedule measures
+        the curvature afresh before it believes that estimate.
     max_iter : int, default=1000
         The most epochs to run.
     callback : callable, default=None

@@ -1,91 +1,98 @@
 """The automatic schedule for a user's composition, whose Hessian is not at hand."""
 
 import math
-from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.composition.adjoint import AdjointComposition, AdjointSnapshot
-from sklearn_compose.engine.metrics.norms import DenseMetric, Metric
+from sklearn_compose.engine.composition.learned_metric import (
+    CONFIRMED,
+    GATHER,
+    PROBE_BATCH,
+    LearnedMetric,
+)
+from sklearn_compose.engine.metrics.norms import DenseMetric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Gap, Plan, gap_estimate
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.problem import GradientEstimate
 from sklearn_compose.engine.schedule import Schedule, nesterov_schedule
 from sklearn_compose.engine.schedules.curvature import SecantConvexity, estimate_curvature
-from sklearn_compose.engine.schedules.probing import Measurement, Probe
+from sklearn_compose.engine.schedules.probing import NULL_SHARE, Probe
 
-# When a Hessian is measured, and on how many terms.
-_SMALL_ORDER = 60  # up to this, it takes no more differences than the scales and L would
-_MAX_ORDER = 2000  # its eigenvalues take seconds
-_FIRST_PASSES = 20  # what it may cost at the start; a dearer one waits until as much is spent
-_TERMS_PER_VARIABLE = 25  # a condition number near 2
-_HESSIAN_PASSES = 0.15  # more terms than that are taken while they cost so little
-_GATHER = 2  # the cost of a drawn term, over that of one in a full sum
-_PROBE_BATCH = 500  # fewer terms cost less than the Python around them
-_SCALES_BATCH = 100  # for a scale, which need only be right to a factor of 2
-_SCALES_SHARE = 0.1  # of the oracle calls, at most, go to measuring the scales again
-_SLOW = 0.1  # an epoch that leaves this share of the gap calls for a new metric
-
-# What the stopping rule takes mu to be, in the metric.
-_CONFIRMED = 0.2  # where a second Hessian finds no direction flatter than this
-_BLIND = 1e-8  # with scales alone, which say nothing of the flattest direction
-_MAX_CHECKS = 12  # enough for the sample to become any full sum, and resolve any curvature
-_BIAS_BATCH, _BIAS_DRAWS = 8, 16  # a bias that stands out, to within a factor of 3
-_BEARABLE_BIAS = 0.04  # of the metric: noise is then unlikely to reach _CONFIRMED
+_BLIND = 1e-8  # the share of the metric that the stopping rule assumes of unmeasured curvature
+_MAX_CHECKS = 12  # enough for the sample to become any full sum, and to resolve any curvature
+_NULL_ROUNDING = 1e-17  # of the objective: the decrease that rounding promises in a null space
+_OUT_OF_SIGHT = 1e-18  # of the objective: the driver gives up on smaller gains as idle
 _ULPS = 1e-15  # a move of x by this share of itself is rounding
 
 _RECKLESS = 100.0  # a step that promises so many times the objective's size is damped
 _EASING = 10.0  # each good step divides the damping by this
+_NO_SHARE = 1e-3  # what a step that failed altogether is shortened to
 
 _MAX_EPOCH_LENGTH = 2000
-_LONG_SUMS = 20_000  # with fewer terms in a snapshot, quasi-Newton steps beat sampled ones
+_LONG_SUMS = 300_000  # with fewer terms in a snapshot, quasi-Newton steps beat sampled ones
 _NOISE_BATCH, _NOISE_DRAWS = 64, 3  # enough for the noise to within a factor of 2
-# These were tuned on the paper's problem, where the optimum is flat in each of them.
-_EPOCH_FOLDS = 4.5  # an epoch is long enough to divide the error by exp of this
-_BATCH_FACTOR = 0.85
-_LEAST_DRAWS = 0.35  # of a snapshot's terms: fewer in an epoch would save little beside it
 _LEAST_BATCH = 50  # the errors of two batches multiply, which matters below this
+# These were tuned on the paper's problem, where the optimum is flat in each of them.
+_BATCH_FACTOR = 0.85
 _TAIL = 5.0  # the last iterate weighs exp of this times the first
 
 
+class _Pace(NamedTuple):
+    """What is asked of an epoch."""
+
+    #: It is long enough to divide the error by exp of this.
+    folds: float
+    #: It draws at least this share of a snapshot's terms, since fewer would save little.
+    draws: float
+    #: It was slow if it left this share of the gap.
+    slow: float
+
+
+# Tuned on the paper's problem and on those of the benchmarks, in that order.
+_WITH_SCALES, _WITH_HESSIAN = _Pace(4.5, 0.35, 0.5), _Pace(3.0, 0.12, 0.1)
+
+
+class _Epoch(NamedTuple):
+    """Where an epoch started, its plan, and the decrease that a step from there promised."""
+
+    start: Point
+    plan: Plan
+    promised: float
+
+
 class GradientPlanner:
-    """Learns a metric from gradients, and plans from ``L``, ``mu`` and the noise in it.
+    """Plans from ``L``, ``mu`` and each batch's noise, in a metric learned from gradients.
 
-    The metric is a Hessian on a batch, corrected by the snapshots' secants. Where that is dear
-    it is a diagonal, until the run has cost as much as the Hessian would.
-
-    Three dials answer trouble. *Caution* shortens an epoch's steps and lengthens its batches.
-    *Damping* shortens a quasi-Newton step. *Effort* multiplies the Hessian's sample.
+    In a Hessian's metric an epoch is one quasi-Newton step, unless the sums are long enough for
+    sampled steps to pay. Two dials answer a retreat. *Caution* shortens an epoch's steps and
+    lengthens its batches, and *damping* shortens a quasi-Newton step.
     """
+
+    _learned: LearnedMetric
 
     def __init__(self, problem: AdjointComposition, method: str, option: str) -> None:
         self._problem, self._method, self._option = problem, method, option
         self._totals = np.array(problem.sum_sizes)
         self._nock: Nock | None = None
-        self._caution, self._damping, self._effort = 1.0, 0.0, 1.0
-        self._metric: Metric | None = None
-        self._scales_batch, self._rescale_at = _SCALES_BATCH, 0.0
-        self._flat = False
-        self._measured_at = 0  # oracle calls
+        self._caution, self._damping, self._share = 1.0, 0.0, 1.0
         self._lipschitz, self._mu = 1.0, SecantConvexity()
-        self._deviations: Array | None = None
-        self._last: tuple[Point, Plan, float] | None = None
-        self._share = 1.0
+        self._deviations: Array | None = None  # None until measured in the present metric
+        self._last: _Epoch | None = None
 
     def plan(self, point: Point, tol: float) -> Plan:
         gap = self._learn(point)
         optimality = self._optimality(point, gap)
-        if optimality <= tol:
+        at_vertex = gap.decrease == 0 and point.penalty.at_kink(point.x).all()  # in any metric
+        if optimality <= tol and not at_vertex:
             gap, optimality = self._confirm(point, tol)
-        metric = cast(Metric, self._metric)
-        dense = isinstance(metric, DenseMetric)
+        learned = self._learned
 
         if self._method == "auto":
-            flat = self._flat if dense else self._mu.value <= _BLIND * self._lipschitz
+            flat = learned.flat if learned.dense else self._mu.value <= _BLIND * self._lipschitz
             self._method = "nock" if flat else "sock"
         if self._method == "nock" and self._nock is None:
             self._nock = Nock(self._lipschitz / 100, 0.25, stage_length=1, moving_anchor=True)
@@ -93,170 +100,134 @@ class GradientPlanner:
         extra = pull.strength if pull else 0.0
 
         damped = self._damped(point, gap)
-        schedule = None if damped else self._accelerated(point, gap, extra)
-        constants = (self._lipschitz, self._mu.value) if schedule else (1.0, 1.0)
+        schedule = None if damped else self._accelerated(point, extra)
+        constants = (self._lipschitz, self._mu.value) if schedule else (1.0, 1.0 - learned.flat)
         if schedule is None:
-            schedule = nesterov_schedule(1 + extra, 1 + extra, 1, self._sizes(self._totals), 0, 1)
-        step = gap.target if dense and not damped else None
-        plan = Plan(damped or metric, schedule, *constants, optimality, pull, step)
-        self._last = point, plan, gap.decrease
+            schedule = nesterov_schedule(1 + extra, 1 + extra, 1, self._totals.tolist(), 0.0, 1.0)
+        step = gap.target if learned.dense and not damped else None
+        plan = Plan(damped or learned.metric, schedule, *constants, optimality, pull, step)
+        self._last = _Epoch(point, plan, gap.decrease)
         return plan
 
     def observe(self, share: float) -> None:
-        assert self._last is not None
         if self._nock:
             self._nock.count_epoch()
         self._share = share
-        if share < 1 and self._last[1].schedule.epoch_length > 1:
-            self._caution *= 2
-        elif share == 1:
+        if share == 1:
             self._caution = max(self._caution / 1.5, 1.0)
+        elif self._last and self._last.plan.schedule.epoch_length > 1:
+            self._caution *= 2
+
+    @property
+    def _pace(self) -> _Pace:
+        return _WITH_HESSIAN if self._learned.dense else _WITH_SCALES
 
     def _learn(self, point: Point) -> Gap:
         """Bring the metric up to date, and return the step in it."""
-        if self._last is None or self._metric is None:
-            order, passes = len(point.x), self._price(point) / self._totals.sum()
-            cheap = order <= _SMALL_ORDER or (order <= _MAX_ORDER and passes <= _FIRST_PASSES)
-            self._measure(point, dense=cheap)
+        if self._last is None:
+            self._learned = LearnedMetric(self._problem, point)
+            self._mu.update(point, self._learned.metric)
             return self._gap(point)
 
-        previous, _, promised = self._last
-        dense = isinstance(self._metric, DenseMetric)
-        if isinstance(self._metric, DenseMetric):
-            if previous.objective - point.objective > point.rounding:
-                change = point.gradient - previous.gradient
-                self._metric = self._metric.corrected(point.x - previous.x, change)
-        else:
-            self._mu.update(point, self._metric)
+        learned = self._learned
+        learned.correct(self._last.start, point)
+        if not learned.dense:
+            self._mu.update(point, learned.metric)
         gap = self._gap(point)
-        slow = self._share < 1 or not gap.decrease < (_SLOW if dense else 0.5) * promised
-        spent = self._problem.oracle_calls - self._measured_at
-        if len(point.x) <= _MAX_ORDER and spent >= self._price(point) * (_SLOW * 3 if dense else 1):
-            if dense and not slow:
-                return gap
-            self._measure(point, dense=True)
-            self._effort *= 1.5
-        elif slow and not dense:
-            if self._problem.oracle_calls >= self._rescale_at:
-                self._measure(point, dense=False)
-            else:
-                self._measure_curvature(point)
-        else:
-            return gap
-        return self._gap(point)
-
-    def _measure(self, point: Point, dense: bool) -> None:
-        probe = Probe(point, self._metric)
-        if dense:
-            self._adopt(probe.hessian(self._estimate(point, self._sample(point), shared=True)))
-            return
-        calls = self._problem.oracle_calls
-        while True:
-            size = self._scales_batch
-            self._metric, seen = probe.scales(partial(self._estimate, point, size))
-            if seen or size >= self._totals.max():
-                break
-            self._scales_batch *= 8
-        self._rescale_at = calls + (self._problem.oracle_calls - calls) / _SCALES_SHARE
-        self._mu.update(point, self._metric)
-        self._measure_curvature(point)
-
-    def _adopt(self, found: Measurement) -> None:
-        self._metric, self._flat, self._deviations = found.metric, found.flat, None
-        self._measured_at = self._problem.oracle_calls
+        slow = self._share < 1 or not gap.decrease < self._pace.slow * self._last.promised
+        if learned.renew(point, slow) or (slow and not learned.dense):
+            self._deviations = None
+            return self._gap(point)
+        return gap
 
     def _gap(self, point: Point) -> Gap:
-        assert self._metric is not None
-        lipschitz = 1.0 if isinstance(self._metric, DenseMetric) else self._lipschitz
-        return gap_estimate(point, self._metric, lipschitz, lipschitz)
+        """Return the step of ``1 / L``, and the gap if ``mu`` were as large as ``L``."""
+        if self._learned.dense:
+            return gap_estimate(point, self._learned.metric, 1.0, 1.0)
+        if self._deviations is None:
+            self._measure_curvature(point)
+        return gap_estimate(point, self._learned.metric, self._lipschitz, self._lipschitz)
 
     def _optimality(self, point: Point, gap: Gap) -> float:
-        """Return the relative gap, were the metric as good as the stopping rule demands."""
-        assert self._metric is not None
-        diagonal = self._metric.diagonal
-        if gap.decrease <= _ULPS**2 * float(diagonal @ point.x**2):
+        """Return the relative gap, for the least ``mu`` that the metric leaves possible."""
+        diagonal = self._learned.metric.diagonal
+        if gap.decrease <= _ULPS**2 * float(diagonal @ point.x**2) < math.inf:
             return 0.0
-        if isinstance(self._metric, DenseMetric):
-            return gap.relative / _CONFIRMED
+        if self._learned.dense:
+            # The part of the decrease that rests on no measured curvature may be far too small.
+            unproven = NULL_SHARE * float(diagonal @ (gap.target - point.x) ** 2)
+            if self._learned.singular and unproven > _NULL_ROUNDING * point.scale > 0:
+                return gap.relative / CONFIRMED + unproven / (_BLIND * point.scale)
+            return gap.relative / CONFIRMED
         proven = float(np.min(point.penalty.l2 / diagonal))
-        assumed = min(_BLIND * self._lipschitz, self._mu.value or math.inf)
+        blind = _BLIND if gap.relative > _OUT_OF_SIGHT else 1.0
+        assumed = min(blind * self._lipschitz, self._mu.value or math.inf)
         return gap.relative * max(self._lipschitz / max(proven, assumed), 1.0)
 
     def _confirm(self, point: Point, tol: float) -> tuple[Gap, float]:
         """Measure again at a point that looks optimal, lest the metric hide a flat direction."""
-        if not isinstance(self._metric, DenseMetric):
-            self._measure(point, dense=False)
-            gap = self._gap(point)
-            return gap, self._optimality(point, gap)
-
         for _ in range(_MAX_CHECKS):
-            size = self._decisive_sample(point)
-            exact = _GATHER * size >= self._totals.max()
-            # One batch for a level's value and its Jacobian would pass noise off as curvature.
-            found = Probe(point, self._metric, tol).hessian(self._estimate(point, size))
-            agrees = _least_curvature(found.relative(), exact) >= _CONFIRMED
-            if not agrees:
-                self._adopt(found)
-                self._effort *= 3
+            earlier = self._learned.metric
+            trusted = self._learned.confirm(point, tol)
+            if self._learned.metric is not earlier:
+                self._deviations = None
             gap = self._gap(point)
             optimality = self._optimality(point, gap)
-            if agrees or (exact and found.clear) or optimality > tol:
+            if trusted or optimality > tol:
                 return gap, optimality
         return gap, math.inf
 
     def _damped(self, point: Point, gap: Gap) -> DenseMetric | None:
-        """Return the metric with a ridge (Levenberg), if its steps have been too long."""
-        metric = self._metric
-        if not isinstance(metric, DenseMetric):
-            return None
+        """Return the Hessian with a ridge (Levenberg), if its steps are too long to trust."""
+        metric, last, share = self._learned.metric, self._last, self._share
         reckless = point.scale > 0 and not gap.decrease < _RECKLESS * point.scale
-        if not (reckless or self._damping or self._share < 1):
+        if not isinstance(metric, DenseMetric) or not (reckless or self._damping or share < 1):
             return None
+        # With this curvature, a variable's slope would gain about the objective's size.
         guess = point.gradient**2 / (point.scale or math.inf)
         ridge, step = metric.diagonal + guess, gap.target - point.x
         self._damping /= _EASING
-        if self._last and self._share < 1 and self._last[1].schedule.epoch_length == 1:
+        if last and share < 1 and last.plan.schedule.epoch_length == 1:
             # Enough that the last step would have been as short as the share that was taken.
-            previous, plan, _ = self._last
-            move = point.x - previous.x if self._share else step
-            if 0 < (norm := float(ridge @ move**2)) < math.inf:
-                self._damping = plan.metric.squared_norm(move) / norm / (self._share or 1e-3)
+            move = point.x - last.start.x if share else step
+            if 0 < (norm := float(ridge @ move**2) * (share or _NO_SHARE)) < math.inf:
+                self._damping = last.plan.metric.squared_norm(move) / norm
         elif self._damping * (ridge @ step**2) < metric.squared_norm(step) / _EASING:
             self._damping = 0.0
         if not (reckless or self._damping):
             return None
-        ridge = self._damping * ridge + reckless * guess / _RECKLESS
-        return DenseMetric(metric.matrix, ridge)
+        return DenseMetric(metric.matrix, self._damping * ridge + reckless * guess / _RECKLESS)
 
-    def _accelerated(self, point: Point, gap: Gap, extra: float) -> Schedule | None:
+    def _accelerated(self, point: Point, extra: float) -> Schedule | None:
         """Return an epoch of many steps, unless a single quasi-Newton step is the better buy."""
-        optional = isinstance(self._metric, DenseMetric) and self._option != "II"
+        optional = self._learned.dense and self._option != "II"
         sampled = self._totals[:-1] if self._option == "I" else self._totals
-        if optional and (sampled.sum() < _LONG_SUMS or gap.decrease == 0):
+        if optional and sampled.sum() < _LONG_SUMS:
             return None
         if self._deviations is None:
             self._measure_curvature(point)
         lipschitz = self._caution * self._lipschitz + extra
         mu = min(max(self._mu.value + extra, 1e-12 * lipschitz), lipschitz)
-        length = min(math.ceil(_EPOCH_FOLDS * math.sqrt(lipschitz / mu)), _MAX_EPOCH_LENGTH)
-        sizes = self._batch_sizes(lipschitz, mu, length)
-        if optional and _GATHER * length * sum(sizes) > self._totals.sum():
+        length = min(math.ceil(self._pace.folds * math.sqrt(lipschitz / mu)), _MAX_EPOCH_LENGTH)
+        sizes = self._batch_sizes(lipschitz, mu, self._pace.draws * self._totals.sum() / length)
+        if optional and GATHER * length * sum(sizes) > self._totals.sum():
             return None
+        if not self._learned.dense:  # no epoch costs more than the Hessian that would replace it
+            length = math.ceil(min(length, self._learned.price / sum(sizes)))
         return nesterov_schedule(lipschitz, mu, length, sizes, 0.0, 1 + _TAIL / length)
 
     def _measure_curvature(self, point: Point) -> None:
         """Take ``L`` and a first ``mu`` from Lanczos steps, and each batch's noise."""
-        metric = cast(Metric, self._metric)
-        dense, small = isinstance(metric, DenseMetric), self._totals.max() <= _PROBE_BATCH
-        size = self._sample(point) if dense else max(self._scales_batch, _PROBE_BATCH)
-        estimate = self._estimate(point, size)
-        probe, smooth = Probe(point, metric), Penalty(l2=point.penalty.l2)
-        steps = 3 if dense else 40 if small else 5
-        found = estimate_curvature(estimate, point.snapshot, smooth, metric, steps, probe.radius)
-        self._lipschitz = 1.1 * max(found.largest, -found.smallest)
-        if dense:
+        learned, small = self._learned, self._totals.max() <= PROBE_BATCH
+        probe, smooth = Probe(point, learned.metric), Penalty(l2=point.penalty.l2)
+        estimate, steps = learned.fresh_estimate(point), 3 if learned.dense else 40 if small else 5
+        found = estimate_curvature(
+            estimate, point.snapshot, smooth, learned.metric, steps, probe.radius
+        )
+        self._lipschitz = 1.1 * max(found.largest, -found.smallest) or 1.0
+        if learned.dense:
             self._lipschitz = max(self._lipschitz, 1.0)
-            self._mu = SecantConvexity(min(max(found.smallest, _CONFIRMED), 1.0))
+            self._mu.value = min(max(found.smallest, CONFIRMED), 1.0)
         else:  # batches blur mu, so it is left to the snapshots' exact gradients
             first = max(found.smallest, 0.0) if small else self._lipschitz / 50
             self._mu.value = min(self._mu.value, first)
@@ -264,11 +235,11 @@ class GradientPlanner:
 
     def _noise(self, point: Point, step: Array) -> Array:
         """Return the deviation that one draw of each batch adds, per root of curvature."""
-        problem, metric = self._problem, cast(Metric, self._metric)
+        problem, metric = self._problem, self._learned.metric
         snapshot, variances = cast(AdjointSnapshot, point.snapshot), np.zeros(len(self._totals))
         solve = metric.solver(np.arange(len(step)))
-        shared = problem.draw([_PROBE_BATCH] * len(variances))
-        for slot in np.flatnonzero(self._totals > _PROBE_BATCH):
+        shared = problem.draw([PROBE_BATCH] * len(variances))
+        for slot in np.flatnonzero(self._totals > PROBE_BATCH):
             draws = []
             for _ in range(_NOISE_DRAWS):
                 batches = list(shared)
@@ -277,61 +248,17 @@ class GradientPlanner:
             errors = draws - np.mean(draws, axis=0)
             variances[slot] = _NOISE_BATCH * sum(e @ solve(e) for e in errors) / (_NOISE_DRAWS - 1)
         curvature = metric.squared_norm(step)
-        if not isinstance(metric, DenseMetric):
+        if not self._learned.dense:
             change = problem.anchored(snapshot, shared)(point.x + step) - snapshot.gradient
-            seen = abs(step @ (change + point.penalty.l2 * step))
-            curvature = max(seen, _BLIND * curvature)
+            curvature = max(abs(step @ (change + point.penalty.l2 * step)), _BLIND * curvature)
         return np.nan_to_num(np.sqrt(variances / curvature), posinf=0.0)
 
-    def _batch_sizes(self, lipschitz: float, mu: float, length: int) -> list[int]:
+    def _batch_sizes(self, lipschitz: float, mu: float, least: float) -> list[int]:
         """Share out the draws so that their noise is what acceleration can bear."""
         totals, deviations = self._totals, cast(Array, self._deviations)
         bearable = _BATCH_FACTOR * self._caution * deviations.sum() ** 2 / math.sqrt(lipschitz * mu)
-        draws = max(bearable, _LEAST_DRAWS * totals.sum() / length)
-        sizes = np.ceil(draws * deviations / (deviations.sum() or 1.0)).clip(_LEAST_BATCH, totals)
-        return self._sizes(np.where(totals > _PROBE_BATCH, sizes, totals))
-
-    def _sizes(self, sizes: Array) -> list[int]:
-        full = 2 * sizes >= self._totals  # a draw is evaluated twice
+        shares = deviations / (deviations.sum() or 1.0)
+        sizes = np.ceil(max(bearable, least) * shares).clip(_LEAST_BATCH, totals)
+        full = 2 * sizes >= totals  # a draw is evaluated twice
         full[-1] = self._option == "I" or (full[-1] and self._option == "auto")
-        return np.where(full, self._totals, sizes).astype(int).tolist()
-
-    def _sample(self, point: Point) -> int:
-        """Return how many terms of each sum a Hessian takes."""
-        order, longest = len(point.x), self._totals.max()
-        size = max(_TERMS_PER_VARIABLE * order, _HESSIAN_PASSES * longest / order, _PROBE_BATCH)
-        return int(min(self._effort * size, longest))
-
-    def _decisive_sample(self, point: Point) -> int:
-        """Return a sample on which the inner sums' noise could not pass for curvature.
-
-        Where inner Jacobians cancel in their mean, a batch of them is steeper than the whole.
-        The excess falls in proportion to the batch, so it is measured on tiny ones.
-        """
-        size, inner = self._sample(point), self._totals[: len(self._problem.levels) - 1]
-        if _GATHER * size >= inner.max(initial=0):
-            return size
-        draw = partial(self._estimate, point, _BIAS_BATCH, shared=True)
-        bias = _BIAS_BATCH * Probe(point, self._metric).bias(draw, _BIAS_DRAWS)
-        return int(min(max(size, bias / _BEARABLE_BIAS), self._totals.max()))
-
-    def _price(self, point: Point) -> int:
-        """Return what a Hessian costs, in terms of full sums."""
-        return len(point.x) * int(np.minimum(_GATHER * self._sample(point), self._totals).sum())
-
-    def _estimate(self, point: Point, size: int, shared: bool = False) -> GradientEstimate:
-        """Draw batches of one size. If ``shared``, sums of the same length share theirs."""
-        problem, totals = self._problem, self._problem.sum_sizes
-        batches = problem.draw([size if _GATHER * size < total else total for total in totals])
-        if shared:
-            batches = [batches[totals.index(total)] for total in totals]
-        return problem.anchored(cast(AdjointSnapshot, point.snapshot), batches)
-
-
-def _least_curvature(relative: Array, exact: bool) -> float:
-    """Return the least eigenvalue. On batches, the asymmetry is noise, and counts against it."""
-    values = np.linalg.eigvalsh((relative + relative.T) / 2)
-    if exact:
-        return float(np.abs(values).min())
-    skew = (relative - relative.T) / 2
-    return float(np.linalg.eigvalsh((relative + relative.T) / 2 - skew.T @ skew)[0])
+        return np.where(full | (totals <= PROBE_BATCH), totals, sizes).astype(int).tolist()

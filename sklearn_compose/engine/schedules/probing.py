@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.metrics.linalg import cholesky_solver
 from sklearn_compose.engine.metrics.norms import DenseMetric, DiagonalMetric, Metric
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import GradientEstimate
@@ -22,7 +23,7 @@ _RESOLUTION = 1e-6  # the least eigenvalue that probes of equal energy tell from
 _CLEAR = 1e-2  # an eigenvalue this large is known to a few digits
 
 # What counts as curvature where there is none, so that the probes of a null space stay finite.
-_NULL_SHARE = 4e-13  # of the diagonal: a few times the jitter of a metric
+NULL_SHARE = 4e-13  # of the diagonal: a few times the jitter of a metric
 _NULL_SLOPE = 1e-16  # of what would let a slope lower the objective by its own size
 _NULL_SIZE = 1e-40  # of what would let a variable raise it by that, where it has no slope
 
@@ -79,7 +80,7 @@ class Probe:
         earlier = self._metric
         ridge = self._point.penalty.l2 + self._null
         if earlier is not None:
-            ridge = ridge + _NULL_SHARE * earlier.diagonal
+            ridge = ridge + NULL_SHARE * earlier.diagonal
         pairs = [self._difference(estimate, step, ridge) for step in self._conjugate_steps()]
         steps, changes = (np.array(rows) for rows in zip(*pairs, strict=True))
         energies = steps @ (changes + ridge * steps).T
@@ -195,6 +196,11 @@ class Probe:
         return float(np.min(space[limited] / np.abs(step[limited]), initial=math.inf))
 
 
+def is_singular(metric: DenseMetric) -> bool:
+    """Whether some direction owes most of its curvature to what stands in for none."""
+    return cholesky_solver(metric.matrix - np.diag(2 * NULL_SHARE * metric.diagonal)) is None
+
+
 def _whitening(matrix: Array) -> Array:
     """Return a lower triangular ``W`` for which ``W @ matrix @ W.T`` is the identity."""
     shift = 0.0
@@ -204,4 +210,4 @@ def _whitening(matrix: Array) -> Array:
             return lapack.dtrtri(factor, lower=True)[0]
         if shift > 1:
             raise FloatingPointError("The curvature of the objective is not finite.")
-        shift = 100 * shift or _NULL_SHARE  # rounding has taken a null space below zero
+        shift = 100 * shift or NULL_SHARE  # rounding has taken a null space below zero

@@ -1,0 +1,173 @@
+"""Which metric a composition gets, when it is measured, and on how many terms."""
+
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.composition.adjoint import AdjointComposition, AdjointSnapshot
+from sklearn_compose.engine.metrics.norms import DenseMetric, Metric
+from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.problem import GradientEstimate
+from sklearn_compose.engine.schedules.probing import Measurement, Probe, is_singular
+
+#: A Hessian is confirmed if a second one finds no direction flatter than this share of it.
+CONFIRMED = 0.2
+#: Fewer terms than this cost less than the Python around them.
+PROBE_BATCH = 500
+#: The cost of a drawn term, over that of one in a full sum.
+GATHER = 2
+
+_SMALL_ORDER = 128  # up to this, a Hessian takes no longer than the epochs that it saves
+_MAX_ORDER = 2000  # its eigenvalues take seconds
+_FIRST_PASSES = 20  # what a larger one may cost at the start: about an easy problem's whole run
+_RENEWAL = 0.3  # of a Hessian's price is spent on epochs before another, to give secants a chance
+_PROOF_COST = 3  # times the cost of a run is worth paying at its end, to see every direction
+_REFINEMENTS = 2  # need not wait, if a flat direction is unresolved: two resolve any
+_TERMS_PER_VARIABLE = 25  # a condition number near 2
+_HESSIAN_PASSES = 0.3  # more terms than that are taken while they cost so little
+_FULL_SHARE = 3  # a batch of more than one term in so many saves too little
+_SLOW_GROWTH, _REFUTED_GROWTH = 1.5, 3.0  # of the sample: only the second surely needs more
+
+_BIAS_BATCH, _BIAS_DRAWS = 8, 16  # a bias that stands out, to within a factor of 3
+_BEARABLE_BIAS = 0.04  # of the metric: noise is then unlikely to reach CONFIRMED
+
+_SCALES_BATCH = 100  # a scale need only be right to a factor of 2
+_SCALES_GROWTH = 8  # of that batch, while it misses a variable altogether
+_SCALES_SHARE = 0.1  # of the oracle calls, at most, go to measuring the scales again
+
+
+class LearnedMetric:
+    """A Hessian on a batch, corrected by the snapshots' secants.
+
+    Where that is dear the metric is a diagonal, until the run has cost as much as a Hessian.
+    """
+
+    metric: Metric
+
+    def __init__(self, problem: AdjointComposition, point: Point) -> None:
+        self._problem, self._order = problem, len(point.x)
+        self._effort = 1.0  # multiplies the Hessian's sample
+        self._scales_batch = _SCALES_BATCH
+        self._measured_at, self._rescale_at = 0, 0.0  # oracle calls
+        #: Whether the last Hessian had a direction without curvature.
+        self.flat = False
+        #: Whether the last confirmation met a direction too flat for double precision.
+        self.singular = False
+        self._refinements = _REFINEMENTS
+        if self._order <= _SMALL_ORDER or self.price <= _FIRST_PASSES * sum(problem.sum_sizes):
+            self._measure_hessian(point, None)
+        else:
+            self._measure_scales(point, None)
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.metric, DenseMetric)
+
+    @property
+    def price(self) -> float:
+        """What a Hessian costs, in terms of full sums."""
+        if self._order > _MAX_ORDER:
+            return np.inf
+        size, totals = self._sample(), self._problem.sum_sizes
+        return self._order * sum(n if _is_full(size, n) else GATHER * size for n in totals)
+
+    def correct(self, previous: Point, point: Point) -> None:
+        """Learn from the exact gradients at two snapshots."""
+        progress = previous.objective - point.objective > point.rounding
+        if progress and isinstance(self.metric, DenseMetric):
+            move, change = point.x - previous.x, point.gradient - previous.gradient
+            self.metric = self.metric.corrected(move, change)
+
+    def renew(self, point: Point, slow: bool) -> bool:
+        """Measure again if the epochs have paid for it, and say whether they had."""
+        calls = self._problem.oracle_calls
+        paid = (calls - self._measured_at) / self.price
+        refine = slow and self.flat and self._refinements > 0
+        self._refinements -= refine
+        if refine or ((slow and paid >= _RENEWAL) if self.dense else paid >= 1):
+            self._measure_hessian(point, self.metric)
+            self._effort *= _SLOW_GROWTH
+            return True
+        if slow and not self.dense and calls >= self._rescale_at:
+            self._measure_scales(point, self.metric)
+            return True
+        return False
+
+    def confirm(self, point: Point, tol: float) -> bool:
+        """Measure afresh, and say whether the metric can now be trusted at this point."""
+        if not self.dense and self.price > _PROOF_COST * self._problem.oracle_calls:
+            self._measure_scales(point, self.metric)
+            return True
+        size = self._decisive_sample(point)
+        exact = _is_full(size, max(self._problem.sum_sizes))
+        # One batch for a level's value and its Jacobian would pass noise off as curvature.
+        found = Probe(point, self.metric, tol).hessian(self._estimate(point, size))
+        self.singular = is_singular(found.metric)
+        if self.dense and _least_curvature(found.relative(), exact) >= CONFIRMED:
+            return True
+        self._adopt(found)
+        self._effort *= _REFUTED_GROWTH
+        return exact and found.clear
+
+    def fresh_estimate(self, point: Point) -> GradientEstimate:
+        """Draw new batches that are long enough to test the metric on."""
+        size = self._sample() if self.dense else max(self._scales_batch, PROBE_BATCH)
+        return self._estimate(point, size)
+
+    def _measure_hessian(self, point: Point, earlier: Metric | None) -> None:
+        estimate = self._estimate(point, self._sample(), shared=True)
+        self._adopt(Probe(point, earlier).hessian(estimate))
+
+    def _adopt(self, found: Measurement) -> None:
+        self.metric, self.flat = found.metric, found.flat
+        self._measured_at = self._problem.oracle_calls
+
+    def _measure_scales(self, point: Point, earlier: Metric | None) -> None:
+        probe, calls = Probe(point, earlier), self._problem.oracle_calls
+        while True:
+            self.metric, seen = probe.scales(partial(self._estimate, point, self._scales_batch))
+            if seen or _is_full(self._scales_batch, max(self._problem.sum_sizes)):
+                break
+            self._scales_batch *= _SCALES_GROWTH
+        self._rescale_at = calls + (self._problem.oracle_calls - calls) / _SCALES_SHARE
+
+    def _sample(self) -> int:
+        """Return how many terms of each sum a Hessian takes."""
+        order, longest = self._order, max(self._problem.sum_sizes)
+        size = max(_TERMS_PER_VARIABLE * order, _HESSIAN_PASSES * longest / order, PROBE_BATCH)
+        return int(min(self._effort * size, longest))
+
+    def _decisive_sample(self, point: Point) -> int:
+        """Return a sample on which the inner sums' noise could not pass for curvature.
+
+        Where inner Jacobians cancel in their mean, a batch of them is steeper than the whole.
+        The excess falls in proportion to the batch, so it is measured on tiny ones.
+        """
+        problem, size = self._problem, self._sample()
+        if all(_is_full(size, level.size) for level in problem.levels[:-1]):
+            return size
+        draw = partial(self._estimate, point, _BIAS_BATCH, shared=True)
+        bias = _BIAS_BATCH * Probe(point, self.metric).bias(draw, _BIAS_DRAWS)
+        return int(min(max(size, bias / _BEARABLE_BIAS), max(problem.sum_sizes)))
+
+    def _estimate(self, point: Point, size: int, shared: bool = False) -> GradientEstimate:
+        """Draw batches of one size. If ``shared``, sums of the same length share theirs."""
+        problem, totals = self._problem, self._problem.sum_sizes
+        batches = problem.draw([total if _is_full(size, total) else size for total in totals])
+        if shared:
+            batches = [batches[totals.index(total)] for total in totals]
+        return problem.anchored(cast(AdjointSnapshot, point.snapshot), batches)
+
+
+def _is_full(size: int, total: int) -> bool:
+    return total <= _FULL_SHARE * size + PROBE_BATCH
+
+
+def _least_curvature(relative: Array, exact: bool) -> float:
+    """Return the least eigenvalue. On batches, the asymmetry is noise, and counts against it."""
+    symmetric, skew = (relative + relative.T) / 2, (relative - relative.T) / 2
+    if exact:
+        return float(np.abs(np.linalg.eigvalsh(symmetric)).min())
+    return float(np.linalg.eigvalsh(symmetric - skew.T @ skew)[0])
