@@ -10,10 +10,12 @@ SECTIONS = [
     "search",
     "choice",
     "constrained",
+    "fairness",
     "risks",
     "scaling",
     "trials",
     "rivals",
+    "compositions",
     "quality",
     "hardening",
 ]

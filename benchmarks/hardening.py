@@ -21,11 +21,12 @@ from sklearn.naive_bayes import GaussianNB
 
 import sklearn_compose as sc
 from benchmarks.conic import risk_of, risk_value
+from benchmarks.fair_rival import FairProblem, fair_problem
 from benchmarks.harness import rst_table
 from benchmarks.tables import drawn_table
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
-OUTCOMES = ["optimal", "warned", "refused", "unchecked", "wrong"]
+OUTCOMES = ["optimal", "behind", "warned", "refused", "unchecked", "wrong"]
 N_PROBLEMS = 10_000
 
 
@@ -297,18 +298,24 @@ def capped(problem: Problem) -> str:
     return _verdict(model.objective_ + model.multiplier_ * model.level_, theirs, 1e-6, 1e-13)
 
 
+def _judge_rates(model: Any, rival: FairProblem) -> str:
+    gap = np.ptp(rival.members @ model.predict(rival.X), axis=1).max()
+    coef, losses = model.coef_[0], _log_loss(rival.y, model.decision_function(rival.X)[:, None])
+    ours = rival.weights @ losses + rival.l1 * np.abs(coef).sum() + rival.l2 * coef @ coef / 2
+    if gap > model.bound or ours > rival.constant * (1 + 1e-6):
+        return "wrong"
+    return "behind" if ours > 1.01 * rival.search() + 1e-6 else "optimal"
+
+
 def fair(problem: Problem) -> str:
     y, weights, rng = problem.labels(), problem.weights, problem.rng
     groups = (problem.base[:, 0] > 0) + rng.integers(rng.integers(1, 3), size=len(y))
     constraint = rng.choice(["covariance", "covariance", "demographic_parity", "equalized_odds"])
     model = sc.FairClassifier(str(constraint), bound=rng.choice([0.01, 0.1]), **problem.penalty)
     model = problem.fit(model, y, sensitive_features=groups)
-    predicted = model.predict(problem.X)
-    members = (groups == np.unique(groups)[:, None]) * weights
     if constraint != "covariance":
-        among = [y == 0, y == 1] if constraint == "equalized_odds" else [y >= 0]
-        gap = max(np.ptp(members @ (predicted * rows) / (members @ rows)) for rows in among)
-        return "optimal" if gap <= model.bound else "wrong"
+        return _judge_rates(model, fair_problem(model, problem.X, y, groups, weights))
+    members = (groups == np.unique(groups)[:, None]) * weights
     rival, covariance = Rival(problem, model), members - np.outer(members.sum(axis=1), weights)
     if np.abs(covariance @ rival.scores).max() > model.bound * (1 + 1e-6):
         return "wrong"
@@ -352,7 +359,7 @@ def attempt(seed: int) -> tuple[str, str, str]:
 def run() -> dict[str, str]:
     results = Parallel(-1)(delayed(attempt)(seed) for seed in range(N_PROBLEMS))
     for seed, (kind, outcome, message) in enumerate(results):
-        if outcome in ("warned", "wrong"):
+        if outcome in ("behind", "warned", "wrong"):
             print(f"seed {seed}, {kind}: {outcome}. {message}")
     counts = Counter(result[:2] for result in results)
     kinds = sorted({kind for kind, _ in counts})

@@ -9,27 +9,22 @@ from sklearn.linear_model import ElasticNet
 
 from benchmarks.harness import duration, race, rst_table, versus, warmed
 from benchmarks.regression import ALPHA, RISK_AVERSION, TABLES, fit
-from benchmarks.tables import correlated_gaussian
 from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.engine.metrics.norms import make_metric
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.safeguard import advance
-from sklearn_compose.objectives.linear_problem import LinearProblem
 from sklearn_compose.objectives.losses import squared_error
+from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.training.starts import regression_start
-from sklearn_compose.training.table_solver import Sample
 
 
 def preconditioned_lbfgs(X: np.ndarray, y: np.ndarray) -> tuple[float, int]:
     """Take our start, metric and stopping rule, but no sampled step. Return value and passes."""
     model = MeanVarianceRegressor(RISK_AVERSION, alpha=ALPHA, random_state=0)
-    objective, weights = (
-        RiskObjective(Variance(RISK_AVERSION), squared_error),
-        np.broadcast_to(1 / len(y), len(y)),
-    )
-    with model._solver(Sample(X, y, weights, intercept=True, residual=True)) as solver:
+    objective = RiskObjective(Variance(RISK_AVERSION), squared_error)
+    with model._solver(model._sample(X, y, sample_weight=None)[0]) as solver:
         problem = LinearProblem(solver.rows, objective)
         point = Point.evaluate(problem, solver.penalty, regression_start(solver, objective))
         hessian = problem.hessian(point.snapshot, solver.rows.pilot_size, 0.0)
@@ -65,9 +60,9 @@ def hardest() -> Iterator[list[str]]:
 
     for name, load in TABLES.items():
         yield against_lbfgs(name, *map(np.asarray, load()))
-    X, y = correlated_gaussian(1_000_000, 100)
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
-        X, y = (da.from_array(a, (50_000, -1)[: a.ndim]).persist() for a in (X, y))
+        table = da.random.default_rng(0).standard_normal((1_000_000, 101), chunks=(50_000, 101))
+        X, y = table[:, 1:].persist(), (table[:, 0] + table.sum(axis=1) / 10).persist()
         yield against_lbfgs("1,000,000 x 100, Dask", X, y)
 
 

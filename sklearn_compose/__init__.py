@@ -2,7 +2,7 @@
 
 from sklearn_compose import datasets, engine, metrics, model_selection, plotting
 from sklearn_compose.estimators.classification import RiskAverseClassifier
-from sklearn_compose.estimators.fairness import FairClassifier
+from sklearn_compose.estimators.fairness import FairClassifier, FairThresholdClassifier
 from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.estimators.regression import MeanVarianceRegressor, RiskAverseRegressor
@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FairClassifier",
+    "FairThresholdClassifier",
     "MeanVariancePortfolio",
     "MeanVarianceRegressor",
     "NeymanPearsonClassifier",

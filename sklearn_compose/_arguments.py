@@ -31,6 +31,14 @@ def check_count(name: str, value: Any, low: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {low}; got {value!r}.")
 
 
+def check_size(name: str, value: Any) -> None:
+    """Require "auto", a count of rows, or a share of them."""
+    if isinstance(value, Integral):
+        check_count(name, value)
+    elif not (isinstance(value, str) and value == "auto"):
+        check_number(f'{name}, if not "auto" or a count,', value, 0, 1, ends="()")
+
+
 def check_flag(name: str, value: Any) -> None:
     """Require a boolean."""
     if not isinstance(value, bool | np.bool_):

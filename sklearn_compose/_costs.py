@@ -1,4 +1,4 @@
-"""The price of work and of memory. These decide how fast a fit is, never what it finds.
+"""The price of work and of memory. These decide how fast a fit is, and how far a search goes.
 
 Work is counted in entries of X read in turn.
 """
@@ -28,6 +28,10 @@ MAX_GRAM_ORDER = 4096  # no larger square array is ever formed
 STACKED_GRAM_ORDER = 256  # up to this, every block's Gram matrix may be held at once
 CERTIFICATE_WORK = 1e9  # multiplications, for the Gram matrix that proves an optimum global
 SEARCH_WORK = 5e7  # multiplications in one step of the search of a small table's wells
+THRESHOLD_TOTALS = 2**16  # one for each cell, at each threshold that a fair model tries
+_REPAIR_WORK = 3e6  # in one pass for each of the repairs of a fair model
+_CLOUD_ENTRIES, _CLOUDS = 2**18, 6  # scores in a cloud of candidate models, and clouds in all
+_CLOUD_POINTS = 16, 128  # the fewest that are a search, and as many as find anything
 _SMALL_GRAM_WORK = 2e9  # multiplications that take less than a few conjugate-gradient solves
 _GRAM_SPEEDUP = 5000  # multiplications in BLAS, for each stored entry in an iterative solve
 _ELIMINATED_ORDER = 3000  # whose factor takes a quarter of a second
@@ -113,3 +117,11 @@ def screening_rows(n_unknowns: int) -> tuple[int, int]:
     return max(_EDGE_ROWS * n_unknowns, _MIN_SAMPLE // 8), max(
         _SMOOTH_ROWS * n_unknowns, _MIN_SAMPLE // 4
     )
+
+
+def repair_effort(n_rows: int, width: int, row_entries: float) -> tuple[int, int, int]:
+    """Return the size and the number of clouds of fair models, and the refits to predictions."""
+    fewest, most = _CLOUD_POINTS
+    size = min(_CLOUD_ENTRIES // n_rows, most)
+    refits = int(_REPAIR_WORK / (n_rows * (row_entries + ROW_OVERHEAD) + width**2))
+    return size, _CLOUDS if size >= fewest else 0, refits

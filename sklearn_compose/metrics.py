@@ -1,4 +1,4 @@
-"""Scores that judge a model by its risk, for searches and cross-validation."""
+"""Scores that judge a model by its risk or its fairness, for searches and cross-validation."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,10 +9,12 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import column_or_1d
 from sklearn.utils.metadata_routing import UNUSED
 
-from sklearn_compose._arguments import check_choice, check_number
+from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._wrappers import final_step
+from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.groups import MAX_FAIR_GROUPS, weighted_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.predictions import (
@@ -26,7 +28,7 @@ from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
 
-__all__ = ["make_risk_scorer", "neyman_pearson_score"]
+__all__ = ["fairness_gap", "make_risk_scorer", "neyman_pearson_score"]
 
 
 def make_risk_scorer(
@@ -173,3 +175,70 @@ def neyman_pearson_score(
         raise ValueError("sample_weight leaves a class with no weight.")
     rates = np.bincount(codes, weights * (y_pred == classes[index])) / np.bincount(codes, weights)
     return float(rates[index] - max(rates[1 - index] - max_fpr, 0) / max_fpr)
+
+
+def fairness_gap(
+    y_true: Any,
+    y_pred: Any,
+    *,
+    sensitive_features: Any,
+    constraint: str = "demographic_parity",
+    ratio: bool = False,
+    pos_label: Any = None,
+    sample_weight: Any = None,
+) -> float:
+    """Return the largest difference between two groups in a rate of favourable predictions.
+
+    This is what the fair classifiers' ``bound`` is on.
+
+    Parameters
+    ----------
+    y_true, y_pred : array-like of shape (n_samples,)
+        The true and the predicted labels, of at most two classes.
+    sensitive_features : array-like of shape (n_samples,) or (n_samples, n_sensitive)
+        Each row's group. Several columns give their intersections.
+    constraint : str, default="demographic_parity"
+        That, "equal_opportunity" or "equalized_odds", as for
+        :class:`~sklearn_compose.FairClassifier`. A group that lacks a rate is an error.
+    ratio : bool, default=False
+        Whether to return the lowest rate over the highest instead, which ``min_ratio`` limits.
+    pos_label : label, default=None
+        The favourable class. By default, the last in sorted order.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Weights of the rows.
+
+    Returns
+    -------
+    gap : float
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> fairness_gap([0, 1, 0, 1], [1, 1, 0, 1], sensitive_features=["a", "a", "b", "b"])
+    0.5
+    """
+    check_choice("constraint", constraint, RATE_CONSTRAINTS)
+    check_flag("ratio", ratio)
+    if sensitive_features is None:
+        raise ValueError("fairness_gap needs sensitive_features; got None.")
+    columns = {
+        "y_pred": y_pred,
+        "sensitive_features": sensitive_features,
+        "sample_weight": sample_weight,
+    }
+    paired = pair_rows(y_true, partial(to_array, name="y_true"), "y_true", **columns)
+    y_true, y_pred, features, weights = map(collected, paired)
+    y_true, y_pred = column_or_1d(y_true), column_or_1d(y_pred)
+    labels = list(dict.fromkeys([*np.unique(y_true).tolist(), *np.unique(y_pred).tolist()]))
+    if len(labels) > 2 or len({isinstance(label, str) for label in labels}) != 1:
+        raise ValueError(f"y_true and y_pred must hold two labels, not scores; got {labels[:4]}.")
+    classes = np.array(sorted(labels))
+    if len(classes) == 2 or pos_label is None:
+        pos_label = classes[positive_index(classes, pos_label) % len(classes)]
+    others = classes[classes != pos_label].tolist() or ["other"]
+
+    weights = check_weights(weights, len(y_true))
+    groups, codes = weighted_groups(features, weights, "sensitive_features", MAX_FAIR_GROUPS)
+    parity = Parity(constraint, 2 * codes + (y_true == pos_label), weights, len(groups))
+    parity.require_rates(groups, np.array([others[0], np.asarray(pos_label).item()], object))
+    return (parity.ratio if ratio else parity.gap)(y_pred == pos_label)

@@ -44,7 +44,10 @@ def test_imports_point_one_way(layer):
         ("numba", {"data/kernels"}),
         ("dask", {"data"}),
         ("matplotlib", {"plotting"}),
-        ("sklearn", {".", "inputs", "estimators", "model_selection", "plotting"}),
+        (
+            "sklearn",
+            {".", "inputs", "estimators", "estimators/fairness", "model_selection", "plotting"},
+        ),
     ],
 )
 def test_libraries_stay_in_their_folders(library, homes):

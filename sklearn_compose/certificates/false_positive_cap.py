@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sklearn_compose._arguments import check_count, check_number
+from sklearn_compose._arguments import check_number, check_size
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 
@@ -102,11 +102,7 @@ class FalsePositiveCapMixin:
         check_number("max_fpr", self.max_fpr, 0, 1, ends="()")
         if self.confidence is not None:
             check_number("confidence", self.confidence, 0, 1, ends="()")
-        size = self.calibration_size
-        if isinstance(size, Integral):
-            check_count("calibration_size", size)
-        elif not (isinstance(size, str) and size == "auto"):
-            check_number('calibration_size, if not "auto" or a count,', size, 0, 1, ends="()")
+        check_size("calibration_size", self.calibration_size)
 
     def _hold_out(self, positive: Mask, n_unknowns: float, rng: np.random.Generator) -> Mask:
         """Mark the calibration rows. A model with no unknowns needs no training rows."""

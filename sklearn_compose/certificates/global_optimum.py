@@ -6,8 +6,8 @@ from sklearn_compose._costs import CERTIFICATE_WORK
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
-from sklearn_compose.objectives.linear_problem import Snapshot
 from sklearn_compose.objectives.losses import squared_error
+from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 
 _PROBED_ROWS = 64  # of each block: as a rule they show a negative weight, and spare a pass

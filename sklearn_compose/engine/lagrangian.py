@@ -28,7 +28,7 @@ class AugmentedLagrangian:
     def __call__(self, constraints: Array) -> tuple[float, Array, Array]:
         """Return the terms' sum, and each one's slope and curvature in its constraint."""
         residuals = self.residuals(constraints)
-        value = residuals @ (self.multipliers + 0.5 * self.weight * residuals)
+        value = np.vdot(residuals, self.multipliers + 0.5 * self.weight * residuals)
         slopes = np.maximum(self.multipliers + self.weight * constraints, 0.0)
         return float(value), slopes, self.weight * (slopes > 0)
 

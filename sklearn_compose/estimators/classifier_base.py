@@ -1,5 +1,6 @@
 """What the classifiers share."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_compose._typing import Array
-from sklearn_compose.estimators.base import EngineEstimator
-from sklearn_compose.inputs.dask_collections import lazy_for_dask
+from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.estimators.base import EngineEstimator, row_products
+from sklearn_compose.inputs.dask_collections import is_lazy, lazy_for_dask
+from sklearn_compose.inputs.features import as_table
+from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.predictions import predicted
 from sklearn_compose.inputs.targets import collected
 
@@ -49,3 +53,18 @@ class LinearClassifier(ScoreClassifierMixin, EngineEstimator):
         if len(self.coef_) == 1:
             return self._linear_scores(X, self.coef_[0]) + self.intercept_[0]
         return self._linear_scores(X, self.coef_) + self.intercept_
+
+
+def training_rows(X: Any, labels: np.ndarray, held_out: Mask) -> tuple[Any, Any]:
+    """Return what callbacks may see. X is copied only if one of them asks for it."""
+    if is_lazy(X):
+        return None, None
+    return cache(lambda: take_rows(as_table(X), ~held_out)), labels[~held_out]
+
+
+def held_out_scores(matrix: Matrix, coef: Array, intercept: float) -> Array:
+    if isinstance(matrix, Chunks):
+        return matrix.apply(lambda piece: held_out_scores(piece, coef, intercept)).collect()
+    if not np.isfinite(scores := row_products(matrix, coef) + intercept).all():
+        raise FloatingPointError("A held-out row is not finite.")
+    return scores

@@ -90,6 +90,45 @@ classes_ : ndarray of shape (2,)
     The labels.
 pos_label_ : label
     The positive one.""",
+    "rates": """
+- "demographic_parity": the rate of favourable predictions.
+- "equal_opportunity": that rate among the rows of the favourable class.
+- "equalized_odds": that rate among the rows of each class.""",
+    "limit": """
+bound : float or None, default=0.02
+    The largest gap allowed between two groups. None leaves ``min_ratio`` alone in force.
+min_ratio : float, default=None
+    The least that the lowest rate over the highest may be: 0.8 for the four-fifths rule.
+    A model that favours nobody is kept only if it is constant, and then counts as a ratio of 1.
+pos_label : label, default=None
+    The favourable class. By default, the last in sorted order.
+confidence : float, default=None
+    If set, rows are held out to certify that the limit holds on the population with this
+    probability. They must be independent draws, with equal weights.
+calibration_size : "auto", int or float, default="auto"
+    The number, or the share, of the rows to hold out. "auto" takes half, or down to a tenth
+    where that is ample.
+sensitive_columns : int, str or list of them, default=None
+    Columns of X that hold the groups, by position or name. They may be text, and are
+    kept from the model. If None, ``fit`` needs ``sensitive_features``.""",
+    "gaps": """
+classes_ : ndarray of shape (2,)
+    The labels.
+pos_label_ : label
+    The favourable one.
+groups_ : ndarray of shape (n_groups,) or (n_groups, n_sensitive)
+    The groups. With several sensitive features, these are their intersections.
+gap_, ratio_ : float
+    What ``bound`` and ``min_ratio`` limit, on the rows that the decision was fitted to.
+gaps_ : dict
+    The gap for each constraint; NaN where it is undefined.
+certified_ : bool
+    Whether the limit holds on the population with probability ``confidence``. With too few
+    rows it is False, a warning gives the number needed, and nothing is held out.
+certified_gap_ : float
+    A gap, at most ``bound``, that the population's is within with that probability; or NaN.
+n_calibration_ : int
+    The number of rows that were held out.""",
     "run": """
 objective_ : float
     The objective at the fit, penalty included.

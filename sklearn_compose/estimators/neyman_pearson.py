@@ -1,7 +1,6 @@
 """Linear classification under a cap on the false-positive rate."""
 
 from dataclasses import replace
-from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -9,14 +8,15 @@ import numpy as np
 from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, safe_threshold
-from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.engine.result import Log
-from sklearn_compose.estimators.base import row_products
-from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin, LinearClassifier
+from sklearn_compose.estimators.classifier_base import (
+    BinaryClassifierMixin,
+    LinearClassifier,
+    held_out_scores,
+    training_rows,
+)
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
-from sklearn_compose.inputs.dask_collections import is_lazy
-from sklearn_compose.inputs.features import as_table
 from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
@@ -136,7 +136,7 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         # From here to the threshold, nothing is given the held-out rows: not the table,
         # not the callbacks, and not an earlier fit that may have seen them.
         certifying, positive = bool(held_out.any()), (codes == index)[~held_out]
-        shown = _training_rows(X, labels, held_out) if certifying else (X, y)
+        shown = training_rows(X, labels, held_out) if certifying else (X, y)
         weights, cells = check_weights(None, len(positive)), positive.astype(np.int32)
         rows = ~held_out if certifying else None
         sample = Sample(
@@ -175,7 +175,9 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
             held_out is not None,
         )
         negatives = (
-            _scores(held_out, *solver.coefficients(fit.x)) if certifying else scores[~positive]
+            held_out_scores(held_out, *solver.coefficients(fit.x))
+            if certifying
+            else scores[~positive]
         )
         threshold = self._calibrate(negatives, certifying)
         threshold = safe_threshold(negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size)
@@ -192,18 +194,3 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         if method == "logistic":
             return trainer.logistic(start, self.tol, log)
         return trainer.sigmoid(trainer.logistic(start, 1e-5, log), self.tol, log)
-
-
-def _training_rows(X: Any, labels: np.ndarray, held_out: Mask) -> tuple[Any, Any]:
-    """Return what callbacks may see. X is copied only if one of them asks for it."""
-    if is_lazy(X):
-        return None, None
-    return cache(lambda: take_rows(as_table(X), ~held_out)), labels[~held_out]
-
-
-def _scores(matrix: Matrix, coef: Array, intercept: float) -> Array:
-    if isinstance(matrix, Chunks):
-        return matrix.apply(lambda piece: _scores(piece, coef, intercept)).collect()
-    if not np.isfinite(scores := row_products(matrix, coef) + intercept).all():
-        raise FloatingPointError("A held-out row is not finite.")
-    return scores

@@ -1,12 +1,14 @@
-"""Sensitive features: where they come from, and the groups that they form."""
+"""Groups of rows: where their labels come from, and each row's position among them."""
 
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from sklearn_compose._typing import Indices
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.inputs.labels import check_category_count
+
+MAX_FAIR_GROUPS = 500
 
 
 def column_positions(columns: Any, n_columns: int, names: list[Any]) -> Indices:
@@ -50,6 +52,15 @@ def encode_groups(values: np.ndarray, name: str, limit: int) -> tuple[np.ndarray
         )
         check_category_count(name, "groups", len(first), len(values), limit)
     return values[first, 0] if values.shape[1] == 1 else values[first], codes
+
+
+def weighted_groups(
+    values: np.ndarray, weights: Array, name: str, limit: int
+) -> tuple[np.ndarray, Indices]:
+    """Return `encode_groups` without those that have no weight, whose rows join another."""
+    groups, codes = encode_groups(values, name, limit)
+    present = np.bincount(codes, weights) > 0
+    return groups[present], np.maximum(np.cumsum(present) - 1, 0)[codes]
 
 
 def _factorise(column: np.ndarray, name: str, limit: int) -> tuple[int, Indices]:

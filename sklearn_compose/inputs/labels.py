@@ -1,10 +1,12 @@
 """Class labels."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 
+from sklearn_compose._arguments import check_number
 from sklearn_compose._typing import Array, Indices
 
 MAX_CLASSES = 1000
@@ -66,3 +68,20 @@ def positive_index(classes: np.ndarray, pos_label: Any) -> int:
     if pos_label is not None and pos_label not in labels:
         raise ValueError(f"pos_label={pos_label!r} is not one of the classes {labels}.")
     return 1 if pos_label is None else labels.index(pos_label)
+
+
+def class_weights(class_weight: Any, classes: np.ndarray, masses: Array) -> Array:
+    """Return a weight for each class, given the weight of its rows."""
+    if class_weight is None:
+        return np.ones(len(classes))
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return 1 / masses
+    labels = classes.tolist()
+    if not isinstance(class_weight, Mapping) or not all(key in labels for key in class_weight):
+        raise ValueError(
+            f'class_weight must be None, "balanced", or a dict with keys among {labels}; '
+            f"got {class_weight!r}."
+        )
+    for label, weight in class_weight.items():
+        check_number(f"class_weight[{label!r}]", weight, ends="()")
+    return np.array([class_weight.get(label, 1.0) for label in labels], float)

@@ -16,11 +16,22 @@ class Outer(NamedTuple):
 
     value: float
     gradient: Array
-    hessian: Callable[[], Array]
+    #: Maps the moments' Jacobian to rows and signs, whose signed outer products sum to this
+    #: function's part of the Hessian. With many cells, its own Hessian is too large to form.
+    curvature: Callable[[Array], tuple[Array, Array]]
     #: The size of ``value`` before its terms cancel.
     scale: float
     #: Whether the whole objective is known to be convex around these moments.
     convex: bool
+
+
+def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
+    """Return `Outer.curvature` for a small Hessian."""
+    curved = np.flatnonzero(hessian.any(axis=0))
+    values, vectors = np.linalg.eigh(hessian[np.ix_(curved, curved)])
+    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0.0)
+    rows = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T @ jacobian[curved]
+    return rows, np.sign(values[kept])
 
 
 class Precision(NamedTuple):
@@ -43,6 +54,11 @@ class Objective(ABC):
     @property
     def is_quadratic(self) -> bool:
         """Whether one exact Hessian serves everywhere."""
+        return False
+
+    @property
+    def is_heuristic(self) -> bool:
+        """Whether its minimum is only a candidate, which a search will judge by another measure."""
         return False
 
     @abstractmethod

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
 from sklearn_compose.data.kernels.elementary import exp
-from sklearn_compose.objectives.base import Objective, Outer, loss_alone
+from sklearn_compose.objectives.base import Objective, Outer, factored, loss_alone
 from sklearn_compose.objectives.losses import logistic
 
 #: Maps the constraints' values to the sum of the terms that stand for them, with each
@@ -44,7 +44,7 @@ def logistic_and_decision(bandwidth: float) -> Formula:
 class ConstrainedMoments(Objective):
     """Minimise ``costs @ m`` subject to ``matrix @ m <= levels``, for the flat moments ``m``.
 
-    ``matrix`` may be sparse. Without an ``augmentation`` there are no constraints.
+    Without an ``augmentation`` there are no constraints.
     """
 
     row_formula: Formula
@@ -67,13 +67,13 @@ class ConstrainedMoments(Objective):
         cost, size = parts.sum(), np.abs(parts).sum()
         convex = self.row_formula.moments is not loss_and_decision
         if self.augmentation is None:
-            return Outer(cost, self.costs, lambda: np.zeros((moments.size,) * 2), size, convex)
+            return Outer(cost, self.costs, partial(factored, np.zeros((0, 0))), size, convex)
         terms, slopes, curvatures = self.augmentation(self.constraints(moments))
 
-        def hessian() -> Array:
+        def curvature(jacobian: Array) -> tuple[Array, Array]:
             active = np.flatnonzero(curvatures)
             rows = self.matrix[active] * np.sqrt(curvatures[active])[:, None]
-            return (rows.T @ rows).toarray() if sparse.issparse(rows) else rows.T @ rows
+            return rows @ jacobian, np.ones(len(active))
 
         gradient = self.costs + slopes @ self.matrix
-        return Outer(cost + terms, gradient, hessian, size + abs(terms), convex)
+        return Outer(cost + terms, gradient, curvature, size + abs(terms), convex)

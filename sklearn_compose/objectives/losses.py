@@ -6,6 +6,8 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Jet, Real, compilable
 from sklearn_compose.data.kernels.elementary import exp, log1p
 
+_PIN_MARGIN = 0.3  # in log-odds, at a stiffness of 1
+
 
 @compilable
 def squared_error(score: Real, target: Real, width: float) -> Jet:
@@ -43,6 +45,34 @@ def logistic(score: Real, target: Real, width: float) -> Jet:
     likelier = 1.0 / (1.0 + small)
     wrong = likelier * np.maximum(small, 1.0 * (margin < 0))
     return log1p(small) + np.maximum(-margin, 0.0), -target * wrong, small * likelier**2
+
+
+def pinned_logistic(score: Real, target: Real, stiffness: float) -> Jet:
+    """`logistic`, with a spring that holds the score just on one side of zero.
+
+    The label is the target's sign. A size of 3 holds the score on the label's side, 1 on the
+    other, and 2 leaves it free. The spring's margin shrinks as it stiffens.
+    """
+    label = np.sign(target)
+    side = target - 2.0 * label
+    value, slope, curvature = logistic(score, label, 0.0)
+    stretch = side * side * np.maximum(_PIN_MARGIN / np.sqrt(stiffness) - side * score, 0.0)
+    force = stiffness * stretch
+    return value + force * stretch / 2, slope - side * force, curvature + stiffness * (stretch > 0)
+
+
+@compilable
+def soft_error(score: Real, target: Real, width: float) -> Jet:
+    """The expected error of the decision ``p = sigmoid(score / width)``, less its entropy.
+
+    ``target`` is twice the chance of label 1, less 1. Up to a constant the loss is
+    ``-target * p - width * entropy(p)``, which is least where the score is the target.
+    """
+    softplus, decision, spread = logistic(score / width, -1.0, 0.0)
+    offset, slope = score - target, spread / width
+    divergence = offset * decision + width * (logistic(target / width, -1.0, 0.0)[0] - softplus)
+    value = divergence + (1.0 - np.abs(target)) / 2 + width  # never so small as to be all rounding
+    return value, offset * slope, slope * (1.0 + offset * (1.0 - 2.0 * decision) / width)
 
 
 def multinomial(scores: Array, target: Array, width: float) -> Jet:

@@ -7,13 +7,14 @@ that its moments are measured from, and the rest are its own constants.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Jet, Real, compilable
-from sklearn_compose.objectives.base import Outer, chain
+from sklearn_compose.objectives.base import Outer, chain, factored
 from sklearn_compose.objectives.row_losses import RowLosses
 
 _NEAR_MEAN = 0.05  # of the semideviation; the error is of the third order in it
@@ -204,4 +205,4 @@ def _mean_plus(mean: float, inner: tuple[float, Array, Array], shape: Jet) -> Ou
     total = slope * gradient
     total[0] += 1
     curved = np.outer(gradient, gradient) * curvature + slope * hessian
-    return Outer(mean + value, total, lambda: curved, abs(mean) + abs(value), True)
+    return Outer(mean + value, total, partial(factored, curved), abs(mean) + abs(value), True)

@@ -15,7 +15,7 @@ from scipy import special
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Jet, Real, compilable
-from sklearn_compose.objectives.base import Outer, chain
+from sklearn_compose.objectives.base import Outer, chain, factored
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
 
@@ -50,7 +50,7 @@ class TailRisk(Risk):
         parts = [(1 - share) * mean, share * (pivot + value - step * (slope - 1) / 2)]
         gradient = np.array([1 - share, share, -share * step, 0.0])
         hessian = np.diag([0.0, 0.0, -share / curvature, 0.0])
-        return Outer(sum(parts), gradient, lambda: hessian, sum(map(abs, parts)), True)
+        return Outer(sum(parts), gradient, partial(factored, hessian), sum(map(abs, parts)), True)
 
     def _duals(self, pivot: float, losses: Array) -> tuple[Array, Array]:
         """Return ``f'`` and ``f''`` for each row."""
@@ -169,7 +169,7 @@ class MildEntropic(Entropic):
         return Outer(
             value,
             np.array([0, 1 / total]),
-            lambda: np.diag([0, -rate / total**2]),
+            partial(factored, np.diag([0, -rate / total**2])),
             abs(value),
             True,
         )

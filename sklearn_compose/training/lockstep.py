@@ -20,7 +20,7 @@ from sklearn_compose.engine.planner import gap_estimate
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.engine.schedule import nesterov_schedule
-from sklearn_compose.objectives.linear_problem import LinearProblem, Snapshot
+from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.training.table_solver import Solution, Solver
 from sklearn_compose.training.wells import other_wells

@@ -17,7 +17,7 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector
 from sklearn_compose.engine.result import Log, Status
-from sklearn_compose.objectives.linear_problem import LinearProblem, Snapshot
+from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.objectives.tail_risks import TailRisk

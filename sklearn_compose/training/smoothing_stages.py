@@ -6,7 +6,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.result import Log, Status
-from sklearn_compose.objectives.linear_problem import LinearProblem
+from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.objectives.tail_risks import Entropic, MildEntropic

@@ -10,8 +10,8 @@ from sklearn_compose._typing import Array
 from sklearn_compose.certificates.global_optimum import certifies_global_minimum
 from sklearn_compose.engine.metrics.norms import make_metric
 from sklearn_compose.engine.result import Log
-from sklearn_compose.objectives.linear_problem import LinearProblem
 from sklearn_compose.objectives.losses import squared_error
+from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.training.smoothing_stages import minimise_risk

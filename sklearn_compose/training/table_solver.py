@@ -23,8 +23,8 @@ from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.engine.schedules.from_hessian import HessianPlanner
 from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.constraints import ConstrainedMoments
-from sklearn_compose.objectives.linear_problem import LinearProblem, Snapshot
-from sklearn_compose.objectives.multinomial import MultinomialProblem
+from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
+from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
 
 _ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
 
@@ -76,11 +76,14 @@ class Solver:
         rough = rough or tol > _ROUGH
         kind = LinearProblem if self.rows.n_scores == 1 else MultinomialProblem
         problem = kind(self.rows, objective)
-        planner = HessianPlanner(problem, self.method)
+        planner = HessianPlanner(problem, self.method, objective.is_heuristic)
         result, point = driver.solve(
             problem, self.penalty, start, planner, tol=tol, log=log, polish=not rough
         )
         return Solution(result, cast(Snapshot, point.snapshot))
+
+    def snapshot(self, objective: Objective, x: Array) -> Snapshot:
+        return LinearProblem(self.rows, objective).snapshot(x)
 
     def approach(
         self, objective: Objective, start: Array, tol: float = 1e-3, max_epochs: int = 100

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.fairness_gap import Parity
 from sklearn_compose.data.block import Block
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.losses import squared_error
@@ -107,10 +106,14 @@ def _downhill_limit(solver: Solver, objective: RiskObjective, x: Array) -> float
 
 
 def warn_if_ruined(
-    parity: Parity, classes: np.ndarray, scores: Array, unconstrained: Callable[[], Array]
+    weights: Array,
+    positive: Mask,
+    classes: np.ndarray,
+    scores: Array,
+    unconstrained: Callable[[], Array],
+    remedy: str,
 ) -> None:
     """Warn of a model that a fairness bound has ruined, or that predicts a single class."""
-    weights, positive = parity.weights, parity.cells % 2 == 1
     majority = max(weights @ positive, weights @ ~positive)
 
     def fault(scores: Array) -> str | None:
@@ -127,7 +130,7 @@ def warn_if_ruined(
     if not (found := fault(scores)):
         return
     if not fault(unconstrained()):
-        advice = "Without the bound it does not. Loosen the bound, or merge small groups."
+        advice = f"Without the bound it does not. {remedy}"
     elif "only one" in found:
         advice = (
             "That meets any bound trivially, and the model without the bound is little better. "

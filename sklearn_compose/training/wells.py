@@ -12,8 +12,8 @@ from sklearn_compose._costs import SEARCH_WORK
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.objectives.linear_problem import Snapshot
 from sklearn_compose.objectives.losses import squared_error
+from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.training.table_solver import Solver

@@ -56,6 +56,11 @@ FITS = {
         np.column_stack([X, GROUPS]),
         LABELS,
     ),
+    "certified": (
+        FairClassifier(bound=0.4, confidence=0.8, sensitive_columns=[5], random_state=0),
+        np.column_stack([X, GROUPS]),
+        LABELS,
+    ),
     "portfolio": (MeanVariancePortfolio(5), factor_returns(200, 8), np.zeros(200)),
 }
 

@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from sklearn_compose import (
     FairClassifier,
+    FairThresholdClassifier,
     MeanVarianceRegressor,
     NeymanPearsonClassifier,
     RiskAverseClassifier,
@@ -39,12 +40,20 @@ class ClassifierCase(Case):
         return make_classification(n_rows, n_columns, seed)[:2]
 
 
-class GroupedByLabel(FairClassifier):
+class _GroupsFromLabels:
     """Makes up groups from the labels, for callers that cannot pass any."""
 
     def fit(self, X, y, sample_weight=None):
         labels = np.zeros(1) if y is None else np.ravel(np.asarray(y))
         return super().fit(X, y, sample_weight, sensitive_features=labels == labels[:1])
+
+
+class GroupedByLabel(_GroupsFromLabels, FairClassifier):
+    pass
+
+
+class WrapperGroupedByLabel(_GroupsFromLabels, FairThresholdClassifier):
+    pass
 
 
 CASES = {

@@ -20,14 +20,14 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from sklearn_compose.model_selection import RiskAversionCV
-from tests.estimators.cases import GroupedByLabel, every_case
+from tests.estimators.cases import GroupedByLabel, WrapperGroupedByLabel, every_case
 from tests.reference import make_classification, make_regression, mean_variance_objective
 
 
 def faulty_checks(estimator):
     if isinstance(inner := getattr(estimator, "estimator", estimator), MeanVariancePortfolio):
         return {"check_estimators_nan_inf": "it puts the NaN in an asset that is not held"}
-    if isinstance(inner, LogisticRegression):
+    if isinstance(inner, LogisticRegression) and hasattr(estimator, "max_fpr"):
         return {"check_classifiers_train": "it wants the threshold at a probability of 0.5"}
     if not (sklearn.__version__.startswith("1.6") and isinstance(estimator, GroupedByLabel)):
         return {}
@@ -61,6 +61,7 @@ def faulty_checks(estimator):
         NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
         NeymanPearsonThresholdClassifier(LogisticRegression()),
         NeymanPearsonThresholdClassifier(RidgeClassifier()),
+        WrapperGroupedByLabel(LogisticRegression(), bound=1),
         GroupedByLabel(bound=0.8),
         GroupedByLabel("covariance", bound=0.5),
     ],

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -27,6 +28,7 @@ ESTIMATORS = [
     sc.NeymanPearsonClassifier(confidence=None),
     sc.NeymanPearsonThresholdClassifier(LogisticRegression(), confidence=None),
     sc.FairClassifier("covariance"),
+    sc.FairThresholdClassifier(GaussianNB(), bound=1, cv=2, random_state=0),
     sc.MeanVariancePortfolio(),
 ]
 

@@ -5,12 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.conic import risk_value
+from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import Threads
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.objectives import losses
-from sklearn_compose.objectives.linear_problem import LinearProblem
-from sklearn_compose.objectives.multinomial import MultinomialProblem
+from sklearn_compose.objectives.bands import BandedRates
+from sklearn_compose.objectives.constraints import loss_and_decision
+from sklearn_compose.objectives.problems.linear import LinearProblem
+from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Deviation, Semideviation, Variance
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -46,7 +50,33 @@ def make_problem(risk, loss, n_rows):
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("risk", RISKS, ids=repr)
 def test_gradient_and_hessian(risk, loss):
-    problem, (x, direction) = make_problem(risk, loss, 50)
+    check_derivatives(*make_problem(risk, loss, 50))
+
+
+@pytest.mark.parametrize("loss", [losses.logistic, losses.soft_error, losses.pinned_logistic])
+def test_those_of_banded_rates(loss):
+    rng = np.random.default_rng(0)
+    X, targets = rng.standard_normal((50, 3)), rng.choice([-3.0, -2, -1, 1, 2, 3], 50)
+    targets = np.sign(targets) if loss is losses.logistic else targets
+    table = Table.from_arrays(
+        X, targets, np.full(50, 0.02), np.arange(50) % 8, 8, intercept=True, threads=Threads()
+    )
+    objective = BandedRates(
+        Formula(loss, loss_and_decision, 2, np.full(2, 0.7)),
+        rng.random(16),
+        levels=np.array([[0.05, 0.02], [0, 0]]),
+        augmentation=AugmentedLagrangian(rng.random((2, 2, 2, 4)), 10.0),
+        shares=8 * rng.random((2, 4, 2)),
+        offsets=rng.random((2, 4)) / 10,
+        slopes=np.array([1, 0.8]),
+    )
+    check_derivatives(
+        LinearProblem(Rows(table, rng, 4000), objective), 0.3 * rng.standard_normal((2, 4))
+    )
+
+
+def check_derivatives(problem, points):
+    x, direction = points
     here, ahead, behind = (problem.snapshot(x + step * direction) for step in (0, 1e-6, -1e-6))
     assert here.gradient @ direction == pytest.approx((ahead.value - behind.value) / 2e-6, rel=1e-6)
     hessian, expected = problem.hessian(here, 50, 0.0), (ahead.gradient - behind.gradient) / 2e-6

@@ -9,10 +9,17 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.tables import factor_returns
-from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor, NeymanPearsonClassifier
+from sklearn_compose import (
+    FairClassifier,
+    MeanVariancePortfolio,
+    MeanVarianceRegressor,
+    NeymanPearsonClassifier,
+)
+from sklearn_compose.metrics import fairness_gap
 from sklearn_compose.model_selection import RiskAversionCV
 from sklearn_compose.plotting import (
     ConvergenceDisplay,
+    FairnessFrontierDisplay,
     NeymanPearsonROCDisplay,
     RiskFrontierDisplay,
     TrialsDisplay,
@@ -89,3 +96,26 @@ def test_the_frontier_of_a_search_has_error_bars():
     )
     assert display.risk_aversions[display.chosen] == search.best_params_["risk_aversion"]
     assert (display.errorbar_.has_xerr, display.errorbar_.has_yerr) == (True, True)
+
+
+@pytest.mark.parametrize("columns", [None, [2]])
+def test_the_fairness_frontier_plots_what_the_metric_measures(columns):
+    X, y, groups = make_classification(1600, 2)
+    X, train, test = np.column_stack([X, groups * bool(columns)]), slice(0, 1000), slice(1000, None)
+    model = make_pipeline(StandardScaler(), FairClassifier(sensitive_columns=columns))
+    own, others = (None, None) if columns else (groups[train], groups[test])
+    display = FairnessFrontierDisplay.from_estimator(
+        model,
+        X[train],
+        y[train],
+        sensitive_features=own,
+        X_test=X[test],
+        y_test=y[test],
+        sensitive_features_test=others,
+    )
+    assert np.all(display.gaps <= display.bounds)
+    assert display.accuracies[0] < display.accuracies[-1]
+    model[-1].set_params(bound=display.bounds[2])
+    model.fit(X[train], y[train], fairclassifier__sensitive_features=own)
+    gap = fairness_gap(y[test], model.predict(X[test]), sensitive_features=groups[test])
+    assert display.lines_[1].get_xydata()[2].tolist() == [gap, model.score(X[test], y[test])]

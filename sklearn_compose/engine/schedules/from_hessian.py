@@ -48,10 +48,15 @@ class HessianPlanner:
     full and an epoch is a proximal Newton step, so noise cannot stall a fit.
 
     ``method`` is ``"sock"``, ``"nock"``, or ``"auto"`` for NoCK if ``mu`` is negligible.
+    A ``trusting`` planner takes a convex stand-in for the Hessian at its word. It may stop near
+    a saddle, so it suits only a step of a search that judges each result for itself.
     """
 
-    def __init__(self, problem: CurvedProblem, method: str = "auto") -> None:
+    def __init__(
+        self, problem: CurvedProblem, method: str = "auto", trusting: bool = False
+    ) -> None:
         self._problem = problem
+        self._trusting = trusting
         self._method = method
         self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
         self._damping = 0.0
@@ -106,7 +111,7 @@ class HessianPlanner:
         hessian = problem.hessian(point.snapshot, size, self._damping)
         metric = make_metric(hessian, point.penalty.l2)
 
-        if not sampled and (metric.faithful or self._last.optimality > _FAR):
+        if not sampled and (metric.faithful or self._trusting or self._last.optimality > _FAR):
             curvature = Curvature()
         elif metric.faithful and previous and previous.metric.faithful:
             curvature = previous.curvature  # it measures the sample's noise, which is as it was

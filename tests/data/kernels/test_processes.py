@@ -30,7 +30,8 @@ def run(code, directory=None, **environment):
 
 def test_a_first_fit_does_not_import_numba():
     code = (
-        FIT.format(rows=200_000, arguments="") + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
+        FIT.format(rows=200_000, arguments="")
+        + "model.fit(X, X[:, 0]); print('numba' in sys.modules)"
     )
     assert run(code).strip() == "False"
 

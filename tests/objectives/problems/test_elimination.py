@@ -7,7 +7,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import Threads
-from sklearn_compose.objectives.elimination import gram_inverse
+from sklearn_compose.objectives.problems.elimination import gram_inverse
 from tests.reference import mean_variance_objective, mean_variance_optimum
 
 

@@ -10,7 +10,7 @@ from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
-from sklearn_compose.objectives.linear_problem import LinearProblem, Snapshot, outer_curvature
+from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 
 
 class _RowBlocks(NamedTuple):
@@ -131,5 +131,5 @@ class MultinomialProblem(LinearProblem):
         pieces = table.vector(blocks, scores, extra)
         free, convex = np.arange(len(snapshot.x)), snapshot.outer.convex
         return MultinomialHessian(
-            table, pieces, *outer_curvature(snapshot), free, self._formable, convex
+            table, pieces, *snapshot.outer_curvature(), free, self._formable, convex
         )

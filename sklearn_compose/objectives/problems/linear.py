@@ -17,7 +17,7 @@ from sklearn_compose.data.sampling import Batch, Sampler
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Objective, Outer
-from sklearn_compose.objectives.hessian import RowHessian
+from sklearn_compose.objectives.problems.hessian import RowHessian
 
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
 
@@ -58,6 +58,9 @@ class Snapshot:
     def scores(self) -> RowVector:
         return self.find_scores()
 
+    def outer_curvature(self) -> tuple[Array, Array]:
+        return self.outer.curvature(self.sums.jacobian.reshape(-1, len(self.x)))
+
     @property
     def row_function(self) -> RowFunction:
         return RowFunction(self.formula, self.outer.gradient.reshape(self.sums.moments.shape).T)
@@ -80,7 +83,8 @@ class LinearProblem:
 
     @property
     def sampling_cost(self) -> float:
-        at_once = self.objective.is_quadratic and self.rows.table.width <= ONE_GRAM_WIDTH
+        few_steps = self.objective.is_quadratic or self.objective.is_heuristic
+        at_once = few_steps and self.rows.table.width <= ONE_GRAM_WIDTH
         full = at_once or self.objective.has_barrier or not self._formable
         return math.inf if full else self.rows.table.sampling_cost
 
@@ -168,7 +172,7 @@ class LinearProblem:
     ) -> RowHessian:
         parts = self._damping(table, scores, snapshot, damping)
         curvatures = table.vector(lambda block, c, extra: block.weights * (c + extra), *parts)
-        outer = outer_curvature(snapshot)
+        outer = snapshot.outer_curvature()
         return RowHessian(table, curvatures, *outer, self._formable, snapshot.outer.convex)
 
     def _damping(
@@ -207,17 +211,3 @@ class LinearProblem:
         # A row that is flat now may not be flat a step away.
         floor = sum(sums) / 4 or 1.0
         return Sampler(table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages)
-
-
-def outer_curvature(snapshot: Snapshot) -> tuple[Array, Array]:
-    """Write the outer function's part of the Hessian as signed outer products of rows."""
-    hessian = snapshot.outer.hessian()
-    jacobian = snapshot.sums.jacobian.reshape(len(hessian), -1)
-    curved = np.flatnonzero(hessian.any(axis=0))
-    hessian, jacobian = hessian[np.ix_(curved, curved)], jacobian[curved]
-    if len(jacobian) > jacobian.shape[1]:  # more moments than unknowns
-        basis, jacobian = np.linalg.qr(jacobian)
-        hessian = basis.T @ hessian @ basis
-    values, vectors = np.linalg.eigh(hessian)
-    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0.0)
-    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T @ jacobian, np.sign(values[kept])

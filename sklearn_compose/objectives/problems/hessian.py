@@ -10,7 +10,7 @@ from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
-from sklearn_compose.objectives.elimination import gram_inverse
+from sklearn_compose.objectives.problems.elimination import gram_inverse
 
 
 @dataclass(frozen=True, eq=False)

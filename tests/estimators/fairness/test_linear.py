@@ -175,3 +175,19 @@ def test_a_scoring_monitor_follows_the_fit():
     X, y, groups = make_classification()
     model = FairClassifier().set_callbacks(monitor).fit(X, y, sensitive_features=groups)
     assert len(monitor.get_logs().data) == model.n_iter_ + 1
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {1: 3.0}])
+def test_class_weights_reach_the_loss_and_not_the_rates(class_weight):
+    X, y, groups = make_classification(1000)
+    y *= X[:, 1] > 0
+    model = FairClassifier(bound=1, alpha=0.01, class_weight=class_weight)
+    total = 1000 if class_weight == "balanced" else 1000 + 2 * y.sum()
+    plain = LogisticRegression(
+        C=100 / total, class_weight=class_weight, solver="newton-cholesky", tol=1e-12
+    )
+    assert_allclose(model.fit(X, y, sensitive_features=groups).coef_, plain.fit(X, y).coef_, 1e-6)
+    predicted = model.set_params(bound=0.03).fit(X, y, sensitive_features=groups).predict(X)
+    assert rate_gap(RATES[0], predicted, y, groups) == pytest.approx(model.gap_)
+    with pytest.raises(ValueError, match="class_weight must"):
+        model.set_params(class_weight={2: 1}).fit(X, y, sensitive_features=groups)

@@ -1,0 +1,175 @@
+"""What the fair classifiers share: their groups, their limit and their certificate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sklearn_compose._arguments import check_choice, check_number, check_size
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._warnings import warn
+from sklearn_compose.certificates import population_gap
+from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Limit, Parity
+from sklearn_compose.engine.result import Log, Result
+from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
+from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.features import take_columns
+from sklearn_compose.inputs.groups import MAX_FAIR_GROUPS, column_positions, weighted_groups
+from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
+from sklearn_compose.inputs.targets import check_target, check_weights, collected
+from sklearn_compose.training.fair.goals import Goal
+from sklearn_compose.training.fair.search import search
+from sklearn_compose.training.fair.sequence import cautious_sequence
+from sklearn_compose.training.useless_optima import warn_if_ruined
+
+
+class FairMixin(BinaryClassifierMixin):
+    """The steps of a fair fit, around a model that the subclass supplies."""
+
+    constraint: str
+    bound: float | None
+    sensitive_columns: Any
+    # A pickle of 0.1.0 has none of these.
+    min_ratio: float | None = None
+    pos_label: Any = None
+    confidence: float | None = None
+    calibration_size: Any = "auto"
+
+    _constraints: tuple[str, ...] = tuple(RATE_CONSTRAINTS)
+
+    @property
+    def _limit(self) -> Limit:
+        return Limit(self.bound, self.min_ratio)
+
+    def _check_limit(self) -> None:
+        check_choice("constraint", self.constraint, self._constraints)
+        if self.bound is not None or self.min_ratio is None:
+            check_number("bound, unless min_ratio is set,", self.bound)
+        if self.min_ratio is not None:
+            check_number("min_ratio", self.min_ratio, 0, 1, ends="(]")
+        check_size("calibration_size", self.calibration_size)
+        if self.confidence is not None:
+            check_number("confidence", self.confidence, 0, 1, ends="()")
+            if self.bound == 0 or self.min_ratio == 1:
+                raise ValueError(
+                    f"No sample can certify {self._limit}. Loosen it, or drop confidence."
+                )
+        for name in ("min_ratio", "confidence"):
+            if self.constraint not in RATE_CONSTRAINTS and getattr(self, name) is not None:
+                raise ValueError(f"{name} needs a constraint on rates; got {self.constraint!r}.")
+
+    def _set_apart(self, table: Any, features: Any) -> tuple[Any, dict[str, Any]]:
+        """Return the columns that the model may read, and the groups under their keyword."""
+        if (features is None) == (self.sensitive_columns is None):
+            raise ValueError(
+                f"{type(self).__name__} needs its groups from exactly one place: pass "
+                "sensitive_features to fit, or set sensitive_columns."
+            )
+        self._sensitive: Indices = np.zeros(0, np.intp)
+        if features is not None:
+            return table, {"sensitive_features": features}
+        names = column_labels(table) or []
+        self._sensitive = column_positions(self.sensitive_columns, table.shape[1], names)
+        return self._blind(table), {"sensitive_columns": take_columns(table, self._sensitive)}
+
+    def _blind(self, table: Any) -> Any:
+        return take_columns(table, np.delete(np.arange(table.shape[1]), self._sensitive))
+
+    def _parity(self, y: Any, sample_weight: Any, features: Any) -> Parity:
+        """Set the classes and groups, and check that each group has the rates to be compared."""
+        self.classes_, labels = encode_classes(check_target(y, numeric=False), binary=True)
+        favourable = positive_index(self.classes_, self.pos_label)
+        self.pos_label_ = self.classes_[favourable]
+        weights = check_weights(collected(sample_weight), len(labels))
+        require_weighted_classes(self.classes_, labels, weights)
+        name = "sensitive_features" if self.sensitive_columns is None else "sensitive_columns"
+        self.groups_, codes = weighted_groups(collected(features), weights, name, MAX_FAIR_GROUPS)
+        parity = Parity(self.constraint, 2 * codes + labels, weights, len(self.groups_), favourable)
+        if self.constraint in RATE_CONSTRAINTS:
+            parity.require_rates(self.groups_, self.classes_)
+        return parity
+
+    def _hold_out(self, parity: Parity, rng: np.random.Generator) -> Mask:
+        """Mark the rows that only the certificate may see."""
+        nothing, size = np.zeros(len(parity.cells), bool), self.calibration_size
+        if self.confidence is None:
+            return nothing
+        weights = parity.weights[parity.weights > 0]
+        if weights.min() != weights.max():
+            raise ValueError(
+                "confidence counts each held-out row once, so it cannot certify rates under "
+                "unequal sample_weight. Drop one of the two; a class_weight can stay."
+            )
+        needed = population_gap.rows_needed(self._limit, self.confidence)
+        if size == "auto":
+            size = population_gap.default_share(parity, needed)
+        elif isinstance(size, Integral) and (size := int(size) / len(weights)) >= 1:
+            raise ValueError(
+                f"calibration_size asks for {self.calibration_size} of {len(weights)} rows, and "
+                "leaves none to train on."
+            )
+        held_out = population_gap.draw_held_out(parity, size, rng)
+        examiner = self._examiner(parity, held_out)
+        if examiner.has_enough_rows and parity.subset(~held_out).masses.any(axis=0).all():
+            return held_out
+        sizes = examiner.parity.sizes
+        comparison, group = np.unravel_index(sizes.argmin(), sizes.shape)
+        labels = self.classes_[parity.among[comparison] > 0].tolist()
+        kind = "rows" if len(labels) > 1 else f"rows of class {labels[0]!r}"
+        warn(
+            f"Certifying {self._limit} with confidence={self.confidence} needs {needed:,} held-out "
+            f"{kind} in each group, but group {self.groups_.tolist()[group]!r} has "
+            f"{sizes.min():,.0f} when {size:.0%} are held out. The limit is met on the training "
+            "data only, and certified_ is False.",
+            cause="too few rows",
+        )
+        return nothing
+
+    def _examiner(self, parity: Parity, held_out: Mask) -> population_gap.Examiner:
+        counted = replace(parity, cells=parity.cells[held_out], weights=np.ones(held_out.sum()))
+        assert self.confidence is not None
+        return population_gap.Examiner(counted, self._limit, self.confidence)
+
+    def _search(
+        self,
+        goal: Goal,
+        parity: Parity,
+        held_out: Mask,
+        score: Callable[[Array, float], Array],
+        tol: float,
+        log: Log,
+    ) -> Result:
+        """Fit on the training rows, and then certify. ``score`` reads the held-out ones."""
+        result = search(goal, self._limit, tol, log)
+        self._set_certificate(held_out)
+        if not held_out.any():
+            return result
+        examiner = self._examiner(parity, held_out)
+        sequence = cautious_sequence(goal, self._limit, result.x, examiner.parity.sizes)
+        scores = (score(*goal.solver.coefficients(x)) for x, _ in sequence[1:])
+        passed, self.certified_gap_ = examiner.examine(scores)
+        x, objective = sequence[passed]
+        return replace(result, x=x, objective=objective)
+
+    def _set_certificate(self, held_out: Mask) -> None:
+        self.n_calibration_, self.certified_gap_ = int(held_out.sum()), math.nan
+        self.certified_ = self.n_calibration_ > 0
+
+    def _report_gaps(self, goal: Goal, x: Array) -> None:
+        parity, solver = goal.parity, goal.solver
+        scores = solver.rows.table.scores(x)
+        self.gaps_ = {k: replace(parity, constraint=k).gap(scores) for k in self._constraints}
+        self.gap_ = self.gaps_[self.constraint]
+        self.ratio_ = parity.ratio(scores) if self.constraint in RATE_CONSTRAINTS else math.nan
+        remedy = "Loosen the bound, " + "certify it on more rows, " * self.certified_
+        warn_if_ruined(
+            goal.weights,
+            parity.labels == 1,
+            self.classes_,
+            scores,
+            lambda: solver.scores(goal.unconstrained(1e-6, Log(100))),
+            remedy + "or merge small groups.",
+        )

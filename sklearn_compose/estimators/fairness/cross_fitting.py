@@ -1,0 +1,76 @@
+"""The signals that a fair decision is linear in, from models that have not seen the rows.
+
+With ``e`` the chance of label 1, the most accurate rule that is fair and blind to the group
+compares ``2 e - 1`` with a linear function of the chances of each group (Xian and Zhao, 2024).
+Where rates are compared within a label, those are the chances of the group and that label.
+"""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import check_cv
+
+from sklearn_compose._arguments import check_count
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.certificates.fairness_gap import Parity
+from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
+
+_LEAST_ROWS = 2  # of a group in a fold; a classifier that stratifies its own splits refuses fewer
+
+
+def folds(
+    cv: Any, X: Any, parity: Parity, rng: np.random.Generator, params: dict[str, Any]
+) -> list[tuple[Indices, Indices]]:
+    """Return the splits. A number of folds deals out the rows of each group and label in turn."""
+    rows = np.arange(len(parity.cells))
+    if isinstance(cv, Integral):
+        check_count("cv", cv, 2)
+        order = rng.permutation(rows)
+        order = order[np.lexsort((parity.cells[order], parity.labels[order]))]
+        tests = [np.sort(order[k :: int(cv)]) for k in range(int(cv))]
+        return [(np.delete(rows, test), test) for test in tests if test.size]
+    splitter = check_cv(cv, parity.labels, classifier=True)
+    splits = [
+        (rows[train], rows[test]) for train, test in splitter.split(X, parity.labels, **params)
+    ]
+    if not splits or any(np.isin(test, train).any() for train, test in splits):
+        raise ValueError("cv must yield splits whose test rows are not among their training rows.")
+    return splits
+
+
+def group_rows(parity: Parity, train: Indices) -> Iterator[Indices]:
+    """Yield, for each comparison, the rows of a fold from which to learn the groups."""
+    for among in parity.among:
+        rows = train[among[parity.labels[train]] * parity.weights[train] > 0]
+        groups = parity.cells[rows] // 2
+        yield rows[np.bincount(groups)[groups] >= _LEAST_ROWS]
+
+
+def fitted(estimator: Any, X: Any, y: np.ndarray, rows: Indices, params: dict[str, Any]) -> Any:
+    """Return a clone fitted on some rows, or None if they have only one class to tell."""
+    if isinstance(estimator, FrozenEstimator):
+        return estimator
+    if not (y[rows] != y[rows[:1]]).any():
+        return None
+    return clone(estimator).fit(take_rows(X, rows), y[rows], **take_params(params, rows, n_rows(X)))
+
+
+def signals(chances: Array, group_models: list[Any], X: Any, among: Mask, shares: Array) -> Array:
+    """Return ``2 e - 1``, and the chances of each group over its ``shares`` of a comparison."""
+    columns = [2 * chances[:, None] - 1]
+    for model, labels, own in zip(group_models, among, shares, strict=True):
+        lifts = np.zeros((len(chances), len(own)))
+        if model is not None:
+            known = np.asarray(model.classes_)
+            lifts[:, known] = np.asarray(model.predict_proba(X)) / own[known] - 1
+        columns.append(lifts * (labels @ np.array([1 - chances, chances]))[:, None])
+    found = np.hstack(columns)
+    if not np.isfinite(found).all():
+        raise ValueError(
+            "The probabilities of estimator or group_estimator contain NaN or infinity."
+        )
+    return found

@@ -1,0 +1,166 @@
+"""The price of fairness."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from sklearn_compose._parallel import in_parallel
+from sklearn_compose._typing import Array
+from sklearn_compose._warnings import once
+from sklearn_compose._wrappers import final_step
+from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
+from sklearn_compose.estimators.fairness.base import FairMixin
+from sklearn_compose.inputs.features import as_table, take_columns
+from sklearn_compose.metrics import fairness_gap
+from sklearn_compose.plotting.base import Display
+
+_SHARES = np.array([0.05, 0.2, 0.4, 0.6, 0.8])  # of the gap that there is without a bound
+
+
+class FairnessFrontierDisplay(Display):
+    """Accuracy against the gap between groups, over several bounds, in training and held out.
+
+    Parameters
+    ----------
+    bounds : ndarray of shape (n_points,)
+        The bounds. One of 1 is no bound.
+    gaps, accuracies : ndarray of shape (n_points,)
+        The training values.
+    test_gaps, test_accuracies : ndarray of shape (n_points,), default=None
+        The held-out values.
+    constraint : str, default="demographic_parity"
+        What the gap is, for the axis' label.
+
+    Attributes
+    ----------
+    lines_ : list
+        The training line, and the held-out one if there is one.
+    ax_, figure_
+        The matplotlib objects, after :meth:`plot`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sklearn_compose import FairClassifier
+    >>> X, y = make_classification(500, random_state=0)
+    >>> display = FairnessFrontierDisplay.from_estimator(
+    ...     FairClassifier(), X, y, sensitive_features=X[:, 0] + y > 1, bounds=[0.1, 1]
+    ... )
+    >>> bool(display.gaps[0] <= 0.1 < display.gaps[1])
+    True
+    """
+
+    def __init__(
+        self,
+        bounds: Array,
+        *,
+        gaps: Array,
+        accuracies: Array,
+        test_gaps: Array | None = None,
+        test_accuracies: Array | None = None,
+        constraint: str = "demographic_parity",
+    ) -> None:
+        self.bounds, self.gaps, self.accuracies = bounds, gaps, accuracies
+        self.test_gaps, self.test_accuracies, self.constraint = (
+            test_gaps,
+            test_accuracies,
+            constraint,
+        )
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        sensitive_features: Any = None,
+        X_test: Any = None,
+        y_test: Any = None,
+        sensitive_features_test: Any = None,
+        bounds: Any = None,
+        n_jobs: int | None = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Fit a fair classifier, or a ``Pipeline`` that ends in one, at each bound, and plot.
+
+        With ``sensitive_columns`` the groups come from X and ``X_test``. By default the
+        ``bounds`` run from near 0 to none. Other keyword arguments go to :meth:`plot`.
+        """
+        model = final_step(estimator)
+        if not (isinstance(model, FairMixin) and model.constraint in RATE_CONSTRAINTS):
+            raise ValueError(
+                f"estimator must be a fair classifier that bounds rates; got {model!r}."
+            )
+        parts = [(X, y, sensitive_features)]
+        if X_test is not None:
+            if (sensitive_features is None) != (sensitive_features_test is None):
+                raise ValueError(
+                    "Pass both sensitive_features and sensitive_features_test, or neither."
+                )
+            parts.append((X_test, y_test, sensitive_features_test))
+        with once():
+            found = []
+            if bounds is None:
+                found = [_measure(estimator, 1.0, parts)]
+                bounds = np.append(_SHARES * found[0][0], 1.0)
+            bounds = np.sort(np.array(bounds, float, ndmin=1))
+            calls = [(estimator, bound, parts) for bound in bounds[: len(bounds) - len(found)]]
+            columns = np.transpose([*in_parallel(n_jobs, _measure, calls), *found])
+        figures = dict(
+            zip(["gaps", "accuracies", "test_gaps", "test_accuracies"], columns, strict=False)
+        )
+        return cls(bounds, **figures, constraint=model.constraint).plot(ax, **kwargs)
+
+    def plot(self, ax: Any = None, **kwargs: Any) -> Self:
+        """Draw the frontiers, with the bound at each point. Keywords style the lines."""
+        ax, self.lines_ = self._use_axes(ax), []
+        curves = {
+            "training": (self.gaps, self.accuracies),
+            "held out": (self.test_gaps, self.test_accuracies),
+        }
+        for name, (gaps, accuracies) in curves.items():
+            if gaps is None or accuracies is None:
+                continue
+            self.lines_ += ax.plot(gaps, accuracies, **{"marker": "o", "label": name} | kwargs)
+            for bound, *point in zip(self.bounds, gaps, accuracies, strict=True):
+                ax.annotate(
+                    f"{bound:.2g}" if bound < 1 else "none",
+                    point,
+                    xytext=(4, -11),
+                    textcoords="offset points",
+                    color=self.lines_[-1].get_color(),
+                    fontsize="small",
+                )
+        ax.margins(0.1)
+        ax.set(xlabel=f"gap in {self.constraint.replace('_', ' ')}", ylabel="accuracy")
+        ax.legend(title="numbers: the bound", title_fontsize="small")
+        return self
+
+
+def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) -> list[float]:
+    """Fit on the first part, and return the gap and the accuracy on each."""
+    fitted, prefix = clone(estimator), ""
+    model = fitted
+    while isinstance(model, Pipeline):
+        prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
+    model.set_params(bound=bound)
+    X, y, groups = parts[0]
+    key = ("" if get_config()["enable_metadata_routing"] else prefix) + "sensitive_features"
+    fitted.fit(X, y, **({} if groups is None else {key: groups}))
+
+    figures = []
+    for X, y, groups in parts:
+        steps = fitted
+        while isinstance(steps, Pipeline):
+            X, steps = steps[:-1].transform(X) if len(steps) > 1 else X, steps[-1]
+        groups = take_columns(as_table(X), model._sensitive) if groups is None else groups
+        predictions = model.predict(X)
+        rate = {"constraint": model.constraint, "pos_label": model.pos_label_}
+        figures.append(fairness_gap(y, predictions, sensitive_features=groups, **rate))
+        figures.append(float(np.mean(predictions == np.ravel(y))))
+    return figures

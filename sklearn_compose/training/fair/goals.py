@@ -1,0 +1,150 @@
+"""What a fair model is to be good at."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.certificates.fairness_gap import Parity
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.engine.result import Log
+from sklearn_compose.objectives import losses
+from sklearn_compose.objectives.constraints import (
+    LOGISTIC_AND_SCORE,
+    ConstrainedMoments,
+    logistic_and_decision,
+    loss_and_decision,
+)
+from sklearn_compose.training.table_solver import Solution, Solver
+
+_LEAST_SCALE = 1e-3  # of scores: at this the loss is all but that of even odds
+_RESCALINGS, _SETTLED = 6, 0.03  # Newton steps on a scale, and a step that gains nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Goal(ABC):
+    """An objective of a linear model, on a table whose cells are those of ``parity``."""
+
+    solver: Solver
+    parity: Parity
+
+    @property
+    def weights(self) -> Array:
+        """Each row's weight in the objective. They sum to 1."""
+        return self.parity.weights
+
+    @property
+    def costs(self) -> Array:
+        """The objective in the moments. Each cell has two, and the loss is the first."""
+        return np.tile([1.0, 0.0], 2 * self.parity.n_groups)
+
+    @abstractmethod
+    def smoothed(self, width: float, scores: Array) -> Formula:
+        """Return the loss, and a sigmoid in place of the decision. ``width`` has no units."""
+
+    @abstractmethod
+    def unconstrained(self, tol: float, log: Log, start: Array | None = None) -> Solution: ...
+
+    @abstractmethod
+    def values(self, points: Array, scores: Array) -> Array:
+        """Return the objective at each of a stack of points, with nothing smoothed."""
+
+    def best_scales(self, points: Array, scores: Array) -> Array:
+        """Return the best positive multiple of each point. All of them predict the same."""
+        return np.ones(len(points))
+
+    def constant(self) -> Array:
+        """Return the best model that gives every row one score, and so is always fair."""
+        x = np.zeros(self.solver.rows.n_unknowns)
+        x[-1] = self._constant_score() if self.solver.rows.table.intercept else 0.0
+        return x
+
+    @abstractmethod
+    def _constant_score(self) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class LogLoss(Goal):
+    """The logistic loss with a weight for each class, plus the penalty."""
+
+    class_weights: Array
+
+    @cached_property
+    def _factors(self) -> Array:
+        return self.class_weights / (self.class_weights @ self.parity.masses.sum(axis=0))
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.parity.weights * self._factors[self.parity.labels]
+
+    @cached_property
+    def signs(self) -> Array:
+        return 2.0 * self.parity.labels - 1
+
+    @property
+    def costs(self) -> Array:
+        return super().costs * np.tile(np.repeat(self._factors, 2), self.parity.n_groups)
+
+    @property
+    def objective(self) -> ConstrainedMoments:
+        return ConstrainedMoments(LOGISTIC_AND_SCORE, self.costs)
+
+    def smoothed(self, width: float, scores: Array) -> Formula:
+        spread = float(self.parity.weights @ np.abs(scores - self.parity.weights @ scores))
+        return logistic_and_decision(width * max(spread, _LEAST_SCALE))
+
+    def unconstrained(self, tol: float, log: Log, start: Array | None = None) -> Solution:
+        start = self.solver.pilot_start(self.objective) if start is None else start
+        return self.solver.solve(self.objective, start, tol, log)
+
+    def values(self, points: Array, scores: Array) -> Array:
+        linear, square = self._penalties(points)
+        return losses.logistic(scores, self.signs, 0.0)[0] @ self.weights + linear + square / 2
+
+    def best_scales(self, points: Array, scores: Array) -> Array:
+        (linear, square), scales = self._penalties(points), np.ones(len(points))
+        for _ in range(_RESCALINGS):
+            _, slopes, curvatures = losses.logistic(scales[:, None] * scores, self.signs, 0.0)
+            slope = (slopes * scores) @ self.weights + linear + scales * square
+            curvature = (curvatures * scores**2) @ self.weights + square + 1e-300
+            factors = np.clip(1 - slope / (curvature * scales), 1 / 3, 2)
+            scales = np.maximum(scales * factors, _LEAST_SCALE)
+            if np.abs(factors - 1).max() < _SETTLED:
+                break
+        return scales
+
+    def _penalties(self, points: Array) -> tuple[Array, Array]:
+        penalty = self.solver.penalty
+        return np.sum(penalty.l1 * np.abs(points), axis=1), np.sum(penalty.l2 * points**2, axis=1)
+
+    def _constant_score(self) -> float:
+        return float(np.diff(np.log(np.bincount(self.parity.labels, self.weights)))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorRate(Goal):
+    """The error rate that another model's probabilities ``e`` lead one to expect.
+
+    The table's targets, and its first column, are the ``leanings`` ``2 * e - 1``.
+    """
+
+    leanings: Array
+
+    def smoothed(self, width: float, scores: Array) -> Formula:
+        return Formula(losses.soft_error, loss_and_decision, 2, np.full(2, width))
+
+    def unconstrained(self, tol: float, log: Log, start: Array | None = None) -> Solution:
+        """The other model's own decisions are the optimum, which a fit can only confirm."""
+        x = self.solver.point(np.eye(self.solver.rows.n_unknowns - 1)[0], 0.0)
+        objective = ConstrainedMoments(self.smoothed(1.0, self.leanings), self.costs)
+        solution = self.solver.solve(objective, x, 1.0, log)
+        result = replace(solution.result, x=x, objective=self.values(x, self.leanings[None])[0])
+        return Solution(result, self.solver.snapshot(objective, x))
+
+    def values(self, points: Array, scores: Array) -> Array:
+        return (1 - np.where(scores > 0, self.leanings, -self.leanings) @ self.parity.weights) / 2
+
+    def _constant_score(self) -> float:
+        return float(self.parity.weights @ self.leanings)

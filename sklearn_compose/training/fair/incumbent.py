@@ -1,0 +1,81 @@
+"""The best fair model so far, and the moved intercept that makes any model a candidate."""
+
+import numpy as np
+
+from sklearn_compose._costs import THRESHOLD_TOTALS
+from sklearn_compose._typing import Array
+from sklearn_compose.certificates.fairness_gap import Limit, Parity
+from sklearn_compose.training.fair.goals import Goal
+
+_TIE = 1e-9  # of the largest score: nearer scores may change places by rounding
+_CLEARANCE = 1e-3  # between a threshold and the scores, when all are on one side
+_BLENDS = np.arange(11, 0, -1) / 12  # rates jump about, so each is tried and none bisected
+
+
+class Incumbent:
+    """Starts as the constant model, and takes whatever is fair and better."""
+
+    def __init__(self, goal: Goal, limit: Limit) -> None:
+        self.goal, self.limit, self.x = goal, limit, goal.constant()
+        self._last: dict[bool, tuple[Array, Array]] = {}
+        scores = np.full((1, len(goal.parity.cells)), self.x[-1])
+        self.objective = float(goal.values(self.x[None], scores)[0])
+
+    def offer(self, points: Array, scores: Array) -> tuple[Array, Array]:
+        """Make a stack of points fair. Return them with their objectives, and keep the best."""
+        goal, points, scores = self.goal, np.array(points, ndmin=2), np.atleast_2d(scores)
+        if goal.solver.rows.table.intercept:
+            thresholds = nearest_fair_thresholds(goal.parity, self.limit, scores)
+            points[:, -1] -= thresholds
+            scores, fair = scores - thresholds[:, None], np.ones(len(points), bool)
+        else:
+            fair = self.limit.admits(np.stack(list(map(goal.parity.rates, scores)), axis=-1))
+        scales = goal.best_scales(points, scores)[:, None]
+        points *= scales
+        values = goal.values(points, scales * scores)
+        values = np.where(fair & np.isfinite(values), values, np.inf)
+        if values.min() < self.objective:
+            self.x, self.objective = points[values.argmin()], float(values.min())
+        return points, values
+
+    def offer_blend(self, x: Array, scores: Array) -> None:
+        """Offer a fair point between this one and the last on the other side of the limit."""
+        rates, admits = self.goal.parity.rates, self.limit.admits
+        self._last[bool(admits(rates(scores)))] = x, scores
+        if len(self._last) == 2:
+            (inside, near), (outside, far) = self._last[True], self._last[False]
+            share = next((s for s in _BLENDS if admits(rates(near + s * (far - near)))), None)
+            if share is not None:
+                self.offer(inside + share * (outside - inside), near + share * (far - near))
+
+
+def nearest_fair_thresholds(parity: Parity, limit: Limit, scores: Array) -> Array:
+    """Return, for each of a stack of scores, a threshold near 0 at which the limit holds.
+
+    There always is one, since favouring everyone leaves no gap.
+    """
+    rows, n_cells = np.flatnonzero(parity.weights), 2 * parity.n_groups
+    order = rows[np.argsort(scores[:, rows], axis=1)]
+    ranked = np.take_along_axis(scores, order, axis=1)
+    tie = _TIE * np.abs(ranked).max(axis=1, keepdims=True)
+    # Cut k has k rows below it. These are the lowest and the highest threshold that make it.
+    outside = np.full_like(tie, np.inf)
+    low = np.hstack([-outside, ranked[:, :-1] + tie, ranked[:, -1:] + tie + _CLEARANCE])
+    high = np.hstack([ranked[:, :1] - tie - _CLEARANCE, ranked[:, 1:] - tie, outside])
+
+    cuts = np.flatnonzero((low < high).any(axis=0))
+    most, natural = THRESHOLD_TOTALS // n_cells, np.sum(ranked <= 0, axis=1)
+    if len(cuts) > 2 * most:  # all that are near zero, and some of the rest
+        near = np.searchsorted(cuts, natural.min()) - most // 2
+        cuts = np.r_[cuts[:: len(cuts) // most], cuts[max(near, 0) : near + most]]
+    cuts = np.unique(np.r_[cuts, len(rows), natural])
+    low, high = low[:, cuts], high[:, cuts]
+    runs = np.repeat(np.arange(1, len(cuts)), np.diff(cuts))  # the first cut above each row
+    slots = parity.cells[order] * low.size + len(cuts) * np.arange(len(low))[:, None] + runs
+    below = np.bincount(slots.ravel(), parity.weights[order].ravel(), n_cells * low.size)
+    below = np.cumsum(below.reshape(n_cells, *low.shape), axis=-1)
+
+    fair = limit.admits(parity.means(below[..., -1:] - below if parity.favourable else below))
+    fair[:, 0 if parity.favourable else -1] = True  # whatever the rounding of the sums
+    thresholds = np.where(fair & (low < high), np.clip(0, low, high), np.inf)
+    return thresholds[np.arange(len(scores)), np.abs(thresholds).argmin(axis=1)]

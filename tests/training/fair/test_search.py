@@ -1,0 +1,80 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.fair_rival import fair_problem
+from benchmarks.tables import read
+from sklearn_compose import FairClassifier
+from sklearn_compose.certificates.fairness_gap import Limit, Parity
+from sklearn_compose.training.fair.incumbent import nearest_fair_thresholds
+from sklearn_compose.training.fair.pinning import nearest_fair_sides
+from tests.reference import make_classification
+
+pytestmark = pytest.mark.filterwarnings("ignore:The model")
+LIMITS = [Limit(0.2), Limit(None, 0.7), Limit(0.3, 0.6)]
+
+
+@pytest.mark.parametrize(
+    ("seed", "constraint"),
+    [(55, "equalized_odds"), (1, "equal_opportunity"), (2, "demographic_parity")],
+)
+def test_small_tables_keep_up_with_a_search_by_scipy(seed, constraint):
+    rng, groups = np.random.default_rng(seed), np.arange(100) % 3
+    X = rng.normal(size=(100, 2))
+    y = (X[:, 0] + rng.normal(size=100) > -0.5).astype(int)
+    model = FairClassifier(constraint).fit(X, y, sensitive_features=groups)
+    problem = fair_problem(model, X, y, groups, np.ones(100))
+    point = np.append(model.coef_[0] * X.std(axis=0), model.decision_function([X.mean(axis=0)]))
+    assert problem.if_fair(point) == pytest.approx(model.objective_)
+    assert model.objective_ <= min(problem.constant, 1.01 * problem.search())
+
+
+def test_a_wide_table_is_repaired_without_losing_its_fit():
+    table = read("ggplot2", "mpg")
+    X = pd.get_dummies(table.drop(columns=["year", "drv"]))
+    model = FairClassifier("equalized_odds").fit(X, table["year"], sensitive_features=table["drv"])
+    assert model.gap_ <= 0.02
+    assert model.objective_ < 0.236
+
+
+def test_twenty_groups_keep_most_of_the_accuracy():
+    X, y, groups = make_classification(10_000, 30, 2, n_groups=20)
+    model = FairClassifier(random_state=0).fit(X, y, sensitive_features=groups)
+    assert model.gap_ <= 0.02
+    assert model.score(X, y) > 0.83
+
+
+def small_case(seed, constraint):
+    rng = np.random.default_rng(seed)
+    parity = Parity(constraint, np.arange(12) % 4, rng.dirichlet(np.full(12, 9)), 2, seed % 2)
+    return parity, rng.standard_normal(12) + parity.cells // 2
+
+
+@pytest.mark.parametrize("limit", LIMITS, ids=str)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_moved_threshold_is_the_nearest_fair_one(seed, limit):
+    parity, scores = small_case(seed, "equalized_odds")
+    stack = np.array([scores, scores.round(), -scores])
+    for own, found in zip(stack, nearest_fair_thresholds(parity, limit, stack), strict=True):
+        tried = np.r_[0, own - 1e-6, own + 1e-6]
+        fair = [t for t in tried if limit.admits(parity.rates(own - t))]
+        assert limit.admits(parity.rates(own - found))
+        assert abs(found) <= np.abs(fair).min() + 2e-3
+
+
+@pytest.mark.parametrize("limit", LIMITS, ids=str)
+@pytest.mark.parametrize("seed", range(2))
+def test_the_chosen_predictions_are_the_cheapest_fair_cut_of_each_group(seed, limit):
+    parity, scores = small_case(seed, "demographic_parity")
+
+    def cost(sides):
+        return parity.weights @ np.minimum(sides * scores, 0) ** 2
+
+    cuts = itertools.product(np.append(scores, -np.inf), repeat=2)
+    every = [np.where(scores > np.take(cut, parity.cells // 2), 1, -1) for cut in cuts]
+    sides = nearest_fair_sides(parity, limit, scores)
+    assert limit.admits(parity.rates(sides))
+    assert_allclose(cost(sides), min(cost(s) for s in every if limit.admits(parity.rates(s))))
