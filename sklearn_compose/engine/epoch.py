@@ -9,8 +9,6 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.problem import Problem, Snapshot
 
-_RUNAWAY = 3.0
-
 
 @dataclass(frozen=True)
 class Iterates:
@@ -60,7 +58,7 @@ def run_epoch(
             length = metric.squared_norm(stepped - x)
             if total_weight and not length <= longest:
                 break
-            longest = longest if total_weight else _RUNAWAY**2 * length
+            longest = longest if total_weight else plan.runaway**2 * length
         y = stepped
         if schedule.epoch_length > 1 or not restart:  # else nothing would read it
             centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)

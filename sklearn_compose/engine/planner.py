@@ -34,6 +34,8 @@ class Plan:
     safeguarded: bool = True
     #: Whether the iterates go on from the last epoch, or restart at the snapshot.
     continues: bool = False
+    #: A step so many times as long as the first ends the epoch.
+    runaway: float = 3.0
 
 
 class Planner(Protocol):

@@ -50,10 +50,12 @@ class _Pace(NamedTuple):
     draws: float
     #: It was slow if it left this share of the gap.
     slow: float
+    #: `Plan.runaway`. Noise grows with the distance moved, which in a long epoch is many steps.
+    runaway: float
 
 
 # Tuned on the paper's problem and on those of the benchmarks, in that order.
-_WITH_SCALES, _WITH_HESSIAN = _Pace(4.5, 0.35, 0.5), _Pace(3.0, 0.12, 0.1)
+_WITH_SCALES, _WITH_HESSIAN = _Pace(4.5, 0.35, 0.5, 10.0), _Pace(3.0, 0.12, 0.1, 3.0)
 
 
 class _Epoch(NamedTuple):
@@ -105,7 +107,8 @@ class GradientPlanner:
         if schedule is None:
             schedule = nesterov_schedule(1 + extra, 1 + extra, 1, self._totals.tolist(), 0.0, 1.0)
         step = gap.target if learned.dense and not damped else None
-        plan = Plan(damped or learned.metric, schedule, *constants, optimality, pull, step)
+        metric, runaway = damped or learned.metric, self._pace.runaway
+        plan = Plan(metric, schedule, *constants, optimality, pull, step, runaway=runaway)
         self._last = _Epoch(point, plan, gap.decrease)
         return plan
 

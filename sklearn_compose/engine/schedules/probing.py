@@ -19,6 +19,7 @@ _MAX_ENERGY = 1e-6  # longer probes would not fit one quadratic
 _LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by more is taken again
 _MAX_RESIZE, _MAX_TRIES = 1e4, 40  # a length is changed by so much at most, so many times
 _LEAST_STEP = 1e-10  # relative to x: much less would be lost in its rounding
+_FIRST_STEP = 1e-3  # of x or of 1, at most: a slope may be near zero by chance
 _RESOLUTION = 1e-6  # the least eigenvalue that probes of equal energy tell from zero
 _CLEAR = 1e-2  # an eigenvalue this large is known to a few digits
 
@@ -150,7 +151,7 @@ class Probe:
     def _conjugate_steps(self) -> Array:
         """Return a step in each row. A variable at the edge of its range moves alone, inwards."""
         metric = self._metric
-        guess = np.where(self._guess > 0, self._guess, self._plain)
+        guess = np.maximum(self._guess, self._plain * _ENERGY / _FIRST_STEP**2)
         axes = self._inward(self.radius / np.sqrt(guess if metric is None else metric.diagonal))
         steps = np.diag(axes)
         free = np.flatnonzero(~self._at_edge(axes))
