@@ -11,6 +11,7 @@ SECTIONS = [
     "choice",
     "constrained",
     "fairness",
+    "groups",
     "risks",
     "scaling",
     "trials",

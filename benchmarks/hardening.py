@@ -14,7 +14,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from joblib import Parallel, delayed
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.naive_bayes import GaussianNB
@@ -39,6 +39,7 @@ class Problem:
 
     def __init__(self, seed: int, real: bool) -> None:
         self.rng, self._hostile = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+        self._grouping = np.random.default_rng([seed, 2])
         self.target: np.ndarray | None = None
         self._draw_real() if real else self._draw_synthetic()
         n, d = self.X.shape
@@ -48,6 +49,7 @@ class Problem:
             "alpha": self.rng.choice([1e-4, 1e-4, 1e-8, 0.1]),
             "l1_ratio": self.rng.choice([0, 0, 0.5, 1]),
         }
+        self.groups: np.ndarray | None = None
         # Copies of the rows leave the optimum alone, and lead through the sampled path.
         self.copies = 40_000 // n if d > 11 and self.chance(0.05 if real else 0.3) else 1
 
@@ -90,6 +92,7 @@ class Problem:
 
     def fit(self, model: Any, y: np.ndarray, weighted: bool = True, **metadata: Any) -> Any:
         metadata |= {"sample_weight": self.weights} if weighted else {}
+        metadata |= {} if self.groups is None else {"risk_groups": self.groups}
         metadata = {name: np.tile(values, self.copies) for name, values in metadata.items()}
         X, y = np.tile(self.X, (self.copies, 1)), np.tile(y, self.copies)
         cold = clone(model).set_params(random_state=0).fit(X, y, **metadata)
@@ -120,6 +123,14 @@ class Problem:
             warnings.simplefilter("ignore")
             model.set_params(random_state=0, max_iter=30).fit(X, y, **metadata)
         return model.set_params(**settings | {"random_state": 0, "warm_start": True})
+
+    def draw_groups(self) -> None:
+        """Put a third of the risks over uneven groups, which follow a column or chance."""
+        rng, n = self._grouping, len(self.X)
+        if rng.random() < 1 / 3:
+            ranks = np.argsort(np.argsort(self.base[:, 0] if rng.random() < 0.5 else rng.random(n)))
+            cuts = rng.integers(1, n, rng.choice([1, 3, 10, 60]))
+            self.groups = np.searchsorted(np.unique(cuts), ranks, "right")
 
     def labels(self, n_classes: int = 2) -> np.ndarray:
         ranks = np.argsort(np.argsort(self.signal + self.noise))
@@ -179,10 +190,17 @@ def _judge_risk(
 ) -> str:
     """``conic`` gives cvxpy the losses over ``unit**2``."""
     rival, weights, risk = Rival(problem, model, unit), problem.weights, model.risk
+    means = np.eye(len(weights))
+    if problem.groups is not None:
+        means = (problem.groups == np.unique(problem.groups)[:, None]) * weights
+        means, weights = (
+            means / means.sum(axis=1, keepdims=True),
+            np.full(len(means), 1 / len(means)),
+        )
 
     def objective(change: np.ndarray) -> float:
         scores, penalty = rival.values(change.reshape(rival.shape))
-        return risk_value(risk, losses(scores), weights, model.risk_aversion) + penalty
+        return risk_value(risk, means @ losses(scores), weights, model.risk_aversion) + penalty
 
     zero = np.zeros(np.prod(rival.shape))
     ours, best = objective(zero), None
@@ -190,7 +208,9 @@ def _judge_risk(
         change = cp.Variable(rival.shape)
         scores, penalty = rival.at(change)
         aversion = model.risk_aversion * (unit**2 if risk == "entropic" else 1)
-        value, constraints = risk_of(risk, conic(scores), weights, aversion)
+        value, constraints = risk_of(
+            risk, sparse.csr_array(means) @ conic(scores), weights, aversion
+        )
         best = _solve(value + penalty / unit**2, constraints, change)
     if best is None:
         # Small steps, so that SciPy stays in our fit's well.
@@ -210,6 +230,7 @@ def regression(problem: Problem) -> str:
     epsilon = unit * problem.rng.choice([0.01, 1]) if problem.chance(0.3) else None
     settings = problem.risk(unit**2) | problem.penalty
     settings |= {"loss": "huber", "epsilon": epsilon} if epsilon else {}
+    problem.draw_groups()
     if settings["risk"] == "variance":
         del settings["risk"], settings["tail_fraction"]
     model = problem.fit(
@@ -237,6 +258,7 @@ def _log_loss(y: np.ndarray, scores: Any) -> Any:
 
 def classification(problem: Problem) -> str:
     y = problem.labels(problem.rng.choice([2, 3]))
+    problem.draw_groups()
     model = problem.fit(sc.RiskAverseClassifier(**problem.risk(1), **problem.penalty), y)
     return _judge_risk(problem, model, lambda s: _log_loss(y, s), lambda s: _log_loss(y, s), 1.0)
 

@@ -26,6 +26,7 @@ ONE_GRAM_WIDTH = 40  # up to this, one exact Gram matrix costs less than a sampl
 SMALL_MULTINOMIAL_ORDER = 1500  # higher, since its products cost a pass for each class
 MAX_GRAM_ORDER = 4096  # no larger square array is ever formed
 STACKED_GRAM_ORDER = 256  # up to this, every block's Gram matrix may be held at once
+MAX_GROUP_GRADIENTS = 10**8  # entries in all groups' gradients, of which a fit holds several sets
 CERTIFICATE_WORK = 1e9  # multiplications, for the Gram matrix that proves an optimum global
 SEARCH_WORK = 5e7  # multiplications in one step of the search of a small table's wells
 THRESHOLD_TOTALS = 2**16  # one for each cell, at each threshold that a fair model tries
@@ -65,6 +66,11 @@ def is_large(n_rows: int, row_entries: float) -> bool:
 def gram_fits(order: int, stored: float, small: int = SMALL_GRAM_ORDER) -> bool:
     """Whether a square array is small, or no larger than the table."""
     return order <= small or (order <= MAX_GRAM_ORDER and order**2 <= stored)
+
+
+def can_be_levelled(n_groups: int, n_unknowns: int) -> bool:
+    """Whether groups are few enough for a model to equalise, and for a square array of them."""
+    return n_groups <= min(2 * n_unknowns + ONE_GRAM_WIDTH, SMALL_GRAM_ORDER)
 
 
 def gram_pays(order: int, n_rows: int, row_entries: float) -> bool:

@@ -14,7 +14,7 @@ from sklearn_compose._wrappers import final_step
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.inputs.columns import to_array
-from sklearn_compose.inputs.groups import MAX_FAIR_GROUPS, weighted_groups
+from sklearn_compose.inputs.groups import sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.predictions import (
@@ -63,7 +63,9 @@ def make_risk_scorer(
     -------
     scorer : callable
         For ``scoring=``, with any estimator. It takes ``sample_weight``, which metadata
-        routing passes on after ``set_score_request(sample_weight=True)``.
+        routing passes on after ``set_score_request(sample_weight=True)``. Given
+        ``risk_groups``, which routing passes on without a request, it scores the risk of the
+        groups' mean losses.
 
     Examples
     --------
@@ -89,11 +91,20 @@ class _RiskScorer(BaseEstimator):
     loss: str
     epsilon: float
 
-    __metadata_request__score = {"estimator": UNUSED}  # noqa: RUF012
+    __metadata_request__score = {"estimator": UNUSED, "risk_groups": True}  # noqa: RUF012
 
-    def score(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        risk_groups: Any = None,
+    ) -> float:
         risk = make_risk(self.risk, self.risk_aversion, self.tail_fraction, linear=True)
-        return -risk.value(self._losses(estimator, X, y, sample_weight))
+        return -risk.value(
+            self._losses(estimator, X, y, sample_weight=sample_weight, risk_groups=risk_groups)
+        )
 
     __call__ = score
 
@@ -101,7 +112,7 @@ class _RiskScorer(BaseEstimator):
         """Answer what a search with several scorers asks of each when routing is off."""
         return True
 
-    def _losses(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> RowLosses:
+    def _losses(self, estimator: Any, X: Any, y: Any, **columns: Any) -> RowLosses:
         loss = self.loss
         if loss == "auto" and is_classifier(estimator):
             loss = "log_loss"
@@ -110,13 +121,16 @@ class _RiskScorer(BaseEstimator):
             loss = "negative_return" if portfolio else "squared_error"
         if loss == "log_loss":
             method = estimator.predict_proba
-            chances, _, weights = true_class_values(estimator, method, X, y, sample_weight)
-            return weighted(np.negative, weights, np.log(np.maximum(chances, np.finfo(float).eps)))
+            chances, _, weights, groups = true_class_values(estimator, method, X, y, **columns)
+            logs = np.log(np.maximum(chances, np.finfo(float).eps))
+            return weighted(np.negative, weights, logs, groups=groups)
         if loss == "negative_return":
-            returns, weights = predicted(estimator.predict, X, sample_weight=sample_weight)
-            return weighted(lambda values: -column_or_1d(values, dtype=float), weights, returns)
+            returns, weights, groups = predicted(estimator.predict, X, **columns)
+            return weighted(
+                lambda r: -column_or_1d(r, dtype=float), weights, returns, groups=groups
+            )
         jet, width = REGRESSION_LOSSES[loss], self.epsilon
-        return regression_losses(estimator, lambda p, t: jet(p, t, width)[0], X, y, sample_weight)
+        return regression_losses(estimator, lambda p, t: jet(p, t, width)[0], X, y, **columns)
 
 
 def neyman_pearson_score(
@@ -238,7 +252,7 @@ def fairness_gap(
     others = classes[classes != pos_label].tolist() or ["other"]
 
     weights = check_weights(weights, len(y_true))
-    groups, codes = weighted_groups(features, weights, "sensitive_features", MAX_FAIR_GROUPS)
+    groups, codes = sensitive_groups(features, weights, "sensitive_features")
     parity = Parity(constraint, 2 * codes + (y_true == pos_label), weights, len(groups))
     parity.require_rates(groups, np.array([others[0], np.asarray(pos_label).item()], object))
     return (parity.ratio if ratio else parity.gap)(y_pred == pos_label)

@@ -25,12 +25,11 @@ def certifies_global_minimum(
     """
     if objective.risk.monotone or snapshot.outer.convex:
         return True
-    formula, factors = snapshot.formula, snapshot.outer.gradient
+    formula, row = snapshot.formula, snapshot.row_function
 
     def weigh(block: Block, scores: Array) -> tuple[Array, float]:
         losses = formula.loss(scores, block.targets, formula.params[0])[0]
-        jets = formula.moments((losses, 1.0, 0.0), scores, formula.params)
-        weights = block.weights * sum(f * jet[1] for f, jet in zip(factors, jets, strict=True))
+        weights = row.in_loss(block, losses)[0]
         return weights, weights.min()
 
     def sample_minimum(block: Block) -> float:

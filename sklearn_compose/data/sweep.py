@@ -34,7 +34,7 @@ def sweep(
 
     With a base, which is the state at a snapshot, the sums are of what the snapshot's
     own sums cannot tell: each moment less its tangent there, and the Jacobian's change.
-    Only here may ``x`` be a stack, for a loss of several scores in one cell.
+    Only here may ``x`` be a stack, for a loss of several scores.
     """
     if len(parts := _parts(block, x.size // block.width)) > 1:
         bases = [None if base_scores is None else base_scores[..., part] for part in parts]
@@ -57,12 +57,13 @@ def sweep(
         return scores, Sums((values @ block.weights)[None], jacobian.reshape(1, -1, x.size))
 
     # A sparse matrix of the rows' slopes, by cell, keeps the cost apart from the cells' number.
-    count, size = formula.n_moments, len(block)
+    values, slopes = values * block.weights, (slopes * block.weights).reshape(-1, len(block))
+    moments = np.column_stack([np.bincount(block.cells, own, n_cells) for own in values])
+    count, size = slopes.shape
     slots = (block.cells[:, None] * count + np.arange(count)).ravel()
-    moments = np.bincount(slots, (values * block.weights).T.ravel(), n_cells * count)
-    entries = (slopes * block.weights).T.ravel(), slots, np.arange(size + 1) * count
+    entries = slopes.T.ravel(), slots, np.arange(size + 1) * count
     jacobian = block.transposed_dot(sparse.csc_array(entries, (n_cells * count, size)))
-    return scores, Sums(moments.reshape(n_cells, count), jacobian.reshape(n_cells, count, -1))
+    return scores, Sums(moments, jacobian.reshape(n_cells, len(values), -1))
 
 
 def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:

@@ -1,12 +1,11 @@
 """Risk-averse logistic regression."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
-from sklearn_compose._arguments import check_choice, check_flag, check_number
+from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.classifier_base import LinearClassifier
@@ -14,8 +13,8 @@ from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
-from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
-from sklearn_compose.inputs.predictions import true_class_values
+from sklearn_compose.inputs.labels import class_weights, encode_classes, require_weighted_classes
+from sklearn_compose.inputs.predictions import true_class_values, weighted
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.objectives.losses import logistic, multinomial
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -64,6 +63,8 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
     (178, 3)
     """
 
+    __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
+
     def __init__(
         self,
         risk: str = "semideviation",
@@ -96,7 +97,7 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         check_flag("fit_intercept", self.fit_intercept)
 
     @with_callbacks
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, risk_groups: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -107,20 +108,29 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
             The labels, of at most 1,000 classes.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. An integer weight equals repeating the row.
+        risk_groups : array-like of shape (n_samples,) or (n_samples, n_columns), default=None
+            Each row's group. The risk is then that of the groups' mean losses, each counting
+            equally, and weights act within a group. Predictions never use it. Metadata routing
+            passes it on without a request.
         """
-        return self._fit(X, y, sample_weight=sample_weight)
+        return self._fit(X, y, sample_weight=sample_weight, risk_groups=risk_groups)
 
-    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
-        matrix, labels, weights = self._read(X, y=y, **metadata)
+    def _sample(
+        self, X: Any, y: Any, sample_weight: Any = None, risk_groups: Any = None
+    ) -> tuple[Sample, dict[str, Any]]:
+        matrix, labels, weights, groups = self._read(
+            X, y=y, sample_weight=sample_weight, risk_groups=risk_groups
+        )
         self.classes_, codes = encode_classes(check_target(labels, numeric=False), binary=False)
         weights = self._weights(codes, collected(weights))
         require_weighted_classes(self.classes_, codes, weights)
         binary = len(self.classes_) == 2
         targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))
-        return Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores), {}
+        sample = Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores)
+        return self._grouped(sample, groups), {}
 
     def _objective(self, solver: Solver) -> RiskObjective:
-        return RiskObjective(self._risk(), logistic if len(self.classes_) == 2 else multinomial)
+        return self._risk_of(logistic if len(self.classes_) == 2 else multinomial)
 
     def _minimise(
         self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
@@ -137,27 +147,19 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         return fitted
 
     def _weights(self, codes: Indices, sample_weight: Any) -> Array:
-        weights, labels = check_weights(sample_weight, len(codes)), self.classes_.tolist()
+        weights = check_weights(sample_weight, len(codes))
         if self.class_weight is None:
             return weights
-        if isinstance(self.class_weight, Mapping):
-            given = self.class_weight
-            if (unknown := set(given) - set(labels)) and not set(labels) <= set(given):
-                raise ValueError(
-                    f"class_weight has {sorted(unknown)}, but the classes are {labels}."
-                )
-            for label in labels:
-                check_number(f"class_weight[{label!r}]", given.get(label, 1))
-            factors = np.array([given.get(label, 1) for label in labels], dtype=float)
-        else:
-            check_choice("class_weight, if not a dict or None,", self.class_weight, ["balanced"])
-            totals = np.bincount(codes, weights, len(labels))
-            factors = 1 / np.where(totals > 0, totals, 1)
+        masses = np.bincount(codes, weights, len(self.classes_))
+        factors = class_weights(self.class_weight, self.classes_, masses)
         return check_weights(weights * factors[codes], len(codes))
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
-        logs, codes, weights = true_class_values(self, self.predict_log_proba, X, y, sample_weight)
-        return RowLosses.of(-logs, self._weights(codes, weights))
+    def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
+        columns = {"sample_weight": sample_weight, "risk_groups": risk_groups}
+        logs, codes, weights, groups = true_class_values(
+            self, self.predict_log_proba, X, y, **columns
+        )
+        return weighted(np.negative, self._weights(codes, weights), logs, groups=groups)
 
     @lazy_for_dask
     def predict_log_proba(self, X: Any) -> Array:

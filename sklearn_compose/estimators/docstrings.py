@@ -42,6 +42,8 @@ intercept_ : float
     "global": """
 risk_aversion_ : float
     The aversion that was used.
+groups_, group_losses_ : ndarray
+    After a fit with ``risk_groups``: the groups, and each one's mean training loss.
 certified_global_ : bool
     Whether the fit is proven to be the global minimum. "variance" is not convex once
     ``risk_aversion * mean(l)`` passes 1/2, nor "std" once that passes the deviation. False

@@ -126,8 +126,8 @@ class MeanVariancePortfolio(RiskEstimator):
         if self.budget is not None:
             check_number("budget", self.budget, -np.inf)
 
-    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
-        matrix, weights = self._read(X, **metadata)
+    def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
+        matrix, weights = self._read(X, sample_weight=sample_weight)
         n_dates, n_assets = matrix.shape
         lower, upper = check_limits(
             self.bounds, self.budget, column_labels(X) or list(range(n_assets))
@@ -176,7 +176,7 @@ class MeanVariancePortfolio(RiskEstimator):
         """
         return -self._risk().value(self._losses(X, y, sample_weight))
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
+    def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         returns, weights = predicted(self.predict, X, sample_weight=sample_weight)
         return weighted(np.negative, weights, returns)
 

@@ -28,6 +28,8 @@ from sklearn_compose.training.useless_optima import warn_if_worse_than_constant
 class _RiskRegressor(RegressorMixin, RiskEstimator):
     """The fit of both regressors, which differ only in their arguments."""
 
+    __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
+
     loss: str
     epsilon: float
     fit_intercept: bool
@@ -41,7 +43,7 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         check_flag("positive", self.positive)
 
     @with_callbacks
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, risk_groups: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -52,19 +54,28 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
             The target.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. An integer weight equals repeating the row.
+        risk_groups : array-like of shape (n_samples,) or (n_samples, n_columns), default=None
+            Each row's group. The risk is then that of the groups' mean losses, each counting
+            equally, and weights act within a group. Predictions never use it. Metadata routing
+            passes it on without a request.
         """
-        return self._fit(X, y, sample_weight=sample_weight)
+        return self._fit(X, y, sample_weight=sample_weight, risk_groups=risk_groups)
 
-    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
-        matrix, targets, weights = self._read(X, y=y, **metadata)
+    def _sample(
+        self, X: Any, y: Any, sample_weight: Any = None, risk_groups: Any = None
+    ) -> tuple[Sample, dict[str, Any]]:
+        matrix, targets, weights, groups = self._read(
+            X, y=y, sample_weight=sample_weight, risk_groups=risk_groups
+        )
         targets = check_target(targets, numeric=True)
         weights = check_weights(weights, len(targets))
         signs = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
         limits = {"lower": signs} if self.positive else {}
-        return Sample(matrix, targets, weights, self.fit_intercept, residual=True), limits
+        sample = Sample(matrix, targets, weights, self.fit_intercept, residual=True)
+        return self._grouped(sample, groups), limits
 
     def _objective(self, solver: Solver) -> RiskObjective:
-        return RiskObjective(self._risk(), REGRESSION_LOSSES[self.loss], self.epsilon)
+        return self._risk_of(REGRESSION_LOSSES[self.loss], self.epsilon)
 
     def _minimise(
         self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
@@ -76,8 +87,8 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
-        return regression_losses(self, self._loss, X, y, sample_weight)
+    def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
+        return regression_losses(self, self._loss, X, y, sample_weight, risk_groups)
 
     def _loss(self, predictions: Array, targets: Array) -> Array:
         return REGRESSION_LOSSES[self.loss](predictions, targets, self.epsilon)[0]

@@ -1,13 +1,17 @@
 """What the estimators that minimise a risk have in common."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from sklearn_compose._costs import MAX_GROUP_GRADIENTS
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.base import EngineEstimator
+from sklearn_compose.inputs.groups import balanced_groups
+from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
@@ -39,9 +43,28 @@ class RiskEstimator(EngineEstimator):
             self._warn_if_useless(solver, objective, solution)
         return self
 
-    def _sample(self, X: Any, y: Any, **metadata: Any) -> tuple[Sample, dict[str, Any]]:
+    def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
         """Check the inputs, and return them with any limits on the coefficients."""
         raise NotImplementedError
+
+    def _grouped(self, sample: Sample, risk_groups: Any) -> Sample:
+        """Set ``groups_``, and make them the sample's cells."""
+        for name in ("groups_", "group_losses_"):
+            self.__dict__.pop(name, None)
+        if risk_groups is None:
+            return sample
+        self.groups_, codes, weights = balanced_groups(risk_groups, sample.weights)
+        count, unknowns = len(self.groups_), sample.n_scores * (sample.matrix.shape[1] + 1)
+        if count * unknowns > MAX_GROUP_GRADIENTS:
+            raise ValueError(
+                f"risk_groups has {count:,} groups, each with a gradient in {unknowns:,} "
+                f"coefficients. Their product may be at most {MAX_GROUP_GRADIENTS:,}."
+            )
+        return replace(sample, weights=weights, cells=codes.astype(np.int32), n_cells=count)
+
+    def _risk_of(self, loss: Any, width: float = 0.0) -> RiskObjective:
+        kind = GroupRiskObjective if hasattr(self, "groups_") else RiskObjective
+        return kind(self._risk(), loss, width)
 
     def _objective(self, solver: Solver) -> RiskObjective:
         raise NotImplementedError
@@ -54,8 +77,8 @@ class RiskEstimator(EngineEstimator):
     def _warn_if_useless(self, solver: Solver, objective: RiskObjective, fit: Solution) -> None:
         """Warn of an optimum that is no use as a model."""
 
-    def _losses(self, X: Any, y: Any, sample_weight: Any) -> RowLosses:
-        """Return the fitted model's loss on each row."""
+    def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
+        """Return the fitted model's loss on each row, or its mean in each group."""
         raise NotImplementedError
 
     def _warm_and_trivial(self, solver: Solver) -> tuple[Array | None, Array | None]:
@@ -65,6 +88,8 @@ class RiskEstimator(EngineEstimator):
         self, solver: Solver, objective: RiskObjective, fit: Solution, log: Log
     ) -> None:
         self.risk_aversion_, self.certified_global_ = objective.risk.aversion, fit.certified
+        if not objective.over_rows:
+            self.group_losses_ = len(self.groups_) * fit.snapshot.sums.moments[:, 0]
         self._report(solver, fit.result, log)
 
     @property

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.inputs.labels import check_category_count
+from sklearn_compose.inputs.targets import collected
 
-MAX_FAIR_GROUPS = 500
+_MAX_SENSITIVE, _MAX_RISK_GROUPS = 500, 100_000
 
 
 def column_positions(columns: Any, n_columns: int, names: list[Any]) -> Indices:
@@ -36,7 +38,9 @@ def column_positions(columns: Any, n_columns: int, names: list[Any]) -> Indices:
     return np.array(list(dict.fromkeys(positions)), dtype=np.intp)
 
 
-def encode_groups(values: np.ndarray, name: str, limit: int) -> tuple[np.ndarray, Indices]:
+def _encode(
+    values: np.ndarray, name: str, limit: int, rows: int | None
+) -> tuple[np.ndarray, Indices]:
     """Return the groups, and each row's position among them.
 
     With several columns a group is a combination that occurs, and has a row of labels.
@@ -46,24 +50,40 @@ def encode_groups(values: np.ndarray, name: str, limit: int) -> tuple[np.ndarray
     values = values.reshape(len(values), -1)
     codes = np.zeros(len(values), np.intp)
     for column in values.T:
-        count, positions = _factorise(column, name, limit)
+        count, positions = _factorise(column, name, limit, rows)
         _, first, codes = np.unique(
             codes * count + positions, return_index=True, return_inverse=True
         )
-        check_category_count(name, "groups", len(first), len(values), limit)
+        check_category_count(name, "groups", len(first), rows, limit)
     return values[first, 0] if values.shape[1] == 1 else values[first], codes
 
 
-def weighted_groups(
-    values: np.ndarray, weights: Array, name: str, limit: int
-) -> tuple[np.ndarray, Indices]:
-    """Return `encode_groups` without those that have no weight, whose rows join another."""
-    groups, codes = encode_groups(values, name, limit)
+def sensitive_groups(values: np.ndarray, weights: Array, name: str) -> tuple[np.ndarray, Indices]:
+    """Return the groups whose rates are to be compared, and each row's position among them."""
+    return _with_weight(*_encode(values, name, _MAX_SENSITIVE, len(values)), weights)
+
+
+def balanced_groups(values: Any, weights: Any) -> tuple[np.ndarray, Indices, Array]:
+    """Return ``risk_groups``, each row's position among them, and weights that make them equal."""
+    values, weights = collected(values), collected(weights)
+    groups, codes = _with_weight(*_encode(values, "risk_groups", _MAX_RISK_GROUPS, None), weights)
+    return groups, codes, weights / np.bincount(codes, weights)[codes] / len(groups)
+
+
+def dealt_folds(order: Indices, count: int) -> list[tuple[Indices, Indices]]:
+    """Deal rows round the folds in this order, so that each run of them is shared evenly."""
+    check_count("cv", count, 2)
+    tests = [np.sort(order[k :: int(count)]) for k in range(min(count, len(order)))]
+    return [(np.delete(np.arange(len(order)), test), test) for test in tests]
+
+
+def _with_weight(groups: np.ndarray, codes: Indices, weights: Array) -> tuple[np.ndarray, Indices]:
+    """A group with no weight does not exist, and its rows join another."""
     present = np.bincount(codes, weights) > 0
     return groups[present], np.maximum(np.cumsum(present) - 1, 0)[codes]
 
 
-def _factorise(column: np.ndarray, name: str, limit: int) -> tuple[int, Indices]:
+def _factorise(column: np.ndarray, name: str, limit: int, rows: int | None) -> tuple[int, Indices]:
     """Return the number of labels, and each row's position among them in order."""
     if column.dtype.kind == "f" and np.isinf(column).any():
         raise ValueError(f"Input {name} contains infinity. Give those rows a label.")
@@ -72,7 +92,7 @@ def _factorise(column: np.ndarray, name: str, limit: int) -> tuple[int, Indices]
         labels: Any = np.unique(column) if entries is None else dict.fromkeys(entries)
     except TypeError as error:
         raise ValueError(f"{name} must hold labels, such as numbers or text: {error}") from error
-    check_category_count(name, "groups", len(labels), len(column), limit)
+    check_category_count(name, "groups", len(labels), rows, limit)
     if entries is None:
         return len(labels), np.searchsorted(labels, column)
     try:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 
-from sklearn_compose._arguments import check_number
+from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices
 
 MAX_CLASSES = 1000
@@ -15,13 +15,17 @@ MAX_CLASSES = 1000
 _MANY, _ROWS_EACH = 100, 4
 
 
-def check_category_count(name: str, noun: str, count: int, n_rows: int, limit: int) -> None:
-    """Refuse more classes or groups than any real use has."""
-    if count > limit or count > max(_MANY, n_rows / _ROWS_EACH):
+def check_category_count(name: str, noun: str, count: int, n_rows: int | None, limit: int) -> None:
+    """Refuse more classes or groups than any real use has, or than ``n_rows`` can support."""
+    if count > limit or (n_rows is not None and count > max(_MANY, n_rows / _ROWS_EACH)):
+        rows, rule = (
+            f" in {n_rows or 0:,} rows",
+            f", and more than {_MANY} need {_ROWS_EACH} rows each on average",
+        )
         raise ValueError(
-            f"{name} has {count:,} {noun} in {n_rows:,} rows. The limit is {limit:,}, and more "
-            f"than {_MANY} need {_ROWS_EACH} rows each on average. If the values are "
-            "measurements, cut them into bins; otherwise merge the rare ones."
+            f"{name} has {count:,} {noun}{rows * bool(n_rows)}. The limit is {limit:,}"
+            f"{rule * bool(n_rows)}. If the values are measurements, cut them into bins; otherwise "
+            "merge the rare ones."
         )
 
 
@@ -47,11 +51,13 @@ def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]
     return classes, np.searchsorted(classes, y)
 
 
-def require_weighted_classes(classes: np.ndarray, codes: Indices, weights: Array) -> None:
+def require_weighted_classes(
+    classes: np.ndarray, codes: Indices, weights: Array, name: str = "sample_weight"
+) -> None:
     """Require weight on at least two classes."""
     weighted = classes[np.bincount(codes, weights) > 0].tolist()
     if len(weighted) < 2:
-        raise ValueError(f"sample_weight leaves only one class, {weighted[0]!r}; two are needed.")
+        raise ValueError(f"{name} leaves only one class, {weighted[0]!r}; two are needed.")
 
 
 def label_positions(classes: np.ndarray, y: np.ndarray) -> Indices:
@@ -74,14 +80,12 @@ def class_weights(class_weight: Any, classes: np.ndarray, masses: Array) -> Arra
     """Return a weight for each class, given the weight of its rows."""
     if class_weight is None:
         return np.ones(len(classes))
-    if isinstance(class_weight, str) and class_weight == "balanced":
-        return 1 / masses
+    if not isinstance(class_weight, Mapping):
+        check_choice("class_weight, if not a dict or None,", class_weight, ["balanced"])
+        return 1 / np.where(masses > 0, masses, 1)
     labels = classes.tolist()
-    if not isinstance(class_weight, Mapping) or not all(key in labels for key in class_weight):
-        raise ValueError(
-            f'class_weight must be None, "balanced", or a dict with keys among {labels}; '
-            f"got {class_weight!r}."
-        )
-    for label, weight in class_weight.items():
-        check_number(f"class_weight[{label!r}]", weight, ends="()")
-    return np.array([class_weight.get(label, 1.0) for label in labels], float)
+    if (unknown := set(class_weight) - set(labels)) and not set(labels) <= set(class_weight):
+        raise ValueError(f"class_weight has {sorted(unknown)}, but the classes are {labels}.")
+    for label in labels:
+        check_number(f"class_weight[{label!r}]", class_weight.get(label, 1))
+    return np.array([class_weight.get(label, 1) for label in labels], float)

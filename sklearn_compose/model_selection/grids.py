@@ -32,7 +32,7 @@ def default_alphas(fits: SharedFits) -> Array:
     if table.n_rows >= _AMPLE_ROWS * rows.n_unknowns:
         return np.array([model.alpha], float)
     formula = fits.objective.with_aversion(0.0).formula()
-    slopes = table.sweep(formula, rows.unflatten(zero))[1].jacobian[0, 0]
+    slopes = table.sweep(formula, rows.unflatten(zero))[1].jacobian[:, 0].sum(axis=0)
     slopes = np.abs(slopes.reshape(-1, table.width)[:, : len(table.centre)])
     if hasattr(model, "budget"):  # from a few assets to nearly equal weights
         grid = slopes.mean() * table.width * np.geomspace(0.03, 3, 3)

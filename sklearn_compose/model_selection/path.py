@@ -22,6 +22,7 @@ def risk_path(
     risk_aversions: Any = None,
     n_points: int = 20,
     sample_weight: Any = None,
+    risk_groups: Any = None,
 ) -> Bunch:
     """Fit an estimator at each of some risk aversions, for much less than separate fits.
 
@@ -38,6 +39,8 @@ def risk_path(
         The length of the default grid. Points at which a portfolio is unbounded are dropped.
     sample_weight : array-like of shape (n_samples,), default=None
         Weights of the rows, for the last step.
+    risk_groups : array-like of shape (n_samples,), default=None
+        Each row's group, for a risk of the groups' mean losses.
 
     Returns
     -------
@@ -65,10 +68,13 @@ def risk_path(
     array([1430., 1430., 1430., 1462., 1552.])
     """
     check_count("n_points", n_points, 2)
-    check_order({"X": X, "y": y, "sample_weight": sample_weight})
+    params = {"sample_weight": sample_weight} | (
+        {} if risk_groups is None else {"risk_groups": risk_groups}
+    )
+    check_order({"X": X, "y": y, **params})
     grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
     front, Xt, _ = fit_front(estimator, X, y, {})
-    with open_fits(front.model, Xt, y, {"sample_weight": sample_weight}) as fits:
+    with open_fits(front.model, Xt, y, params) as fits:
         points = fits.along(fits.aversion_grid(n_points) if grid is None else grid)
         errors = [point for point in points if isinstance(point, UnboundedError)]
         if errors and (grid is not None or len(errors) == len(points)):

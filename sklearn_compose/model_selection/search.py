@@ -4,6 +4,7 @@ import copy
 import inspect
 import time
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once, warn
 from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.groups import dealt_folds
 from sklearn_compose.inputs.pairing import check_order, indexable_rows
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
 from sklearn_compose.model_selection.grids import default_alphas, default_aversions
@@ -61,7 +63,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         A scorer to average over the folds, in place of the pooled tail.
     cv : int, splitter or iterable, default=5
         As in ``GridSearchCV``: a number gives folds of consecutive rows, stratified for a
-        classifier. Use ``TimeSeriesSplit`` for a portfolio.
+        classifier. With ``risk_groups`` it shares each group's rows among the folds. Use
+        ``TimeSeriesSplit`` for a portfolio.
     rule : {"one_se", "best"}, default="one_se"
         "one_se" takes the least aversion, and then the least ``alpha``, whose score is within
         one standard error of the best, for the paired difference. "best" takes the best.
@@ -151,6 +154,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         **params : dict
             ``groups`` for the splitter, and the rest for the estimator's ``fit``.
             ``sample_weight`` goes to a pipeline's last step, and weighs the scores too.
+            So does ``risk_groups``: the tail is then that of the groups' pooled mean losses.
             With metadata routing on, each gets what it requests.
         """
         check_choice("rule", self.rule, ("one_se", "best"))
@@ -158,15 +162,12 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         prefix, scorer, X = last_step(self.estimator)[0], self._scorer(), indexable_rows(X)
         check_order({"X": X, "y": y, **params})
         fit_params, split_params, score_params = self._route(params, prefix)
-        aversions, alphas, weights = self._grids(X, y, fit_params)
+        aversions, alphas, weights, cells = self._grids(X, y, fit_params)
         if scorer is None:
             score_params = {"sample_weight": weights}
 
         labels = None if y is None else to_array(y, "y")
-        splitter = check_cv(self.cv, labels, classifier=is_classifier(self.estimator))
-        splits = [tuple(map(_positions, s)) for s in splitter.split(X, labels, **split_params)]
-        if not splits:
-            raise ValueError("cv yields no splits.")
+        splits = self._splits(X, labels, cells, split_params)
         y_rows = None if y is None else y if hasattr(y, "iloc") else labels
         task = Task(self.estimator, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
         folds = self._run(task, splits)
@@ -181,7 +182,10 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         self.cv_results_: dict[str, Any] = {
             f"param_{name}": np.ma.array(values) for name, values in grid.items()
         }
-        self.cv_results_ |= {"params": candidates, **tabulate(folds, [test for _, test in splits])}
+        self.cv_results_ |= {
+            "params": candidates,
+            **tabulate(folds, [test for _, test in splits], cells),
+        }
         self.best_index_, self.n_splits_ = (
             choose(self.cv_results_, of_aversion, of_alpha, self.rule),
             len(folds),
@@ -206,6 +210,16 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             return self.best_estimator_.score(X, y, **params)
         return self._scorer()(self.best_estimator_, X, y, **params)
 
+    def _splits(self, X: Any, labels: Any, cells: Any, params: dict[str, Any]) -> list[Any]:
+        classifier = is_classifier(self.estimator)
+        if cells is not None and isinstance(self.cv, Integral):
+            classes = np.unique(labels.ravel(), return_inverse=True)[1] if classifier else cells
+            return dealt_folds(np.lexsort((cells, classes)), int(self.cv))
+        splitter = check_cv(self.cv, labels, classifier=classifier)
+        if not (splits := [tuple(map(_positions, s)) for s in splitter.split(X, labels, **params)]):
+            raise ValueError("cv yields no splits.")
+        return splits
+
     def _scorer(self) -> Any:
         if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
             raise ValueError(f"scoring must be one scorer, a name or None; got {self.scoring!r}.")
@@ -219,15 +233,15 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             return dict(routed.estimator.fit), dict(routed.splitter.split), dict(scoring)
         groups, scoring = params.pop("groups", None), {}
         params = {name if "__" in name else prefix + name: v for name, v in params.items()}
-        if (weights := params.get(f"{prefix}sample_weight")) is not None and self.scoring:
-            if _takes_weights(self._scorer()):
-                scoring["sample_weight"] = weights
-            else:
-                warn("The scorer takes no sample_weight, so only the fits are weighted.")
+        for name in ("sample_weight", "risk_groups") if self.scoring else ():
+            if (values := params.get(prefix + name)) is not None and _takes(self._scorer(), name):
+                scoring[name] = values
+            elif values is not None:
+                warn(f"The scorer takes no {name}, so only the fits use that.")
         return params, {"groups": groups}, scoring
 
-    def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any]:
-        """Check all the data, and return the grids with the weights that the last step gets."""
+    def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any, Any]:
+        """Check all the data. Return the grids, and the last step's weights and rows' groups."""
         front, X, params = fit_front(self.estimator, X, y, params)
         with open_fits(front.model, X, y, params, quiet=True) as fits:
             aversions, alphas = self.risk_aversions, self.alphas
@@ -235,7 +249,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
                 aversions = default_aversions(fits, scored=self.scoring is not None)
             aversions = check_grid("risk_aversions", aversions)
             alphas = check_grid("alphas", default_alphas(fits) if alphas is None else alphas)
-        return aversions, alphas, params.get("sample_weight")
+        return aversions, alphas, params.get("sample_weight"), fits.sample.cells
 
     def _run(self, task: Task, splits: list[Any]) -> list[Fold]:
         folds = []
@@ -268,7 +282,7 @@ def _positions(rows: Any) -> np.ndarray:
     return np.flatnonzero(rows) if rows.dtype == bool else rows
 
 
-def _takes_weights(scorer: Any) -> bool:
-    if hasattr(scorer, "_accept_sample_weight"):
+def _takes(scorer: Any, name: str) -> bool:
+    if name == "sample_weight" and hasattr(scorer, "_accept_sample_weight"):
         return scorer._accept_sample_weight()
-    return "sample_weight" in inspect.signature(scorer).parameters
+    return name in inspect.signature(scorer).parameters

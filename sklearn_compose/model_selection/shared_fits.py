@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.result import Log
@@ -46,7 +47,10 @@ def open_fits(
 ) -> Iterator["SharedFits"]:
     """Read the data for an unfitted model. Unless ``quiet``, useless optima draw warnings."""
     model.set_params(risk_aversion=0.0)._check_arguments()
-    sample, limits = model._sample(X, y, **{"sample_weight": None} | params)
+    for name in params.keys() - {"sample_weight"}:
+        if not has_fit_parameter(model, name):
+            raise ValueError(f"{type(model).__name__} takes no {name}.")
+    sample, limits = model._sample(X, y, **params)
     with model._solver(sample, **limits) as solver:
         shown = X, y, params.get("sample_weight")
         yield SharedFits(model, solver, model._objective(solver), sample, limits, shown, quiet)

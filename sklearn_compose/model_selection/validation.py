@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.model_selection.folds import Fold
 from sklearn_compose.objectives.row_losses import RowLosses
 
 _TAIL = 0.1
 
 
-def tabulate(folds: Sequence[Fold], tests: Sequence[np.ndarray]) -> dict[str, Any]:
+def tabulate(
+    folds: Sequence[Fold], tests: Sequence[np.ndarray], groups: Indices | None
+) -> dict[str, Any]:
     """Return the columns of ``cv_results_`` that hold scores and times."""
-    pool = _Pool(folds, tests)
+    pool = _Pool(folds, tests, groups)
     count = len(folds[0].losses)
     means, tails, mean_errors, tail_errors = np.transpose(list(map(pool.summary, range(count))))
     if folds[0].scores is None:
-        splits = np.array([[-_tail_mean(row, f.weights) for row in f.losses] for f in folds])
+        splits = np.array(
+            [_fold_scores(f, test, groups) for f, test in zip(folds, tests, strict=True)]
+        )
         scores = -tails
     else:
         splits = np.array([fold.scores for fold in folds])
@@ -70,29 +75,52 @@ def choose(results: dict[str, Any], aversions: Array, alphas: Array, rule: str) 
 
 
 class _Pool:
-    """The out-of-fold losses of all folds together."""
+    """The out-of-fold losses of some folds together, judged by row or by group."""
 
-    def __init__(self, folds: Sequence[Fold], tests: Sequence[np.ndarray]) -> None:
-        self._folds, self._rows = folds, np.concatenate(tests)
+    def __init__(
+        self, folds: Sequence[Fold], tests: Sequence[np.ndarray], groups: Indices | None
+    ) -> None:
+        self._folds, self._rows, self._cells = folds, np.concatenate(tests), None
         weights = np.concatenate([fold.weights for fold in folds])
         if not weights.any():
             raise ValueError("sample_weight is zero for every test row.")
         self._weights = weights / weights.sum()
+        if groups is not None:
+            _, self._cells, self._weights = balanced_groups(groups[self._rows], self._weights)
         self._repeats = np.bincount(self._rows).max() > 1
         self._edges: dict[int, float] = {}
 
     def summary(self, candidate: int) -> tuple[float, float, float, float]:
         """Return the mean loss and the mean of the tail, and their standard errors."""
         losses, influence = self._losses(candidate), self.influence(candidate)
-        tail = self._edges[candidate] + self._weights @ influence
-        return self._weights @ losses, tail, self.error(losses), self.error(influence)
+        return (
+            self._weights @ losses,
+            self.tail(candidate),
+            self.error(losses),
+            self.error(influence),
+        )
+
+    def tail(self, candidate: int) -> float:
+        _, judged, edge = self._judged(candidate)
+        return edge + self._weights @ np.maximum(judged - edge, 0) / _TAIL
 
     def influence(self, candidate: int) -> Array:
-        """Return each row's part in the mean of the tail, which is their mean plus its edge."""
-        losses = self._losses(candidate)
+        """Return each row's part in the error of the tail. Groups count as given, not as drawn."""
+        losses, judged, edge = self._judged(candidate)
+        if self._cells is None:
+            return np.maximum(losses - edge, 0) / _TAIL
+        in_tail = judged >= edge
+        return (losses - judged) * in_tail / (self._weights @ in_tail or 1.0)
+
+    def _judged(self, candidate: int) -> tuple[Array, Array, float]:
+        """Return the rows' losses, those that they are judged by, and the edge of the tail."""
+        judged = losses = self._losses(candidate)
+        if self._cells is not None:
+            totals = np.bincount(self._cells, self._weights * losses)
+            judged = len(totals) * totals[self._cells]
         if candidate not in self._edges:
-            self._edges[candidate] = RowLosses.of(losses, self._weights).tail_edge(_TAIL)
-        return np.maximum(losses - self._edges[candidate], 0) / _TAIL
+            self._edges[candidate] = RowLosses.of(judged, self._weights).tail_edge(_TAIL)
+        return losses, judged, self._edges[candidate]
 
     def error(self, values: Array) -> float:
         """Return the standard error of a mean. A row that is tested twice is still one row."""
@@ -103,6 +131,7 @@ class _Pool:
         return np.concatenate([fold.losses[candidate] for fold in self._folds], dtype=float)
 
 
-def _tail_mean(losses: Array, weights: Array) -> float:
-    total = weights.sum()
-    return RowLosses.of(losses.astype(float), weights / total).tail_mean(_TAIL) if total else np.nan
+def _fold_scores(fold: Fold, test: np.ndarray, groups: Indices | None) -> Array:
+    if not fold.weights.any():
+        return np.full(len(fold.losses), np.nan)
+    return -np.array(list(map(_Pool([fold], [test], groups).tail, range(len(fold.losses)))))

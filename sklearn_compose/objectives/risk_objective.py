@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula, Jet, Real
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives import losses
@@ -29,6 +30,8 @@ class RiskObjective(Objective):
     width: float = 0.0
     #: For a linear loss, the size of a typical score, which the optimum's may be far below.
     unit: float = 0.0
+    #: Whether the risk is taken over the rows' own losses, so that a sample can stand for them.
+    over_rows: ClassVar[bool] = True
 
     @property
     def has_barrier(self) -> bool:
@@ -104,7 +107,18 @@ class RiskObjective(Objective):
         return np.divide(scores - targets, slope, out=ones, where=slope != 0)
 
     def row_losses(self, table: Table, scores: RowVector) -> RowLosses:
-        return RowLosses.on(table, self.loss_vector(table, scores))
+        return self.pooled(table, self.loss_vector(table, scores))
+
+    def pooled(self, table: Table, values: RowVector) -> RowLosses:
+        """Return a value for each row as the risk sees it."""
+        return RowLosses.on(table, values)
+
+    def judged(self, block: Block, losses: Array) -> Array:
+        """Return the loss that the risk judges each row by, where a block is the whole table."""
+        return losses
+
+    def pivot_at(self, snapshot: Any) -> float:
+        return snapshot.formula.params[1]
 
     def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
         loss, width = self.loss, self.width
@@ -113,7 +127,7 @@ class RiskObjective(Objective):
     def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
         moments = snapshot.sums.moments
         if type(self.risk) is Variance:  # which spares a pass for the scores
-            return self.risk.of_moments(moments[0], snapshot.formula.params[1])
+            return self.risk.of_moments(moments[0], self.pivot_at(snapshot))
         return self.mean_loss(moments), self.risk.spread(self.row_losses(table, snapshot.scores))
 
     def losses_at(self, table: Table, x: Array) -> RowLosses:

@@ -30,6 +30,11 @@ class RowLosses:
         return cls(lambda task: [task(losses, weights)])
 
     @classmethod
+    def of_groups(cls, totals: Array) -> Self:
+        """Take groups for rows, given their totals under weights that count each equally."""
+        return cls.of(len(totals) * totals, np.full(len(totals), 1 / len(totals)))
+
+    @classmethod
     def on(cls, table: Table, losses: RowVector) -> Self:
         """Weigh a row vector by its table's weights."""
 
@@ -61,6 +66,10 @@ class RowLosses:
     def largest(self) -> float:
         """The largest loss that has any weight."""
         return max(self.map(lambda losses, w: losses.max(where=w > 0, initial=-np.inf)))
+
+    @property
+    def least(self) -> float:
+        return min(self.map(lambda losses, w: losses.min(where=w > 0, initial=np.inf)))
 
     def tail_mean(self, fraction: float) -> float:
         """Return the mean of the worst ``fraction`` of the weight."""

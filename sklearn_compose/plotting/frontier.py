@@ -92,32 +92,37 @@ class RiskFrontierDisplay(Display):
         risk_aversions: Any = None,
         n_points: int = 20,
         sample_weight: Any = None,
+        risk_groups: Any = None,
+        risk_groups_test: Any = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
         """Fit and plot a :func:`~sklearn_compose.model_selection.risk_path`.
 
-        The arguments are that function's, with held-out data in ``X_test`` and ``y_test``.
+        The arguments are that function's, with held-out data in those named ``*_test``.
         A portfolio's mean is its return. Other keyword arguments go to :meth:`plot`.
 
         A :class:`~sklearn_compose.model_selection.RiskAversionCV` is drawn from its pooled
         out-of-fold losses at the chosen ``alpha``, with a standard error each way. It needs
         no X if it is fitted.
         """
+        given = {"sample_weight": sample_weight, "risk_groups": risk_groups}
+        params = {name: values for name, values in given.items() if values is not None}
+        if X_test is not None and (risk_groups is None) != (risk_groups_test is None):
+            raise ValueError("Pass both risk_groups and risk_groups_test, or neither.")
         if isinstance(estimator, RiskAversionCV):
             if X is not None and not hasattr(estimator, "cv_results_"):
-                weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-                estimator = clone(estimator).fit(X, y, **weights)
+                estimator = clone(estimator).fit(X, y, **params)
             return cls._of_search(estimator).plot(ax, **kwargs)
         grid = {"risk_aversions": risk_aversions, "n_points": n_points}
-        path = risk_path(estimator, X, y, sample_weight=sample_weight, **grid)
+        path = risk_path(estimator, X, y, **params, **grid)
         models = [final_step(fitted) for fitted in path.estimators]
         sign = -1 if isinstance(models[0], MeanVariancePortfolio) else 1
         test_means = test_risks = None
         if X_test is not None:
             if isinstance(estimator, Pipeline) and len(estimator) > 1:
                 X_test = path.estimators[0][:-1].transform(X_test)
-            losses = [model._losses(X_test, y_test, None) for model in models]
+            losses = [model._losses(X_test, y_test, None, risk_groups_test) for model in models]
             means = np.array([loss.mean for loss in losses])
             test_risks = np.array([models[k]._risk().spread(loss) for k, loss in enumerate(losses)])
             test_means = sign * means

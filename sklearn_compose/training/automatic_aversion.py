@@ -18,6 +18,7 @@ _PRICE = 0.1  # of the mean loss without aversion
 _PREMIUM = 0.2  # of it too. On 60 real tables this cut the held-out tail 1.4% more than 0.1 did
 _KEPT_GAIN = 0.5  # the least share of a classifier's gain over even odds that it keeps
 _MOST_IN_UNITS = 0.45  # times 1 / mean loss: the variance is then convex, at that price too
+_ALIKE = 0.05  # of the mean loss: groups that differ by less need no evening out
 _MAX_RETREATS = 12  # halvings, after which the aversion is as good as none
 
 
@@ -65,12 +66,18 @@ def priced_aversions(
         gain = trivial_loss(solver, objective) - plain.result.objective
         budgets *= min(1.0, (1 - _KEPT_GAIN) * gain / budgets.max())
     floor = objective.precision(losses.mean, solver.rows.score_size(plain.x)).floor
-    return [_aversion_for(objective.risk, losses, b) if b > floor else 0.0 for b in budgets]
+    # The variance is convex while the least loss keeps a positive weight. A row's can be zero.
+    reach = (
+        losses.mean
+        if objective.over_rows
+        else max(losses.mean - losses.least, _ALIKE * losses.mean)
+    )
+    most = _MOST_IN_UNITS / (reach or 1.0) if objective.risk.has_units else 1.0
+    return [_aversion_for(objective.risk, losses, b, most) if b > floor else 0.0 for b in budgets]
 
 
-def _aversion_for(risk: Risk, losses: RowLosses, budget: float) -> float:
-    """Return the aversion at which the risk is ``budget`` above the mean, within its range."""
-    most = _MOST_IN_UNITS / losses.mean if risk.has_units else 1.0
+def _aversion_for(risk: Risk, losses: RowLosses, budget: float, most: float) -> float:
+    """Return the aversion, up to ``most``, at which the risk is ``budget`` above the mean."""
 
     def excess(log_aversion: float) -> float:
         premium = replace(risk, aversion=math.exp(log_aversion)).value(losses) - losses.mean

@@ -16,6 +16,11 @@ from sklearn_compose.training.table_solver import Solution, Solver
 _ROUGH = 1e-4  # the accuracy of a stage that only leads to the next
 _SHARPEST = 1e-20  # a smoothing below this share of the objective changes no digit of it
 _BARRIER_GAP = 0.01  # about what the widest barrier costs, so a smaller gap starts sharper
+#: Where groups' losses are level, the objective is a curved valley as narrow as the smoothing. A
+#: step then promises only the smoothing times the squared error of the groups' weights, so each
+#: stage is solved to this share of it, down to what rounding allows.
+_VALLEY, _FINEST = 1e-6, 1e-14
+_WIDE_VALLEY = 10  # a root's first smoothing is then a tenth of the mean loss
 _FAR_FROM_KINK = 0.2  # a spread over the mean loss that no regression will bring near zero
 
 
@@ -31,7 +36,7 @@ def minimise_risk(
         if risk.is_mild(losses):
             mild = MildEntropic(risk.aversion, origin=risk.value(losses))
             return solver.solve(replace(objective, risk=mild), start, tol, log)
-    if risk.barrier and can_screen(rows):
+    if risk.barrier and objective.over_rows and can_screen(rows):
         solution = minimise_by_screening(
             solver, objective, start, tol, log, lambda model, *run: _sharpen(model, objective, *run)
         )
@@ -54,16 +59,20 @@ def _sharpen(
     smoothing, final = _first_smoothing(solver, objective, start, allowed, gap)
     x, accuracy = start, tol if final else max(tol, _ROUGH * min(gap / _BARRIER_GAP, 1))
     trail: list[tuple[float, Array]] = []
+    follows_path = risk.barrier or not objective.over_rows
+    scale = 0.0 if objective.over_rows else objective.value(rows.table, rows.unflatten(start))
 
     while True:
         stage = replace(objective, risk=replace(risk, smoothing=smoothing))
-        x = _predicted(solver, stage, trail) if risk.barrier and len(trail) > 1 else x
+        x = _predicted(solver, stage, trail) if follows_path and len(trail) > 1 else x
+        if not objective.over_rows:
+            accuracy = min(accuracy, max(_VALLEY * smoothing / (scale or 1.0), _FINEST))
         solution = solver.solve(stage, x, accuracy, log, rough=not final)
         x, losses = solution.x, objective.row_losses(rows.table, solution.snapshot.scores)
         trail = [*trail[-1:], (smoothing, x)]
         value, penalty = risk.value(losses), solver.penalty.value(x)
         scale = objective.size(value, losses.mean, abs(penalty), rows.score_size(x))
-        pivot = solution.snapshot.formula.params[1]
+        pivot = objective.pivot_at(solution.snapshot)
         bias = stage.risk.bias(losses, pivot) / scale if scale else 0.0
         # The stage's own tolerance is relative to a size that includes the smoothing.
         inflated = solution.snapshot.scale > 2 * scale > 0
@@ -81,6 +90,8 @@ def _sharpen(
             accuracy = max(tol / 10, min(expected / 100, _ROUGH))
 
     result = solution.result
+    if result.status is Status.STALLED and result.optimality <= _FINEST / _ROUGH < tol:
+        result = replace(result, status=Status.CONVERGED)
     if result.converged and not (sharp and result.optimality <= tol):
         result = result.cut_short(log.status if log.exhausted else Status.STALLED, bias)
     return solution._replace(result=replace(result, objective=value + penalty))
@@ -90,9 +101,15 @@ def _first_smoothing(
     solver: Solver, objective: RiskObjective, start: Array, allowed: float, gap: float
 ) -> tuple[float, bool]:
     """Return the first smoothing, and whether it is likely to be the last."""
-    rows, risk = solver.rows if objective.risk.barrier else solver.rows.pilot, objective.risk
+    risk = objective.risk
+    rows = solver.rows.pilot if objective.over_rows and not risk.barrier else solver.rows
     losses = objective.losses_at(rows.table, rows.unflatten(start))
-    if solver.rows.table.large and objective.is_regression and not risk.barrier:
+    if (
+        solver.rows.table.large
+        and objective.is_regression
+        and objective.over_rows
+        and not risk.barrier
+    ):
         spread = risk.spread(losses)
         if spread > _FAR_FROM_KINK * losses.mean > 0:
             return np.sqrt(allowed) * spread / 10, True
@@ -103,6 +120,8 @@ def _first_smoothing(
 def _widest_smoothing(objective: RiskObjective, losses: RowLosses, penalty: float) -> float:
     """Return a smoothing that hides the kinks, even where the losses are equal or zero."""
     spread = np.sqrt(losses.variance) + 0.01 * (abs(losses.mean) + abs(penalty))
+    if not objective.over_rows:  # a step moves a group's loss by a share of itself
+        spread += (losses.mean + penalty) * (1 if objective.risk.barrier else _WIDE_VALLEY)
     return objective.risk.smoothing_from(losses, max(spread, objective.unit, 1e-40))
 
 

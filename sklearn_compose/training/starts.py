@@ -18,7 +18,6 @@ from sklearn_compose.training.smoothing_stages import minimise_risk
 from sklearn_compose.training.table_solver import Solution, Solver
 from sklearn_compose.training.wells import other_wells
 
-_LEAST_SQUARES = RiskObjective(Variance(0.0), squared_error)
 _TRIAL_EPOCHS = 200  # a well that takes more has no clear bottom
 
 
@@ -100,7 +99,8 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     if objective.is_quadratic and math.isinf(LinearProblem(rows, objective).sampling_cost):
         return zero  # one step solves it
     pilot = replace(solver, rows=rows.pilot)
-    x = pilot.approach(_LEAST_SQUARES, zero, max_epochs=1).x
+    x = pilot.approach(replace(objective.plain, loss=squared_error), zero, max_epochs=1).x
+    pilot = pilot if objective.over_rows else solver
     if not isinstance(risk := objective.risk, Variance):
         return x
     risk = replace(risk, smoothing=1e-40)

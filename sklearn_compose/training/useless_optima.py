@@ -98,7 +98,7 @@ def _downhill_limit(solver: Solver, objective: RiskObjective, x: Array) -> float
         slopes = loss(np.zeros_like(scores), block.targets, 0.0)[1] * scores
         return slopes.reshape(-1, len(block)).sum(axis=0)
 
-    rates = RowLosses.on(table, table.vector(rate))
+    rates = objective.pooled(table, table.vector(rate))
     gain = -rates.mean - np.sum(solver.penalty.l1 * np.abs(x))
     if gain <= _EVEN**2:
         return 0.0

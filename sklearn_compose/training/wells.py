@@ -57,7 +57,8 @@ def _flipped_categories(
 ) -> list[Array]:
     """Move each rare 0/1 column to its deepest well: along it, the objective is a known quartic."""
     table, risk, x = solver.rows.table, objective.risk, found.x.copy()
-    if objective.loss is not squared_error or not (dummies := solver.rows.dummy_columns).size:
+    quartic = objective.loss is squared_error and objective.over_rows
+    if not quartic or not (dummies := solver.rows.dummy_columns).size:
         return []
 
     def power_sums(block: Block, scores: Array) -> Array:
@@ -142,6 +143,7 @@ class _Swarm:
         block, objective, penalty = self._block, self._objective, self._penalty
         assert isinstance(objective.risk, Variance)
         losses, slopes, _ = objective.loss(block.dot(points), block.targets, objective.width)
+        losses = objective.judged(block, losses)
         means = losses @ block.weights
         losses -= means[:, None]
         variances = np.square(losses) @ block.weights

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:These columns", "ignore:X (has|d
 
 ESTIMATORS = [
     sc.MeanVarianceRegressor(),
-    sc.RiskAverseRegressor(),
+    sc.RiskAverseRegressor("entropic"),
     sc.RiskAverseClassifier(risk_aversion=0),
     sc.NeymanPearsonClassifier(confidence=None),
     sc.NeymanPearsonThresholdClassifier(LogisticRegression(), confidence=None),
@@ -82,7 +82,12 @@ NUMBERS = [int, float, Decimal]
 
 FEATURES, CODES, GROUPS = make_classification(100, 3)
 X = np.column_stack([FEATURES[:, 0], FEATURES[:, 1] > 0, np.round(FEATURES[:, 2])])
-CLEAN = {"y": CODES, "sample_weight": 1 + np.arange(100) % 3, "sensitive_features": GROUPS}
+CLEAN = {
+    "y": CODES,
+    "sample_weight": 1 + np.arange(100) % 3,
+    "sensitive_features": GROUPS,
+    "risk_groups": GROUPS,
+}
 ARGUMENTS = [
     pytest.param(model, name, id=f"{type(model).__name__}-{name}")
     for model in ESTIMATORS
@@ -108,7 +113,9 @@ def clean_scores(model):
 @pytest.mark.parametrize(("model", "name"), ARGUMENTS)
 def test_a_column_in_any_container(model, name):
     rng = np.random.default_rng(list(f"{model}{name}".encode()))
-    labelled = name == "sensitive_features" or (name == "y" and is_classifier(model))
+    labelled = name in ("sensitive_features", "risk_groups") or (
+        name == "y" and is_classifier(model)
+    )
     for container, make in CONTAINERS.items():
         kinds = LABELS if labelled else NUMBERS
         values = list(map(kinds[rng.integers(len(kinds))], CLEAN[name].tolist()))

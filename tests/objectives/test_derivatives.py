@@ -1,5 +1,7 @@
 """Every objective's derivatives and estimates, against finite differences and full sums."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,6 +15,7 @@ from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.bands import BandedRates
 from sklearn_compose.objectives.constraints import loss_and_decision
+from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -75,11 +78,23 @@ def test_those_of_banded_rates(loss):
     )
 
 
+@pytest.mark.parametrize("n_groups", [4, 70])
+@pytest.mark.parametrize("loss", [losses.squared_error, losses.multinomial])
+@pytest.mark.parametrize("risk", RISKS, ids=repr)
+def test_those_of_a_risk_over_groups(risk, loss, n_groups):
+    problem, points = make_problem(risk, loss, 140)
+    table, cells = problem.rows.table, np.arange(140) % n_groups
+    table = replace(table, blocks=[replace(table.blocks[0], cells=cells)], n_cells=n_groups)
+    check_derivatives(
+        type(problem)(replace(problem.rows, table=table), GroupRiskObjective(risk, loss)), points
+    )
+
+
 def check_derivatives(problem, points):
     x, direction = points
     here, ahead, behind = (problem.snapshot(x + step * direction) for step in (0, 1e-6, -1e-6))
     assert here.gradient @ direction == pytest.approx((ahead.value - behind.value) / 2e-6, rel=1e-6)
-    hessian, expected = problem.hessian(here, 50, 0.0), (ahead.gradient - behind.gradient) / 2e-6
+    hessian, expected = problem.hessian(here, problem.n_terms, 0.0), (ahead.gradient - behind.gradient) / 2e-6
     positive, negative = hessian.parts()
     assert_allclose((positive - negative) @ direction, expected, rtol=1e-5, atol=1e-8)
     assert_allclose(hessian.matvec(direction), expected, rtol=1e-5, atol=1e-8)

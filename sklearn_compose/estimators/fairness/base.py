@@ -17,7 +17,7 @@ from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.features import take_columns
-from sklearn_compose.inputs.groups import MAX_FAIR_GROUPS, column_positions, weighted_groups
+from sklearn_compose.inputs.groups import column_positions, sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.training.fair.goals import Goal
@@ -86,7 +86,7 @@ class FairMixin(BinaryClassifierMixin):
         weights = check_weights(collected(sample_weight), len(labels))
         require_weighted_classes(self.classes_, labels, weights)
         name = "sensitive_features" if self.sensitive_columns is None else "sensitive_columns"
-        self.groups_, codes = weighted_groups(collected(features), weights, name, MAX_FAIR_GROUPS)
+        self.groups_, codes = sensitive_groups(collected(features), weights, name)
         parity = Parity(self.constraint, 2 * codes + labels, weights, len(self.groups_), favourable)
         if self.constraint in RATE_CONSTRAINTS:
             parity.require_rates(self.groups_, self.classes_)

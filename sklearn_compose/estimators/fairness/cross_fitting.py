@@ -14,9 +14,9 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import check_cv
 
-from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.certificates.fairness_gap import Parity
+from sklearn_compose.inputs.groups import dealt_folds
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
 
 _LEAST_ROWS = 2  # of a group in a fold; a classifier that stratifies its own splits refuses fewer
@@ -28,11 +28,8 @@ def folds(
     """Return the splits. A number of folds deals out the rows of each group and label in turn."""
     rows = np.arange(len(parity.cells))
     if isinstance(cv, Integral):
-        check_count("cv", cv, 2)
         order = rng.permutation(rows)
-        order = order[np.lexsort((parity.cells[order], parity.labels[order]))]
-        tests = [np.sort(order[k :: int(cv)]) for k in range(int(cv))]
-        return [(np.delete(rows, test), test) for test in tests if test.size]
+        return dealt_folds(order[np.lexsort((parity.cells[order], parity.labels[order]))], int(cv))
     splitter = check_cv(cv, parity.labels, classifier=True)
     splits = [
         (rows[train], rows[test]) for train, test in splitter.split(X, parity.labels, **params)

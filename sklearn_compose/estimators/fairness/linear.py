@@ -19,7 +19,7 @@ from sklearn_compose.estimators.fairness.base import FairMixin
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.features import as_matrix, as_table, check_columns
-from sklearn_compose.inputs.labels import class_weights
+from sklearn_compose.inputs.labels import class_weights, require_weighted_classes
 from sklearn_compose.inputs.pairing import pair_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.training.fair.covariance import bound_covariances
@@ -143,6 +143,7 @@ class FairClassifier(FairMixin, LinearClassifier):
         cells = parity.cells.astype(np.int32), 2 * parity.n_groups
         sample = Sample(matrix, *vectors, self.fit_intercept, *cells, rows=rows)
         balance = class_weights(self.class_weight, self.classes_, parity.masses.sum(axis=0))
+        require_weighted_classes(self.classes_, np.arange(2), balance, "class_weight")
 
         with self._training(sample, *shown, rng=rng) as (solver, log):
             goal = LogLoss(solver, parity, balance)

@@ -28,10 +28,19 @@ class RowFunction(NamedTuple):
     formula: Formula
     factors: Array  # (moment, cell)
 
+    def factors_of(self, block: Block) -> Array:
+        return self.factors[:, 0] if block.cells is None else self.factors.take(block.cells, axis=1)
+
+    def in_loss(self, block: Block, losses: Array) -> tuple[Array, Array]:
+        """Return the first and second derivatives in each loss, times the row's weight."""
+        jets = self.formula.moments((losses, 1.0, 0.0), losses, self.formula.params)
+        terms = list(zip(self.factors_of(block), jets, strict=True))
+        slope, curvature = (sum(factor * jet[order] for factor, jet in terms) for order in (1, 2))
+        return block.weights * slope, block.weights * curvature
+
     def derivatives(self, block: Block, scores: Array) -> Array:
         """Return the first and second derivatives in each score."""
-        cells = block.cells
-        factors = self.factors[:, 0] if cells is None else self.factors.take(cells, axis=1)
+        factors = self.factors_of(block)
         derivatives = np.zeros((2, *scores.shape))
         for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
             derivatives[0] += factor * jet[1]

@@ -21,13 +21,17 @@ class _RowBlocks(NamedTuple):
     damping: Array
     p: Array
     g: Array
+    likeliest: Indices
 
     def absolute(self) -> "_RowBlocks":
         return self._replace(a=np.abs(self.a), b=np.abs(self.b))
 
     def times(self, vectors: Array) -> Array:
         """Multiply each row's Hessian by its column of ``vectors``."""
-        of_loss = self.p * (vectors - (self.p * vectors).sum(axis=0))
+        # Measured from the likeliest class's entry, whose chance may have rounded to 1.
+        top = np.take_along_axis(np.broadcast_to(vectors, self.p.shape), self.likeliest, 0)
+        of_loss = self.p * (vectors - top)
+        of_loss -= self.p * of_loss.sum(axis=0)
         of_risk = self.b * self.g * (self.g * vectors).sum(axis=0)
         return self.a * of_loss + of_risk + self.damping * vectors
 
@@ -116,16 +120,19 @@ class MultinomialProblem(LinearProblem):
     def _row_hessian(  # type: ignore[override]
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> MultinomialHessian:
-        formula, factors = snapshot.formula, snapshot.outer.gradient
+        formula, row = snapshot.formula, snapshot.row_function
 
         def blocks(block: Block, scores: Array, damping: Array) -> _RowBlocks:
             loss, slopes, _ = formula.loss(scores, block.targets, 0.0)
-            jets = formula.moments((loss, 1.0, 0.0), scores, formula.params)
-            a, b = (
-                block.weights * sum(f * jet[order] for f, jet in zip(factors, jets, strict=True))
-                for order in (1, 2)
+            a, b = row.in_loss(block, loss)
+            return _RowBlocks(
+                a,
+                b,
+                block.weights * damping,
+                special.softmax(scores, 0),
+                slopes,
+                scores.argmax(axis=0)[None],
             )
-            return _RowBlocks(a, b, block.weights * damping, special.softmax(scores, 0), slopes)
 
         extra = self._damping(table, scores, snapshot, damping)[1]
         pieces = table.vector(blocks, scores, extra)

@@ -189,5 +189,5 @@ def test_class_weights_reach_the_loss_and_not_the_rates(class_weight):
     assert_allclose(model.fit(X, y, sensitive_features=groups).coef_, plain.fit(X, y).coef_, 1e-6)
     predicted = model.set_params(bound=0.03).fit(X, y, sensitive_features=groups).predict(X)
     assert rate_gap(RATES[0], predicted, y, groups) == pytest.approx(model.gap_)
-    with pytest.raises(ValueError, match="class_weight must"):
+    with pytest.raises(ValueError, match="class_weight has"):
         model.set_params(class_weight={2: 1}).fit(X, y, sensitive_features=groups)

@@ -1,0 +1,164 @@
+"""A risk over groups: its speed, its growth with the groups, and the worst group on new data."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from fairlearn import reductions
+from joblib import Parallel, delayed
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import train_test_split
+
+from benchmarks import group_sampling
+from benchmarks.conic import risk_of, risk_value
+from benchmarks.harness import duration, peak_memory, race, rst_table, timed_within, versus, warmed
+from benchmarks.tables import REGRESSION, correlated_gaussian, read, regression_table
+from sklearn_compose import RiskAverseRegressor
+from sklearn_compose.training import table_solver
+
+ALPHA, TIME_LIMIT, N_SPLITS = 1e-4, 60, 2
+REAL = {
+    "diamonds": "cut",
+    "cps": "region",
+    "sacramento": "type",
+    "ames": "Bldg_Type",
+    "flights": "carrier",
+}
+MOST_ROWS = 30_000
+
+
+def grouped(
+    n_rows: int, n_columns: int, n_groups: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a table whose groups differ in their slopes and their noise."""
+    (X, y), rng = correlated_gaussian(n_rows, n_columns), np.random.default_rng(1)
+    groups, own = rng.integers(n_groups, size=n_rows), rng.standard_normal((n_groups, 3))
+    return X, y + np.sum(5 * X[:, :3] * own[groups], axis=1), groups
+
+
+def by_cvxpy(
+    risk: str, aversion: float, X: np.ndarray, y: np.ndarray, groups: np.ndarray, reduced: bool
+) -> np.ndarray:
+    """``reduced`` first replaces each group's rows by their triangular factor."""
+    w, count = cp.Variable(X.shape[1] + 1), groups.max() + 1
+    parts = [np.column_stack([X, np.ones(len(y)), y])[groups == g] for g in range(count)]
+    parts = [
+        (np.linalg.qr(part, "r") if reduced else part) / np.sqrt(2 * len(part)) for part in parts
+    ]
+    losses = cp.hstack([cp.sum_squares(part[:, :-1] @ w - part[:, -1]) for part in parts])
+    value, constraints = risk_of(risk, losses, np.full(count, 1 / count), aversion)
+    cp.Problem(cp.Minimize(value + ALPHA * cp.sum_squares(w[:-1]) / 2), constraints).solve(
+        cp.CLARABEL
+    )
+    return w.value
+
+
+def group_losses(predictions: np.ndarray, y: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return pd.Series((predictions - y) ** 2 / 2).groupby(groups).mean().to_numpy()
+
+
+def speed() -> Iterator[list[str]]:
+    X, y, groups = grouped(50_000, 50, 20)
+    for risk in ("semideviation", "entropic", "cvar"):
+        model = RiskAverseRegressor(risk, random_state=0)
+        ours = race(fit=warmed(partial(model.fit, X, y, risk_groups=groups)))[0]["fit"]
+        row = [risk, duration(ours)]
+        for reduced in (False, True):
+            theirs, w = timed_within(
+                TIME_LIMIT, partial(by_cvxpy, risk, 0.5, X, y, groups, reduced)
+            )
+            row.append(versus(ours, theirs, w is not None))
+        value = risk_value(risk, group_losses(X @ w[:-1] + w[-1], y, groups), np.ones(20), 0.5)
+        yield [*row, f"{model.objective_ / (value + ALPHA * w[:-1] @ w[:-1] / 2) - 1:.0e}"]
+
+
+def growth() -> Iterator[list[str]]:
+    kinds = [group_sampling.SampledRows, group_sampling.SampledGroups, group_sampling.FullSums]
+    for n_columns, n_groups in [(50, 10), (50, 100), (50, 1000), (50, 10_000), (200, 10_000)]:
+        X, y, groups = grouped(200_000, n_columns, n_groups)
+        model = RiskAverseRegressor("variance", risk_aversion=0.05, random_state=0)
+        fit = warmed(partial(model.fit, X, y, risk_groups=groups))
+
+        def by(kind: type, fit: Any = fit) -> None:
+            with mock.patch.object(table_solver, "LinearProblem", kind):
+                fit()
+
+        seconds, _ = race(3, 2, fit=fit, **{kind.__name__: partial(by, kind) for kind in kinds})
+        times = list(map(duration, seconds.values()))
+        yield [
+            str(n_columns),
+            f"{n_groups:,}",
+            times[0],
+            f"{peak_memory(fit) / 1e6:.0f} MB",
+            *times[1:],
+        ]
+
+
+def bounded_group_loss(X: Any, y: Any, groups: Any, X_test: Any, bound: float) -> np.ndarray:
+    """Fit fairlearn's reduction, which wants a target in 0..1, and return its mean prediction."""
+    low, span = y.min(), np.ptp(y)
+    moment = reductions.BoundedGroupLoss(
+        reductions.SquareLoss(-1, 2), upper_bound=2 * bound / span**2
+    )
+    fit = reductions.ExponentiatedGradient(
+        Ridge(), moment, eps=1e-3, nu=1e-8, max_iter=25, eta0=2 * span**2 / y.var()
+    )
+    fit.fit(X, (y - low) / span, sensitive_features=groups)
+    return low + span * sum(
+        w * fit.predictors_[k].predict(X_test) for k, w in fit.weights_.items() if w > 0
+    )
+
+
+def held_out(name: str, seed: int) -> np.ndarray:
+    """Return the worst group's loss and the mean loss, for each model."""
+    warnings.simplefilter("ignore")
+    X, y = regression_table(name)
+    groups = read(*REGRESSION[name][:2]).loc[X.index, REAL[name]]
+    kept = (groups.map(groups.value_counts()) >= max(40, len(y) / 200)).to_numpy()
+    rows = np.flatnonzero(kept)[:: len(y) // MOST_ROWS + 1]
+    X = X.loc[:, ~X.columns.str.startswith(f"{REAL[name]}_")]
+    table = X.to_numpy()[rows], y.to_numpy()[rows], pd.factorize(groups.iloc[rows])[0]
+    X, X_test, y, y_test, groups, groups_test = train_test_split(
+        *table, test_size=0.4, random_state=seed, stratify=table[2]
+    )
+    balance = len(y) / (groups.max() + 1) / np.bincount(groups)[groups]
+    ours = [
+        RiskAverseRegressor(
+            "cvar", risk_aversion=a, tail_fraction=0.01, alpha=1 / len(y), random_state=0
+        ).fit(X, y, risk_groups=groups)
+        for a in (0.5, 1)
+    ]
+    found = [Ridge().fit(X, y).predict(X_test), Ridge().fit(X, y, balance).predict(X_test)]
+    found += [bounded_group_loss(X, y, groups, X_test, ours[0].group_losses_.max())]
+    found += [model.predict(X_test) for model in ours]
+    return np.array(
+        [[group_losses(p, y_test, groups_test).max(), np.mean((p - y_test) ** 2)] for p in found]
+    )
+
+
+def quality() -> Iterator[list[str]]:
+    for name, column in REAL.items():
+        found = np.mean(Parallel(-1)(delayed(held_out)(name, k) for k in range(N_SPLITS)), axis=0)
+        yield [
+            f"{name}, {column}",
+            *(f"{worst:.2f} / {mean:.2f}" for worst, mean in found[1:] / found[0]),
+        ]
+
+
+def run() -> dict[str, str]:
+    ways = ["sampled rows", "sampled groups", "full sums"]
+    models = ["balanced Ridge", "BoundedGroupLoss", "ours, aversion 0.5", "ours, aversion 1"]
+    return {
+        "groups-speed": rst_table(
+            ["risk", "fit", "vs cvxpy", "vs cvxpy after QR", "gap"], list(speed())
+        ),
+        "groups-growth": rst_table(
+            ["columns", "groups", "fit", "extra memory", *ways], list(growth())
+        ),
+        "groups-quality": rst_table(["table, groups", *models], list(quality())),
+    }

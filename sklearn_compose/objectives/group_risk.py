@@ -1,0 +1,93 @@
+"""A risk of the groups' mean losses: a sum over groups of a function of sums over their rows.
+
+The table's cells are the groups, and each has the same weight. A sweep sums only the loss. The
+risk's own formula then runs on the groups' means, as it does elsewhere on rows.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._costs import can_be_levelled
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.base import Outer, factored, loss_alone
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.row_losses import RowLosses
+
+
+@dataclass(frozen=True)
+class GroupRiskObjective(RiskObjective):
+    """``risk(mean loss of each group)``."""
+
+    over_rows = False
+
+    def formula(self) -> Formula:
+        return Formula(self.loss, loss_alone, 1, np.array([self.width]))
+
+    def formula_after(self, moments: Array, drift: Array) -> Formula:
+        return self.formula()
+
+    def refine(self, formula: Formula, moments: Array, table: Table, scores: RowVector) -> None:
+        return None
+
+    def outer(self, moments: Array, params: Array) -> Outer:
+        pivot, (values, slopes, curvatures) = self._about_pivot(moments[:, 0])
+        outer = self.risk.outer(values.mean(axis=1), pivot)
+        tilts, own = outer.gradient @ slopes, len(moments) * (outer.gradient @ curvatures)
+
+        def curvature(jacobian: Array) -> tuple[Array, Array]:
+            """Each group's own curvature, and what they share through the risk's moments."""
+            if can_be_levelled(*jacobian.shape):
+                # The two nearly cancel at a kink. Summed, they leave no negative part to repair.
+                shared, signs = outer.curvature(slopes)
+                rows, signs = factored(np.diag(own) + (shared.T * signs) @ shared, jacobian)
+                return rows[signs > 0], signs[signs > 0]
+            shared, signs = outer.curvature(slopes @ jacobian)
+            bent = np.flatnonzero(own)
+            rows = np.sqrt(np.abs(own[bent]))[:, None] * jacobian[bent]
+            return np.vstack([rows, shared]), np.append(np.sign(own[bent]), signs)
+
+        # Every risk is convex in the losses, so only a negative weight on one can spoil that.
+        return Outer(
+            outer.value, tilts, curvature, outer.scale, self.risk.monotone or tilts.min() >= 0
+        )
+
+    def mean_loss(self, moments: Array) -> float:
+        return float(moments.sum())
+
+    def pivot_at(self, snapshot: Any) -> float:
+        return self._about_pivot(snapshot.sums.moments[:, 0])[0]
+
+    def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
+        losses = RowLosses.of_groups(snapshot.sums.moments[:, 0])
+        return losses.mean, self.risk.spread(losses)
+
+    def pooled(self, table: Table, values: RowVector) -> RowLosses:
+        size = table.n_cells
+        return RowLosses.of_groups(
+            table.total(lambda b, v: np.bincount(b.cells, b.weights * v, size), values)
+        )
+
+    def judged(self, block: Block, losses: Array) -> Array:
+        assert block.cells is not None
+        members = sparse.csr_array((block.weights, block.cells, np.arange(len(block) + 1)))
+        return members.shape[1] * (losses @ members)[..., block.cells]
+
+    def _about_pivot(self, totals: Array) -> tuple[float, Array]:
+        """Return the pivot, and the moments' jets there, of shape (derivative, moment, group)."""
+        risk, losses = self.risk, len(totals) * totals
+
+        def jets(pivot: float) -> Array:
+            params, found = self._about(pivot).params, np.empty((3, risk.n_moments, len(losses)))
+            for moment, jet in enumerate(type(risk).moments((losses, 1.0, 0.0), losses, params)):
+                found[0, moment], found[1, moment], found[2, moment] = jet
+            return found
+
+        first = jets(risk.origin)
+        pivot = risk.pivot(first[0].mean(axis=1), risk.origin, lambda: RowLosses.of_groups(totals))
+        return (risk.origin, first) if pivot is None else (pivot, jets(pivot))
