@@ -12,6 +12,7 @@ SECTIONS = [
     "constrained",
     "fairness",
     "groups",
+    "trading",
     "risks",
     "scaling",
     "trials",

@@ -28,12 +28,27 @@ def risk_of(
     return mean + aversion * spread, [*constraints, mean == weights @ losses]
 
 
+def least_risk(name: str, losses: Any, weights: np.ndarray) -> tuple[Any, list[Any]]:
+    """Return what an infinite aversion minimises, for affine losses."""
+    if name == "entropic":
+        return cp.max(losses), []
+    value, constraints = risk_of(name, losses, weights, 1.0)
+    return value if name == "cvar" else value - weights @ losses, constraints
+
+
 def risk_value(
     name: str, losses: np.ndarray, weights: np.ndarray, aversion: float, tail_fraction: float = 0.1
 ) -> float:
     """Each risk, straight from its definition."""
     weights = weights / weights.sum()
     mean = weights @ losses
+    if aversion == np.inf:
+        whole = (
+            losses.max()
+            if name == "entropic"
+            else risk_value(name, losses, weights, 1, tail_fraction)
+        )
+        return whole if name in ("entropic", "cvar") else whole - mean
     if name == "entropic":
         return special.logsumexp(aversion * losses, b=weights) / aversion
     if name == "cvar":

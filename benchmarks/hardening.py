@@ -20,6 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.naive_bayes import GaussianNB
 
 import sklearn_compose as sc
+from benchmarks import trading_rival as trading
 from benchmarks.conic import risk_of, risk_value
 from benchmarks.fair_rival import FairProblem, fair_problem
 from benchmarks.harness import rst_table
@@ -39,7 +40,7 @@ class Problem:
 
     def __init__(self, seed: int, real: bool) -> None:
         self.rng, self._hostile = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-        self._grouping = np.random.default_rng([seed, 2])
+        self.extras = np.random.default_rng([seed, 2])
         self.target: np.ndarray | None = None
         self._draw_real() if real else self._draw_synthetic()
         n, d = self.X.shape
@@ -126,7 +127,7 @@ class Problem:
 
     def draw_groups(self) -> None:
         """Put a third of the risks over uneven groups, which follow a column or chance."""
-        rng, n = self._grouping, len(self.X)
+        rng, n = self.extras, len(self.X)
         if rng.random() < 1 / 3:
             ranks = np.argsort(np.argsort(self.base[:, 0] if rng.random() < 0.5 else rng.random(n)))
             cuts = rng.integers(1, n, rng.choice([1, 3, 10, 60]))
@@ -263,6 +264,29 @@ def classification(problem: Problem) -> str:
     return _judge_risk(problem, model, lambda s: _log_loss(y, s), lambda s: _log_loss(y, s), 1.0)
 
 
+def _traded(problem: Problem, settings: dict[str, Any], unit: float) -> str:
+    """A refusal counts only if cvxpy finds no weights either."""
+    settings |= trading.random_limits(problem.extras, problem.X, problem.weights, settings)
+    model = sc.MeanVariancePortfolio(**settings)
+    rival = trading.Rival(model, problem.X, problem.weights, unit)
+    try:
+        model = problem.fit(model, np.zeros(len(problem.X)))
+    except ValueError as error:
+        if "infeasible" in str(error) and rival.is_feasible():
+            return "wrong"
+        raise
+    if rival.violation(model.weights_) > 1e-9:
+        return "wrong"
+    best, tolerance = (
+        rival.solve(),
+        1e-5
+        if model.risk == "cvar" or (model.risk_aversion == np.inf and model.risk == "entropic")
+        else 1e-6,
+    )
+    best = None if best is None or rival.violation(best) > 1e-7 else rival.objective(best)
+    return _verdict(rival.objective(model.weights_), best, tolerance, 1e-7 * rival.scale)
+
+
 def portfolio(problem: Problem) -> str:
     rng, d = problem.rng, problem.base.shape[1]
     unit = 10 ** rng.uniform(-6, 2)
@@ -276,6 +300,8 @@ def portfolio(problem: Problem) -> str:
         unit * problem.penalty["alpha"] * problem.chance(0.4),
         problem.penalty["l1_ratio"],
     )
+    if problem.extras.random() < 0.5:
+        return _traded(problem, settings | {"alpha": alpha, "l1_ratio": share}, unit)
     model = problem.fit(
         sc.MeanVariancePortfolio(alpha=alpha, l1_ratio=share, **settings), np.zeros(len(returns))
     )
@@ -376,6 +402,8 @@ def attempt(seed: int) -> tuple[str, str, str]:
         except ValueError as error:
             clear = any(word in str(error) for word in ("unbounded", "infeasible", "undefined"))
             return name, "refused" if clear else "wrong", str(error)
+        except Exception as error:
+            return name, "wrong", repr(error)
 
 
 def run() -> dict[str, str]:

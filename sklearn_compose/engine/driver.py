@@ -5,6 +5,7 @@ import math
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import safeguard
 from sklearn_compose.engine.epoch import Iterates, run_epoch
+from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan, Planner
 from sklearn_compose.engine.point import Point
@@ -31,7 +32,7 @@ def solve(
     point may overflow, which the safeguard sees in its objective.
     """
     calls_before = log.oracle_calls - problem.oracle_calls
-    point = Point.evaluate(problem, penalty, penalty.project(start))
+    point = Point.evaluate(problem, penalty, nearest_feasible(penalty, start))
     if math.isinf(point.objective):
         raise FloatingPointError("The objective is not finite at the starting point.")
     plan = ran = planner.plan(point, tol)

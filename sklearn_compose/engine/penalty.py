@@ -1,11 +1,26 @@
-"""The simple term ``h``: an elastic net, bounds and a budget."""
+"""The simple term ``h``: an elastic net, bounds, a budget, a cost of moving, and limits."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_compose._typing import Array, Mask
+from sklearn_compose.engine.limits import Limits
+
+_SUM_ROUNDING = 1e-14  # of the size of a point
+
+
+class Kink(NamedTuple):
+    """A term ``weight * |x - at|``."""
+
+    at: Array | float
+    weight: Array | float
+    #: The coordinates that can come to rest there, by their weight or by the limit.
+    holds: Mask | bool
+    #: The position among `Limits` of that on the distance from it.
+    limit: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +30,9 @@ class Penalty:
     Each of ``l1``, ``l2``, ``lower`` and ``upper`` is a number, or has one entry for
     each coordinate. ``budget=None`` leaves the sum free. A linear term,
     ``tilt @ (x - origin)``, may be added.
+
+    So may ``sum(cost * |x - anchor|)`` and ``limits``, which have the same anchor. Only a proximal
+    step in a metric knows of those two: `shrink` and `project` do not.
     """
 
     l1: Array | float = 0.0
@@ -24,17 +42,33 @@ class Penalty:
     budget: float | None = None
     tilt: Array | float = 0.0
     origin: Array | float = 0.0
+    cost: Array | float = 0.0
+    anchor: Array | float = 0.0
+    limits: Limits | None = None
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        found = []
+        for at, weight, limit in (0.0, self.l1, -2), (self.anchor, self.cost, -1):
+            limited = self.limits is not None and self.limits.upper[limit] < np.inf
+            found.append(Kink(at, weight, (weight > 0) | limited, limit))
+        return [kink for kink in found if np.any(kink.holds)]
 
     @cached_property
     def has_kinks(self) -> bool:
-        """Whether a coordinate can come to rest at zero or at a bound."""
+        """Whether a coordinate can come to rest at a kink or a bound, or be limited."""
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        return bool(bounded or np.any(self.l1))
+        return bool(bounded or self.kinks or self.limits)
 
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
-        return float(
-            np.sum(self.l1 * np.abs(x) + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin))
+        kinks = sum(kink.weight * np.abs(x - kink.at) for kink in self.kinks)
+        return float(np.sum(kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)))
+
+    def kinks_rise(self, start: Array, end: Array) -> float:
+        """Return the change in the terms that have kinks."""
+        return sum(
+            (k.weight * (np.abs(end - k.at) - np.abs(start - k.at))).sum() for k in self.kinks
         )
 
     def slope(self, x: Array) -> Array:
@@ -42,11 +76,19 @@ class Penalty:
         return self.l2 * x + self.tilt
 
     def at_kink(self, x: Array) -> Mask:
-        """Mark the coordinates that rest at a bound, or at zero under an L1 term."""
-        return (x <= self.lower) | (x >= self.upper) | ((x == 0) & (self.l1 > 0))
+        """Mark the coordinates that rest at a bound, or at a kink."""
+        held = (x <= self.lower) | (x >= self.upper)
+        for kink in self.kinks:
+            held |= (x == kink.at) & kink.holds
+        return held
 
     def project(self, x: Array) -> Array:
-        """Return the nearest feasible point."""
+        """Return the nearest point within the bounds and the budget."""
+        error = np.inf if self.budget is None else abs(x.sum() - self.budget)
+        if error <= _SUM_ROUNDING * np.abs(x).sum() and np.all(
+            (self.lower <= x) & (x <= self.upper)
+        ):
+            return x + 0.0  # the slightest shift would take every coordinate off its kink
         return self.shrink(x, 0.0)
 
     def shrink(self, x: Array, step: Array | float) -> Array:

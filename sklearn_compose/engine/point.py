@@ -45,5 +45,5 @@ class Point:
 
     def slope_towards(self, target: Array) -> float:
         """Return the change of the objective up to ``target``, were it piecewise linear."""
-        kinks = (self.penalty.l1 * (abs(target) - abs(self.x))).sum()
+        kinks = self.penalty.kinks_rise(self.x, target)
         return float(self.gradient @ (target - self.x) + kinks)

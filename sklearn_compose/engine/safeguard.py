@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import Problem
 
@@ -38,7 +39,7 @@ def leave_saddle(problem: Problem, current: Point, downhill: Array, tol: float) 
     gain = max(tol * current.scale, 4 * current.rounding)
     best, length = None, math.sqrt(current.scale)
     while length**2 > gain:
-        x = current.penalty.project(current.x + sign * length * downhill)
+        x = nearest_feasible(current.penalty, current.x + sign * length * downhill)
         candidate = Point.evaluate(problem, current.penalty, x)
         if candidate.objective < (best or current).objective - gain:
             best = candidate

@@ -153,11 +153,16 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         if not used.size:
             return np.zeros(table.shape[0])
         matrix = as_matrix(table if len(used) == table.shape[1] else take_columns(table, used))
+        matrix = self._filled(matrix)
         with np.errstate(invalid="ignore", over="ignore"):
             scores = row_products(matrix, coef[..., used])
         if not np.isfinite(scores).all():
             raise non_finite_error(self, matrix, used)
         return scores
+
+    def _filled(self, matrix: Matrix) -> Matrix:
+        """Return what predictions are made from, under any policy for missing values."""
+        return matrix
 
     def _model_columns(self) -> Indices:
         """Return the columns of X that the model is fitted to."""

@@ -1,31 +1,40 @@
 """Portfolios that trade the mean return against a risk."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_compose._arguments import check_number
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._arguments import check_choice, check_number
+from sklearn_compose._typing import Array, Indices, Matrix
+from sklearn_compose.engine.limits import Limits
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
-from sklearn_compose.inputs.features import column_names
-from sklearn_compose.inputs.portfolio_limits import check_limits
+from sklearn_compose.inputs.features import column_names, non_finite_error
+from sklearn_compose.inputs.portfolio.assets import Assets
+from sklearn_compose.inputs.portfolio.limits import Limit, check_bounds, linear_limits
+from sklearn_compose.inputs.portfolio.returns import (
+    mean_returns,
+    warn_unless_returns,
+    without_gaps,
+    zero_for_missing,
+)
 from sklearn_compose.inputs.predictions import predicted, weighted
-from sklearn_compose.inputs.returns import warn_unless_returns
-from sklearn_compose.inputs.targets import check_weights
+from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.portfolio_weights import (
-    concentrated,
     exactly_feasible,
     find_weights,
+    first_weights,
     portfolio_objective,
 )
 from sklearn_compose.training.table_solver import Sample, Solution, Solver
@@ -37,16 +46,17 @@ class MeanVariancePortfolio(RiskEstimator):
 
     For the default risk the objective is::
 
-        -mean(return) + risk_aversion * var(return) + penalty
+        -mean(return) + risk_aversion * var(return) + transaction costs + penalty
 
-    subject to the bounds and the budget. Every risk is convex here, and the covariance may
-    be singular. The weights are feasible even if the fit stops short. Limits that
-    conflict, or that leave the objective unbounded, raise a ``ValueError``.
+    subject to the bounds, the budget and any limits. Every risk is convex here, and the
+    covariance may be singular. The weights are feasible even if the fit stops short. Limits
+    that conflict, or that leave the objective unbounded, raise a ``ValueError``.
 
     Parameters
     ----------
     risk_aversion : float, default=1.0
-        The weight of the risk. It is at most 1 for "cvar".
+        The weight of the risk. It is at most 1 for "cvar". ``inf`` asks for the least risk:
+        the spread alone replaces the first two terms, or for "entropic" the worst loss.
     risk : {"variance", "std", "semideviation", "entropic", "cvar"}, default="variance"
         The risk, as defined for :class:`RiskAverseRegressor`.
     tail_fraction : float, default=0.1
@@ -58,6 +68,26 @@ class MeanVariancePortfolio(RiskEstimator):
         0 and 1. A negative lower bound allows a short position.
     budget : float or None, default=1.0
         What the weights sum to, or None to leave that free.
+    limits : list of (assets, lower, upper), default=None
+        Each keeps the summed weights of some ``assets`` within two ends, of which None is no end.
+        They are names, positions, a mask, or a mapping to coefficients, such as betas.
+    max_gross : float, default=None
+        The most for ``sum(abs(weights))``.
+    min_return : float, default=None
+        The least for the mean return of a date, before costs.
+    previous_weights : array-like or mapping, default=None
+        What is held now. None is cash, and so are the assets that a mapping leaves out.
+    transaction_cost : float, array-like or mapping, default=0.0
+        Times ``abs(weights - previous_weights)``, it is added to the objective. An asset that is
+        not worth trading keeps exactly its weight.
+    max_turnover : float, default=None
+        The most for ``sum(abs(weights - previous_weights))``.
+    missing : {"raise", "exclude"}, default="raise"
+        "exclude" skips dates with no return at all, and gives no weight to an asset that misses
+        any other. At ``predict`` a missing return then counts as zero.
+    unknown_assets : {"raise", "ignore"}, default="raise"
+        What to do with names in the arguments that X does not have, as when an earlier step has
+        dropped them. Their previous weights count as sold, towards ``max_turnover``.
     alpha : float, default=0.0
         Strength of the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|_2^2 / 2)``.
     l1_ratio : float, default=0.0
@@ -78,6 +108,14 @@ class MeanVariancePortfolio(RiskEstimator):
     """
 
     weights_: Array
+    # A pickle of 0.1.0 has none of these.
+    limits: Any = None
+    max_gross: float | None = None
+    min_return: float | None = None
+    previous_weights: Any = None
+    transaction_cost: Any = 0.0
+    max_turnover: float | None = None
+    missing = unknown_assets = "raise"
 
     def __init__(
         self,
@@ -87,6 +125,14 @@ class MeanVariancePortfolio(RiskEstimator):
         tail_fraction: float = 0.1,
         bounds: Any = (0, 1),
         budget: float | None = 1.0,
+        limits: Any = None,
+        max_gross: float | None = None,
+        min_return: float | None = None,
+        previous_weights: Any = None,
+        transaction_cost: Any = 0.0,
+        max_turnover: float | None = None,
+        missing: str = "raise",
+        unknown_assets: str = "raise",
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
         solver: str = "auto",
@@ -96,12 +142,17 @@ class MeanVariancePortfolio(RiskEstimator):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.risk_aversion = risk_aversion
-        self.risk = risk
-        self.tail_fraction = tail_fraction
-        self.bounds = bounds
-        self.budget = budget
+        self.risk_aversion, self.risk, self.tail_fraction = risk_aversion, risk, tail_fraction
+        self.bounds, self.budget, self.limits = bounds, budget, limits
+        self.max_gross, self.min_return = max_gross, min_return
+        self.previous_weights, self.transaction_cost = previous_weights, transaction_cost
+        self.max_turnover, self.missing, self.unknown_assets = max_turnover, missing, unknown_assets
         super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "exclude"
+        return tags
 
     def _risk(self) -> Risk:
         return make_risk(self.risk, self.risk_aversion, self.tail_fraction, linear=True)
@@ -123,19 +174,53 @@ class MeanVariancePortfolio(RiskEstimator):
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        if self.budget is not None:
-            check_number("budget", self.budget, -np.inf)
+        for name, least in {
+            "budget": -np.inf,
+            "min_return": -np.inf,
+            "max_gross": 0,
+            "max_turnover": 0,
+        }.items():
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), least)
+        check_choice("missing", self.missing, ("raise", "exclude"))
+        check_choice("unknown_assets", self.unknown_assets, ("raise", "ignore"))
 
     def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
         matrix, weights = self._read(X, sample_weight=sample_weight)
         n_dates, n_assets = matrix.shape
-        lower, upper = check_limits(
-            self.bounds, self.budget, column_labels(X) or list(range(n_assets))
+        weights, excluded = check_weights(weights, n_dates), np.zeros(n_assets, bool)
+        if self.missing == "exclude":
+            matrix, weights, excluded = without_gaps(matrix, weights)
+        sample = Sample(matrix, np.broadcast_to(0.0, n_dates), weights, False)
+
+        assets = Assets(column_labels(X) or list(range(n_assets)), self.unknown_assets == "ignore")
+        lower, upper = check_bounds(self.bounds, self.budget, assets, excluded)
+        held = assets.numbers(
+            0.0 if self.previous_weights is None else self.previous_weights, "previous_weights"
         )
-        sample = Sample(
-            matrix, np.broadcast_to(0.0, n_dates), check_weights(weights, n_dates), False
+        if (cost := assets.numbers(self.transaction_cost, "transaction_cost")).min() < 0:
+            raise ValueError(f"transaction_cost must not be negative; got {cost.min():g}.")
+        limits = self._limits(sample, assets, held)
+        if self.risk == "entropic" and self.risk_aversion == np.inf and sample_weight is not None:
+            counted = collected(weights) > 0  # any date may be the worst, however light
+            sample = replace(sample, weights=counted / counted.sum())
+        region = {"lower": lower, "upper": upper, "budget": self.budget, "limits": limits}
+        return sample, region | {"cost": cost, "anchor": held}
+
+    def _limits(self, sample: Sample, assets: Assets, held: Array) -> Limits | None:
+        linear = linear_limits(self.limits, assets)
+        if self.min_return is not None:
+            if not np.isfinite(means := mean_returns(sample.matrix, sample.weights)).all():
+                raise non_finite_error(self, sample.matrix, self._model_columns())
+            linear.append(Limit(f"min_return={self.min_return}", means, self.min_return, np.inf))
+        most = np.array(
+            [np.inf if m is None else m for m in (self.max_gross, self.max_turnover)], float
         )
-        return sample, {"lower": lower, "upper": upper, "budget": self.budget}
+        most[1] -= assets.passed_over(self.previous_weights)
+        origin = " from cash, as previous_weights is None" * (self.previous_weights is None)
+        names = [limit.name for limit in linear]
+        names += [f"max_gross={self.max_gross}", f"max_turnover={self.max_turnover}{origin}"]
+        return Limits.of([limit[1:] for limit in linear], most, held, names)
 
     def _objective(self, solver: Solver) -> RiskObjective:
         warn_unless_returns(solver.rows.table, column_names(self))
@@ -144,7 +229,7 @@ class MeanVariancePortfolio(RiskEstimator):
     def _warm_and_trivial(self, solver: Solver) -> tuple[Array | None, Array | None]:
         size = solver.rows.n_unknowns
         resume = self.warm_start and np.shape(getattr(self, "weights_", 0)) == (size,)
-        return (self.weights_, concentrated(solver.penalty, size)) if resume else (None, None)
+        return (self.weights_, first_weights(solver.penalty, size)) if resume else (None, None)
 
     def _minimise(
         self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
@@ -164,6 +249,9 @@ class MeanVariancePortfolio(RiskEstimator):
         """Return the portfolio's return on each date. Assets that it does not hold may be NaN."""
         check_is_fitted(self, "weights_")
         return self._linear_scores(X, self.weights_)
+
+    def _filled(self, matrix: Matrix) -> Matrix:
+        return zero_for_missing(matrix) if self.missing == "exclude" else matrix
 
     def _used_columns(self) -> Indices:
         return np.flatnonzero(self.weights_)

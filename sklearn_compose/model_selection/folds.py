@@ -11,7 +11,7 @@ from sklearn_compose._costs import SMALL_ENTRIES
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import silenced
 from sklearn_compose.inputs.columns import to_array, to_numbers
-from sklearn_compose.inputs.features import as_matrix, as_table
+from sklearn_compose.inputs.features import as_matrix
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
 from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
 from sklearn_compose.model_selection.shared_fits import Fit, open_fits
@@ -98,7 +98,7 @@ def _test_losses(
     y = None if portfolio else to_array(task.y, "y").reshape(-1)
     for start in range(0, len(test), height):
         rows = test[part := slice(start, start + height)]
-        matrix = as_matrix(as_table(front.transform(take_rows(task.X, rows))))
+        matrix = first._filled(as_matrix(front.transform(take_rows(task.X, rows))))
         scores = (matrix @ coefs.reshape(-1, coefs.shape[-1]).T).T.reshape(*intercepts.shape, -1)
         scores += intercepts[..., None]
         if not np.isfinite(scores).all():

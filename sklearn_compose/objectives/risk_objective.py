@@ -55,13 +55,14 @@ class RiskObjective(Objective):
         return replace(self, risk=Variance(0.0))
 
     def with_aversion(self, aversion: float) -> Self:
-        return replace(self, risk=replace(self.risk, aversion=aversion))
+        return replace(self, risk=self.risk.at(aversion))
 
     def mean_loss(self, moments: Array) -> float:
         return float(moments[0, 0])
 
     def size(self, value: float, mean: float, penalty: float, score_size: float) -> float:
         """Return what a gap is relative to, for a risk of this unsmoothed value."""
+        mean *= self.risk.with_mean
         scale = abs(mean) + abs(value - mean) + penalty
         return scale + self.precision(scale, score_size).floor
 
@@ -93,6 +94,8 @@ class RiskObjective(Objective):
         if not self.is_linear:
             return super().precision(scale, size)
         floor = _LINEAR_FLOOR * max(size, self.unit)
+        if self.risk.has_units and not self.risk.with_mean:  # a variance alone is a squared score
+            floor, size = floor**2, size * np.sqrt(scale + floor**2)
         return Precision(floor, 1e-15 * (8 * (scale + floor) + size))
 
     def value(self, table: Table, x: Array) -> float:

@@ -6,7 +6,7 @@ that its moments are measured from, and the rest are its own constants.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -28,6 +28,8 @@ class Risk(ABC):
     smoothing: float = 0.0
     #: The pivot of a first sweep.
     origin: float = 0.0
+    #: Whether the mean is part of it. An infinite aversion leaves it out.
+    with_mean: bool = field(default=True, kw_only=True)
 
     moments: ClassVar[Callable[..., tuple[Jet, ...]]]
     n_moments: ClassVar[int]
@@ -54,13 +56,20 @@ class Risk(ABC):
     def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
         """Return the pivot, given the moments about another; or None if that one will do."""
 
+    def at(self, aversion: float) -> "Risk":
+        """Return this risk at an aversion. At infinity, that is what the aversion weighs."""
+        return self._limit() if aversion == np.inf else replace(self, aversion=aversion)
+
+    def _limit(self) -> "Risk":
+        return replace(self, aversion=1.0, with_mean=False)
+
     def next_pivot(self, moments: Array, drift: float) -> float:
         """Guess the pivot at a point whose mean loss is ``drift`` from that of these moments."""
         return self.origin
 
     def value(self, losses: RowLosses) -> float:
         """Return the risk itself, with no smoothing."""
-        return losses.mean + self.aversion * self.spread(losses)
+        return self.with_mean * losses.mean + self.aversion * self.spread(losses)
 
     def recession(self, losses: RowLosses) -> float:
         """Return the limit of ``value(t * losses) / t`` as ``t`` grows."""
@@ -104,7 +113,7 @@ class Variance(Risk):
 
     def recession(self, losses: RowLosses) -> float:
         riskless = losses.variance <= 1e-14 * losses.mean**2
-        return losses.mean if riskless or not self.aversion else np.inf
+        return self.with_mean * losses.mean if riskless or not self.aversion else np.inf
 
     def pivot(self, moments: Array, about: float, losses: Callable[[], RowLosses]) -> float | None:
         # Only a variance that is a small difference of large moments needs a second sweep.
@@ -116,7 +125,7 @@ class Variance(Risk):
         offset = (moments[0] - pivot) * self.centred
         of_variance = np.array([-2 * offset, 1.0])
         variance = moments[1] - offset * offset, of_variance, np.diag([-2.0 * self.centred, 0.0])
-        outer = _mean_plus(moments[0], variance, self.shape(variance[0]))
+        outer = _mean_plus(self.with_mean, moments[0], variance, self.shape(variance[0]))
         # A loss of zero has the least weight that a non-negative loss can have.
         return outer._replace(convex=2 * outer.gradient[1] * moments[0] * self.centred <= 1)
 
@@ -196,13 +205,15 @@ class Semideviation(_Root):
         gradient = np.array([2 * (offset * share - excess), 1.0, -2 * offset, 0.0])
         hessian[0, 0], hessian[0, 2], hessian[2, 0] = 2 * share, -2.0, -2.0
         square += offset * (offset * share - 2 * excess)
-        return _mean_plus(mean, (square, gradient, hessian), self.shape(square))
+        return _mean_plus(self.with_mean, mean, (square, gradient, hessian), self.shape(square))
 
 
-def _mean_plus(mean: float, inner: tuple[float, Array, Array], shape: Jet) -> Outer:
-    """Add the first moment to a function, with jet ``shape``, of a function of the moments."""
+def _mean_plus(share: float, mean: float, inner: tuple[float, Array, Array], shape: Jet) -> Outer:
+    """Add a share of the first moment to ``shape``, a jet, of a function of the moments."""
     (_, gradient, hessian), (value, slope, curvature) = inner, shape
     total = slope * gradient
-    total[0] += 1
+    total[0] += share
     curved = np.outer(gradient, gradient) * curvature + slope * hessian
-    return Outer(mean + value, total, partial(factored, curved), abs(mean) + abs(value), True)
+    return Outer(
+        share * mean + value, total, partial(factored, curved), share * abs(mean) + abs(value), True
+    )

@@ -7,7 +7,7 @@ then has curvature in proportion to its nearness, and the barrier can fade in fe
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from sklearn_compose.objectives.base import Outer, chain, factored
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
 
+_WORST_ROW = 1e-8  # a tail that is lighter than any row that matters, and so is the worst loss
 _MILD = 10  # the logarithm of the most that a row's dual is above a mean row's
 
 
@@ -111,6 +112,9 @@ class Entropic(TailRisk):
     def is_mild(self, losses: RowLosses) -> bool:
         """Whether no row's dual is near zero, so that there is no need for a barrier."""
         return self.aversion * (losses.largest - losses.mean) < _MILD
+
+    def _limit(self) -> Risk:
+        return WorstLoss(1.0, fraction=_WORST_ROW)
 
     def tilts(self, losses: Array, edge: float) -> Array:
         return np.exp(np.minimum(self.aversion * (losses - edge), 200.0))
@@ -210,6 +214,9 @@ class TailMean(TailRisk):
     def smoothing_from(self, losses: RowLosses, spread: float) -> float:
         return 0.1 * self.fraction * spread
 
+    def _limit(self) -> Risk:
+        return replace(self, aversion=1.0)
+
     def tilts(self, losses: Array, edge: float) -> Array:
         return 1 - self.aversion + self.aversion / self.fraction * (losses > edge)
 
@@ -225,3 +232,10 @@ class TailMean(TailRisk):
 
     def edge(self, losses: RowLosses) -> float:
         return losses.tail_edge(self.fraction)
+
+
+class WorstLoss(TailMean):
+    """A tail of less than one row, which is where the entropic risk ends."""
+
+    def spread(self, losses: RowLosses) -> float:
+        return losses.largest

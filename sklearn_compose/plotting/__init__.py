@@ -5,6 +5,7 @@ from sklearn_compose.plotting.fairness import FairnessFrontierDisplay
 from sklearn_compose.plotting.frontier import RiskFrontierDisplay
 from sklearn_compose.plotting.roc import NeymanPearsonROCDisplay
 from sklearn_compose.plotting.trials import TrialsDisplay
+from sklearn_compose.plotting.wealth import WalkForwardDisplay
 
 __all__ = [
     "ConvergenceDisplay",
@@ -12,4 +13,5 @@ __all__ = [
     "NeymanPearsonROCDisplay",
     "RiskFrontierDisplay",
     "TrialsDisplay",
+    "WalkForwardDisplay",
 ]

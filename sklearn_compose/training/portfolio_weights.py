@@ -1,8 +1,13 @@
 """Finding a portfolio's weights, which stay within its limits all the way."""
 
+from dataclasses import replace
+from itertools import compress
+
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.limits import TOLERABLE
+from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.objectives.losses import negative_return
@@ -27,28 +32,50 @@ def find_weights(
     solver: Solver, objective: RiskObjective, warm: Array | None, tol: float, log: Log
 ) -> Solution:
     penalty = solver.penalty
-    start = concentrated(penalty, solver.rows.n_unknowns) if warm is None else warm
+    start = first_weights(penalty, solver.rows.n_unknowns) if warm is None else warm
+    if np.isnan(start).any():
+        conflict = "; ".join(_conflict(penalty, len(start)))
+        raise ValueError(f"The problem is infeasible: no weights meet all of these: {conflict}.")
     start = exactly_feasible(penalty, start)
     _refuse_unbounded(solver, objective.risk, start, log)
     solution = minimise_risk(solver, objective, start, tol, log)
     return solution._replace(certified=solution.result.converged)
 
 
-def concentrated(penalty: Penalty, size: int) -> Array:
-    """Return feasible weights with few assets off their bounds, which makes early steps cheap."""
-    if penalty.budget is None or not np.isfinite(penalty.lower).all():
-        return penalty.project(np.zeros(size))
-    weights = np.clip(0.0, penalty.lower, penalty.upper)
-    missing = penalty.budget - weights.sum()
-    limit = penalty.upper if missing > 0 else penalty.lower
-    room = np.minimum(np.abs(limit - weights), abs(missing))
-    taken = np.clip(abs(missing) - (np.cumsum(room) - room), 0, room)
-    return np.clip(weights + np.sign(missing) * taken, penalty.lower, penalty.upper)
+def first_weights(penalty: Penalty, size: int) -> Array:
+    """Return feasible weights, or NaN. Few differ from those held, so early steps are cheap."""
+    weights = np.clip(penalty.anchor + np.zeros(size), penalty.lower, penalty.upper)
+    if penalty.budget is not None and (weights.any() or np.isfinite(penalty.lower).all()):
+        missing = penalty.budget - weights.sum()
+        limit = penalty.upper if missing > 0 else penalty.lower
+        room = np.minimum(np.abs(limit - weights), abs(missing))
+        taken = np.clip(abs(missing) - (np.cumsum(room) - room), 0, room)
+        weights = np.clip(weights + np.sign(missing) * taken, penalty.lower, penalty.upper)
+    return nearest_feasible(penalty, weights, np.linspace(0.5, 1, size) * np.abs(weights).sum())
+
+
+def _conflict(penalty: Penalty, size: int) -> list[str]:
+    """Name limits that leave no weights, though any fewer of them would."""
+    assert penalty.limits is not None
+    names = [*penalty.limits.names, "the bounds", f"budget={penalty.budget}"]
+    kept = np.ones(len(names), bool)
+    for position in range(len(kept)):
+        kept[position] = False
+        some = replace(
+            penalty,
+            limits=penalty.limits.only(kept[:-2]),
+            budget=penalty.budget if kept[-1] else None,
+        )
+        some = some if kept[-2] else replace(some, lower=-np.inf, upper=np.inf)
+        kept[position] = np.isfinite(first_weights(some, size)).all()
+    return list(compress(names, kept))
 
 
 def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
-    """Put the rounding error of the sum on one asset, sparing those at zero or at a bound."""
+    """Put the rounding error of the sum on one asset, sparing those at a kink or a bound."""
     weights = np.clip(weights, penalty.lower, penalty.upper)
+    untraded = np.abs(weights - penalty.anchor) <= TOLERABLE * np.abs(penalty.anchor).sum()
+    weights = np.clip(np.where(untraded, penalty.anchor, weights), penalty.lower, penalty.upper)
     if penalty.budget is not None:
         error = penalty.budget - weights.sum()
         room = penalty.upper - weights if error > 0 else weights - penalty.lower
@@ -56,7 +83,7 @@ def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
         if able.size:
             weights[able[np.abs(weights[able]).argmax()]] += error
         elif abs(error) > 1e-13:
-            return penalty.project(weights)
+            return nearest_feasible(penalty, weights)
     return weights
 
 
@@ -65,7 +92,8 @@ def open_direction(penalty: Penalty, move: Array) -> Array | None:
     direction = np.where(np.isinf(np.where(move > 0, penalty.upper, penalty.lower)), move, 0.0)
     size = np.abs(direction).sum()
     balanced = penalty.budget is None or abs(direction.sum()) <= 1e-9 * size
-    return direction / size if size > 0 and balanced else None
+    allowed = size > 0 and (penalty.limits is None or penalty.limits.allow_ray(direction / size))
+    return direction / size if allowed and balanced else None
 
 
 def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> None:
@@ -76,7 +104,9 @@ def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> Non
         direction = None if np.any(penalty.l2) else open_direction(penalty, x - start)
         if direction is not None:
             losses = RowLosses.on(table, table.vector(lambda block: -block.dot(direction)))
-            slope = risk.recession(losses) + penalty.value(direction)
+            slope = risk.recession(losses) + sum(
+                np.sum(k.weight * np.abs(direction)) for k in penalty.kinks
+            )
             if slope < -1e-9 * solver.rows.score_size(direction):
                 raise UnboundedError(
                     "The problem is unbounded: some mix of the assets gains more than its risk "

@@ -16,11 +16,13 @@ from sklearn_compose._typing import Array, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector
+from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.objectives.tail_risks import TailRisk
+from sklearn_compose.objectives.tail_risks import TailMean, TailRisk
 from sklearn_compose.training.table_solver import Solution, Solver
 
 #: Minimises a model from a start to a tolerance, given the relative gap to expect.
@@ -47,7 +49,9 @@ class _State(NamedTuple):
     scale: float
 
 
-def can_screen(rows: Rows) -> bool:
+def can_screen(rows: Rows, risk: Risk) -> bool:
+    if isinstance(risk, TailMean) and risk.fraction * rows.table.n_rows < 1:
+        return False  # no row is inside the tail, to stand for it
     near, sampled = costs.screening_rows(rows.n_unknowns)
     most = min(rows.table.n_rows / costs.SAMPLE_SHARE, rows.table.max_sample)
     return rows.table.large and rows.table.has_gram and 2 * near + sampled <= most
@@ -58,7 +62,7 @@ def minimise_by_screening(
 ) -> Solution:
     """Return the minimum, or with the status STALLED the best point that models could reach."""
     screen = _Screen(solver, objective)
-    state, slack = screen.evaluate(solver.penalty.project(start)), objective.risk.slack
+    state, slack = screen.evaluate(nearest_feasible(solver.penalty, start)), objective.risk.slack
     gap, failures, status = _FIRST_GAP, 0, Status.STALLED
     for _ in range(_MAX_MODELS):
         model, exact = screen.model(state, thorough=failures > 0)
@@ -160,7 +164,8 @@ class _Screen:
 
         tilts, summaries = table.derive(summarise, state.snapshot.scores, state.losses, leverages)
         sums, even = np.sum(summaries, axis=0), 0.0 if risk.has_units else _EVEN
-        rates = costs.screening_rows(rows.n_unknowns)[1] * np.array([even, 1 - even]) / sums[2:4]
+        rates = costs.screening_rows(rows.n_unknowns)[1] * np.array([even, 1 - even])
+        rates /= np.where(sums[2:4] > 0, sums[2:4], np.inf)  # tied losses leave no row in the tail
 
         def pick(
             block: Block, phase: float, close: Array, leverage: Array, tilt: Array, losses: Array

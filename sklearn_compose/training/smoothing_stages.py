@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -36,7 +37,7 @@ def minimise_risk(
         if risk.is_mild(losses):
             mild = MildEntropic(risk.aversion, origin=risk.value(losses))
             return solver.solve(replace(objective, risk=mild), start, tol, log)
-    if risk.barrier and objective.over_rows and can_screen(rows):
+    if risk.barrier and objective.over_rows and can_screen(rows, risk):
         solution = minimise_by_screening(
             solver, objective, start, tol, log, lambda model, *run: _sharpen(model, objective, *run)
         )
@@ -130,8 +131,8 @@ def _predicted(solver: Solver, stage: RiskObjective, trail: list[tuple[float, Ar
     (wider, before), (last, x) = trail
     if wider == last or last == stage.risk.smoothing:
         return x
-    ahead = solver.penalty.project(
-        x + (x - before) * (last - stage.risk.smoothing) / (wider - last)
+    ahead = nearest_feasible(
+        solver.penalty, x + (x - before) * (last - stage.risk.smoothing) / (wider - last)
     )
     problem = LinearProblem(solver.rows, stage)
     old, new = (problem.snapshot(u).value + solver.penalty.value(u) for u in (x, ahead))

@@ -18,6 +18,7 @@ from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
+from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.engine.schedules.from_hessian import HessianPlanner
@@ -130,7 +131,10 @@ class Solver:
         """
         if warm is None:
             return None
-        points = [self.penalty.project(warm), np.zeros_like(warm) if trivial is None else trivial]
+        points = [
+            nearest_feasible(self.penalty, warm),
+            np.zeros_like(warm) if trivial is None else trivial,
+        ]
         old, new = (
             objective.value(self.rows.table, self.rows.unflatten(x)) + self.penalty.value(x)
             for x in points

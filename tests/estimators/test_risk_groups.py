@@ -61,7 +61,8 @@ def test_groups_that_the_optimum_levels_or_separates(seed):
 
 
 @pytest.mark.filterwarnings("ignore:The fit is worse")
-@pytest.mark.parametrize(("risk", "aversion"), [("variance", 0.05), ("variance", 30), ("std", 0.3), ("std", 5)]
+@pytest.mark.parametrize(
+    ("risk", "aversion"), [("variance", 0.05), ("variance", 30), ("std", 0.3), ("std", 5)]
 )
 def test_a_certified_variance_is_not_beaten_from_other_starts(risk, aversion):
     model = RiskAverseRegressor(risk, risk_aversion=aversion, alpha=0).fit(
@@ -182,7 +183,8 @@ def test_a_search_scores_the_worst_group_of_the_pooled_folds(cv):
 def test_a_number_of_folds_shares_out_sorted_groups():
     order = np.argsort(GROUPS)
     search = RiskAversionCV(
-        make_pipeline(StandardScaler(), RiskAverseRegressor()), alphas=[1e-4], cv=3, rule="best")
+        make_pipeline(StandardScaler(), RiskAverseRegressor()), alphas=[1e-4], cv=3, rule="best"
+    )
     search.fit(X[order], Y[order], risk_groups=GROUPS[order])
     assert search.best_params_["riskaverseregressor__risk_aversion"] > 0
     assert len(search.best_estimator_[-1].groups_) == 6

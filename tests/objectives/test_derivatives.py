@@ -94,7 +94,10 @@ def check_derivatives(problem, points):
     x, direction = points
     here, ahead, behind = (problem.snapshot(x + step * direction) for step in (0, 1e-6, -1e-6))
     assert here.gradient @ direction == pytest.approx((ahead.value - behind.value) / 2e-6, rel=1e-6)
-    hessian, expected = problem.hessian(here, problem.n_terms, 0.0), (ahead.gradient - behind.gradient) / 2e-6
+    hessian, expected = (
+        problem.hessian(here, problem.n_terms, 0.0),
+        (ahead.gradient - behind.gradient) / 2e-6,
+    )
     positive, negative = hessian.parts()
     assert_allclose((positive - negative) @ direction, expected, rtol=1e-5, atol=1e-8)
     assert_allclose(hessian.matvec(direction), expected, rtol=1e-5, atol=1e-8)

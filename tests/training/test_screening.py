@@ -6,6 +6,7 @@ from sklearn.base import clone
 
 import sklearn_compose as sc
 from benchmarks.tables import factor_returns, regression_table
+from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.training import smoothing_stages
 from tests.reference import make_classification, make_regression
 
@@ -50,3 +51,9 @@ def test_screening_agrees_with_the_barrier_on_all_rows(case, monkeypatch):
 def test_a_minimax_fit_of_raw_prices_takes_few_passes():
     model = sc.RiskAverseRegressor("entropic", random_state=0).fit(*regression_table("diamonds"))
     assert model.n_iter_ <= 40
+
+
+def test_losses_that_all_tie_leave_a_portfolio_in_cash():
+    returns = np.random.default_rng(0).normal(0, 0.01, (50_000, 12))
+    model = MeanVariancePortfolio(1, risk="cvar", bounds=(-1, 1), budget=0, random_state=0)
+    assert np.abs(model.fit(returns).weights_).max() < 1e-6

@@ -16,6 +16,7 @@ from sklearn_compose.engine.problem import Hessian
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
+_ROUNDING = 1e-17  # for stiff rows' share of the jitter, which is raised until it suffices
 _LEAST_SECANT = 0.2  # Powell's constant
 
 # What to try on a Hessian, mildest first: the share of its negative part to take back, and a
@@ -45,7 +46,7 @@ class Metric(ABC):
         """Multiply by ``M``."""
 
     @abstractmethod
-    def _factor(self, free: Indices) -> LinearMap: ...
+    def _factor(self, free: Indices, rows: Array) -> LinearMap: ...
 
     @property
     def singular(self) -> bool:
@@ -55,10 +56,11 @@ class Metric(ABC):
     def squared_norm(self, vector: Array) -> float:
         return float(vector @ self.matvec(vector))
 
-    def solver(self, free: Indices) -> LinearMap:
-        """Return the inverse of ``M[free][:, free]``."""
-        key = free.tobytes()
-        solve = self._solvers.pop(key, None) or self._factor(free)
+    def solver(self, free: Indices, rows: Array | None = None) -> LinearMap:
+        """Return the inverse of ``M[free][:, free] + rows.T @ rows``."""
+        rows = np.empty((0, len(free))) if rows is None else rows
+        key = free.tobytes() + rows.tobytes()
+        solve = self._solvers.pop(key, None) or self._factor(free, rows)
         # Two are kept, for the loop's two sequences of proximal steps.
         self._solvers = dict([*self._solvers.items(), (key, solve)][-2:])
         return solve
@@ -74,9 +76,12 @@ class DiagonalMetric(Metric):
     def matvec(self, vector: Array) -> Array:
         return self.diagonal * vector
 
-    def _factor(self, free: Indices) -> LinearMap:
+    def _factor(self, free: Indices, rows: Array) -> LinearMap:
         diagonal = self.diagonal[free]
-        return lambda rhs: rhs / diagonal
+        solve = (
+            linalg.low_rank_solver(diagonal, rows, np.zeros(len(rows), bool)) if len(rows) else None
+        )
+        return solve or (lambda rhs: rhs / diagonal)
 
 
 class EuclideanMetric(Metric):
@@ -89,7 +94,7 @@ class EuclideanMetric(Metric):
     def matvec(self, vector: Array) -> Array:
         return vector
 
-    def _factor(self, free: Indices) -> LinearMap:
+    def _factor(self, free: Indices, rows: Array) -> LinearMap:
         return lambda rhs: rhs
 
 
@@ -144,8 +149,8 @@ class DenseMetric(Metric):
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector
 
-    def _factor(self, free: Indices) -> LinearMap:
-        return _factor_definite(self._matrix[free][:, free], self.diagonal[free])
+    def _factor(self, free: Indices, rows: Array) -> LinearMap:
+        return _factor_definite(self._matrix[free][:, free], self.diagonal[free], rows)
 
     @cached_property
     def singular(self) -> bool:
@@ -184,35 +189,40 @@ class FactoredMetric(Metric):
     def matvec(self, vector: Array) -> Array:
         return self._hessian.matvec(vector) + self._shift * vector
 
-    def _factor(self, free: Indices) -> LinearMap:
+    def _factor(self, free: Indices, rows: Array) -> LinearMap:
         face, shift = self._hessian.restrict(free), self._shift[free]
         if face.formable:
             positive, negative = face.parts()
-            return _factor_definite(positive - negative + np.diag(shift), self.diagonal[free])
-        root = face.root()
+            return _factor_definite(positive - negative + np.diag(shift), self.diagonal[free], rows)
+        if (root := face.root()) and len(rows):
+            root = np.vstack([root[0], rows]), np.append(root[1], np.zeros(len(rows), bool))
         if solve := root and linalg.low_rank_solver(shift, *root):
             return solve
-        return self._iterative_solver(face, free)[0]
+        return self._iterative_solver(face, free, rows)[0]
 
     def _iterative_solver(
-        self, face: Hessian, free: Indices
+        self, face: Hessian, free: Indices, rows: Array
     ) -> tuple[LinearMap, Callable[[Array], bool]]:
         """Return a solver, and a test of whether a solve meets only positive curvature."""
         shift, diagonal = self._shift[free], self.diagonal[free]
-        precondition = face.preconditioner(shift) or (lambda vector: vector / diagonal)
+        precondition = None if len(rows) else face.preconditioner(shift)
+        precondition = precondition or DiagonalMetric(diagonal).solver(np.arange(len(free)), rows)
         self.iterative = True
 
         def solve(rhs: Array) -> tuple[Array, bool]:
             return linalg.conjugate_gradients(
-                lambda v: face.matvec(v) + shift * v, precondition, rhs
+                lambda v: face.matvec(v) + shift * v + rows @ v @ rows, precondition, rhs
             )
 
         return lambda rhs: solve(rhs)[0], lambda rhs: solve(rhs)[1]
 
     def _probed_solver(self) -> LinearMap | None:
         """Return a solver for the Hessian itself, unless a random system finds it indefinite."""
-        solve, is_definite = self._iterative_solver(self._hessian, np.arange(len(self.diagonal)))
-        noise = np.random.default_rng(0).standard_normal(len(self.diagonal))
+        size = len(self.diagonal)
+        solve, is_definite = self._iterative_solver(
+            self._hessian, np.arange(size), np.empty((0, size))
+        )
+        noise = np.random.default_rng(0).standard_normal(size)
         return solve if is_definite(noise * np.sqrt(self.diagonal)) else None
 
     @property
@@ -231,8 +241,11 @@ def _jitter(diagonal: Array, ridge: Array | float) -> Array:
     return np.where(diagonal + ridge > 0, _JITTER * diagonal, 1.0)
 
 
-def _factor_definite(matrix: Array, diagonal: Array) -> LinearMap:
-    """Factor a matrix that only rounding can keep from being positive definite."""
+def _factor_definite(matrix: Array, diagonal: Array, rows: Array) -> LinearMap:
+    """Factor ``matrix + rows.T @ rows``, which only rounding can keep from being definite."""
+    if len(rows):
+        stiff = rows.T @ rows
+        matrix, diagonal = matrix + stiff, diagonal + _ROUNDING / _JITTER * stiff.diagonal()
     for boost in 1e2 ** np.arange(1, 8):
         if (solve := linalg.cholesky_solver(matrix)) is not None:
             return solve

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sklearn_compose.engine.limits import Limits
 from sklearn_compose.engine.metrics import linalg
 from sklearn_compose.engine.metrics.norms import EuclideanMetric, make_metric
 from sklearn_compose.engine.metrics.proximal import proximal_step
@@ -102,3 +103,32 @@ def test_low_rank_solver_with_a_negative_row(size):
         assert_allclose(matrix @ solve(rhs), rhs)
     else:
         assert solve is None
+
+
+@pytest.mark.parametrize("kind", ["dense", "low rank", "operator"])
+@pytest.mark.parametrize("budget", [None, 1.0])
+def test_limits_and_a_second_kink_match_cvxpy(budget, kind):
+    rng, size = np.random.default_rng(0), 20
+    root, (centre, gradient) = rng.standard_normal((8, size)), rng.standard_normal((2, size))
+    anchor, rows = rng.dirichlet(np.ones(size)), rng.standard_normal((2, size))
+    linear = [(rows[0], 0.1, 0.1), (rows[1], -0.2, 0.2), (3 * rows[0], -np.inf, 0.3)]
+    limits = Limits.of(linear, np.array([1.5, 1.2]), anchor, ())
+    penalty = Penalty(l1=0.05, upper=0.3, budget=budget, cost=0.1, anchor=anchor, limits=limits)
+    metric = make_metric(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
+    ours = proximal_step(metric, penalty, centre, gradient, 1.0, penalty.project(anchor))
+
+    u = cp.Variable(size)
+    value = (
+        gradient @ u + (cp.sum_squares(root @ (u - centre)) + 0.1 * cp.sum_squares(u - centre)) / 2
+    )
+    value += 0.05 * cp.norm1(u) + 0.1 * cp.norm1(u - anchor)
+    within = [
+        rows[0] @ u == 0.1,
+        cp.abs(rows[1] @ u) <= 0.2,
+        cp.norm1(u) <= 1.5,
+        cp.norm1(u - anchor) <= 1.2,
+        u <= 0.3,
+    ]
+    cp.Problem(cp.Minimize(value), within + [cp.sum(u) == 1] * bool(budget)).solve(cp.CLARABEL)
+    assert limits.violation(ours) < 1e-10
+    assert_allclose(ours, u.value, atol=1e-5)

@@ -1,14 +1,51 @@
 """Tables of returns."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.data.table import Table
 
 _INSPECTED_ROWS = 256  # are enough to tell prices from returns
+
+
+def mean_returns(matrix: Matrix, weights: Any) -> Array:
+    if isinstance(matrix, Chunks):
+        return np.sum(matrix.map(mean_returns, weights), axis=0)
+    return np.ascontiguousarray(weights) @ matrix
+
+
+def zero_for_missing(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, Chunks):
+        return matrix.apply(zero_for_missing)
+    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return np.where(missing, 0, dense) if (missing := np.isnan(dense)).any() else matrix
+
+
+def without_gaps(matrix: Matrix, weights: Any) -> tuple[Matrix, Array, Mask]:
+    """Give no weight to dates with no return, and mark the assets that miss any other date."""
+
+    def find(piece: Matrix, weights: Array) -> tuple[Array, Mask]:
+        missing = np.isnan(piece.toarray() if sparse.issparse(piece) else piece)
+        weights = weights * ~missing.all(axis=1)
+        return weights, missing[weights > 0].any(axis=0)
+
+    found = matrix.map(find, weights) if isinstance(matrix, Chunks) else [find(matrix, weights)]
+    kept, excluded = (
+        np.concatenate([own for own, _ in found]),
+        np.any([gaps for _, gaps in found], axis=0),
+    )
+    if excluded.all() or not kept.any():
+        raise ValueError(
+            'Every asset of X has a missing return, so missing="exclude" leaves none. '
+            "Fill short gaps, or use fewer dates."
+        )
+    return zero_for_missing(matrix), kept / kept.sum(), excluded
 
 
 def warn_unless_returns(table: Table, names: list[str]) -> None:

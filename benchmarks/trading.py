@@ -1,0 +1,93 @@
+"""Portfolios with sector limits and costs, once and walked forward, against skfolio."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import TimeSeriesSplit
+
+from benchmarks.harness import duration, race, rst_table, versus, warmed
+from benchmarks.tables import factor_returns
+from sklearn_compose import MeanVariancePortfolio
+from sklearn_compose.model_selection import walk_forward
+
+N_SECTORS, SECTOR_RANGE, CAP, COST = 10, (0.06, 0.14), 0.05, 2e-4
+N_WINDOWS, HELD = 50, 21
+
+
+def portfolio(risk: str, n_assets: int, **settings: Any) -> MeanVariancePortfolio:
+    limits = [(range(k, n_assets, N_SECTORS), *SECTOR_RANGE) for k in range(N_SECTORS)]
+    return MeanVariancePortfolio(
+        0.1 if risk == "cvar" else 5.0,
+        risk=risk,
+        bounds=(0, CAP),
+        limits=limits,
+        previous_weights=np.full(n_assets, 1 / n_assets),
+        transaction_cost=COST,
+        random_state=0,
+        **settings,
+    )
+
+
+def by_skfolio(model: MeanVariancePortfolio, returns: np.ndarray) -> np.ndarray:
+    from skfolio import RiskMeasure
+    from skfolio.optimization import MeanRisk, ObjectiveFunction
+
+    # It maximises mean - costs - weight * risk, and its variance divides by n - 1.
+    share = 1 - model.risk_aversion if model.risk == "cvar" else 1.0
+    weight = model.risk_aversion * (1 / share if model.risk == "cvar" else 1 - 1 / len(returns))
+    sectors = 1.0 * (np.arange(returns.shape[1]) % N_SECTORS == np.arange(N_SECTORS)[:, None])
+    peer = MeanRisk(
+        ObjectiveFunction.MAXIMIZE_UTILITY,
+        RiskMeasure[model.risk.upper()],
+        risk_aversion=weight,
+        cvar_beta=0.9,
+        max_weights=CAP,
+        left_inequality=np.vstack([-sectors, sectors]),
+        right_inequality=np.repeat([-SECTOR_RANGE[0], SECTOR_RANGE[1]], N_SECTORS),
+        previous_weights=model.previous_weights,
+        transaction_costs=COST / share,
+    )
+    return peer.fit(returns).weights_
+
+
+def gap(model: MeanVariancePortfolio, weights: np.ndarray, returns: np.ndarray) -> float:
+    """Return the fitted model's relative excess over the objective of other weights."""
+    own, model.weights_ = model.weights_, weights
+    theirs = COST * np.abs(weights - model.previous_weights).sum() - model.score(returns)
+    model.weights_ = own
+    return (model.objective_ - theirs) / abs(theirs)
+
+
+def once() -> Iterator[list[str]]:
+    for risk in ("variance", "cvar"):
+        returns, model = factor_returns(2500, 500), portfolio(risk, 500)
+        seconds, found = race(
+            5, ours=warmed(partial(model.fit, returns)), peer=partial(by_skfolio, model, returns)
+        )
+        figures = duration(seconds["ours"]), versus(*seconds.values())
+        yield [f"{risk}, 2,500 x 500", *figures, f"{gap(model, found['peer'], returns):.0e}"]
+
+
+def walked(window: int, n_assets: int) -> list[str]:
+    """skfolio is given each window's drifted weights, so that both solve the same problems."""
+    returns = factor_returns(window + N_WINDOWS * HELD, n_assets)
+    cv = TimeSeriesSplit(N_WINDOWS, max_train_size=window, test_size=HELD)
+    walk = partial(walk_forward, portfolio("variance", n_assets), returns, cv=cv)
+    fits = [
+        (model, returns[train])
+        for model, (train, _) in zip(walk().estimators, cv.split(returns), strict=True)
+    ]
+    seconds, found = race(3, ours=walk, peer=lambda: [by_skfolio(*fit) for fit in fits])
+    worst = max(
+        gap(model, weights, past)
+        for (model, past), weights in zip(fits, found["peer"], strict=True)
+    )
+    label = f"variance, {N_WINDOWS} windows of {window:,} x {n_assets}"
+    return [label, duration(seconds["ours"]), versus(*seconds.values()), f"{worst:.0e}"]
+
+
+def run() -> dict[str, str]:
+    rows = [*once(), walked(500, 100), walked(2500, 500)]
+    return {"trading": rst_table(["problem", "time", "vs skfolio", "gap"], rows)}

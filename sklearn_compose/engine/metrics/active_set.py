@@ -1,0 +1,248 @@
+"""A quadratic with kinks, a budget and limits, minimised exactly by an active-set method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.engine.limits import TOLERABLE, Springs
+from sklearn_compose.engine.metrics.norms import Metric
+from sklearn_compose.engine.penalty import Penalty
+
+_FIRST_RELEASE = 16
+#: Between a holding and zero lies so little room that a step takes nearly all coordinates across
+#: something. Only this share of them, the earliest, are then held at once.
+_EARLIEST = 0.5
+_MAX_RELOADS = 30  # of the springs; two or three are the rule
+_MAX_SWITCHES = 6  # of the springs that act, in a row, before a bold descent gives up
+
+
+class Unsolved(ArithmeticError):
+    """The metric is so flat that a step is not finite, or the limits cannot be met."""
+
+
+def solve_on_face(
+    metric: Metric, free: Indices, rhs: Array, total: float | None, rows: Array | None = None
+) -> Array:
+    """Minimise ``(u @ M @ u + |rows @ u|^2) / 2 - rhs @ u`` on a face, with the sum ``total``."""
+    solve = metric.solver(free, rows)
+    if total is None:
+        return solve(rhs)
+    # A constant in ``rhs`` only changes the multiplier. Taking it out first keeps two
+    # huge solutions from cancelling when the metric is nearly singular.
+    spread = solve(np.ones(len(free)))
+    solution = solve(rhs - spread @ rhs / spread.sum())
+    return solution + spread * (total - solution.sum()) / spread.sum()
+
+
+@dataclass
+class ActiveSet:
+    """Minimises ``linear @ u + |u - centre|^2 / 2 + step * h(u)``.
+
+    Kinks cut space into faces, and on each face the problem is a linear system. A round
+    frees the coordinates that most want to leave their kinks, and descends to the
+    minimum of a face. Every round lowers the objective, so no face is met twice.
+
+    Limits act through `Springs`. That of an L1 distance adds its force to the kink's weight.
+    """
+
+    metric: Metric
+    penalty: Penalty
+    centre: Array
+    linear: Array
+    step: float
+
+    def __post_init__(self) -> None:
+        self._kinks = [k._replace(weight=self.step * k.weight) for k in self.penalty.kinks]
+        self._springs: Springs | None = None
+        self._narrow = self.penalty.limits is not None or np.any(self.penalty.cost)
+
+    def solve(self, start: Array, least_slope: float = 0.0) -> Array:
+        """Return the minimum. ``least_slope`` sets the springs' scale where nothing else does."""
+        if self.penalty.limits is None:
+            return self._minimise(start)
+        slope, free = self._slope(start), ~self.penalty.at_kink(start)
+        slopes = np.abs(slope) + sum(kink.weight for kink in self._kinks)
+        self._springs = Springs(self.penalty.limits, max(slopes.max(), least_slope), start)
+        face = _Face(self.penalty, start, 0 * start)
+        gradient = self._gradient(slope, face.sides, None)
+        self._springs.preload(
+            start, gradient[free], face.normals[:, free], self.penalty.budget is None
+        )
+        for _ in range(_MAX_RELOADS):
+            if not self._springs.reload(start := self._minimise(start)):
+                break
+        if not self._springs.settled:
+            raise Unsolved
+        return start
+
+    def _minimise(self, start: Array) -> Array:
+        point, slope = start, self._slope(start)
+        push = np.zeros_like(start)  # the first round only settles the starting face
+        allowance = _FIRST_RELEASE
+        for round_ in range(10 * len(start) + 100):
+            for one_at_a_time in (False, True):
+                trial, trial_slope = self._descend(point, slope, push, one_at_a_time)
+                if self._is_better(point, slope, trial, trial_slope, settling=not round_):
+                    point, slope = trial, trial_slope
+                    allowance = max(allowance // 4, 1) if one_at_a_time else 2 * allowance
+                    break
+            else:
+                # Coordinates that are freed together can block each other under a budget.
+                # One each way cannot, so if that fails too, what is left is rounding.
+                if round_ > 0 and allowance == 1:
+                    return point
+                allowance = 1 if round_ else allowance
+            push = self._strongest_pushes(point, slope, min(allowance, len(start)))
+            if not push.any():
+                return point
+        raise Unsolved
+
+    def _slope(self, point: Array) -> Array:
+        offset = point - self.centre
+        return self.linear + self.metric.matvec(offset) if offset.any() else self.linear
+
+    def _is_better(
+        self, point: Array, slope: Array, trial: Array, trial_slope: Array, settling: bool
+    ) -> bool:
+        change = (trial - point) @ (slope + trial_slope) / 2 + self.step * self.penalty.kinks_rise(
+            point, trial
+        )
+        if self._springs is None or trial is point:
+            return bool(change < 0)
+        # The last corrections of a face's minimum gain less than rounding can show.
+        same_face = settling and np.array_equal(
+            self.penalty.at_kink(point), self.penalty.at_kink(trial)
+        )
+        return same_face or change + self._springs.energy(trial) - self._springs.energy(point) < 0
+
+    def _gradient(self, slope: Array, sides: list[Array], forces: Array | None) -> Array:
+        """Return the whole gradient, on these sides of the kinks."""
+        if forces is not None and self._springs:
+            slope = slope + forces[:-2] @ self._springs.limits.rows
+        for kink, side in zip(self._kinks, sides, strict=True):
+            slope = slope + side * (
+                kink.weight if forces is None else kink.weight + forces[kink.limit]
+            )
+        return slope
+
+    def _strongest_pushes(self, point: Array, slope: Array, count: int) -> Array:
+        """Return the sign in which each of the most violated kinks should be left."""
+        penalty, springs = self.penalty, self._springs
+        forces = springs.forces(springs.positions(point)) if springs else None
+        above, below = (
+            self._gradient(
+                slope, [2.0 * beyond(point, kink.at) - 1 for kink in self._kinks], forces
+            )
+            for beyond in (np.greater_equal, np.greater)
+        )
+        up = np.where(point < penalty.upper, -above, -np.inf)
+        down = np.where(point > penalty.lower, below, -np.inf)
+        held = penalty.at_kink(point)
+        if penalty.budget is not None:
+            if not held.all():
+                multiplier = up[~held].mean()
+            elif np.isfinite(up.max() + down.max()):
+                multiplier = (up.max() - down.max()) / 2
+            else:
+                return np.zeros_like(point)  # the only feasible point
+            up, down = up - multiplier, down + multiplier
+
+        # Rounding and jitter blur the slope, enough to make a duplicate column look useful.
+        size, weights = np.sqrt(self.metric.diagonal), sum(kink.weight for kink in self._kinks)
+        blur = 1e-12 * (np.abs(slope) + weights + size * np.max(size * np.abs(point - self.centre)))
+        if springs and forces is not None and forces.any():
+            blur += 1e-15 * springs.stiffness * np.abs(point).sum()
+        push = np.zeros_like(point)
+        # With a budget, one coordinate can only rise if another falls: free both kinds.
+        for sign, gain in ((1.0, up), (-1.0, down)):
+            violated = np.flatnonzero(held & (gain > blur))
+            strength = gain[violated] / size[violated]
+            push[violated[np.argsort(-strength)[:count]]] = sign
+        return push
+
+    def _descend(
+        self, point: Array, slope: Array, push: Array, one_at_a_time: bool
+    ) -> tuple[Array, Array]:
+        """Go to the minimum of a face, holding each coordinate that meets a kink.
+
+        Holding all that cross at once, and switching all springs as a step foretells, takes few
+        factorisations but may go uphill. Stopping at the first of either never does.
+        """
+        penalty, springs, origin = self.penalty, self._springs, (point, slope)
+        face = _Face(penalty, point, push)
+        moving: Mask = ~penalty.at_kink(point) | (push != 0)
+        point, switches, status = point.copy(), 0, np.empty(0)
+        if springs:
+            margin = 0.0 if one_at_a_time else TOLERABLE * springs.limits.size(point)
+            status = springs.status(springs.positions(point), margin)
+        while (free := np.flatnonzero(moving)).size:
+            move, gradient = self._newton(point, slope, free, face, status)
+            target = point[free] + move
+            stop = np.clip(target, face.low[free], face.high[free])
+            crossed, length, switched = stop != target, 1.0, False
+            if crossed.any() and (one_at_a_time or self._narrow):
+                reach = np.full(len(free), np.inf)
+                reach[crossed] = (stop - point[free])[crossed] / move[crossed]
+                rank = 0 if one_at_a_time else int(_EARLIEST * (crossed.sum() - 1))
+                crossed = reach <= (first := np.partition(reach, rank)[rank])
+                length = first if one_at_a_time else 1.0
+            if springs:
+                positions, rates = springs.positions(point), face.normals[:, free] @ move
+                foretold = springs.status(positions + length * rates)
+                if switched := not np.array_equal(foretold, status):
+                    switches += 1
+                    if switches > (4 * len(status) + len(free) if one_at_a_time else _MAX_SWITCHES):
+                        return (point, slope) if one_at_a_time else origin
+                    if one_at_a_time:
+                        whole = np.zeros_like(point)
+                        whole[free] = move
+                        shape = float(gradient @ move), self.metric.squared_norm(whole)
+                        shorter = springs.best_length(positions, rates, *shape, length)
+                        crossed, length = crossed & (shorter == length), shorter
+                        foretold = springs.status(positions + length * rates)
+                    elif np.any((foretold != status) & (foretold != 0)):
+                        crossed[:] = False  # the step ignored a limit, so its crossings mean little
+                    status = foretold
+            if not (crossed.any() or switched):
+                point[free] = target
+                return point, self._slope(point)
+            if one_at_a_time:
+                point[free] = np.clip(point[free] + length * move, face.low[free], face.high[free])
+            point[free[crossed]] = stop[crossed]
+            moving[free[crossed]] = False
+            slope, switches = self._slope(point), 0 if crossed.any() else switches
+        # With nothing left to move, a jump to the kinks cannot restore the budget.
+        return (point, slope) if one_at_a_time or penalty.budget is None else origin
+
+    def _newton(
+        self, point: Array, slope: Array, free: Indices, face: "_Face", status: Array
+    ) -> tuple[Array, Array]:
+        """Return the free coordinates' move to the minimum of a face, and their gradient."""
+        budget, forces, rows = self.penalty.budget, None, None
+        if springs := self._springs:
+            forces = springs.forces(springs.positions(point), status)
+            rows = np.sqrt(springs.stiffness) * face.normals[status != 0][:, free]
+        gradient = self._gradient(slope, face.sides, forces)[free]
+        move = solve_on_face(
+            self.metric, free, -gradient, None if budget is None else budget - point.sum(), rows
+        )
+        if not np.isfinite(move).all():
+            raise Unsolved
+        return move, gradient
+
+
+class _Face:
+    """The side of each kink that every coordinate is on, or is pushed to, and so its range."""
+
+    def __init__(self, penalty: Penalty, point: Array, push: Array) -> None:
+        self.sides = [np.where(point != k.at, np.sign(point - k.at), push) for k in penalty.kinks]
+        self.low, self.high = penalty.lower + 0 * point, penalty.upper + 0 * point
+        for kink, side in zip(penalty.kinks, self.sides, strict=True):
+            np.maximum(self.low, kink.at, out=self.low, where=kink.holds & (side > 0))
+            np.minimum(self.high, kink.at, out=self.high, where=kink.holds & (side < 0))
+        if penalty.limits is not None:
+            #: The gradient of each limit's value.
+            self.normals = np.vstack([penalty.limits.rows, np.zeros((2, len(point)))])
+            for kink, side in zip(penalty.kinks, self.sides, strict=True):
+                self.normals[kink.limit] = side

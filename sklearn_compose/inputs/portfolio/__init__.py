@@ -1,0 +1,1 @@
+"""A portfolio's returns, assets and limits."""

@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.tables import factor_returns
+from sklearn_compose import MeanVariancePortfolio
+from sklearn_compose.model_selection import RiskAversionCV
+
+RETURNS = factor_returns(100, 4)
+FRAME = pd.DataFrame(RETURNS, columns=list("abcd"))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [FRAME, pl.DataFrame(FRAME), FRAME.set_axis([3, 2, 1, 0], axis=1)],
+    ids=["pandas", "polars", "numbered"],
+)
+def test_names_stand_for_positions(table):
+    a, b, c, d = table.columns
+    by_name = MeanVariancePortfolio(
+        9,
+        limits=[([d, a], 0.6, None), (b, 0.1, 0.1), (pd.Series({c: 2.0, a: -1.0}), 0, None)],
+        previous_weights=pd.Series({d: 0.3, a: 0.7}),
+        transaction_cost={a: 1e-3},
+    )
+    by_position = MeanVariancePortfolio(
+        9,
+        limits=[([True, False, False, True], 0.6, None), ([1], 0.1, 0.1), ({2: 2, 0: -1}, 0, None)],
+        previous_weights=[0.7, 0, 0, 0.3],
+        transaction_cost=[1e-3, 0, 0, 0],
+    )
+    weights = by_name.fit(table).weights_
+    assert_allclose(weights, by_position.fit(RETURNS).weights_, atol=1e-12)
+    assert weights[1] == pytest.approx(0.1)
+    assert 2 * weights[2] >= weights[0] - 1e-9
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"limits": [(["a", "z"], 0, 1)]}, r"limits\[0\] names \['z'\]"),
+        ({"limits": ["a", 0, 1]}, r"limits\[0\] must be \(assets"),
+        ({"limits": [([0.5, 1.0, 2.0, 0.0], 0, 1)]}, "mapping to coefficients"),
+        ({"limits": [("a", np.nan, 1)]}, "Each end of limits"),
+        ({"limits": [("a", 0.6, 0.4)]}, "is empty"),
+        ({"previous_weights": [0.5, 0.5]}, "previous_weights must be"),
+        ({"previous_weights": {"a": np.nan}}, "previous_weights must be"),
+        ({"transaction_cost": -1}, "must not be negative"),
+        ({"max_turnover": -1}, "max_turnover must"),
+        ({"missing": "zero"}, "missing must"),
+    ],
+)
+def test_bad_arguments_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        MeanVariancePortfolio(**settings).fit(FRAME)
+
+
+def test_names_that_a_step_drops_can_be_ignored_and_count_as_sold():
+    model = MeanVariancePortfolio(
+        bounds={"cash": (0, 0.1)},
+        limits=[(["cash", "a"], 0.4, None)],
+        previous_weights={"cash": 0.1, "a": 0.4, "b": 0.5},
+        max_turnover=0.3,
+    )
+    pipeline, table = make_pipeline(VarianceThreshold(), model), FRAME.assign(cash=0.0)
+    with pytest.raises(ValueError, match="return a dataframe"):
+        pipeline.set_params(meanvarianceportfolio__unknown_assets="ignore").fit(table)
+    weights = pipeline.set_output(transform="pandas").fit(table)[-1].weights_
+    assert np.abs(weights - [0.4, 0.5, 0, 0]).sum() + 0.1 == pytest.approx(0.3)
+    with pytest.raises(ValueError, match="unknown_assets"):
+        pipeline.set_params(meanvarianceportfolio__unknown_assets="raise").fit(table)
+
+
+def test_an_asset_with_a_gap_is_left_out_and_a_later_gap_earns_nothing():
+    table = FRAME.copy()
+    table.iloc[0], table.iloc[:30, 1] = np.nan, np.nan
+    given, model = table.copy(), MeanVariancePortfolio(50, bounds=(0.1, 1), missing="exclude")
+    expected = MeanVariancePortfolio(50, bounds=(0.1, 1)).fit(RETURNS[1:, [0, 2, 3]]).weights_
+    assert_allclose(model.fit(table).weights_, np.insert(expected, 1, 0), atol=1e-10)
+    assert_array_equal(table, given)
+    assert_allclose(model.predict(FRAME.assign(a=np.nan)), RETURNS[:, 2:] @ expected[1:])
+    assert np.isfinite(
+        RiskAversionCV(model, risk_aversions=[1, 50], alphas=[0], cv=2).fit(table).best_score_
+    )
+    with pytest.raises(ValueError, match="NaN in column 'a', at row 0"):
+        MeanVariancePortfolio(min_return=0).fit(table)
+    with pytest.raises(ValueError, match="leaves none"):
+        model.fit(FRAME.mask(np.eye(100, 4, dtype=bool)))

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.decomposition import PCA
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.model_selection import KFold, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+
+from benchmarks.tables import factor_returns
+from sklearn_compose import MeanVariancePortfolio
+from sklearn_compose.model_selection import walk_forward
+from sklearn_compose.plotting import WalkForwardDisplay
+
+RETURNS = pd.DataFrame(factor_returns(200, 5), pd.bdate_range("2020", periods=200), list("abcde"))
+CV = TimeSeriesSplit(4, test_size=30, max_train_size=60)
+MODEL = MeanVariancePortfolio(
+    20, transaction_cost=2e-4, max_turnover=0.4, bounds=(-0.2, 1), budget=0.9
+)
+
+
+def test_it_agrees_with_a_ledger_of_cold_fits():
+    result, held, expected = walk_forward(MODEL, RETURNS, cv=CV), None, []
+    for k, (train, test) in enumerate(CV.split(RETURNS)):
+        model = clone(MODEL).set_params(previous_weights=held, max_turnover=0.4 if k else None)
+        weights = model.fit(RETURNS.iloc[train]).weights_
+        traded = np.abs(weights - (held if k else 0)).sum()
+        assert_allclose(result.weights.iloc[k], weights, atol=1e-8)
+        assert_allclose(
+            [result.turnover.iloc[k], result.costs.iloc[k]], [traded, 2e-4 * traded], 1e-7
+        )
+        held = weights
+        for date, returns in zip(test, RETURNS.to_numpy()[test], strict=True):
+            expected.append(held @ returns - 2e-4 * traded * (date == test[0]))
+            held = held * (1 + returns) / (1 + held @ returns)
+    assert_allclose(result.returns, expected, atol=1e-9)
+    assert result.returns.index.equals(RETURNS.index[80:])
+    assert result.weights.index.equals(RETURNS.index[80::30])
+    assert result.weights.columns.tolist() == result.assets == list("abcde")
+    assert MODEL.previous_weights is None
+
+
+@pytest.mark.parametrize(
+    "model",
+    [MODEL, MeanVariancePortfolio(0.3, risk="cvar"), make_pipeline(MaxAbsScaler(), MODEL)],
+    ids=["costs", "warm", "pipeline"],
+)
+def test_no_window_sees_its_future(model):
+    before = walk_forward(model, RETURNS.to_numpy(), cv=CV)
+    for k, start in enumerate(before.trade_dates[:-1]):
+        changed = RETURNS.to_numpy(copy=True)
+        changed[start:] = 3 * changed[start:, ::-1]
+        after = walk_forward(model, changed, cv=CV)
+        assert_array_equal(after.weights[: k + 1], before.weights[: k + 1])
+        assert_array_equal(after.returns[: 30 * k], before.returns[: 30 * k])
+        assert not np.allclose(after.weights[k + 1], before.weights[k + 1])
+
+
+def test_assets_are_listed_and_delisted():
+    history = RETURNS.copy()
+    history.iloc[:75, 0], history.iloc[120:, 1] = np.nan, np.nan
+    model = MeanVariancePortfolio(bounds=(0.1, 1), missing="exclude")
+    result = walk_forward(model, history, cv=CV)
+    assert (result.weights[["a", "b"]] > 0).T.to_numpy().tolist() == [[0, 0, 1, 1], [1, 1, 0, 0]]
+    assert np.isfinite(result.returns).all()
+    with pytest.raises(ValueError, match="Asset 'b' is held on date 2020-06-17"):
+        walk_forward(model.set_params(missing="raise"), history.iloc[:, 1:], cv=CV)
+
+
+def test_an_asset_that_a_pipeline_drops_is_sold_within_the_turnover():
+    history = RETURNS.copy()
+    history.iloc[75:, 2] = 0.0
+    model = MeanVariancePortfolio(
+        5, bounds=(0.05, 1), previous_weights=dict.fromkeys("abcde", 0.2), max_turnover=0.6
+    )
+    result = walk_forward(make_pipeline(VarianceThreshold(), model), history, cv=CV)
+    assert (result.weights["c"] > 0).tolist() == [True, True, False, False]
+    assert result.turnover.max() == pytest.approx(0.6, abs=1e-9)
+    with pytest.raises(ValueError, match="keep the assets' names"):
+        walk_forward(make_pipeline(PCA(2), MODEL), history, cv=CV)
+
+
+def test_what_would_look_ahead_or_mislead_is_refused():
+    for returns, cv, message in [
+        (RETURNS, KFold(3), "Split 0 of cv"),
+        (RETURNS.iloc[::-1], 3, "not in order"),
+        (100 * RETURNS, CV, "fractions, not per cent"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            walk_forward(MODEL, returns, cv=cv)
+
+
+def test_the_display_compounds_the_returns():
+    display = WalkForwardDisplay.from_estimator(
+        {"ours": MODEL, "equal": MeanVariancePortfolio(bounds=(0.2, 0.2))},
+        RETURNS,
+        cv=CV.split(RETURNS),
+    )
+    holdings = (1 + RETURNS.to_numpy()[80:].reshape(4, 30, 5)).prod(axis=1)
+    assert display.lines_[1].get_ydata()[-1] == pytest.approx(holdings.mean(axis=1).prod())
+    assert display.lines_[0].get_label().startswith("ours (turnover")
