@@ -378,7 +378,8 @@ def fair(problem: Problem) -> str:
         rival.values(c)
         for c in (np.zeros(rival.shape), best if best is not None else np.zeros(rival.shape))
     )
-    theirs = None if best is None else weights @ _log_loss(y, scores) + penalty
+    feasible = best is not None and np.abs(covariance @ scores).max() <= model.bound * (1 + 1e-5)
+    theirs = weights @ _log_loss(y, scores) + penalty if feasible else None
     return _verdict(weights @ _log_loss(y, ours) + own, theirs, 1e-6, 1e-13)
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 
 import sklearn_compose as sc
-from sklearn_compose.model_selection import run_trials
+from sklearn_compose.model_selection import RiskAversionCV, run_trials
 from tests.reference import make_classification
 
 FOLDER = Path(__file__).parent / "stored"
@@ -32,12 +32,25 @@ def store():
         (sc.NeymanPearsonThresholdClassifier(sc.RiskAverseClassifier(), random_state=0), y),
         (sc.FairClassifier(sensitive_columns=[3]), y),
         (sc.MeanVariancePortfolio(), y),
+        (sc.MeanVariancePortfolio(np.inf, limits=[([0, 1], 0.5, None)], transaction_cost=0.01), y),
+        (sc.FairClassifier(bound=0.3, confidence=0.8, sensitive_columns=3, random_state=0), y),
+        (
+            sc.FairThresholdClassifier(
+                sc.RiskAverseClassifier(risk_aversion=0),
+                bound=0.1,
+                sensitive_columns=3,
+                random_state=0,
+            ),
+            y,
+        ),
+        (RiskAversionCV(sc.MeanVarianceRegressor(), cv=2), y),
+        (by_group := sc.RiskAverseRegressor(risk_aversion="auto"), y),
     ]
     entries = []
     for model, target in models:
-        model.fit(X, target)
+        model.fit(X, target, **({"risk_groups": groups} if model is by_group else {}))
         outputs = {name: getattr(model, name)(X[:20]) for name in METHODS if hasattr(model, name)}
-        state = {k: v for k, v in vars(model).items() if not k.startswith("estimator")}
+        state = {k: v for k, v in vars(model).items() if "estimator" not in k}
         entries.append((pickle.dumps(model), state, outputs, target))
     trials = run_trials({"ours": sc.MeanVarianceRegressor()}, X, y, n_trials=3)
     with (FOLDER / f"{sc.__version__}.pickle").open("xb") as file:
@@ -49,7 +62,7 @@ def test_the_latest_file_has_every_estimator():
         type(pickle.loads(entry[0])).__name__
         for entry in pickle.loads(RELEASES[-1].read_bytes())[1]
     }
-    assert stored == {name for name in sc.__all__ if name[0].isupper()}
+    assert stored == {name for name in sc.__all__ if name[0].isupper()} | {"RiskAversionCV"}
 
 
 @pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.stem)
@@ -60,7 +73,9 @@ def test_stored_objects_open_whole(file):
         assert_equal({name: getattr(model, name) for name in state}, state)
         for method, expected in outputs.items():
             assert_allclose(getattr(model, method)(X[:20]), expected, rtol=1e-12, atol=1e-14)
+        assert repr(model) == repr(clone(model))
         assert clone(model).fit(X, target).n_features_in_ == model.n_features_in_
+        assert model.fit(X, target).predict(X).shape == target.shape
     for name in ("mean", "mean_low", "mean_high", "fit_time"):
         assert_allclose(trials.summary()[name], summary[name])
 

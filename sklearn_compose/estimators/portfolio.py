@@ -174,12 +174,8 @@ class MeanVariancePortfolio(RiskEstimator):
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        for name, least in {
-            "budget": -np.inf,
-            "min_return": -np.inf,
-            "max_gross": 0,
-            "max_turnover": 0,
-        }.items():
+        floors = {"budget": -np.inf, "min_return": -np.inf, "max_gross": 0, "max_turnover": 0}
+        for name, least in floors.items():
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), least)
         check_choice("missing", self.missing, ("raise", "exclude"))
@@ -216,7 +212,7 @@ class MeanVariancePortfolio(RiskEstimator):
         most = np.array(
             [np.inf if m is None else m for m in (self.max_gross, self.max_turnover)], float
         )
-        most[1] -= assets.passed_over(self.previous_weights)
+        most[1] -= assets.passed_over(self.previous_weights, "previous_weights")
         origin = " from cash, as previous_weights is None" * (self.previous_weights is None)
         names = [limit.name for limit in linear]
         names += [f"max_gross={self.max_gross}", f"max_turnover={self.max_turnover}{origin}"]

@@ -1,6 +1,6 @@
 """A portfolio that is refitted as time goes on, and traded."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.features import as_matrix, as_table
 from sklearn_compose.inputs.pairing import indexable_rows, take_rows
 from sklearn_compose.inputs.portfolio.assets import Assets
+from sklearn_compose.inputs.portfolio.limits import check_bounds, linear_limits
 from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
 
 
@@ -41,7 +42,8 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     ----------
     estimator : MeanVariancePortfolio or Pipeline
         A pipeline's other steps are fitted to each window. They may drop assets, which are then
-        sold, or change the returns that the fit sees. The results always use the raw ones.
+        sold, or change the returns that the fit sees. The results always use the raw ones,
+        and names and positions in the arguments are always those of ``returns``.
     returns : array-like of shape (n_dates, n_assets)
         Simple returns as fractions, the oldest first. A held asset's missing return counts as
         zero in a pipeline or under ``missing="exclude"``, and is otherwise an error.
@@ -90,27 +92,32 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     )
 
     weights: list[Array] = []
-    estimators, changes, gains = [], [], []
+    estimators, turnover, costs, gains = [], [], [], []
+    # Holdings in assets that the table does not have are sold in the first trade.
+    gone = assets.passed_over(template.previous_weights, "previous_weights")
+    fee = template.transaction_cost if isinstance(template.transaction_cost, Real) else 0.0
     stops = [test[0] for _, test in windows[1:]] + [windows[-1][1][-1] + 1]
     for (train, test), stop in zip(windows, stops, strict=True):
         try:
             fitted, chosen = _refit(
-                estimator, take_rows(table, train), assets, held, prices, weights[-1:]
+                estimator, take_rows(table, train), assets, held, gone, prices, weights[-1:]
             )
         except ValueError as error:
             raise ValueError(f"In the fit for date {market.dates[test[0]]}: {error}") from error
         estimators.append(fitted)
         weights.append(chosen)
-        changes.append(np.abs(chosen if held is None else chosen - held))
+        change = np.abs(chosen if held is None else chosen - held)
+        turnover.append(change.sum() + gone)
+        costs.append(prices @ change + fee * gone)
         daily, held = _hold(market, chosen, test[0], stop)
-        daily[0] -= prices @ changes[-1]
+        daily[0], gone = daily[0] - costs[-1], 0.0
         gains.append(daily[test - test[0]])
 
     result = Bunch(
         returns=np.concatenate(gains),
         weights=np.array(weights),
-        turnover=np.sum(changes, axis=1),
-        costs=np.array(changes) @ prices,
+        turnover=np.array(turnover),
+        costs=np.array(costs),
         dates=market.dates[np.concatenate([test for _, test in windows])],
         trade_dates=market.dates[[test[0] for _, test in windows]],
         assets=assets.names,
@@ -122,9 +129,7 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
 def _read_market(table: Any, template: MeanVariancePortfolio, forgiving: bool) -> _Market:
     matrix = as_matrix(table)
     dates: Any = table.index if hasattr(table, "iloc") else np.arange(matrix.shape[0])
-    if (
-        dates.dtype.kind == "M" or hasattr(dates, "to_timestamp")
-    ) and not dates.is_monotonic_increasing:
+    if not _in_order(dates):
         raise ValueError(
             "The dates of returns are not in order, so a window would see its future. Sort them."
         )
@@ -134,6 +139,19 @@ def _read_market(table: Any, template: MeanVariancePortfolio, forgiving: bool) -
     return _Market(
         matrix.toarray() if sparse.issparse(matrix) else matrix, assets, dates, forgiving
     )
+
+
+def _in_order(dates: Any) -> bool:
+    """Whether labels never fall, if they are dates: of any type, or as ISO text."""
+    if dates.dtype.kind == "M" or hasattr(dates, "to_timestamp"):
+        return dates.is_monotonic_increasing
+    try:
+        times = np.array(
+            [str(label)[:19] for label in dates if not isinstance(label, Real)], "datetime64[s]"
+        )
+    except ValueError:
+        return True
+    return not np.any(times[1:] < times[:-1])
 
 
 def _windows(cv: Any, table: Any) -> list[tuple[Indices, Indices]]:
@@ -157,19 +175,27 @@ def _windows(cv: Any, table: Any) -> list[tuple[Indices, Indices]]:
 
 
 def _refit(
-    estimator: Any, past: Any, assets: Assets, held: Array | None, prices: Array, last: list[Array]
+    estimator: Any,
+    past: Any,
+    assets: Assets,
+    held: Array | None,
+    gone: float,
+    prices: Array,
+    last: list[Array],
 ) -> tuple[Any, Array]:
     """Fit on the past, from the ``last`` weights if there are any. Return every asset's weight."""
     front, past, _ = fit_front(estimator, past, None, {})
     model, kept = front.model, _kept_assets(front, past, assets)
     most = None if held is None else model.max_turnover
     if held is not None and most is not None:
-        sold = np.abs(np.delete(held, kept)).sum()
+        sold = np.abs(np.delete(held, kept)).sum() + gone
         if (most := most - sold) < 0:
             raise ValueError(
-                f"selling the assets that the pipeline drops takes a turnover of {sold:.3g}, "
+                f"selling the assets that are left out takes a turnover of {sold:.3g}, "
                 "above max_turnover."
             )
+    if not np.array_equal(kept, np.arange(len(assets.names))):
+        model.set_params(**_limits_on(model, assets, kept, column_labels(past) or range(len(kept))))
     previous = None if held is None else held[kept]
     model.set_params(
         previous_weights=previous, transaction_cost=prices[kept], max_turnover=most, warm_start=True
@@ -180,6 +206,16 @@ def _refit(
     chosen = np.zeros(len(assets.names))
     chosen[kept] = model.fit(past).weights_
     return front.ending_in(model), chosen
+
+
+def _limits_on(model: Any, assets: Assets, kept: Indices, labels: Any) -> dict[str, Any]:
+    """Restate limits on all assets for those that are kept, whose positions differ."""
+    lower, upper = check_bounds(model.bounds, None, assets, np.zeros(len(assets.names), bool))
+    limits = [
+        (dict(zip(labels, row[kept], strict=True)), *ends)
+        for _, row, *ends in linear_limits(model.limits, assets)
+    ]
+    return {"bounds": (lower[kept], upper[kept]), "limits": limits}
 
 
 def _kept_assets(front: Front, transformed: Any, assets: Assets) -> Indices:

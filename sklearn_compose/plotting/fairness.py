@@ -88,6 +88,7 @@ class FairnessFrontierDisplay(Display):
     ) -> Self:
         """Fit a fair classifier, or a ``Pipeline`` that ends in one, at each bound, and plot.
 
+        Any ``min_ratio`` is lifted, and a wrapped classifier's training figures are out of fold.
         With ``sensitive_columns`` the groups come from X and ``X_test``. By default the
         ``bounds`` run from near 0 to none. Other keyword arguments go to :meth:`plot`.
         """
@@ -148,13 +149,13 @@ def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) ->
     model = fitted
     while isinstance(model, Pipeline):
         prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
-    model.set_params(bound=bound)
+    model.set_params(bound=bound, min_ratio=None)
     X, y, groups = parts[0]
     key = ("" if get_config()["enable_metadata_routing"] else prefix) + "sensitive_features"
     fitted.fit(X, y, **({} if groups is None else {key: groups}))
 
-    figures = []
-    for X, y, groups in parts:
+    figures = [model.gap_, model._accuracy]
+    for X, y, groups in parts[1:]:
         steps = fitted
         while isinstance(steps, Pipeline):
             X, steps = steps[:-1].transform(X) if len(steps) > 1 else X, steps[-1]

@@ -21,6 +21,7 @@ _BARRIER_GAP = 0.01  # about what the widest barrier costs, so a smaller gap sta
 #: step then promises only the smoothing times the squared error of the groups' weights, so each
 #: stage is solved to this share of it, down to what rounding allows.
 _VALLEY, _FINEST = 1e-6, 1e-14
+_STALLED_IN_VALLEY = 1e-10  # a stage that rounding stops this near such an aim has done enough
 _WIDE_VALLEY = 10  # a root's first smoothing is then a tenth of the mean loss
 _FAR_FROM_KINK = 0.2  # a spread over the mean loss that no regression will bring near zero
 
@@ -91,7 +92,7 @@ def _sharpen(
             accuracy = max(tol / 10, min(expected / 100, _ROUGH))
 
     result = solution.result
-    if result.status is Status.STALLED and result.optimality <= _FINEST / _ROUGH < tol:
+    if result.status is Status.STALLED and result.optimality <= _STALLED_IN_VALLEY < tol:
         result = replace(result, status=Status.CONVERGED)
     if result.converged and not (sharp and result.optimality <= tol):
         result = result.cut_short(log.status if log.exhausted else Status.STALLED, bias)

@@ -40,10 +40,12 @@ def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: S
     floor = objective.precision(theirs, solver.rows.score_size(fit.x)).floor
     if ours > _WORSE * theirs + floor:
         units = "has units of 1 / loss, and it" if objective.risk.has_units else "has no units, but"
+        few = "rows" if objective.over_rows else "groups"
         warn(
             f"The fit is worse than a constant: its mean training loss is {ours:.3g}, against "
             f"{theirs:.3g}. risk_aversion={objective.risk.aversion:g} {units} is so large for "
-            'this target that a few rows decide the model. Lower it, or set risk_aversion="auto".',
+            f"this target that a few {few} decide the model. Lower it, or set "
+            'risk_aversion="auto".',
             cause="worse than a constant",
         )
 

@@ -86,6 +86,8 @@ def test_what_would_look_ahead_or_mislead_is_refused():
     for returns, cv, message in [
         (RETURNS, KFold(3), "Split 0 of cv"),
         (RETURNS.iloc[::-1], 3, "not in order"),
+        (RETURNS.set_axis(RETURNS.index.date).iloc[::-1], 3, "not in order"),
+        (RETURNS.set_axis(RETURNS.index.astype(str)).iloc[::-1], 3, "not in order"),
         (100 * RETURNS, CV, "fractions, not per cent"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -101,3 +103,20 @@ def test_the_display_compounds_the_returns():
     holdings = (1 + RETURNS.to_numpy()[80:].reshape(4, 30, 5)).prod(axis=1)
     assert display.lines_[1].get_ydata()[-1] == pytest.approx(holdings.mean(axis=1).prod())
     assert display.lines_[0].get_label().startswith("ours (turnover")
+
+
+def test_limits_stay_on_their_assets_when_others_are_dropped():
+    history = RETURNS.to_numpy(copy=True)
+    history[:120, 0] = 0
+    model = MeanVariancePortfolio(20, limits=[([1], 0.3, 0.3)], bounds=(0, [1, 1, 1, 1, 0]))
+    weights = walk_forward(make_pipeline(VarianceThreshold(), model), history, cv=CV).weights
+    assert_allclose(weights[:, [1, 4]], [[0.3, 0]] * 4, atol=1e-9)
+
+
+def test_a_holding_outside_the_table_is_sold_first():
+    model = MeanVariancePortfolio(
+        previous_weights={"a": 0.8, "z": 0.2}, max_turnover=0.5, unknown_assets="ignore"
+    )
+    result = walk_forward(model, RETURNS, cv=CV)
+    assert result.turnover.iloc[0] == pytest.approx(0.5)
+    assert_allclose(result.weights.iloc[0], model.fit(RETURNS.iloc[20:80]).weights_, atol=1e-9)

@@ -163,6 +163,7 @@ class FairMixin(BinaryClassifierMixin):
         scores = solver.rows.table.scores(x)
         self.gaps_ = {k: replace(parity, constraint=k).gap(scores) for k in self._constraints}
         self.gap_ = self.gaps_[self.constraint]
+        self._accuracy = float(parity.weights @ ((scores > 0) == parity.labels))  # beside that gap
         self.ratio_ = parity.ratio(scores) if self.constraint in RATE_CONSTRAINTS else math.nan
         remedy = "Loosen the bound, " + "certify it on more rows, " * self.certified_
         warn_if_ruined(

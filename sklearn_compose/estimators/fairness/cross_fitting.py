@@ -10,9 +10,9 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import PredefinedSplit, check_cv
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.certificates.fairness_gap import Parity
@@ -23,20 +23,35 @@ _LEAST_ROWS = 2  # of a group in a fold; a classifier that stratifies its own sp
 
 
 def folds(
-    cv: Any, X: Any, parity: Parity, rng: np.random.Generator, params: dict[str, Any]
+    cv: Any, X: Any, parity: Parity, kept: Mask, rng: np.random.Generator, params: dict[str, Any]
 ) -> list[tuple[Indices, Indices]]:
-    """Return the splits. A number of folds deals out the rows of each group and label in turn."""
+    """Split the rows that were ``kept`` of the user's. A number of folds shares out each cell."""
     rows = np.arange(len(parity.cells))
     if isinstance(cv, Integral):
         order = rng.permutation(rows)
         return dealt_folds(order[np.lexsort((parity.cells[order], parity.labels[order]))], int(cv))
     splitter = check_cv(cv, parity.labels, classifier=True)
-    splits = [
-        (rows[train], rows[test]) for train, test in splitter.split(X, parity.labels, **params)
-    ]
+    if hasattr(cv, "split") and not isinstance(cv, PredefinedSplit):
+        splits = [(rows[a], rows[b]) for a, b in splitter.split(X, parity.labels, **params)]
+    else:  # given by position among all of the user's rows
+        places = np.where(kept, np.cumsum(kept) - 1, -1)
+        splits = [(places[a][kept[a]], places[b][kept[b]]) for a, b in splitter.split()]
     if not splits or any(np.isin(test, train).any() for train, test in splits):
         raise ValueError("cv must yield splits whose test rows are not among their training rows.")
     return splits
+
+
+def for_groups(estimator: Any) -> Any:
+    """Return a classifier like this one that can learn the groups: thawed, and unweighted."""
+    if isinstance(estimator, FrozenEstimator):
+        return for_groups(estimator.estimator)
+    changes = {}
+    for name, value in estimator.get_params().items():
+        if isinstance(value, FrozenEstimator) and is_classifier(value):
+            changes[name] = for_groups(value)
+        elif name.rpartition("__")[2] == "class_weight" and value is not None:
+            changes[name] = None
+    return clone(estimator).set_params(**changes) if changes else estimator
 
 
 def group_rows(parity: Parity, train: Indices) -> Iterator[Indices]:
@@ -54,6 +69,16 @@ def fitted(estimator: Any, X: Any, y: np.ndarray, rows: Indices, params: dict[st
     if not (y[rows] != y[rows[:1]]).any():
         return None
     return clone(estimator).fit(take_rows(X, rows), y[rows], **take_params(params, rows, n_rows(X)))
+
+
+def fitted_to_groups(*arguments: Any) -> Any:
+    try:
+        return fitted(*arguments)
+    except ValueError as error:
+        raise ValueError(
+            "The classifier cannot be fitted to the groups; pass a group_estimator that can. "
+            f"{error}"
+        ) from error
 
 
 def signals(chances: Array, group_models: list[Any], X: Any, among: Mask, shares: Array) -> Array:

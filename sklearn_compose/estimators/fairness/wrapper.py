@@ -1,5 +1,6 @@
 """A limit on the differences between groups, for any classifier."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -49,6 +50,9 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
     groups are within the limit. It is fitted to out-of-fold probabilities, and new rows get the
     mean of the folds' models. Predictions are deterministic, and never use the group.
 
+    The mean is less noisy than the models that the threshold was fitted to, which can widen the
+    gap: by several points for one deep tree. ``confidence`` tests the mean itself.
+
     Parameters
     ----------
     estimator : classifier
@@ -60,7 +64,8 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         {rates}
     {limit}
     group_estimator : classifier, default=None
-        Predicts the group from X. By default, a clone of ``estimator``.
+        Predicts the group from X. By default, a clone of ``estimator`` that is not frozen and
+        has no ``class_weight``.
     cv : int, splitter or iterable, default=3
         The folds. A number of them are shuffled, and stratified by group and label.
     n_jobs : int, default=None
@@ -138,9 +143,9 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
 
     @property
     def _models(self) -> dict[str, Any]:
-        default = self.estimator
-        default = default.estimator if isinstance(default, FrozenEstimator) else default
-        of_groups = default if self.group_estimator is None else self.group_estimator
+        of_groups = self.group_estimator
+        if of_groups is None and hasattr(self.estimator, "get_params"):
+            of_groups = cross_fitting.for_groups(self.estimator)
         return {"estimator": self.estimator, "group_estimator": of_groups}
 
     def fit(
@@ -181,7 +186,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
             for name, own in self._route(weights, params).items()
         }
         training = parity.subset(~held_out)
-        rows, signals = self._cross_fit(take_rows(X, ~held_out), training, routed, rng)
+        rows, signals = self._cross_fit(take_rows(X, ~held_out), training, ~held_out, routed, rng)
         calibration = self._signals(take_rows(X, held_out)) if held_out.any() else signals[:0]
         self._correct(signals, training.subset(rows), calibration, parity, held_out)
         return self
@@ -232,21 +237,24 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         return keywords
 
     def _cross_fit(
-        self, X: Any, parity: Parity, routed: dict[str, dict[str, Any]], rng: np.random.Generator
+        self,
+        X: Any,
+        parity: Parity,
+        kept: Mask,
+        routed: dict[str, dict[str, Any]],
+        rng: np.random.Generator,
     ) -> tuple[Indices, Array]:
         """Fit each fold's models. Return the rows that they did not see, with their signals."""
-        splits = cross_fitting.folds(self.cv, X, parity, rng, routed["cv"])
-        labels, groups, jobs = self.classes_[parity.labels], parity.cells // 2, []
+        splits = cross_fitting.folds(self.cv, X, parity, kept, rng, routed["cv"])
+        labels, groups = self.classes_[parity.labels], parity.cells // 2
+        jobs: list[tuple[Any, ...]] = []
+        fit, fit_groups = cross_fitting.fitted, cross_fitting.fitted_to_groups
+        of_groups = self._models["group_estimator"]
         for train, _ in splits:
-            jobs.append((self.estimator, X, labels, train, routed["estimator"]))
+            jobs.append((fit, self.estimator, X, labels, train, routed["estimator"]))
             for rows in cross_fitting.group_rows(parity, train):
-                jobs.append(
-                    (self._models["group_estimator"], X, groups, rows, routed["group_estimator"])
-                )
-        models, each = (
-            list(in_parallel(self.n_jobs, cross_fitting.fitted, jobs)),
-            len(jobs) // len(splits),
-        )
+                jobs.append((fit_groups, of_groups, X, groups, rows, routed["group_estimator"]))
+        models, each = list(in_parallel(self.n_jobs, operator.call, jobs)), len(jobs) // len(splits)
         self.estimators_ = models[::each]
         self.group_estimators_ = [models[k + 1 : k + each] for k in range(0, len(models), each)]
         for model in self.estimators_:

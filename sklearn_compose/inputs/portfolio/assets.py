@@ -11,9 +11,14 @@ import numpy as np
 from sklearn_compose._typing import Array
 
 
-def as_mapping(values: Any) -> Mapping[Any, Any] | None:
-    """Return what is given by name as a mapping. A Series is matched by name, not by position."""
-    values = values.to_dict() if hasattr(values, "index") and hasattr(values, "to_dict") else values
+def as_mapping(values: Any, argument: str) -> Mapping[Any, Any] | None:
+    """Return what is given by name as a mapping. pandas' rows are matched by their labels."""
+    if hasattr(values, "iloc"):
+        if not values.index.is_unique:
+            raise ValueError(
+                f"{argument} names {values.index[values.index.duplicated()][0]!r} twice."
+            )
+        return dict(zip(values.index, values.to_numpy(), strict=True))
     return values if isinstance(values, Mapping) else None
 
 
@@ -45,7 +50,7 @@ class Assets:
 
     def numbers(self, values: Any, argument: str) -> Array:
         """Read a number, one for each asset, or a mapping, in which those left out have zero."""
-        if (given := as_mapping(values)) is not None:
+        if (given := as_mapping(values, argument)) is not None:
             found = self.by_position(given, argument)
             values = [found.get(k, 0.0) for k in range(len(self.names))]
         try:
@@ -59,15 +64,30 @@ class Assets:
             )
         return numbers + np.zeros(len(self.names))
 
-    def passed_over(self, values: Any) -> float:
+    def passed_over(self, values: Any, argument: str) -> float:
         """Return the total size of what a mapping gives to other names."""
-        return sum(
-            abs(v) for k, v in (as_mapping(values) or {}).items() if k not in self._positions
+        others = {
+            k: v
+            for k, v in (as_mapping(values, argument) or {}).items()
+            if k not in self._positions
+        }
+        return (
+            float(np.abs(Assets(list(others)).numbers(others, argument)).sum()) if others else 0.0
         )
 
     def coefficients(self, members: Any, argument: str) -> Array:
         """Read a mapping to coefficients, a mask, or the assets that each have a 1."""
-        if as_mapping(members) is not None:
+        if hasattr(members, "iloc") and members.ndim == 1:
+            if all(isinstance(entry, str) for entry in members):
+                members = list(members)
+            elif members.dtype.kind == members.index.dtype.kind == "i" and len(members) < len(
+                self.names
+            ):
+                raise ValueError(
+                    f"{argument} has a Series of whole numbers. Give a list for "
+                    "positions, or a dict for coefficients."
+                )
+        if as_mapping(members, argument) is not None:
             return self.numbers(members, argument)
         keys = list(members) if np.iterable(members) and not isinstance(members, str) else [members]
         if keys and all(isinstance(key, bool | np.bool_) for key in keys):

@@ -52,6 +52,8 @@ def check_bounds(
 ) -> tuple[Array, Array]:
     """Return each asset's lower and upper bound, or name the conflict among them."""
     names = assets.names
+    if hasattr(bounds, "iloc") and all(np.shape(pair) == (2,) for pair in bounds.to_numpy()):
+        bounds = as_mapping(bounds, "bounds")
     if isinstance(bounds, Mapping):
         try:
             bounds = tuple({name: pair[side] for name, pair in bounds.items()} for side in (0, 1))
@@ -89,7 +91,7 @@ def _budget_conflict(lower: Array, upper: Array, budget: float | None) -> str | 
 
 def _in_order(values: Any, side: int, assets: Assets) -> Any:
     """Turn a side of the bounds that is given by name into an array."""
-    if (given := as_mapping(values)) is None:
+    if (given := as_mapping(values, "bounds")) is None:
         return values
     found = assets.by_position(given, "bounds")
     return np.array([found.get(k, _LONG_ONLY[side]) for k in range(len(assets.names))], object)

@@ -13,7 +13,8 @@ from sklearn_compose.training.fair.rounds import rounds
 
 _TIGHTER = 0.5, 0.02  # the shares of the limit's room at which further models are fitted
 _BLENDS = 10  # between two fits, so that a failed test costs a twentieth of the room
-_RARE = 0.01, 0.02, 0.04, 0.08, 0.15, 0.25  # rates whose small variance needs fewer rows
+_RARE = 0.01, 0.02, 0.04, 0.08, 0.15, 0.25, 0.35, 0.45  # shares of rows that differ from a constant
+_BARELY = 1e-3  # a score that is just on one side
 _ROUNDS, _EPOCHS = 3, 300  # for each of those, which need be only nearly as fair as asked
 
 
@@ -34,13 +35,21 @@ def cautious_sequence(
         value = float(goal.values(scale * x[None], scale * scores[None])[0])
         return margin, scale * x, value if limit.admits(rates) or not x[:-1].any() else np.inf
 
-    sequence = [assess(goal.constant())[1:]]
+    sequence = [assess(_surest(goal, limit))[1:]]
     for _, x, value in sorted(
         map(assess, _pool(goal, limit, loosest)), key=lambda m: (-m[0], m[2])
     ):
         if value < sequence[-1][1]:
             sequence.append((x, value))
     return sequence
+
+
+def _surest(goal: Goal, limit: Limit) -> Array:
+    """Return the best constant. Under a ratio it favours all, since high rates pass first."""
+    x, sign = goal.constant(), 2 * goal.parity.favourable - 1
+    if limit.min_ratio is not None and goal.solver.rows.table.intercept:
+        x[-1] = sign * max(sign * x[-1], _BARELY)
+    return x
 
 
 def _pool(goal: Goal, limit: Limit, loosest: Array) -> list[Array]:
@@ -52,7 +61,7 @@ def _pool(goal: Goal, limit: Limit, loosest: Array) -> list[Array]:
     steps = np.arange(1, _BLENDS + 1) / _BLENDS
     pool = [loosest, *(a + step * (b - a) for a, b in pairwise(fits) for step in steps)]
     if goal.solver.rows.table.intercept:
-        levels = np.array(_RARE) if goal.constant()[-1] > 0 else 1 - np.array(_RARE)
+        levels = np.array(_RARE) if _surest(goal, limit)[-1] > 0 else 1 - np.array(_RARE)
         scores = np.unique(last.scores)
         below = np.searchsorted(scores, np.quantile(last.scores, levels, method="lower"))
         cuts = (scores[below] + scores[np.minimum(below + 1, len(scores) - 1)]) / 2

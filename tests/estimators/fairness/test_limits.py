@@ -165,3 +165,11 @@ def test_the_metric_refuses_scores_and_undefined_rates():
         fairness_gap(
             [0, 1, 0, 0], [0, 1, 0, 1], sensitive_features=groups, constraint="equal_opportunity"
         )
+
+
+def test_a_certified_ratio_never_rests_on_favouring_nobody():
+    for seed in range(5):
+        X, y, groups = make_classification(1500, 3, seed)
+        model = FairClassifier(bound=None, min_ratio=0.8, confidence=0.95, random_state=seed)
+        assert model.fit(X, y * (X[:, 1] > -1), sensitive_features=groups).certified_
+        assert 0.1 < model.predict(X).mean() < 0.99

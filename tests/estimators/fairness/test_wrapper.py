@@ -5,10 +5,17 @@ import sklearn
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit, TimeSeriesSplit
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    PredefinedSplit,
+    ShuffleSplit,
+    TimeSeriesSplit,
+)
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -163,3 +170,24 @@ def test_what_cannot_work_is_named():
             model.fit(X, Y, sensitive_features=GROUPS)
     with pytest.warns(UserWarning, match="takes no sample_weight"):
         wrapped(KNeighborsClassifier()).fit(X, Y, 1 + Y, sensitive_features=GROUPS)
+
+
+def test_the_default_model_of_the_groups_is_thawed_and_unweighted():
+    labels = np.array(["no", "yes"])[Y]
+    inner = LogisticRegression(class_weight={"no": 1, "yes": 2})
+    for estimator in (inner, make_pipeline(FrozenEstimator(clone(inner).fit(X, labels)))):
+        fits = [
+            wrapped(estimator, group_estimator=g).fit(X, labels, sensitive_features=GROUPS)
+            for g in (None, LogisticRegression())
+        ]
+        assert_array_equal(*(fit.decision_function(X) for fit in fits))
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_given_splits_lose_their_held_out_rows(listed):
+    cv = PredefinedSplit(np.arange(1500) % 3)
+    model = wrapped(Remembers(), bound=0.2, confidence=0.9, cv=list(cv.split()) if listed else cv)
+    assert model.fit(X, Y, sensitive_features=GROUPS).certified_
+    for k, fold in enumerate(model.estimators_):
+        assert not np.isin(fold.rows_, X[k::3, 0]).any()
+        assert not any(fold.repeats_)

@@ -49,6 +49,9 @@ def test_names_stand_for_positions(table):
         ({"limits": [("a", 0.6, 0.4)]}, "is empty"),
         ({"previous_weights": [0.5, 0.5]}, "previous_weights must be"),
         ({"previous_weights": {"a": np.nan}}, "previous_weights must be"),
+        ({"previous_weights": pd.Series([0.5, 0.5], ["a", "a"])}, "names 'a' twice"),
+        ({"previous_weights": {"z": np.nan}, "unknown_assets": "ignore"}, "previous_weights must"),
+        ({"limits": [(pd.Series([2, 3]), 0, 1)]}, "a list for positions"),
         ({"transaction_cost": -1}, "must not be negative"),
         ({"max_turnover": -1}, "max_turnover must"),
         ({"missing": "zero"}, "missing must"),
@@ -90,3 +93,13 @@ def test_an_asset_with_a_gap_is_left_out_and_a_later_gap_earns_nothing():
         MeanVariancePortfolio(min_return=0).fit(table)
     with pytest.raises(ValueError, match="leaves none"):
         model.fit(FRAME.mask(np.eye(100, 4, dtype=bool)))
+
+
+def test_pandas_objects_are_read_by_their_labels():
+    caps = {"d": (0, 0.4), "c": (0, 0.3), "b": (0, 0.2), "a": (0, 0.1)}
+    for bounds in (pd.Series(caps), pd.DataFrame(caps).T):
+        assert_allclose(
+            MeanVariancePortfolio(bounds=bounds).fit(FRAME).weights_, [0.1, 0.2, 0.3, 0.4]
+        )
+    model = MeanVariancePortfolio(limits=[(pd.Series(["d", "b"], [7, 7]), 0.9, 0.9)])
+    assert model.fit(FRAME).weights_[[1, 3]].sum() == pytest.approx(0.9)
