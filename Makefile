@@ -7,7 +7,7 @@ demo: .venv/extra-examples
 	$(BIN)/python -m benchmarks.demo
 
 test: .venv/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n logical --maxprocesses 4
 
 lint: .venv/extra-lint
 	$(BIN)/ruff check .

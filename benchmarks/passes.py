@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from sklearn.linear_model import Ridge
 
-from benchmarks.harness import duration, race, ratio, rst_table, warmed
+from benchmarks.harness import duration, pass_time, race, ratio, rst_table, warmed
 from benchmarks.tables import correlated_gaussian, course_ratings, regression_table
 from sklearn_compose import RiskAverseRegressor
 
@@ -18,10 +18,8 @@ def dense() -> Iterator[list[str]]:
     X, y = correlated_gaussian(200_000, 100)
     for risk, aversion in AVERSIONS.items():
         model = RiskAverseRegressor(risk, risk_aversion=aversion, random_state=0)
-        seconds, _ = race(
-            fit=warmed(partial(model.fit, X, y)), product=partial(np.matmul, X, np.ones(100))
-        )
-        passes = seconds["fit"] / seconds["product"]
+        seconds, _ = race(fit=warmed(partial(model.fit, X, y)))
+        passes = seconds["fit"] / pass_time(X)
         yield [risk, str(aversion), duration(seconds["fit"]), f"{passes:.0f}"]
 
 

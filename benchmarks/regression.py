@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.linear_model import Ridge
 
 from benchmarks import peers
-from benchmarks.harness import duration, peak_memory, race, ratio, rst_table, warmed
+from benchmarks.harness import duration, pass_time, peak_memory, race, ratio, rst_table, warmed
 from benchmarks.tables import correlated_gaussian, regression_table
 from sklearn_compose import MeanVarianceRegressor
 
@@ -52,7 +52,6 @@ def compare(name: str) -> tuple[list[str], list[str]]:
     target = max(ours, newton) * (1 + GAP)
     seconds, _ = race(
         ours=warmed(partial(fit, X, y)),
-        product=partial(np.matmul, X, np.ones(X.shape[1])),
         newton=partial(run_peer, peers.newton_cholesky, X, y, target),
         lbfgsb=partial(run_peer, peers.lbfgsb, X, y, target),
     )
@@ -61,7 +60,7 @@ def compare(name: str) -> tuple[list[str], list[str]]:
     speed += [ratio(seconds[peer] / seconds["ours"]) for peer in ("lbfgsb", "newton")]
     speed += [duration(first), ratio(first / seconds["ours"])]
     memory = f"{peak_memory(partial(fit, X, y)) / X.nbytes:.0%}"
-    return label + speed, [*label, ratio(seconds["ours"] / seconds["product"]), memory]
+    return label + speed, [*label, ratio(seconds["ours"] / pass_time(X)), memory]
 
 
 def run() -> dict[str, str]:

@@ -34,7 +34,7 @@ def by_skfolio(model: MeanVariancePortfolio, returns: np.ndarray) -> np.ndarray:
     from skfolio import RiskMeasure
     from skfolio.optimization import MeanRisk, ObjectiveFunction
 
-    # It maximises mean - costs - weight * risk, and its variance divides by n - 1.
+    # It maximises mean - weight * risk, both after costs, and its variance divides by n - 1.
     share = 1 - model.risk_aversion if model.risk == "cvar" else 1.0
     weight = model.risk_aversion * (1 / share if model.risk == "cvar" else 1 - 1 / len(returns))
     sectors = 1.0 * (np.arange(returns.shape[1]) % N_SECTORS == np.arange(N_SECTORS)[:, None])
@@ -47,7 +47,7 @@ def by_skfolio(model: MeanVariancePortfolio, returns: np.ndarray) -> np.ndarray:
         left_inequality=np.vstack([-sectors, sectors]),
         right_inequality=np.repeat([-SECTOR_RANGE[0], SECTOR_RANGE[1]], N_SECTORS),
         previous_weights=model.previous_weights,
-        transaction_costs=COST / share,
+        transaction_costs=COST,
     )
     return peer.fit(returns).weights_
 

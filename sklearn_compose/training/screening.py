@@ -35,7 +35,7 @@ _TRUST = 0.3  # the least share of the gap that a model with sampled curvature f
 _MEMORY, _CLOSEST = 0.5, 64.0  # a row that was at the edge stays in the next six models
 _EVEN = 0.3  # the share of CVaR's sample that ignores the tilts, which a step can change
 _RETREATS = 3  # of a step, each to a quarter
-_MAX_FAILURES = 6  # models in a row whose step gains nothing, after which all rows are better
+_MAX_IDLE = 6  # models in a row with no gain or no smaller gap, after which all rows are better
 _MAX_MODELS = 40
 
 
@@ -64,6 +64,7 @@ def minimise_by_screening(
     screen = _Screen(solver, objective)
     state, slack = screen.evaluate(nearest_feasible(solver.penalty, start)), objective.risk.slack
     gap, failures, status = _FIRST_GAP, 0, Status.STALLED
+    gaps: list[float] = []
     for _ in range(_MAX_MODELS):
         model, exact = screen.model(state, thorough=failures > 0)
         accuracy = max(_TRUST * tol / 2, _ACCURACY * min(gap, _FIRST_GAP) / slack)
@@ -80,7 +81,9 @@ def minimise_by_screening(
         log.record(state.objective, gap / _TRUST / slack, state.snapshot.x)
         if proven or log.exhausted:
             status = Status.CONVERGED if proven else log.status
-        if status is not Status.STALLED or failures >= _MAX_FAILURES or screen.is_crowded:
+        gaps.append(gap)
+        idle = max(failures, len(gaps) - 1 - int(np.argmin(gaps)))
+        if status is not Status.STALLED or idle >= _MAX_IDLE or screen.is_crowded:
             break
     result = replace(found.result, x=state.snapshot.x, objective=state.objective, status=status)
     return Solution(replace(result, optimality=gap / _TRUST / slack), state.snapshot)
