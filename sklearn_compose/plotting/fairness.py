@@ -132,14 +132,15 @@ class FairnessFrontierDisplay(Display):
                 ax.annotate(
                     f"{bound:.2g}" if bound < 1 else "none",
                     point,
-                    xytext=(4, -11),
+                    xytext=(0, 6 if name == "training" else -13),
+                    horizontalalignment="center",
                     textcoords="offset points",
                     color=self.lines_[-1].get_color(),
                     fontsize="small",
                 )
         ax.margins(0.1)
         ax.set(xlabel=f"gap in {self.constraint.replace('_', ' ')}", ylabel="accuracy")
-        ax.legend(title="numbers: the bound", title_fontsize="small")
+        ax.legend(loc="lower right", title="numbers: the bound", title_fontsize="small")
         return self
 
 
