@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/extra-examples
 	$(BIN)/python -m benchmarks.demo
 
+# Idle BLAS and OpenMP threads would spin on the other workers' cores.
 test: .venv/extra-test
-	$(BIN)/python -m pytest -n logical --maxprocesses 4
+	OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n logical --maxprocesses 4
 
 lint: .venv/extra-lint
 	$(BIN)/ruff check .
