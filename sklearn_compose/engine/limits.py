@@ -30,6 +30,8 @@ class Limits:
     upper: Array
     anchor: Array | float = 0.0
     names: Sequence[str] = ()
+    #: What a message about a conflict calls the bounds on single coordinates.
+    bounds_name: str = "the bounds"
 
     @classmethod
     def of(
@@ -38,6 +40,7 @@ class Limits:
         distances: Array,
         anchor: Array,
         names: Sequence[str],
+        bounds_name: str = "the bounds",
     ) -> Self | None:
         """Scale each row, with its two ends, to entries of at most 1. None is no limit at all."""
         if not linear and np.isinf(distances).all():
@@ -52,6 +55,7 @@ class Limits:
             np.append(upper, distances),
             anchor,
             names,
+            bounds_name,
         )
 
     def values(self, x: Array) -> Array:

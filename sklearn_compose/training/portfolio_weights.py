@@ -57,7 +57,7 @@ def first_weights(penalty: Penalty, size: int) -> Array:
 def _conflict(penalty: Penalty, size: int) -> list[str]:
     """Name limits that leave no weights, though any fewer of them would."""
     assert penalty.limits is not None
-    names = [*penalty.limits.names, "the bounds", f"budget={penalty.budget}"]
+    names = [*penalty.limits.names, penalty.limits.bounds_name, f"budget={penalty.budget}"]
     kept = np.ones(len(names), bool)
     for position in range(len(kept)):
         kept[position] = False
