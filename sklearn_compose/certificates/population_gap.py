@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sklearn_compose._typing import Array, Mask
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.certificates.fairness_gap import Limit, Parity
+from sklearn_compose.certificates.held_out import UNTESTED, Candidates
 
 _NUISANCE = 0.04  # the share of the risk that is spent on locating the two rates
 _CELLS = 128  # of a rate's interval; each is a twentieth of a standard error wide
@@ -93,26 +94,22 @@ def rows_needed(limit: Limit, confidence: float) -> int:
     return max(math.ceil(max(sizes)), 1)
 
 
-def default_share(parity: Parity, needed: int) -> float:
-    """Return the share of equally weighted rows to hold out."""
-    smallest = parity.sizes.min() / parity.weights.max()
-    return float(np.clip(_AMPLE * needed / smallest, *_SHARES))
+def default_share(smallest: float, needed: int) -> float:
+    """Return the share to hold out, from the ``smallest`` number of rows behind any rate."""
+    return float(np.clip(_AMPLE * needed / max(smallest, 1), *_SHARES))
 
 
-def draw_held_out(parity: Parity, share: float, rng: np.random.Generator) -> Mask:
-    """Mark a share of the rows behind each rate, by chance alone."""
-    strata = parity.cells // 2 if parity.among.all() else parity.cells
-    rows = rng.permutation(np.flatnonzero(parity.weights))
-    rows = rows[np.argsort(strata[rows], kind="stable")]
-    counts, held_out = np.bincount(strata[rows]), np.zeros(len(strata), bool)
-    ranks = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
-    held_out[rows[ranks < np.repeat(np.floor(share * counts), counts)]] = True
-    return held_out
+def candidates(parity: Parity, clusters: Indices | None, rng: np.random.Generator) -> Candidates:
+    """Return the rows that may be tested, with the rows behind each rate as a stratum."""
+    strata, counted = parity.cells // 2 if parity.among.all() else parity.cells, parity.weights > 0
+    if clusters is not None and np.bincount(clusters[counted]).max() > 1:
+        counted &= parity.among.any(axis=0)[parity.labels]  # or it would waste its cluster's draw
+    return Candidates.among(np.where(counted, strata, UNTESTED), clusters, rng)
 
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
-    """Tests models by their scores on held-out rows, each of which has a weight of 1."""
+    """Tests models by their scores on held-out rows, of weight 1 if they count and else 0."""
 
     parity: Parity
     limit: Limit

@@ -7,6 +7,7 @@ import numpy as np
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
+from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import check_category_count
 from sklearn_compose.inputs.targets import collected
 
@@ -68,6 +69,17 @@ def balanced_groups(values: Any, weights: Any) -> tuple[np.ndarray, Indices, Arr
     values, weights = collected(values), collected(weights)
     groups, codes = _with_weight(*_encode(values, "risk_groups", _MAX_RISK_GROUPS, None), weights)
     return groups, codes, weights / np.bincount(codes, weights)[codes] / len(groups)
+
+
+def cluster_codes(values: Any, n_rows: int, name: str = "groups") -> Indices:
+    """Number the labels of ``groups``, which mark the rows that depend on each other."""
+    values = to_array(values, name)
+    if len(values) != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows, "
+            f"but {name} has {len(values)}."
+        )
+    return _encode(values, name, n_rows, None)[1]
 
 
 def dealt_folds(order: Indices, count: int) -> list[tuple[Indices, Indices]]:

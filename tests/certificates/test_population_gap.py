@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from sklearn_compose.certificates.fairness_gap import Limit, Parity
-from sklearn_compose.certificates.population_gap import Examiner, draw_held_out, rows_needed
+from sklearn_compose.certificates.population_gap import Examiner, candidates, rows_needed
 
 
 def examiner(sizes, limit, confidence=0.9):
@@ -57,8 +57,8 @@ def test_the_rows_needed_are_about_those_with_which_equal_rates_pass(limit):
 
 def test_each_compared_set_gives_its_share_and_weightless_rows_give_none():
     cells, weights = np.repeat([0, 1, 2, 3], [10, 20, 40, 82]), np.append(np.ones(150), [0, 0])
-    held_out = draw_held_out(
-        Parity("equalized_odds", cells, weights, 2), 0.3, np.random.default_rng(0)
-    )
+    rng = np.random.default_rng(0)
+    pool = candidates(Parity("equalized_odds", cells, weights, 2), None, rng)
+    held_out = pool.hold_out(3 * pool.counts // 10, rng).withheld
     assert np.bincount(cells[held_out]).tolist() == [3, 6, 12, 24]
     assert not held_out[-2:].any()

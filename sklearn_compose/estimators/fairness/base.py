@@ -17,7 +17,7 @@ from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.features import take_columns
-from sklearn_compose.inputs.groups import column_positions, sensitive_groups
+from sklearn_compose.inputs.groups import cluster_codes, column_positions, sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.training.fair.goals import Goal
@@ -32,12 +32,14 @@ class FairMixin(BinaryClassifierMixin):
     constraint: str
     bound: float | None
     sensitive_columns: Any
+    n_features_in_: int
     # A pickle of 0.1.0 has none of these.
     min_ratio: float | None = None
     pos_label: Any = None
     confidence: float | None = None
     calibration_size: Any = "auto"
 
+    _examiner: population_gap.Examiner | None  # from `_hold_out` until `_search`
     _constraints: tuple[str, ...] = tuple(RATE_CONSTRAINTS)
 
     @property
@@ -76,7 +78,11 @@ class FairMixin(BinaryClassifierMixin):
         return self._blind(table), {"sensitive_columns": take_columns(table, self._sensitive)}
 
     def _blind(self, table: Any) -> Any:
-        return take_columns(table, np.delete(np.arange(table.shape[1]), self._sensitive))
+        return take_columns(table, self._model_columns())
+
+    def _model_columns(self) -> Indices:
+        """Return the columns of X that the model may read."""
+        return np.delete(np.arange(self.n_features_in_), self._sensitive)
 
     def _parity(self, y: Any, sample_weight: Any, features: Any) -> Parity:
         """Set the classes and groups, and check that each group has the rates to be compared."""
@@ -92,46 +98,60 @@ class FairMixin(BinaryClassifierMixin):
             parity.require_rates(self.groups_, self.classes_)
         return parity
 
-    def _hold_out(self, parity: Parity, rng: np.random.Generator) -> Mask:
-        """Mark the rows that only the certificate may see."""
-        nothing, size = np.zeros(len(parity.cells), bool), self.calibration_size
+    def _hold_out(self, parity: Parity, rng: np.random.Generator, groups: Any = None) -> Mask:
+        """Mark the rows that training must not see. If none is marked, nothing is certified.
+
+        ``groups`` has a label for each row of ``parity``, which dependent rows share;
+        `inputs.metadata.given_groups` finds it among the keywords of ``fit``. Whole groups are
+        then marked. Either way, train on the other rows, and give `_search` this mask and a
+        way to score all the marked rows in order. It knows which of them to test.
+        """
+        n_rows = len(parity.cells)
+        self._examiner = None
         if self.confidence is None:
-            return nothing
-        weights = parity.weights[parity.weights > 0]
-        if weights.min() != weights.max():
-            raise ValueError(
-                "confidence counts each held-out row once, so it cannot certify rates under "
-                "unequal sample_weight. Drop one of the two; a class_weight can stay."
-            )
+            return np.zeros(n_rows, bool)
+        clusters = None if groups is None else cluster_codes(groups, n_rows)
+        candidates = population_gap.candidates(parity, clusters, rng)
         needed = population_gap.rows_needed(self._limit, self.confidence)
-        if size == "auto":
-            size = population_gap.default_share(parity, needed)
-        elif isinstance(size, Integral) and (size := int(size) / len(weights)) >= 1:
-            raise ValueError(
-                f"calibration_size asks for {self.calibration_size} of {len(weights)} rows, and "
-                "leaves none to train on."
-            )
-        held_out = population_gap.draw_held_out(parity, size, rng)
-        examiner = self._examiner(parity, held_out)
-        if examiner.has_enough_rows and parity.subset(~held_out).masses.any(axis=0).all():
-            return held_out
-        sizes = examiner.parity.sizes
-        comparison, group = np.unravel_index(sizes.argmin(), sizes.shape)
+        share = self._held_out_share(parity, candidates.rows, needed)
+        withheld, tested = candidates.hold_out((share * candidates.counts).astype(np.intp), rng)
+
+        counted = replace(parity, cells=parity.cells[withheld], weights=1.0 * tested[withheld])
+        examiner = population_gap.Examiner(counted, self._limit, self.confidence)
+        left = replace(parity, weights=parity.weights * ~withheld)
+        if examiner.has_enough_rows and left.masses.any(axis=0).all() and left.sizes.all():
+            self._examiner = examiner
+            return withheld
+        fewest = counted.sizes.min()
+        comparison, group = np.unravel_index(counted.sizes.argmin(), counted.sizes.shape)
         labels = self.classes_[parity.among[comparison] > 0].tolist()
         kind = "rows" if len(labels) > 1 else f"rows of class {labels[0]!r}"
         warn(
             f"Certifying {self._limit} with confidence={self.confidence} needs {needed:,} held-out "
             f"{kind} in each group, but group {self.groups_.tolist()[group]!r} has "
-            f"{sizes.min():,.0f} when {size:.0%} are held out. The limit is met on the training "
-            "data only, and certified_ is False.",
+            f"{fewest:,.0f} when {share:.0%} are held out. The limit is met on the training data "
+            f"only, and certified_ is False.{candidates.advice_on_groups(needed / max(fewest, 1))}",
             cause="too few rows",
         )
-        return nothing
+        return np.zeros(n_rows, bool)
 
-    def _examiner(self, parity: Parity, held_out: Mask) -> population_gap.Examiner:
-        counted = replace(parity, cells=parity.cells[held_out], weights=np.ones(held_out.sum()))
-        assert self.confidence is not None
-        return population_gap.Examiner(counted, self._limit, self.confidence)
+    def _held_out_share(self, parity: Parity, candidates: Indices, needed: int) -> float:
+        """Return ``calibration_size`` as a share, if the rows are of equal weight."""
+        size, weights = self.calibration_size, parity.weights[parity.weights > 0]
+        if weights.min() != weights.max():
+            raise ValueError(
+                "confidence counts each held-out row once, so it cannot certify rates under "
+                "unequal sample_weight. Drop one of the two; a class_weight can stay."
+            )
+        if size == "auto":
+            pool = replace(parity, cells=parity.cells[candidates], weights=np.ones(len(candidates)))
+            return population_gap.default_share(pool.sizes.min(), needed)
+        if isinstance(size, Integral) and int(size) >= len(weights):
+            raise ValueError(
+                f"calibration_size asks for {size} of {len(weights)} rows, and leaves none to "
+                "train on."
+            )
+        return int(size) / len(weights) if isinstance(size, Integral) else size
 
     def _search(
         self,
@@ -144,18 +164,18 @@ class FairMixin(BinaryClassifierMixin):
     ) -> Result:
         """Fit on the training rows, and then certify. ``score`` reads the held-out ones."""
         result = search(goal, self._limit, tol, log)
-        self._set_certificate(held_out)
-        if not held_out.any():
+        examiner, self._examiner = self._examiner, None  # a fitted model keeps no rows
+        self._set_certificate(0 if examiner is None else int(examiner.parity.weights.sum()))
+        if examiner is None:
             return result
-        examiner = self._examiner(parity, held_out)
         sequence = cautious_sequence(goal, self._limit, result.x, examiner.parity.sizes)
         scores = (score(*goal.solver.coefficients(x)) for x, _ in sequence[1:])
         passed, self.certified_gap_ = examiner.examine(scores)
         x, objective = sequence[passed]
         return replace(result, x=x, objective=objective)
 
-    def _set_certificate(self, held_out: Mask) -> None:
-        self.n_calibration_, self.certified_gap_ = int(held_out.sum()), math.nan
+    def _set_certificate(self, n_tested: int) -> None:
+        self.n_calibration_, self.certified_gap_ = n_tested, math.nan
         self.certified_ = self.n_calibration_ > 0
 
     def _report_gaps(self, goal: Goal, x: Array) -> None:

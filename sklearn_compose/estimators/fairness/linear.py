@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from sklearn_compose._arguments import check_flag
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
 from sklearn_compose.estimators.classifier_base import (
     LinearClassifier,
@@ -152,7 +152,7 @@ class FairClassifier(FairMixin, LinearClassifier):
                 result = bound_covariances(
                     goal, self.bound, self._warm_point(solver), self.tol, log
                 )
-                self._set_certificate(held_out)
+                self._set_certificate(0)
             else:
                 score = partial(
                     held_out_scores, None if rows is None else take_rows(matrix, held_out)
@@ -161,9 +161,6 @@ class FairClassifier(FairMixin, LinearClassifier):
             self._report(solver, result, log)
             self._report_gaps(goal, result.x)
         return self
-
-    def _model_columns(self) -> Indices:
-        return np.delete(np.arange(self.n_features_in_), self._sensitive)
 
     @lazy_for_dask
     def predict_proba(self, X: Any) -> Array:
