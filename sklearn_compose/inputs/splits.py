@@ -1,0 +1,42 @@
+"""Splits of the rows into training and test rows, as arrays of positions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sklearn_compose._typing import Indices, Mask
+
+Split = tuple[Indices, Indices]
+
+
+def split_positions(splits: Iterable[Any], n_rows: int, kept: Mask | None = None) -> list[Split]:
+    """Return the (train, test) pairs of a ``cv`` as positions from 0, in the order given.
+
+    Each side may be a mask, a slice, or positions, of which negative ones count from the end.
+    With ``kept``, a mask of all ``n_rows``, the other rows are left out and the positions are
+    those among the kept rows. A side may then be empty.
+    """
+    found = [(_positions(train, n_rows), _positions(test, n_rows)) for train, test in splits]
+    if not found:
+        raise ValueError("cv yields no splits.")
+    if kept is None:
+        return found
+    among_kept = np.cumsum(kept) - 1
+    return [(among_kept[train[kept[train]]], among_kept[test[kept[test]]]) for train, test in found]
+
+
+def _positions(side: Any, n_rows: int) -> Indices:
+    if isinstance(side, slice):
+        return np.arange(n_rows)[side]
+    rows = np.asarray(side)
+    if rows.dtype == bool and rows.shape == (n_rows,):
+        return np.flatnonzero(rows)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise ValueError(
+            f"cv must yield positions of rows, or masks of all {n_rows} rows; got an array of "
+            f"{rows.dtype} with shape {rows.shape}."
+        )
+    if (outside := rows[(rows < -n_rows) | (rows >= n_rows)]).size:
+        raise ValueError(f"cv yields the position {outside[0]}, but there are {n_rows} rows.")
+    return rows.astype(np.intp) % n_rows
