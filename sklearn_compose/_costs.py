@@ -13,6 +13,7 @@ ROW_OVERHEAD = 16  # what a row's formula costs
 BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
 MAX_BLOCKS = 16  # enough to balance the threads
 MAX_BLOCK_ROWS = 2**17  # more blocks than that are made to keep temporaries small
+MAX_RUNS = 4  # of consecutive rows that are read in place: a fold has two, and each adds blocks
 GRAM_WORK = 1e7  # multiplications in a Gram matrix that repay a second thread
 GATHER_SHARE = 6  # more than one row in so many reads every cache line of a column anyway
 GATHER_WORK = 2**17  # the least copy that repays a thread

@@ -49,6 +49,12 @@ class Block:
             cells=None if self.cells is None else self.cells[positions],
         )
 
+    def as_run(self) -> Self:
+        """Return a block whose rows are consecutive, with a slice in place of their list."""
+        if isinstance(self.rows, slice):
+            return self
+        return replace(self, rows=slice(int(self.rows[0]), int(self.rows[-1]) + 1))
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Concatenate blocks that were taken by position from one matrix, or are copies."""

@@ -71,8 +71,6 @@ def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
     moments = np.zeros((formula.n_moments, len(points)))
     jacobian = np.zeros((formula.n_moments, *points.shape))
     for positions in _parts(block, len(points)):
-        if not block.weights[positions].any():  # such as the test rows of a fold
-            continue
         part = block.take(positions).for_products()
         jets = formula(part.dot(points), part.targets)
         moments += [value @ part.weights for value, _, _ in jets]

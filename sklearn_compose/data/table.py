@@ -66,16 +66,18 @@ class Table:
         """
         n_rows, n_columns = len(weights), matrix.shape[1]
         positions: Any = slice(0, n_rows) if rows is None else np.flatnonzero(rows)
-        # Only large row-major arrays are read as fast through a list of rows as in turn.
-        by_row = not (sparse.issparse(matrix) or is_column_major(matrix))
-        if rows is not None and not (by_row and costs.is_large(n_rows, n_columns)):
+        runs = [slice(0, n_rows)] if rows is None else _runs(positions)
+        if rows is not None and not _readable_in_place(matrix, n_rows, runs):
             matrix, positions = copy_rows(matrix, positions), slice(0, n_rows)
-        row_entries = matrix.nnz / n_rows if sparse.issparse(matrix) else n_columns
+            runs = [positions]
+        row_entries = matrix.nnz / matrix.shape[0] if sparse.issparse(matrix) else n_columns
         centre = np.zeros(n_columns)
         layout = is_column_major(matrix), costs.is_large(n_rows, row_entries)
         table = cls((), n_rows, n_cells, row_entries, centre, intercept, *layout, threads)
         whole = Block(matrix, positions, targets, weights, cells, centre, intercept)
-        return replace(table, blocks=Block.with_contiguous_vectors(table.of(whole).blocks))
+        parts = [whole.take(run).as_run() for run in runs] if runs else [whole]
+        blocks = [block for part in parts for block in table.of(part).blocks]
+        return replace(table, blocks=Block.with_contiguous_vectors(blocks))
 
     @property
     def width(self) -> int:
@@ -264,3 +266,22 @@ class Table:
     @property
     def _edges(self) -> Sequence[int]:
         return np.cumsum([0, *map(len, self.blocks)]).tolist()
+
+
+def _runs(positions: Indices) -> list[slice]:
+    """Cut rising row numbers where they stop being consecutive. Return no runs if they are many."""
+    cuts = np.flatnonzero(np.diff(positions) > 1) + 1
+    if len(cuts) >= costs.MAX_RUNS:
+        return []
+    return [slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(positions)])]
+
+
+def _readable_in_place(matrix: Matrix, n_rows: int, runs: list[slice]) -> bool:
+    """Whether some rows of a matrix are too many to copy, and can be read as fast where they are.
+
+    Scattered rows can be so only if the matrix is dense and row-major.
+    """
+    is_sparse = sparse.issparse(matrix)
+    row_entries = matrix.nnz / matrix.shape[0] if is_sparse else matrix.shape[1]
+    row_major = not (is_sparse or is_column_major(matrix))
+    return costs.is_large(n_rows, row_entries) and (row_major or bool(runs))

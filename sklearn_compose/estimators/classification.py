@@ -121,8 +121,12 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         matrix, labels, weights, groups = self._read(
             X, y=y, sample_weight=sample_weight, risk_groups=risk_groups
         )
-        self.classes_, codes = encode_classes(check_target(labels, numeric=False), binary=False)
-        weights = self._weights(codes, collected(weights))
+        labels = check_target(labels, numeric=False)
+        counted = check_weights(weights := collected(weights), len(labels)) > 0
+        # A class exists only if it has weight, so rows without any borrow another row's label.
+        labels = labels if counted.all() else np.where(counted, labels, labels[counted.argmax()])
+        self.classes_, codes = encode_classes(labels, binary=False)
+        weights = self._weights(codes, weights)
         require_weighted_classes(self.classes_, codes, weights)
         binary = len(self.classes_) == 2
         targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))

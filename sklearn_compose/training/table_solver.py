@@ -46,6 +46,22 @@ class Sample:
     #: Whether the loss is of a residual, so that the targets may be centred.
     residual: bool = False
 
+    def without_weightless_rows(self) -> "Sample":
+        """Leave out the rows of zero weight, so that nothing in them can reach a fit."""
+        weights = self.weights
+        if isinstance(weights, Chunks):
+            weights = np.ones(1) if all(weights.map(np.all)) else weights.collect()
+        if weights.all():
+            return self
+        kept = weights > 0
+        rows = np.ones(len(kept), bool) if self.rows is None else self.rows.copy()
+        rows[rows.copy()] = kept
+        targets = (
+            self.targets.take(kept) if isinstance(self.targets, Chunks) else self.targets[kept]
+        )
+        cells = None if self.cells is None else self.cells[kept]
+        return replace(self, targets=targets, weights=weights[kept], cells=cells, rows=rows)
+
 
 class Solution(NamedTuple):
     """The engine's result, and the snapshot at it."""
@@ -167,6 +183,7 @@ def open_solver(
     sample: Sample, penalty: Penalty, method: str, rng: np.random.Generator
 ) -> Iterator[Solver]:
     """Yield a solver for a sample. Its first pass raises FloatingPointError for any NaN in X."""
+    sample = sample.without_weightless_rows() if sample.cells is None else sample
     X, vectors = sample.matrix, (sample.targets, sample.weights, sample.cells, sample.n_cells)
     if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
         X = X.toarray()
