@@ -5,6 +5,7 @@ above an order statistic of fresh negatives has a known distribution, whatever t
 """
 
 import math
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy import stats
 from sklearn_compose._arguments import check_number, check_size
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
+from sklearn_compose.certificates.held_out import UNTESTED, Candidates, HeldOut
 
 _MIN_TRAINING_NEGATIVES = 5
 _CHEAP_MARGIN = 1e-3  # a threshold that is raised by this share of the scores' range loses nothing
@@ -104,37 +106,61 @@ class FalsePositiveCapMixin:
             check_number("confidence", self.confidence, 0, 1, ends="()")
         check_size("calibration_size", self.calibration_size)
 
-    def _hold_out(self, positive: Mask, n_unknowns: float, rng: np.random.Generator) -> Mask:
-        """Mark the calibration rows. A model with no unknowns needs no training rows."""
-        held_out, negatives = np.zeros(len(positive), bool), np.flatnonzero(~positive)
+    def _hold_out(
+        self,
+        positive: Mask,
+        n_unknowns: Callable[[int], float] | None,
+        rng: np.random.Generator,
+        clusters: Indices | None = None,
+    ) -> HeldOut:
+        """Choose the negatives that set the threshold, and withhold them with their ``clusters``.
+
+        ``n_unknowns`` gives the size of the model that a number of independent negatives would
+        train. It is None for a model that needs no training rows.
+        """
+        nothing, trained = HeldOut.nothing(len(positive)), n_unknowns is not None
         if self.confidence is None:
-            return held_out
-        size, available = self.calibration_size, len(negatives)
+            return nothing
+        candidates = Candidates.among(np.where(positive, UNTESTED, 0), clusters, rng)
+        size, available, n_negatives = (
+            self.calibration_size,
+            len(candidates.rows),
+            np.sum(~positive),
+        )
         needed = negatives_needed(self.max_fpr, self.confidence)
+        has = f"y has {available}" if clusters is None else f"the groups give {available}"
         if size != "auto":
-            size = int(size) if isinstance(size, Integral) else round(size * available)
-            if size > available - bool(n_unknowns):
+            size = int(size) if isinstance(size, Integral) else round(size * n_negatives)
+            if size > n_negatives - trained:
                 raise ValueError(
-                    f"calibration_size asks for {size} negatives, but y has {available}"
-                    + (", and some must be left to train on." if n_unknowns else ".")
+                    f"calibration_size asks for {size} negatives, but y has {n_negatives}"
+                    + (", and some must be left to train on." if trained else ".")
                 )
-            shortfall = f"calibration_size gives {size}"
-        elif n_unknowns:
-            size = best_calibration_size(available, n_unknowns, self.max_fpr, self.confidence)
-            shortfall = f"y has {available}, of which training takes {_MIN_TRAINING_NEGATIVES}"
+            size = size * available // n_negatives  # the same share of the independent ones
+            shortfall, factor = f"calibration_size gives {size}", needed / max(size, 1)
+        elif n_unknowns is not None:
+            unknowns = n_unknowns(available)
+            size = best_calibration_size(available, unknowns, self.max_fpr, self.confidence)
+            shortfall = f"{has}, of which training takes {_MIN_TRAINING_NEGATIVES}"
+            factor = (needed + _MIN_TRAINING_NEGATIVES) / available
         else:
-            size, shortfall = available, f"y has {available}"
+            size, shortfall, factor = available, has, needed / available
 
         if size < needed:
-            warn(
-                f"Certifying max_fpr={self.max_fpr} with confidence={self.confidence} needs "
-                f"{needed} held-out negatives, but {shortfall}. The cap is met on the "
-                "training data only, and certified_ is False.",
-                cause="too few negatives",
-            )
+            advice = candidates.advice_on_groups(factor)
         else:
-            held_out[rng.choice(negatives, size, replace=False)] = True
-        return held_out
+            held_out = candidates.hold_out(np.array([size]), rng)
+            if not trained or positive[~held_out.withheld].any():
+                return held_out
+            shortfall = "the `groups` that were held out for them have all the positives"
+            advice = " Positives are needed in more groups."
+        warn(
+            f"Certifying max_fpr={self.max_fpr} with confidence={self.confidence} needs "
+            f"{needed} held-out negatives, but {shortfall}. The cap is met on the "
+            f"training data only, and certified_ is False.{advice}",
+            cause="too few negatives",
+        )
+        return nothing
 
     def _operating_rate(self, n_held_out: int) -> float:
         """Return the mean false-positive rate of the threshold that is to come."""

@@ -23,6 +23,7 @@ from sklearn_compose.inputs.features import (
     as_matrix,
     as_table,
     check_columns,
+    fitted_columns,
     non_finite_error,
     take_columns,
 )
@@ -148,8 +149,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
 
     def _linear_scores(self, X: Any, coef: Array) -> Array:
         """Return ``X @ coef.T``, with each row's result independent of its position."""
-        table, used = as_table(X), self._used_columns()
-        check_columns(self, table, reset=False)
+        table, used = fitted_columns(self, as_table(X)), self._used_columns()
         if not used.size:
             return np.zeros(table.shape[0])
         matrix = as_matrix(table if len(used) == table.shape[1] else take_columns(table, used))

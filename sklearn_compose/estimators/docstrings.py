@@ -87,7 +87,7 @@ certified_ : bool
 certified_fpr_ : float
     The bound, at most ``max_fpr``, that holds with probability ``confidence``; or NaN.
 n_calibration_ : int
-    The number of negatives that were held out.
+    The number of held-out negatives that set the threshold: at most one of each of ``groups``.
 classes_ : ndarray of shape (2,)
     The labels.
 pos_label_ : label
@@ -106,13 +106,15 @@ pos_label : label, default=None
     The favourable class. By default, the last in sorted order.
 confidence : float, default=None
     If set, rows are held out to certify that the limit holds on the population with this
-    probability. They must be independent draws, with equal weights.
+    probability. They must have equal weights, and be independent draws unless ``fit`` is
+    told otherwise; see :doc:`/guarantees`.
 calibration_size : "auto", int or float, default="auto"
     The number, or the share, of the rows to hold out. "auto" takes half, or down to a tenth
     where that is ample.
 sensitive_columns : int, str or list of them, default=None
     Columns of X that hold the groups, by position or name. They may be text, and are
-    kept from the model. If None, ``fit`` needs ``sensitive_features``.""",
+    kept from the model. A whole number is a position, with a warning if it labels another
+    column. If None, ``fit`` needs ``sensitive_features``.""",
     "gaps": """
 classes_ : ndarray of shape (2,)
     The labels.
@@ -130,7 +132,7 @@ certified_ : bool
 certified_gap_ : float
     A gap, at most ``bound``, that the population's is within with that probability; or NaN.
 n_calibration_ : int
-    The number of rows that were held out.""",
+    The number of held-out rows that were tested: at most one of each of any ``groups``.""",
     "run": """
 objective_ : float
     The objective at the fit, penalty included.

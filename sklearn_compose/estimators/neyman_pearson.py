@@ -131,8 +131,9 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         self.pos_label_ = self.classes_[index]
 
         rng = make_generator(self.random_state)
-        unknowns = min(matrix.shape[1] + 1, np.sqrt(np.sum(codes != index)) / 2)
-        held_out = self._hold_out(codes == index, unknowns, rng)
+        held_out = self._hold_out(
+            codes == index, lambda negatives: min(matrix.shape[1] + 1, np.sqrt(negatives) / 2), rng
+        ).withheld
         # From here to the threshold, nothing is given the held-out rows: not the table,
         # not the callbacks, and not an earlier fit that may have seen them.
         certifying, positive = bool(held_out.any()), (codes == index)[~held_out]

@@ -13,12 +13,14 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask
+from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, safe_threshold
 from sklearn_compose.certificates.score_noise import score_noise
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.inputs.features import check_column_order
+from sklearn_compose.inputs.features import align_columns, check_column_order
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
+from sklearn_compose.inputs.metadata import given_groups, has_weight, names_for_groups
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_rows,
@@ -28,12 +30,18 @@ from sklearn_compose.inputs.pairing import (
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.targets import check_target, check_weights
+from sklearn_compose.inputs.targets import check_target
 
 _MIN_UNKNOWNS = 10
 _SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
 _CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too
 _INSPECTED_POSITIVES = 2000  # are enough to see that none is caught
+_OF_COLUMNS = "n_features_in_", "feature_names_in_"
+
+
+def _unknowns(n_negatives: int) -> float:
+    """Return a size for an unknown classifier, at which it gets at least half of the negatives."""
+    return max(_MIN_UNKNOWNS, np.sqrt(n_negatives) / 2)
 
 
 def _delegates(method: str) -> Callable[[Any], bool]:
@@ -78,6 +86,8 @@ class NeymanPearsonThresholdClassifier(
     True
     """
 
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+
     _in_log_odds = False
 
     def __init__(
@@ -119,8 +129,11 @@ class NeymanPearsonThresholdClassifier(
         y : array-like of shape (n_samples,)
             Labels of two classes. For a frozen classifier, negatives alone will do.
         **params : dict
-            For the classifier's ``fit``, which gets the entries of its own rows. Weights
-            do not reach the threshold: the cap is on the unweighted rate.
+            For the classifier's ``fit``, which gets the entries of its own rows. Rows of zero
+            weight are left out. Other weights do not reach the threshold: the cap is on the
+            unweighted rate. ``groups`` marks rows that are not independent, also where it is
+            meant for a step or a splitter inside. Whole groups are then held out, and each
+            gives at most one negative to the threshold.
         """
         self._check_cap()
         if not any(hasattr(self.estimator, m) for m in ("decision_function", "predict_proba")):
@@ -131,17 +144,14 @@ class NeymanPearsonThresholdClassifier(
         frozen = isinstance(self.estimator, FrozenEstimator)
         if get_tags(self.estimator).input_tags.pairwise and not frozen:
             raise ValueError("estimator takes a precomputed kernel, whose rows cannot be held out.")
-        if get_config()["enable_metadata_routing"]:
-            params = process_routing(self, "fit", **params).estimator.fit
         check_order({"X": X, "y": y, **params})
-        X = indexable_rows(X)
-        rows = np.empty((n_rows(X), 0))  # X itself is for the classifier to judge
-        _, y, weights = pair_rows(rows, np.asarray, y=y, sample_weight=params.get("sample_weight"))
-        y = check_target(y, numeric=False)
+        X, y, params = self._weighted_rows(indexable_rows(X), y, params)
+        keywords = self._keywords(params)
+        for name in _OF_COLUMNS:
+            self.__dict__.pop(name, None)
+        X = align_columns(self.estimator, X) if frozen else X
         check_column_order(self, X, reset=True)
-        self.classes_, codes = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
-        if not frozen:
-            require_weighted_classes(self.classes_, codes, check_weights(weights, len(y)))
+        self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
         self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
         positive = y == self.pos_label_
         if frozen and (positive.all() or not np.isin(y, self.classes_).all()):
@@ -149,21 +159,49 @@ class NeymanPearsonThresholdClassifier(
                 f"y must have negatives, and only the classifier's labels {self.classes_.tolist()}."
             )
 
-        # An unknown classifier is taken to need at least half of the negatives.
-        n_unknowns = 0 if frozen else max(_MIN_UNKNOWNS, np.sqrt(np.sum(~positive)) / 2)
-        held_out = self._hold_out(positive, n_unknowns, make_generator(self.random_state))
+        clusters = None if self.confidence is None else given_groups(self, params, len(y))
+        rng = make_generator(self.random_state)
+        withheld, tested = self._hold_out(positive, None if frozen else _unknowns, rng, clusters)
         self.estimator_ = clone(self.estimator)
         if not frozen:
             self.estimator_.fit(
-                take_rows(X, ~held_out), y[~held_out], **take_params(params, ~held_out, len(y))
+                take_rows(X, ~withheld), y[~withheld], **take_params(keywords, ~withheld, len(y))
             )
-        for name in ("n_features_in_", "feature_names_in_"):
-            self.__dict__.pop(name, None)
+        for name in _OF_COLUMNS:
             if hasattr(self.estimator_, name):
                 setattr(self, name, getattr(self.estimator_, name))
 
-        self._set_threshold(X, positive, held_out)
+        self._set_threshold(X, positive, tested)
         return self
+
+    def _weighted_rows(
+        self, X: Any, y: Any, params: dict[str, Any]
+    ) -> tuple[Any, np.ndarray, dict[str, Any]]:
+        """Return the arguments of ``fit`` without the rows of zero weight."""
+        rows = np.empty((n_rows(X), 0))  # X itself is for the classifier to judge
+        y = check_target(pair_rows(rows, np.asarray, y=y)[1], numeric=False)
+        kept = has_weight(self, params, len(y))
+        if not kept.all() and not isinstance(self.estimator, FrozenEstimator):
+            require_weighted_classes(*encode_classes(y, binary=False), 1.0 * kept)
+        return take_rows(X, kept), y[kept], take_params(params, kept, len(y))
+
+    def _keywords(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Return what the classifier's ``fit`` is to be given."""
+        groups = params.get("groups")
+        if get_config()["enable_metadata_routing"]:
+            keywords = dict(process_routing(self, "fit", **params).estimator.fit)
+        else:
+            keywords = {name: value for name, value in params.items() if name != "groups"}
+            if groups is not None:
+                keywords = dict.fromkeys(names_for_groups(self.estimator), groups) | keywords
+        passed_on = any(value is groups for value in keywords.values())
+        if groups is not None and self.confidence is None and not passed_on:
+            warn(
+                "groups is ignored: with confidence=None nothing is held out, and estimator does "
+                "not take them.",
+                cause="groups ignored",
+            )
+        return keywords
 
     def _set_threshold(self, X: Any, positive: Mask, held_out: Mask) -> None:
         certifying, self._in_log_odds = bool(held_out.any()), False
@@ -189,7 +227,7 @@ class NeymanPearsonThresholdClassifier(
     def decision_function(self, X: Any) -> Array:
         """Return the scores less the threshold, signed so that ``classes_[1]`` is positive."""
         check_is_fitted(self, "threshold_")
-        check_column_order(self, X, reset=False)
+        X = align_columns(self, X)
         margins = self._scores(X) - self.threshold_
         return margins if self.pos_label_ == self.classes_[1] else -margins
 
@@ -197,14 +235,14 @@ class NeymanPearsonThresholdClassifier(
     def predict_proba(self, X: Any) -> Array:
         """Return the classifier's own probabilities, which know nothing of the threshold."""
         check_is_fitted(self, "threshold_")
-        check_column_order(self, X, reset=False)
+        X = align_columns(self, X)
         return self.estimator_.predict_proba(X)
 
     @available_if(_delegates("predict_log_proba"))
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithms of the classifier's own probabilities."""
         check_is_fitted(self, "threshold_")
-        check_column_order(self, X, reset=False)
+        X = align_columns(self, X)
         return self.estimator_.predict_log_proba(X)
 
     def _scores(self, X: Any) -> Array:

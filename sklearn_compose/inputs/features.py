@@ -1,5 +1,6 @@
 """X as a matrix, with errors that name the column at fault."""
 
+from collections import Counter
 from typing import Any
 
 import narwhals as nw
@@ -14,6 +15,9 @@ from sklearn_compose.data.block import find_non_finite
 from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.inputs.columns import column_labels, frame_columns, is_frame, to_feature
 from sklearn_compose.inputs.dask_collections import is_lazy, stand_in
+
+_REORDERED = "X has the column labels seen in fit, but in another order."
+_MOST_LISTED = 10  # labels in a message
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -78,33 +82,77 @@ def take_columns(table: Any, positions: Indices) -> Any:
 
 
 def check_columns(estimator: Any, table: Any, *, reset: bool) -> None:
-    """Record the number and the labels of the columns, or compare them with the record."""
+    """Record the number and the labels of the columns, or refuse others, as scikit-learn does."""
     validate_data(estimator, stand_in(table), reset=reset, skip_check_array=True)
     check_column_order(estimator, table, reset=reset)
 
 
+def fitted_columns(estimator: Any, table: Any) -> Any:
+    """Return a table to predict from: checked as by scikit-learn, and its other labels matched."""
+    validate_data(estimator, stand_in(table), reset=False, skip_check_array=True)
+    return align_columns(estimator, table)
+
+
 def check_column_order(estimator: Any, table: Any, *, reset: bool) -> None:
-    """Watch over labels that are not strings, which scikit-learn does not keep."""
-    labels = column_labels(table) or []
-    labels = [] if all(isinstance(label, str) for label in labels) else _printed(labels)
+    """Record the labels that ``feature_names_in_`` lacks, or warn of them in another order.
+
+    To match the columns instead, predict from `align_columns` or `fitted_columns`.
+    """
+    labels = _printed(column_labels(table) or [])
     if reset:
         vars(estimator).pop("_column_labels", None)
-        if labels:
+        if labels and not hasattr(estimator, "feature_names_in_"):
             estimator._column_labels = np.array(labels)
         return
     known = getattr(estimator, "_column_labels", np.empty(0)).tolist()
     if labels != known and sorted(labels) == sorted(known):
-        warn(
-            "X has the column labels seen in fit, but in another order. Labels that are not "
-            "strings are not matched, so the columns are used by position. Reorder them."
+        warn(f"{_REORDERED} They are used by position. Reorder them as {_listed(known)}.")
+
+
+def align_columns(estimator: Any, table: Any) -> Any:
+    """Return the columns that a fitted estimator has seen, in that order, if a frame has them all.
+
+    Any other table is returned as it is, to be read by position or refused. It may lack a column
+    that a wrapped ``ColumnTransformer`` does not need.
+    """
+    given, known = column_labels(table) or [], _known_labels(estimator)
+    if not given or not known or (labels := _printed(given)) == known:
+        return table
+    positions = {label: position for position, label in enumerate(labels)}
+    if not positions.keys() >= set(known):
+        moved = [label for at, label in enumerate(known) if positions.get(label, at) != at]
+        if moved and len(labels) == len(known):
+            warn(
+                f"X has other column labels than in fit, and {_listed(moved)} in other positions. "
+                f"They cannot all be matched, so none is moved. fit saw {_listed(known)}."
+            )
+        return table
+    repeated = [k for k, n in (Counter(labels) | Counter(known)).items() if n > 1 and k in known]
+    if repeated:
+        raise ValueError(
+            f"The columns of X are not as in fit, and cannot be matched by label because "
+            f"{repeated[0]} is repeated. fit saw {_listed(known)}."
         )
+    order = np.array([positions[label] for label in known])
+    if (np.diff(order) < 0).any() and not all(isinstance(label, str) for label in given):
+        # scikit-learn reads such labels by position, so the user may have meant that.
+        warn(f"{_REORDERED} They are matched by label; to read them by position, pass an array.")
+    return take_columns(table, order)
 
 
 def column_names(estimator: Any) -> list[str]:
     """Return how messages name each column that a fitted estimator has seen."""
+    return _known_labels(estimator) or _printed(range(estimator.n_features_in_))
+
+
+def _known_labels(estimator: Any) -> list[str]:
     if hasattr(estimator, "_column_labels"):
         return estimator._column_labels.tolist()
-    return _printed(getattr(estimator, "feature_names_in_", range(estimator.n_features_in_)))
+    return _printed(getattr(estimator, "feature_names_in_", []))
+
+
+def _listed(labels: list[str]) -> str:
+    return f"[{', '.join(labels[:_MOST_LISTED])}{', ...' * (len(labels) > _MOST_LISTED)}]"
 
 
 def _printed(labels: Any) -> list[str]:

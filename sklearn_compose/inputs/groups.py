@@ -1,5 +1,6 @@
 """Groups of rows: where their labels come from, and each row's position among them."""
 
+from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
@@ -7,36 +8,75 @@ import numpy as np
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
+from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import check_category_count
 from sklearn_compose.inputs.targets import collected
 
 _MAX_SENSITIVE, _MAX_RISK_GROUPS = 500, 100_000
+_KEEPING_NAMES = 'The steps of a pipeline pass names on only after set_output(transform="pandas").'
 
 
 def column_positions(columns: Any, n_columns: int, names: list[Any]) -> Indices:
-    """Return the positions of ``sensitive_columns``, given by position or by name."""
-    positions = []
-    for column in columns if np.iterable(columns) and not isinstance(columns, str) else [columns]:
-        if isinstance(column, str) and column in names:
-            positions.append(names.index(column))
-        elif (
-            type(column) is not bool
-            and isinstance(column, Integral)
-            and -n_columns <= int(column) < n_columns
-        ):
-            positions.append(int(column) % n_columns)
-        else:
-            listed = f"the names {names}" if names else "no names"
-            raise ValueError(
-                f"sensitive_columns has {column!r}, but X has {n_columns} feature(s) and {listed}."
-            )
+    """Return the positions of ``sensitive_columns``, given by position or by label.
+
+    Whole numbers are positions, since a pipeline step may drop the labels. They are labels only
+    if they cannot all be positions.
+    """
+    is_label = isinstance(columns, str) or (isinstance(columns, tuple) and _found(columns, names))
+    wanted = list(columns) if np.iterable(columns) and not is_label else [columns]
+    numbers = [int(column) for column in wanted if _is_number(column)]
+    outside = [number for number in numbers if not -n_columns <= number < n_columns]
+    by_position = not outside or not all(_found(number, names) for number in outside)
+    positions = [
+        _numbered_column(int(column), n_columns, names)
+        if by_position and _is_number(column) and column not in outside
+        else _labelled_column(column, n_columns, names)
+        for column in wanted
+    ]
     if not 0 < len(set(positions)) < n_columns:
         raise ValueError(
             "sensitive_columns must name at least one column and leave at least one; "
             f"got {columns!r} for X with {n_columns} feature(s)."
         )
     return np.array(list(dict.fromkeys(positions)), dtype=np.intp)
+
+
+def _is_number(column: Any) -> bool:
+    return isinstance(column, Integral) and not isinstance(column, bool)
+
+
+def _found(label: Any, names: list[Any]) -> list[int]:
+    """Return the positions of a label. True and False are a mask's entries, and never 1 and 0."""
+    if not isinstance(label, Hashable) or isinstance(label, bool | np.bool_):
+        return []
+    return [position for position, name in enumerate(names) if name in {label}]
+
+
+def _numbered_column(number: int, n_columns: int, names: list[Any]) -> int:
+    position, labelled = number % n_columns, _found(number, names)
+    if labelled and position not in labelled:
+        warn(
+            f"sensitive_columns has {number}, which may mean the column at position {number}, "
+            f"labelled {names[position]}, or the column labelled {number}, at position "
+            f"{labelled[0]}. It is read as a position. To leave no doubt, label the columns with "
+            "strings, or pass sensitive_features."
+        )
+    return position
+
+
+def _labelled_column(label: Any, n_columns: int, names: list[Any]) -> int:
+    if len(found := _found(label, names)) == 1:
+        return found[0]
+    if found:
+        raise ValueError(
+            f"sensitive_columns has {label!r}, which labels the columns at positions {found}. "
+            "Give the positions that are meant."
+        )
+    listed = f"the names {names}." if names else f"no names. {_KEEPING_NAMES}"
+    raise ValueError(
+        f"sensitive_columns has {label!r}, but X has {n_columns} feature(s) and {listed}"
+    )
 
 
 def _encode(

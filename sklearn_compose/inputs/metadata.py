@@ -1,16 +1,21 @@
 """What a wrapper's ``fit`` learns about its rows from the keywords that it passes on."""
 
 from collections.abc import Iterator, Mapping
+from inspect import getfullargspec
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from sklearn import get_config
+from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from sklearn_compose._typing import Indices
+from sklearn_compose._typing import Indices, Mask
 from sklearn_compose.inputs.groups import cluster_codes
+from sklearn_compose.inputs.keywords import names_for
+from sklearn_compose.inputs.pairing import pair_rows
+from sklearn_compose.inputs.targets import check_weights
 
 
 def given_as(name: str, wrapper: Any, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,6 +40,29 @@ def _aliases(name: str, routing: Any) -> Iterator[str]:
     for method in (routing.fit, routing.split):
         if isinstance(alias := method.requests.get(name), str):
             yield alias
+
+
+def has_weight(wrapper: Any, params: Mapping[str, Any], n_rows: int) -> Mask:
+    """Mark the rows to which any weights for a wrapper's ``estimator`` give more than zero."""
+    given = given_as("sample_weight", wrapper, params)
+    if not get_config()["enable_metadata_routing"]:  # a scaler's weights are not the classifier's
+        names = names_for(wrapper.estimator, "sample_weight") | {"sample_weight"}
+        given = {key: value for key, value in given.items() if key in names}
+    rows, marked = np.empty((n_rows, 0)), np.full(n_rows, not given)
+    for weights in given.values():
+        marked |= check_weights(pair_rows(rows, np.asarray, sample_weight=weights)[1], n_rows) > 0
+    return marked
+
+
+def names_for_groups(estimator: Any) -> set[str]:
+    """Return the keywords under which to pass ``groups`` on to an estimator, with routing off.
+
+    Outside scikit-learn, a ``fit`` that takes any keyword may read them there.
+    """
+    names = names_for(estimator, "groups")
+    if names or isinstance(estimator, Pipeline) or estimator.fit.__module__.startswith("sklearn."):
+        return names
+    return {"groups"} if getfullargspec(estimator.fit).varkw else set()
 
 
 def given_groups(wrapper: Any, params: Mapping[str, Any], n_rows: int) -> Indices | None:

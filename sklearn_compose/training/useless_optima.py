@@ -19,6 +19,7 @@ from sklearn_compose.training.table_solver import Solution, Solver
 _WORSE = 1 + 1e-6  # a loss that is this many times a constant's is not a rounding error
 _EVEN = 1e-3  # log losses with a smaller deviation and gain are those of even odds
 _NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is all but constant
+_NOTICEABLE = 0.01  # a loss of accuracy that is more than a few rows changing sides
 _REFINEMENTS = 3  # of the aversion at which a classifier collapses; each gains about a digit
 
 
@@ -113,10 +114,17 @@ def warn_if_ruined(
     classes: np.ndarray,
     scores: Array,
     unconstrained: Callable[[], Array],
-    remedy: str,
+    certified: bool,
 ) -> None:
-    """Warn of a model that a fairness bound has ruined, or that predicts a single class."""
+    """Warn of a model that a fairness bound has ruined, or that predicts a single class.
+
+    Where the model without the bound is poor too, a fault is seldom the bound's. But a certified
+    model that is less accurate than a constant is always reported.
+    """
     majority = max(weights @ positive, weights @ ~positive)
+
+    def accuracy(scores: Array) -> float:
+        return float(weights @ ((scores > 0) == positive))
 
     def fault(scores: Array) -> str | None:
         shares = [weights @ (scores <= 0), weights @ (scores > 0)]
@@ -125,18 +133,32 @@ def warn_if_ruined(
             return f"predicts only one class, {label!r}, on the training data"
         if max(shares) > _NEARLY_ALL:
             return f"predicts one class, {label!r}, for {max(shares):.1%} of the training rows"
-        if (accuracy := weights @ ((scores > 0) == positive)) < majority - 1e-12:
-            return f"has an accuracy of {accuracy:.3f}, below the majority's {majority:.3f}"
+        return inaccuracy(scores)
+
+    def inaccuracy(scores: Array) -> str | None:
+        if accuracy(scores) < majority - 1e-12:
+            return f"has an accuracy of {accuracy(scores):.3f}, below the majority's {majority:.3f}"
         return None
 
     if not (found := fault(scores)):
         return
-    if not fault(unconstrained()):
+    remedy = (
+        "Loosen the bound, " + "certify it on more rows, " * certified + "or merge small groups."
+    )
+    if not fault(free := unconstrained()):
         advice = f"Without the bound it does not. {remedy}"
+    elif accuracy(scores) < min(majority, accuracy(free)) - _NOTICEABLE:
+        found = inaccuracy(scores)
+        advice = f"Without the bound it has {accuracy(free):.3f}. {remedy}"
     elif "only one" in found:
         advice = (
             "That meets any bound trivially, and the model without the bound is little better. "
             "Balance the classes with sample_weight, or add features."
+        )
+    elif certified and (found := inaccuracy(scores)):
+        advice = (
+            f"Without the bound it has {accuracy(free):.3f}. Unless the classes are weighted on "
+            "purpose, add features or calibrate the probabilities."
         )
     else:
         return

@@ -84,7 +84,7 @@ def test_calibration_rows_play_no_part_in_training(n_rows):
             return seen[-1]
 
     before = Spy(random_state=0).fit(X, y)
-    X[seen[0]] = 5 * X[seen[0]] ** 3
+    X[seen[0].withheld] = 5 * X[seen[0].withheld] ** 3
     after = Spy(random_state=0).fit(X, y)
     assert_array_equal(after.coef_, before.coef_)
     assert after.intercept_ < before.intercept_

@@ -39,7 +39,7 @@ class FairMixin(BinaryClassifierMixin):
     confidence: float | None = None
     calibration_size: Any = "auto"
 
-    _examiner: population_gap.Examiner | None  # from `_hold_out` until `_search`
+    _examiner: population_gap.Examiner  # from a `_hold_out` that marks rows, until `_search`
     _constraints: tuple[str, ...] = tuple(RATE_CONSTRAINTS)
 
     @property
@@ -107,7 +107,7 @@ class FairMixin(BinaryClassifierMixin):
         way to score all the marked rows in order. It knows which of them to test.
         """
         n_rows = len(parity.cells)
-        self._examiner = None
+        vars(self).pop("_examiner", None)
         if self.confidence is None:
             return np.zeros(n_rows, bool)
         clusters = None if groups is None else cluster_codes(groups, n_rows)
@@ -164,7 +164,7 @@ class FairMixin(BinaryClassifierMixin):
     ) -> Result:
         """Fit on the training rows, and then certify. ``score`` reads the held-out ones."""
         result = search(goal, self._limit, tol, log)
-        examiner, self._examiner = self._examiner, None  # a fitted model keeps no rows
+        examiner = vars(self).pop("_examiner", None)  # a fitted model keeps no rows
         self._set_certificate(0 if examiner is None else int(examiner.parity.weights.sum()))
         if examiner is None:
             return result
@@ -185,12 +185,11 @@ class FairMixin(BinaryClassifierMixin):
         self.gap_ = self.gaps_[self.constraint]
         self._accuracy = float(parity.weights @ ((scores > 0) == parity.labels))  # beside that gap
         self.ratio_ = parity.ratio(scores) if self.constraint in RATE_CONSTRAINTS else math.nan
-        remedy = "Loosen the bound, " + "certify it on more rows, " * self.certified_
         warn_if_ruined(
             goal.weights,
             parity.labels == 1,
             self.classes_,
             scores,
             lambda: solver.scores(goal.unconstrained(1e-6, Log(100))),
-            remedy + "or merge small groups.",
+            self.certified_,
         )

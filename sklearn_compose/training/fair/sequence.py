@@ -14,17 +14,17 @@ from sklearn_compose.training.fair.rounds import rounds
 _TIGHTER = 0.5, 0.02  # the shares of the limit's room at which further models are fitted
 _BLENDS = 10  # between two fits, so that a failed test costs a twentieth of the room
 _RARE = 0.01, 0.02, 0.04, 0.08, 0.15, 0.25, 0.35, 0.45  # shares of rows that differ from a constant
-_BARELY = 1e-3  # a score that is just on one side
 _ROUNDS, _EPOCHS = 3, 300  # for each of those, which need be only nearly as fair as asked
 
 
 def cautious_sequence(
     goal: Goal, limit: Limit, loosest: Array, sizes: Array
 ) -> list[tuple[Array, float]]:
-    """Return ever better models with their objectives. The first is the constant, which is fair.
+    """Return ever better models with their objectives. The first is the best constant.
 
-    ``loosest`` is the fit at the limit itself, and ``sizes`` counts the rows that will test each
-    rate. The order is that of the margin by which a model would pass at its training rates.
+    A constant is fair on any population, so it needs no test. ``loosest`` is the fit at the limit
+    itself, and ``sizes`` counts the rows that will test each rate. The order is that of the
+    margin by which a model would pass at its training rates.
     """
     table, parity = goal.solver.rows.table, goal.parity
 
@@ -35,21 +35,13 @@ def cautious_sequence(
         value = float(goal.values(scale * x[None], scale * scores[None])[0])
         return margin, scale * x, value if limit.admits(rates) or not x[:-1].any() else np.inf
 
-    sequence = [assess(_surest(goal, limit))[1:]]
+    sequence = [assess(goal.constant())[1:]]
     for _, x, value in sorted(
         map(assess, _pool(goal, limit, loosest)), key=lambda m: (-m[0], m[2])
     ):
         if value < sequence[-1][1]:
             sequence.append((x, value))
     return sequence
-
-
-def _surest(goal: Goal, limit: Limit) -> Array:
-    """Return the best constant. Under a ratio it favours all, since high rates pass first."""
-    x, sign = goal.constant(), 2 * goal.parity.favourable - 1
-    if limit.min_ratio is not None and goal.solver.rows.table.intercept:
-        x[-1] = sign * max(sign * x[-1], _BARELY)
-    return x
 
 
 def _pool(goal: Goal, limit: Limit, loosest: Array) -> list[Array]:
@@ -61,7 +53,9 @@ def _pool(goal: Goal, limit: Limit, loosest: Array) -> list[Array]:
     steps = np.arange(1, _BLENDS + 1) / _BLENDS
     pool = [loosest, *(a + step * (b - a) for a, b in pairwise(fits) for step in steps)]
     if goal.solver.rows.table.intercept:
-        levels = np.array(_RARE) if _surest(goal, limit)[-1] > 0 else 1 - np.array(_RARE)
+        # Nearly constant models. Under a ratio they favour most rows, since high rates pass first.
+        common = goal.constant()[-1] > 0 if limit.min_ratio is None else goal.parity.favourable
+        levels = np.array(_RARE) if common else 1 - np.array(_RARE)
         scores = np.unique(last.scores)
         below = np.searchsorted(scores, np.quantile(last.scores, levels, method="lower"))
         cuts = (scores[below] + scores[np.minimum(below + 1, len(scores) - 1)]) / 2

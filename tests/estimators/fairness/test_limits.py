@@ -173,3 +173,18 @@ def test_a_certified_ratio_never_rests_on_favouring_nobody():
         model = FairClassifier(bound=None, min_ratio=0.8, confidence=0.95, random_state=seed)
         assert model.fit(X, y * (X[:, 1] > -1), sensitive_features=groups).certified_
         assert 0.1 < model.predict(X).mean() < 0.99
+
+
+@both
+def test_a_ratio_that_cannot_be_certified_leaves_the_better_constant(model):
+    """With so rare a class, to favour everyone would be right for 4% of the rows."""
+    y = np.random.default_rng(0).random(4000) < 0.02 + 0.04 * GROUPS
+    with pytest.warns(UserWarning, match="predicts only one class, False"):
+        fitted = fit(model, y, bound=None, min_ratio=0.8, confidence=0.95)
+    assert (fitted.certified_, fitted.predict(X).any()) == (True, False)
+
+
+def test_a_certified_model_below_the_majority_says_so():
+    y = np.random.default_rng(0).random(4000) < 0.05 + 0.1 * Y
+    with pytest.warns(UserWarning, match="below the majority's"):
+        fit(FairClassifier(class_weight="balanced", random_state=0), y, bound=0.9, confidence=0.9)
