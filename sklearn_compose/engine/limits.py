@@ -11,11 +11,12 @@ from sklearn_compose._typing import Array, Mask
 
 #: Of a limit's violation, over the size of the point: what is aimed at, and what is accepted.
 EXACT, TOLERABLE = 1e-13, 2e-11
-#: Over the slopes. Soft springs let many coordinates change at once, and firm ones converge fast.
-#: At the most, rounding moves a force by 1e-7 of the slopes.
-_SOFT, _FIRM, _RIGID = 30.0, 1e6, 1e9
-_GROWTH = 30.0
-_DEPENDENT = 1e-6  # limits that are more nearly so get no first load
+#: Penalty parameters, in units of the objective's slope over the size of the point. A small one
+#: lets many coordinates change at once, and a large one converges fast. At the largest, rounding
+#: moves a multiplier by 1e-7 of the slope.
+_FIRST_RHO, _LARGE_RHO, _MAX_RHO = 30.0, 1e6, 1e9
+_GROWTH = 30.0  # of the penalty parameter, after an update that cut the residual by less than this
+_DEPENDENT = 1e-6  # the relative singular value below which limits count as linearly dependent
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,76 +87,91 @@ class Limits:
         return bool(np.all(np.isinf(ahead) | (np.abs(rates) <= 1e-9)))
 
 
-class Springs:
-    """An augmented Lagrangian: a stiff spring at each end of a limit, which a multiplier loads.
+class LimitLagrangian:
+    """The augmented Lagrangian term ``rho / 2 * |s - clip(s, lower, upper)|^2`` of some `Limits`.
 
-    Unlike exact equations, springs leave every face solvable, whatever limits repeat or depend on
-    each other. A spring's ``status`` is 1 if it pushes down, -1 if up, and 0 if it is slack.
+    Here ``s = values(x) + multipliers / rho`` are the shifted values, one for each limit, and
+    ``rho`` is the penalty parameter. Unlike exact equations, the term leaves every face solvable,
+    whatever limits repeat or depend on each other. An array ``active`` holds 1 for each limit that
+    is active at its upper end or is an equation, -1 for one at its lower end, and 0 for the rest.
     """
 
     def __init__(self, limits: Limits, slope: float, start: Array) -> None:
         self.limits, self._unit = limits, (slope or 1.0) / limits.size(start)
-        self.stiffness = _SOFT * self._unit
-        self._loads, self._residual = np.zeros(len(limits.lower)), np.inf
+        self.rho = _FIRST_RHO * self._unit
+        self.multipliers, self._residual = np.zeros(len(limits.lower)), np.inf
 
-    def preload(self, x: Array, gradient: Array, normals: Array, free_sum: bool) -> None:
-        """Load the springs that touch a point so that they best balance its free coordinates."""
-        status = self.status(self.limits.values(x), TOLERABLE * self.limits.size(x))
-        if gradient.size and (touching := np.flatnonzero(status)).size:
+    def estimate_multipliers(
+        self, x: Array, gradient: Array, normals: Array, free_sum: bool
+    ) -> None:
+        """Start from the ``y`` that minimises ``|gradient + y @ normals|``, over the active limits.
+
+        Both arrays are for the free coordinates only. Entries of the wrong sign are set to zero.
+        """
+        active = self.active(self.limits.values(x), TOLERABLE * self.limits.size(x))
+        if gradient.size and (touching := np.flatnonzero(active)).size:
             rows = np.vstack([normals[touching], np.full(len(gradient), 1.0 - free_sum)])
-            loads = np.linalg.lstsq(rows.T, -gradient, rcond=_DEPENDENT)[0][:-1]
-            either = (self.limits.lower == self.limits.upper)[touching]
-            self._loads[touching] = loads * (either | (loads * status[touching] > 0))
+            found = np.linalg.lstsq(rows.T, -gradient, rcond=_DEPENDENT)[0][:-1]
+            equation = (self.limits.lower == self.limits.upper)[touching]
+            self.multipliers[touching] = found * (equation | (found * active[touching] > 0))
 
-    def positions(self, x: Array) -> Array:
-        return self.limits.values(x) + self._loads / self.stiffness
+    def shifted_values(self, x: Array) -> Array:
+        return self.limits.values(x) + self.multipliers / self.rho
 
-    def status(self, positions: Array, margin: float = 0.0) -> Array:
-        above, below = (
-            positions >= self.limits.upper - margin,
-            positions <= self.limits.lower + margin,
-        )
+    def active(self, shifted: Array, margin: float = 0.0) -> Array:
+        """Return the end that each shifted value is beyond, or within ``margin`` of."""
+        above, below = shifted >= self.limits.upper - margin, shifted <= self.limits.lower + margin
         return np.where(self.limits.lower == self.limits.upper, 1.0, above - 1.0 * (below & ~above))
 
-    def forces(self, positions: Array, status: Array | None = None) -> Array:
-        """Return the forces. With a ``status``, as if those springs were attached and no others."""
-        lower, upper = self.limits.lower, self.limits.upper
-        if status is None:
-            return self.stiffness * (positions - np.clip(positions, lower, upper))
-        ends = np.where(status > 0, upper, np.where(status < 0, lower, positions))
-        return self.stiffness * (positions - ends)
+    def next_multipliers(self, shifted: Array, active: Array | None = None) -> Array:
+        """Return ``rho * (s - clip(s, lower, upper))``, which is also the term's gradient in ``s``.
 
-    def energy(self, x: Array) -> float:
-        forces = self.forces(self.positions(x))
-        return float(forces @ forces / (2 * self.stiffness))
+        Given ``active``, treat those limits as equations and leave out the others.
+        """
+        lower, upper = self.limits.lower, self.limits.upper
+        if active is None:
+            return self.rho * (shifted - np.clip(shifted, lower, upper))
+        ends = np.where(active > 0, upper, np.where(active < 0, lower, shifted))
+        return self.rho * (shifted - ends)
+
+    def value(self, x: Array) -> float:
+        multipliers = self.next_multipliers(self.shifted_values(x))
+        return float(multipliers @ multipliers / (2 * self.rho))
 
     def best_length(
-        self, positions: Array, rates: Array, slope: float, curvature: float, most: float
+        self, shifted: Array, rates: Array, slope: float, curvature: float, most: float
     ) -> float:
-        """Minimise along a move. Its ``slope`` includes the springs, and ``curvature`` does not."""
+        """Minimise a quadratic plus the term at ``shifted + t * rates``, for ``0 <= t <= most``.
+
+        The ``slope`` at ``t = 0`` includes the term's, and the ``curvature`` does not.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
-            knots = (np.array([self.limits.lower, self.limits.upper]) - positions) / rates
+            knots = (np.array([self.limits.lower, self.limits.upper]) - shifted) / rates
         knots = np.r_[0.0, np.sort(knots[(knots > 0) & (knots < most)]), most]
-        forces = self.forces(positions + knots[:, None] * rates)
-        slopes = slope + curvature * knots + (forces - forces[0]) @ rates
+        multipliers = self.next_multipliers(shifted + knots[:, None] * rates)
+        slopes = slope + curvature * knots + (multipliers - multipliers[0]) @ rates
         return (
             most if slopes[-1] <= 0 else float(np.interp(0.0, np.maximum.accumulate(slopes), knots))
         )
 
-    def reload(self, x: Array) -> bool:
-        """Take the multipliers' step at a minimum, and return whether another is worth finding."""
-        loads, last = self.forces(self.positions(x)), self._residual
-        self._residual = np.abs(loads - self._loads).max() / (self.stiffness * self.limits.size(x))
-        self._loads, most = loads, _RIGID * self._unit
+    def update(self, x: Array) -> bool:
+        """Update the multipliers and ``rho`` at a minimum. Return whether to minimise again.
+
+        The residual is ``max|change of the multipliers| / rho``, over the size of the point.
+        """
+        multipliers, last = self.next_multipliers(self.shifted_values(x)), self._residual
+        change = np.abs(multipliers - self.multipliers).max()
+        self._residual = change / (self.rho * self.limits.size(x))
+        self.multipliers, most = multipliers, _MAX_RHO * self._unit
         if self._residual > last / _GROWTH:
-            if self.settled or (self.stiffness == most and self._residual > 0.9 * last):
+            if self.converged or (self.rho == most and self._residual > 0.9 * last):
                 return False
-            self.stiffness = min(_GROWTH * self.stiffness, most)
-        elif self.stiffness < _FIRM * self._unit:
-            self.stiffness *= _GROWTH**2
+            self.rho = min(_GROWTH * self.rho, most)
+        elif self.rho < _LARGE_RHO * self._unit:
+            self.rho *= _GROWTH**2
         return bool(self._residual > EXACT)
 
     @property
-    def settled(self) -> bool:
-        """Whether the last minimum met the limits, with no force from any that it did not touch."""
+    def converged(self) -> bool:
+        """Whether the last minimum was feasible, with no multiplier on a limit that has slack."""
         return bool(self._residual <= TOLERABLE)

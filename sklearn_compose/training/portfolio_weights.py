@@ -7,6 +7,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
+from sklearn_compose.engine.metrics.feasibility import search_feasible
 from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Epoch, Log
@@ -34,8 +35,7 @@ def find_weights(
     penalty = solver.penalty
     start = first_weights(penalty, solver.rows.n_unknowns) if warm is None else warm
     if np.isnan(start).any():
-        conflict = "; ".join(_conflict(penalty, len(start)))
-        raise ValueError(f"The problem is infeasible: no weights meet all of these: {conflict}.")
+        start = _feasible_or_refuse(penalty, len(start))
     start = exactly_feasible(penalty, start)
     _refuse_unbounded(solver, objective.risk, start, log)
     solution = minimise_risk(solver, objective, start, tol, log)
@@ -54,8 +54,24 @@ def first_weights(penalty: Penalty, size: int) -> Array:
     return nearest_feasible(penalty, weights, np.linspace(0.5, 1, size) * np.abs(weights).sum())
 
 
-def _conflict(penalty: Penalty, size: int) -> list[str]:
-    """Name limits that leave no weights, though any fewer of them would."""
+def _feasible_or_refuse(penalty: Penalty, size: int) -> Array:
+    """Return feasible weights, or raise an error that says "infeasible" only if that is proven."""
+    held = penalty.anchor + np.zeros(size)
+    found = search_feasible(penalty, held)
+    if found.point is not None:
+        return found.point
+    if found.proven_infeasible:
+        conflict = "; ".join(_conflict(penalty, held))
+        raise ValueError(f"The problem is infeasible: no weights meet all of these: {conflict}.")
+    raise ValueError(
+        "The solver found neither weights that meet the limits nor a proof that there are none. "
+        "Limits that nearly repeat each other, or that leave almost no room, can cause this: "
+        "remove or loosen one."
+    )
+
+
+def _conflict(penalty: Penalty, held: Array) -> list[str]:
+    """Name an irreducible infeasible subset: drop each limit if the rest provably conflict."""
     assert penalty.limits is not None
     names = [*penalty.limits.names, penalty.limits.bounds_name, f"budget={penalty.budget}"]
     kept = np.ones(len(names), bool)
@@ -67,7 +83,7 @@ def _conflict(penalty: Penalty, size: int) -> list[str]:
             budget=penalty.budget if kept[-1] else None,
         )
         some = some if kept[-2] else replace(some, lower=-np.inf, upper=np.inf)
-        kept[position] = np.isfinite(first_weights(some, size)).all()
+        kept[position] = not search_feasible(some, held).proven_infeasible
     return list(compress(names, kept))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose.engine.limits import TOLERABLE, Springs
+from sklearn_compose.engine.limits import TOLERABLE, LimitLagrangian
 from sklearn_compose.engine.metrics.norms import Metric
 from sklearn_compose.engine.penalty import Penalty
 
@@ -13,12 +13,12 @@ _FIRST_RELEASE = 16
 #: Between a holding and zero lies so little room that a step takes nearly all coordinates across
 #: something. Only this share of them, the earliest, are then held at once.
 _EARLIEST = 0.5
-_MAX_RELOADS = 30  # of the springs; two or three are the rule
-_MAX_SWITCHES = 6  # of the springs that act, in a row, before a bold descent gives up
+_MAX_UPDATES = 30  # of the limits' multipliers; two or three are the rule
+_MAX_SWITCHES = 6  # of the active limits, in a row, before a descent by full steps gives up
 
 
 class Unsolved(ArithmeticError):
-    """The metric is so flat that a step is not finite, or the limits cannot be met."""
+    """A step was not finite, or the iteration did not converge. It proves nothing of the limits."""
 
 
 def solve_on_face(
@@ -43,7 +43,8 @@ class ActiveSet:
     frees the coordinates that most want to leave their kinks, and descends to the
     minimum of a face. Every round lowers the objective, so no face is met twice.
 
-    Limits act through `Springs`. That of an L1 distance adds its force to the kink's weight.
+    Limits enter through a `LimitLagrangian`, which is minimised again after each update of its
+    multipliers. The multiplier of a limit on an L1 distance adds to the weight of that kink.
     """
 
     metric: Metric
@@ -54,36 +55,47 @@ class ActiveSet:
 
     def __post_init__(self) -> None:
         self._kinks = [k._replace(weight=self.step * k.weight) for k in self.penalty.kinks]
-        self._springs: Springs | None = None
+        self._lagrangian: LimitLagrangian | None = None
         self._narrow = self.penalty.limits is not None or np.any(self.penalty.cost)
 
     def solve(self, start: Array, least_slope: float = 0.0) -> Array:
-        """Return the minimum. ``least_slope`` sets the springs' scale where nothing else does."""
+        """Return the minimum. The penalty parameter suits a slope of at least ``least_slope``."""
         if self.penalty.limits is None:
             return self._minimise(start)
+        point, lagrangian = self.solve_with_limits(start, least_slope)
+        if not lagrangian.converged:
+            raise Unsolved
+        return point
+
+    def solve_with_limits(self, start: Array, least_slope: float) -> tuple[Array, LimitLagrangian]:
+        """Return the last point and multipliers of the method of multipliers, converged or not."""
+        assert self.penalty.limits is not None
         slope, free = self._slope(start), ~self.penalty.at_kink(start)
         slopes = np.abs(slope) + sum(kink.weight for kink in self._kinks)
-        self._springs = Springs(self.penalty.limits, max(slopes.max(), least_slope), start)
-        face = _Face(self.penalty, start, 0 * start)
+        self._lagrangian = LimitLagrangian(
+            self.penalty.limits, max(slopes.max(), least_slope), start
+        )
+        face = Face(self.penalty, start, 0 * start)
         gradient = self._gradient(slope, face.sides, None)
-        self._springs.preload(
+        self._lagrangian.estimate_multipliers(
             start, gradient[free], face.normals[:, free], self.penalty.budget is None
         )
-        for _ in range(_MAX_RELOADS):
-            if not self._springs.reload(start := self._minimise(start)):
+        for _ in range(_MAX_UPDATES):
+            if not self._lagrangian.update(start := self._minimise(start)):
                 break
-        if not self._springs.settled:
-            raise Unsolved
-        return start
+        return start, self._lagrangian
 
     def _minimise(self, start: Array) -> Array:
         point, slope = start, self._slope(start)
         push = np.zeros_like(start)  # the first round only settles the starting face
         allowance = _FIRST_RELEASE
+        seen: set[bytes] = set()
         for round_ in range(10 * len(start) + 100):
             for one_at_a_time in (False, True):
                 trial, trial_slope = self._descend(point, slope, push, one_at_a_time)
-                if self._is_better(point, slope, trial, trial_slope, settling=not round_):
+                if self._is_better(point, slope, trial, trial_slope, settling=not round_) or (
+                    one_at_a_time and self._reaches_new_kinks(point, trial, seen)
+                ):
                     point, slope = trial, trial_slope
                     allowance = max(allowance // 4, 1) if one_at_a_time else 2 * allowance
                     break
@@ -108,31 +120,49 @@ class ActiveSet:
         change = (trial - point) @ (slope + trial_slope) / 2 + self.step * self.penalty.kinks_rise(
             point, trial
         )
-        if self._springs is None or trial is point:
+        if self._lagrangian is None or trial is point:
             return bool(change < 0)
         # The last corrections of a face's minimum gain less than rounding can show.
         same_face = settling and np.array_equal(
             self.penalty.at_kink(point), self.penalty.at_kink(trial)
         )
-        return same_face or change + self._springs.energy(trial) - self._springs.energy(point) < 0
+        return (
+            same_face or change + self._lagrangian.value(trial) - self._lagrangian.value(point) < 0
+        )
 
-    def _gradient(self, slope: Array, sides: list[Array], forces: Array | None) -> Array:
+    def _reaches_new_kinks(self, point: Array, trial: Array, seen: set[bytes]) -> bool:
+        """Whether a descent has moved a coordinate onto a kink, on a face not yet in ``seen``.
+
+        A coordinate within rounding of a kink blocks a descent before any gain can be measured.
+        As with a degenerate pivot of the simplex method, the step must be taken all the same, for
+        the next round to look beyond that kink. Recording the face in ``seen`` prevents cycling.
+        """
+        held = self.penalty.at_kink(trial)
+        face = np.where(held, trial, np.inf).tobytes()
+        if face in seen or not np.any(held & (trial != point)):
+            return False
+        seen.add(face)
+        return True
+
+    def _gradient(self, slope: Array, sides: list[Array], multipliers: Array | None) -> Array:
         """Return the whole gradient, on these sides of the kinks."""
-        if forces is not None and self._springs:
-            slope = slope + forces[:-2] @ self._springs.limits.rows
+        if multipliers is not None and self._lagrangian:
+            slope = slope + multipliers[:-2] @ self._lagrangian.limits.rows
         for kink, side in zip(self._kinks, sides, strict=True):
             slope = slope + side * (
-                kink.weight if forces is None else kink.weight + forces[kink.limit]
+                kink.weight if multipliers is None else kink.weight + multipliers[kink.limit]
             )
         return slope
 
     def _strongest_pushes(self, point: Array, slope: Array, count: int) -> Array:
         """Return the sign in which each of the most violated kinks should be left."""
-        penalty, springs = self.penalty, self._springs
-        forces = springs.forces(springs.positions(point)) if springs else None
+        penalty, lagrangian = self.penalty, self._lagrangian
+        multipliers = (
+            lagrangian.next_multipliers(lagrangian.shifted_values(point)) if lagrangian else None
+        )
         above, below = (
             self._gradient(
-                slope, [2.0 * beyond(point, kink.at) - 1 for kink in self._kinks], forces
+                slope, [2.0 * beyond(point, kink.at) - 1 for kink in self._kinks], multipliers
             )
             for beyond in (np.greater_equal, np.greater)
         )
@@ -148,15 +178,17 @@ class ActiveSet:
                 return np.zeros_like(point)  # the only feasible point
             up, down = up - multiplier, down + multiplier
 
-        # Rounding and jitter blur the slope, enough to make a duplicate column look useful.
+        # Rounding and jitter perturb the slope, enough to make a duplicate column look useful.
         size, weights = np.sqrt(self.metric.diagonal), sum(kink.weight for kink in self._kinks)
-        blur = 1e-12 * (np.abs(slope) + weights + size * np.max(size * np.abs(point - self.centre)))
-        if springs and forces is not None and forces.any():
-            blur += 1e-15 * springs.stiffness * np.abs(point).sum()
+        noise = 1e-12 * (
+            np.abs(slope) + weights + size * np.max(size * np.abs(point - self.centre))
+        )
+        if lagrangian and multipliers is not None and multipliers.any():
+            noise += 1e-15 * lagrangian.rho * np.abs(point).sum()
         push = np.zeros_like(point)
         # With a budget, one coordinate can only rise if another falls: free both kinds.
         for sign, gain in ((1.0, up), (-1.0, down)):
-            violated = np.flatnonzero(held & (gain > blur))
+            violated = np.flatnonzero(held & (gain > noise))
             strength = gain[violated] / size[violated]
             push[violated[np.argsort(-strength)[:count]]] = sign
         return push
@@ -166,18 +198,18 @@ class ActiveSet:
     ) -> tuple[Array, Array]:
         """Go to the minimum of a face, holding each coordinate that meets a kink.
 
-        Holding all that cross at once, and switching all springs as a step foretells, takes few
+        Holding all that cross at once, and activating the limits that a full step would, takes few
         factorisations but may go uphill. Stopping at the first of either never does.
         """
-        penalty, springs, origin = self.penalty, self._springs, (point, slope)
-        face = _Face(penalty, point, push)
+        penalty, lagrangian, origin = self.penalty, self._lagrangian, (point, slope)
+        face = Face(penalty, point, push)
         moving: Mask = ~penalty.at_kink(point) | (push != 0)
-        point, switches, status = point.copy(), 0, np.empty(0)
-        if springs:
-            margin = 0.0 if one_at_a_time else TOLERABLE * springs.limits.size(point)
-            status = springs.status(springs.positions(point), margin)
+        point, switches, active = point.copy(), 0, np.empty(0)
+        if lagrangian:
+            margin = 0.0 if one_at_a_time else TOLERABLE * lagrangian.limits.size(point)
+            active = lagrangian.active(lagrangian.shifted_values(point), margin)
         while (free := np.flatnonzero(moving)).size:
-            move, gradient = self._newton(point, slope, free, face, status)
+            move, gradient = self._newton(point, slope, free, face, active)
             target = point[free] + move
             stop = np.clip(target, face.low[free], face.high[free])
             crossed, length, switched = stop != target, 1.0, False
@@ -187,23 +219,23 @@ class ActiveSet:
                 rank = 0 if one_at_a_time else int(_EARLIEST * (crossed.sum() - 1))
                 crossed = reach <= (first := np.partition(reach, rank)[rank])
                 length = first if one_at_a_time else 1.0
-            if springs:
-                positions, rates = springs.positions(point), face.normals[:, free] @ move
-                foretold = springs.status(positions + length * rates)
-                if switched := not np.array_equal(foretold, status):
+            if lagrangian:
+                shifted, rates = lagrangian.shifted_values(point), face.normals[:, free] @ move
+                predicted = lagrangian.active(shifted + length * rates)
+                if switched := not np.array_equal(predicted, active):
                     switches += 1
-                    if switches > (4 * len(status) + len(free) if one_at_a_time else _MAX_SWITCHES):
+                    if switches > (4 * len(active) + len(free) if one_at_a_time else _MAX_SWITCHES):
                         return (point, slope) if one_at_a_time else origin
                     if one_at_a_time:
                         whole = np.zeros_like(point)
                         whole[free] = move
                         shape = float(gradient @ move), self.metric.squared_norm(whole)
-                        shorter = springs.best_length(positions, rates, *shape, length)
+                        shorter = lagrangian.best_length(shifted, rates, *shape, length)
                         crossed, length = crossed & (shorter == length), shorter
-                        foretold = springs.status(positions + length * rates)
-                    elif np.any((foretold != status) & (foretold != 0)):
+                        predicted = lagrangian.active(shifted + length * rates)
+                    elif np.any((predicted != active) & (predicted != 0)):
                         crossed[:] = False  # the step ignored a limit, so its crossings mean little
-                    status = foretold
+                    active = predicted
             if not (crossed.any() or switched):
                 point[free] = target
                 return point, self._slope(point)
@@ -216,14 +248,14 @@ class ActiveSet:
         return (point, slope) if one_at_a_time or penalty.budget is None else origin
 
     def _newton(
-        self, point: Array, slope: Array, free: Indices, face: "_Face", status: Array
+        self, point: Array, slope: Array, free: Indices, face: "Face", active: Array
     ) -> tuple[Array, Array]:
         """Return the free coordinates' move to the minimum of a face, and their gradient."""
-        budget, forces, rows = self.penalty.budget, None, None
-        if springs := self._springs:
-            forces = springs.forces(springs.positions(point), status)
-            rows = np.sqrt(springs.stiffness) * face.normals[status != 0][:, free]
-        gradient = self._gradient(slope, face.sides, forces)[free]
+        budget, multipliers, rows = self.penalty.budget, None, None
+        if lagrangian := self._lagrangian:
+            multipliers = lagrangian.next_multipliers(lagrangian.shifted_values(point), active)
+            rows = np.sqrt(lagrangian.rho) * face.normals[active != 0][:, free]
+        gradient = self._gradient(slope, face.sides, multipliers)[free]
         move = solve_on_face(
             self.metric, free, -gradient, None if budget is None else budget - point.sum(), rows
         )
@@ -232,7 +264,7 @@ class ActiveSet:
         return move, gradient
 
 
-class _Face:
+class Face:
     """The side of each kink that every coordinate is on, or is pushed to, and so its range."""
 
     def __init__(self, penalty: Penalty, point: Array, push: Array) -> None:

@@ -1,12 +1,11 @@
 """The proximal step in a metric."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
 from sklearn_compose.engine.metrics.active_set import ActiveSet, Unsolved
+from sklearn_compose.engine.metrics.feasibility import projection, search_feasible
 from sklearn_compose.engine.metrics.norms import DiagonalMetric, EuclideanMetric, Metric
 from sklearn_compose.engine.penalty import Penalty
 
@@ -34,15 +33,17 @@ def proximal_step(
 
 
 def nearest_feasible(penalty: Penalty, x: Array, reluctance: Array | float = 0.0) -> Array:
-    """Return the nearest point within the bounds, the budget and the limits, or NaN if none is.
+    """Minimise ``|u - x|^2 / 2 + sum(reluctance * |u - anchor|)`` over the feasible points ``u``.
 
-    A ``reluctance`` to leave the anchor, if it differs among coordinates, makes few of them move.
+    A ``reluctance`` that differs among coordinates makes few of them move. If the solve fails, the
+    result is another feasible point nearby, or NaN if none is found. NaN is no proof that there is
+    none: see `search_feasible`.
     """
     x, limits = penalty.project(x), penalty.limits
     if limits is None or limits.violation(x) <= TOLERABLE:
         return x
-    region, plain = replace(penalty, l1=0.0, cost=reluctance), DiagonalMetric(np.ones(len(x)))
     try:
-        return ActiveSet(plain, region, x, np.zeros(len(x)), 1.0).solve(x, limits.size(x) / len(x))
+        return projection(penalty, x, reluctance).solve(x, limits.size(x) / len(x))
     except Unsolved:
-        return np.full_like(x, np.nan)
+        found = search_feasible(penalty, x).point
+        return np.full_like(x, np.nan) if found is None else found
