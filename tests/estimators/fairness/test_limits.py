@@ -186,5 +186,6 @@ def test_a_ratio_that_cannot_be_certified_leaves_the_better_constant(model):
 
 def test_a_certified_model_below_the_majority_says_so():
     y = np.random.default_rng(0).random(4000) < 0.05 + 0.1 * Y
+    model = FairThresholdClassifier(LogisticRegression(class_weight="balanced"), random_state=0)
     with pytest.warns(UserWarning, match="below the majority's"):
-        fit(FairClassifier(class_weight="balanced", random_state=0), y, bound=0.9, confidence=0.9)
+        fit(model, y, bound=0.9, confidence=0.9)
