@@ -37,21 +37,20 @@ def solve(
         raise FloatingPointError("The objective is not finite at the starting point.")
     plan = ran = planner.plan(point, tol)
     advance = _safeguarded_epoch if plan.safeguarded else _LiteralEpochs(point).advance
-    first, converged, idle = (point.x, point.objective), False, 0
+    converged, idle = False, 0
 
     while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
         ran, previous = plan, point
         point, share = advance(problem, point, plan)
         if math.isinf(point.objective):  # only the literal method accepts such a point
-            better = previous.objective < first[1]
-            point = previous if better else Point.evaluate(problem, penalty, first[0])
-            return _result(point, plan, ran, Status.DIVERGED, log), point
+            return _result(previous, plan, ran, Status.DIVERGED, log), previous
         planner.observe(share)
         point, plan = _plan_past_saddles(problem, planner, point, tol)
 
         polished = ran.optimality <= tol or not (polish and plan.polish)
         converged = plan.optimality <= tol and polished
-        idle = idle + 1 if abs(point.objective - previous.objective) <= point.rounding else 0
+        change = abs(point.objective - previous.objective)
+        idle = idle + 1 if change <= point.rounding + ran.noise else 0
         log.oracle_calls = calls_before + problem.oracle_calls
         log.record(point.objective, plan.optimality, point.x)
 
@@ -63,6 +62,10 @@ def solve(
 def _safeguarded_epoch(problem: Problem, point: Point, plan: Plan) -> tuple[Point, float]:
     """Restart at the snapshot, and go as much of the way as lowers the objective."""
     target, _ = run_epoch(problem, point.penalty, point.snapshot, plan)
+    if plan.noise:  # the gradients can still see what the values cannot
+        candidate = Point.evaluate(problem, point.penalty, target)
+        if candidate.objective <= point.objective + plan.noise:
+            return candidate, 1.0
     return safeguard.advance(problem, point, target)
 
 

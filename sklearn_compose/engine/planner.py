@@ -4,12 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.metrics.norms import Metric
 from sklearn_compose.engine.metrics.proximal import proximal_step
 from sklearn_compose.engine.nock import Pull
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.schedule import Schedule
+
+# Relative errors that can make a step look uphill. A step holds a budget to rounding, and limits to
+# `limits.TOLERABLE`, with multipliers that are some tens of times the slopes where limits overlap.
+_STEP_ROUNDING, _BUDGET_ERROR, _LIMITS_ERROR = 1e-15, 1e-13, 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class Plan:
     continues: bool = False
     #: A step so many times as long as the first ends the epoch.
     runaway: float = 3.0
+    #: The rounding error of the objective, if it is so large as to hide the step's gain.
+    noise: float = 0.0
 
 
 class Planner(Protocol):
@@ -56,12 +64,28 @@ class Gap(NamedTuple):
 
 
 def gap_estimate(point: Point, metric: Metric, lipschitz: float, mu: float) -> Gap:
-    """Bound the gap by ``L / mu`` times the decrease that a step of ``1 / L`` promises."""
+    """Bound the gap by ``L / mu`` times the decrease that a step of ``1 / L`` promises.
+
+    Staying put gains nothing, so an exact step cannot promise less. One that does by more than
+    rounding, or whose promise is not finite, has failed, and leaves the gap unknown: infinite.
+    """
     target = proximal_step(metric, point.penalty, point.x, point.gradient, 1 / lipschitz, point.x)
     curvature = lipschitz * metric.squared_norm(target - point.x)
     decrease = -point.slope_towards(target) - curvature / 2
-    if not math.isfinite(decrease):
+    if not math.isfinite(decrease) or (decrease < 0 and -decrease > _decrease_rounding(point)):
         return Gap(target, math.inf, math.inf)
     if decrease <= 0:
         return Gap(target, 0.0, 0.0)
     return Gap(target, decrease, lipschitz * decrease / (mu * point.scale or math.ulp(0.0)))
+
+
+def _decrease_rounding(point: Point) -> float:
+    """Return how far below zero rounding can take the decrease of a step from an optimal point."""
+    penalty, sizes = point.penalty, np.abs(point.x)
+    slopes = np.abs(point.gradient) + sum(kink.weight for kink in penalty.kinks)
+    rounding = point.rounding + _STEP_ROUNDING * float(slopes @ sizes)
+    if penalty.limits is not None:
+        return rounding + _LIMITS_ERROR * slopes.max() * penalty.limits.size(point.x)
+    if penalty.budget is not None:
+        return rounding + _BUDGET_ERROR * slopes.max() * sizes.sum()
+    return rounding

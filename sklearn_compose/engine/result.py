@@ -76,11 +76,12 @@ class Result:
     Attributes
     ----------
     x : ndarray
-        The last snapshot. A safeguarded run never gives up a better one.
+        The snapshot with the lowest objective.
     objective : float
         The objective at ``x``, penalty included.
     optimality : float
-        An estimate of the relative gap to the optimum.
+        An estimate of the last snapshot's relative gap to the optimum. It is infinite if the
+        gap could not be measured.
     status : Status
         Why the run ended.
     method : {"sock", "nock"}

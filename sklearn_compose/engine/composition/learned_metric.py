@@ -7,10 +7,11 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.composition.adjoint import AdjointComposition, AdjointSnapshot
-from sklearn_compose.engine.metrics.norms import DenseMetric, Metric
+from sklearn_compose.engine.metrics.norms import Metric
+from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import GradientEstimate
-from sklearn_compose.engine.schedules.probing import Measurement, Probe, is_singular
+from sklearn_compose.engine.schedules.probing import FLOORS, SLOPE_ROUNDING, Measurement, Probe
 
 #: A Hessian is confirmed if a second one finds no direction flatter than this share of it.
 CONFIRMED = 0.2
@@ -23,7 +24,6 @@ _SMALL_ORDER = 128  # up to this, a Hessian takes no longer than the epochs that
 _MAX_ORDER = 2000  # its eigenvalues take seconds
 _FIRST_PASSES = 20  # what a larger one may cost at the start: about an easy problem's whole run
 _RENEWAL = 0.3  # of a Hessian's price is spent on epochs before another, to give secants a chance
-_PROOF_COST = 3  # times the cost of a run is worth paying at its end, to see every direction
 _REFINEMENTS = 2  # need not wait, if a flat direction is unresolved: two resolve any
 _TERMS_PER_VARIABLE = 25  # a condition number near 2
 _HESSIAN_PASSES = 0.3  # more terms than that are taken while they cost so little
@@ -32,6 +32,8 @@ _SLOW_GROWTH, _REFUTED_GROWTH = 1.5, 3.0  # of the sample: only the second surel
 
 _BIAS_BATCH, _BIAS_DRAWS = 8, 16  # a bias that stands out, to within a factor of 3
 _BEARABLE_BIAS = 0.04  # of the metric: noise is then unlikely to reach CONFIRMED
+
+_ROUNDING_DRAWS, _SIGNIFICANT = 3, 25.0  # a slope is real at five times its measured rounding
 
 _SCALES_BATCH = 100  # a scale need only be right to a factor of 2
 _SCALES_GROWTH = 8  # of that batch, while it misses a variable altogether
@@ -53,8 +55,7 @@ class LearnedMetric:
         self._measured_at, self._rescale_at = 0, 0.0  # oracle calls
         #: Whether the last Hessian had a direction without curvature.
         self.flat = False
-        #: Whether the last confirmation met a direction too flat for double precision.
-        self.singular = False
+        self._floor = FLOORS[0]
         self._refinements = _REFINEMENTS
         if self._order <= _SMALL_ORDER or self.price <= _FIRST_PASSES * sum(problem.sum_sizes):
             self._measure_hessian(point, None)
@@ -63,7 +64,7 @@ class LearnedMetric:
 
     @property
     def dense(self) -> bool:
-        return isinstance(self.metric, DenseMetric)
+        return isinstance(self.metric, TriangularMetric)
 
     @property
     def price(self) -> float:
@@ -73,10 +74,10 @@ class LearnedMetric:
         size, totals = self._sample(), self._problem.sum_sizes
         return self._order * sum(n if _is_full(size, n) else GATHER * size for n in totals)
 
-    def correct(self, previous: Point, point: Point) -> None:
-        """Learn from the exact gradients at two snapshots."""
-        progress = previous.objective - point.objective > point.rounding
-        if progress and isinstance(self.metric, DenseMetric):
+    def correct(self, previous: Point, point: Point, noise: float) -> None:
+        """Learn from the exact gradients at two snapshots, unless they differ only by noise."""
+        progress = previous.objective - point.objective > point.rounding + noise
+        if progress and isinstance(self.metric, TriangularMetric):
             move, change = point.x - previous.x, point.gradient - previous.gradient
             self.metric = self.metric.corrected(move, change)
 
@@ -96,20 +97,50 @@ class LearnedMetric:
         return False
 
     def confirm(self, point: Point, tol: float) -> bool:
-        """Measure afresh, and say whether the metric can now be trusted at this point."""
-        if not self.dense and self.price > _PROOF_COST * self._problem.oracle_calls:
-            self._measure_scales(point, self.metric)
-            return True
+        """Measure a Hessian afresh, and say whether the metric can now be trusted here."""
         size = self._decisive_sample(point)
         exact = _is_full(size, max(self._problem.sum_sizes))
         # One batch for a level's value and its Jacobian would pass noise off as curvature.
-        found = Probe(point, self.metric, tol).hessian(self._estimate(point, size))
-        self.singular = is_singular(found.metric)
+        found = Probe(point, self.metric, tol, self._floor).hessian(self._estimate(point, size))
         if self.dense and _least_curvature(found.relative(), exact) >= CONFIRMED:
             return True
         self._adopt(found)
         self._effort *= _REFUTED_GROWTH
         return exact and found.clear
+
+    def hides_slope(self, point: Point, target: Array, least: float = 0.0) -> bool:
+        """Whether a step follows a real slope along a direction whose only curvature is the floor.
+
+        The gap along it may be any multiple of what the step promises. Along a null space the
+        slope is rounding alone, which is measured. That part must promise more than ``least``.
+        """
+        free = np.flatnonzero(~point.penalty.at_kink(target) | (target != point.x))
+        if not free.size:
+            return False
+        solve, floor = self.metric.solver(free), self._floor * self.metric.diagonal[free]
+
+        def on_floor(step: Array) -> float:
+            # The solve keeps what the floor alone resists, and shrinks all else.
+            return float(floor @ solve(floor * step) ** 2)
+
+        promised = on_floor((target - point.x)[free])
+        if not promised > max(least, SLOPE_ROUNDING**2 * point.scale / self._floor):
+            return False
+        errors = Probe(point, self.metric).rounding_errors(self.exact(point), _ROUNDING_DRAWS)
+        return bool(promised > _SIGNIFICANT * np.mean([on_floor(solve(e[free])) for e in errors]))
+
+    def lower_floor(self, point: Point) -> bool:
+        """Measure the Hessian with a lower floor, unless this is the lowest, and say which."""
+        if self._floor == FLOORS[-1]:
+            return False
+        self._floor = FLOORS[FLOORS.index(self._floor) + 1]
+        self._refinements = _REFINEMENTS
+        self._measure_hessian(point, self.metric)
+        return True
+
+    def exact(self, point: Point) -> GradientEstimate:
+        """Return the gradient on full sums."""
+        return self._estimate(point, max(self._problem.sum_sizes))
 
     def fresh_estimate(self, point: Point) -> GradientEstimate:
         """Draw new batches that are long enough to test the metric on."""
@@ -118,7 +149,7 @@ class LearnedMetric:
 
     def _measure_hessian(self, point: Point, earlier: Metric | None) -> None:
         estimate = self._estimate(point, self._sample(), shared=True)
-        self._adopt(Probe(point, earlier).hessian(estimate))
+        self._adopt(Probe(point, earlier, floor=self._floor).hessian(estimate))
 
     def _adopt(self, found: Measurement) -> None:
         self.metric, self.flat = found.metric, found.flat
@@ -149,7 +180,7 @@ class LearnedMetric:
         if all(_is_full(size, level.size) for level in problem.levels[:-1]):
             return size
         draw = partial(self._estimate, point, _BIAS_BATCH, shared=True)
-        bias = _BIAS_BATCH * Probe(point, self.metric).bias(draw, _BIAS_DRAWS)
+        bias = _BIAS_BATCH * Probe(point, self.metric, floor=self._floor).bias(draw, _BIAS_DRAWS)
         return int(min(max(size, bias / _BEARABLE_BIAS), max(problem.sum_sizes)))
 
     def _estimate(self, point: Point, size: int, shared: bool = False) -> GradientEstimate:

@@ -1,7 +1,9 @@
 """The engine's entry point for problems that a user defines."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from sklearn_compose._bounds import read_bounds
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.composition.adjoint import AdjointComposition
+from sklearn_compose.engine.composition.best_point import BestPointRecorder
 from sklearn_compose.engine.composition.levels import Composition, Level
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
@@ -87,8 +90,8 @@ def minimize(
     pull : float, default=1.0
         NoCK's first ``mu``, for the paper's schedules.
     tol : float, default=1e-8
-        The estimate of the relative gap at which to stop. The automatic schedule measures
-        the curvature afresh before it believes that estimate.
+        The estimate of the relative gap at which to stop. Unless ``mu`` is given, the
+        curvature is measured afresh before that estimate is believed.
     max_iter : int, default=1000
         The most epochs to run.
     callback : callable, default=None
@@ -100,6 +103,7 @@ def minimize(
     Returns
     -------
     result : Result
+        Its ``x`` is the best point at which the objective was evaluated, on any schedule.
 
     Examples
     --------
@@ -149,7 +153,7 @@ def minimize(
             float(lipschitz + np.max(penalty.l2) - min(np.min(penalty.l2), mu) * (not use_nock)),
             0.0 if use_nock else mu,
             rule if batch_sizes is None else partial(_given_batches, batch_sizes, problem, option),
-            problem.sum_sizes,
+            problem,
             flatness,
             nock if use_nock else None,
         )
@@ -163,17 +167,22 @@ def minimize(
         )
 
     log = Log(max_iter, callback and (lambda _, epoch, x: callback(x.copy(), epoch)))
+    recorder = BestPointRecorder(problem, penalty)
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            result, _ = driver.solve(problem, penalty, start, planner, tol=tol, log=log)
+            result, _ = driver.solve(recorder, penalty, start, planner, tol=tol, log=log)
     except FloatingPointError as error:
         raise ValueError(str(error)) from None
+    assert recorder.best is not None
+    result = replace(result, x=recorder.best.x, objective=recorder.best.objective)
     if result.status not in (Status.CONVERGED, Status.STOPPED):
         scales = "" if schedule == "auto" else " put the variables on one scale,"
+        residual = f"The optimality residual is {result.optimality:.1e}"
+        if math.isinf(result.optimality):
+            residual = "It could not confirm how far the optimum is"
         warnings.warn(
-            f"minimize did not converge: {result.status.value}. The optimality residual is "
-            f"{result.optimality:.1e}. Check the derivatives with check_gradient,{scales} "
-            "or raise max_iter.",
+            f"minimize did not converge: {result.status.value}. {residual}. Check the "
+            f"derivatives with check_gradient,{scales} or raise max_iter.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -125,26 +125,18 @@ class DenseMetric(Metric):
         raise FloatingPointError("The curvature of the objective is not finite.")
 
     def corrected(self, move: Array, change: Array) -> Self:
-        """Return the nearest metric that maps a move to its change of gradient (BFGS).
-
-        A secant with too little curvature counts only in part (Powell), to keep it definite.
-        """
+        """Return the nearest metric that maps a move to its change of gradient (BFGS)."""
         image = self._matrix @ move
-        modelled, seen = move @ image, move @ change
-        if not (modelled > 0 and np.isfinite(seen)):
+        modelled = move @ image
+        if not (modelled > 0 and np.isfinite(move @ change)):
             return self
-        if seen < _LEAST_SECANT * modelled:
-            change = image + (1 - _LEAST_SECANT) * modelled / (modelled - seen) * (change - image)
+        change = damped_secant(move, change, image, modelled)
         new = copy.copy(self)
         added, removed = change / np.sqrt(move @ change), image / np.sqrt(modelled)
         new._matrix = self._matrix + np.outer(added, added) - np.outer(removed, removed)
         new.diagonal = np.maximum(self.diagonal, new._matrix.diagonal())
         new._solvers = {}
         return new
-
-    @property
-    def matrix(self) -> Array:
-        return self._matrix
 
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector
@@ -233,6 +225,17 @@ class FactoredMetric(Metric):
 def make_metric(hessian: Hessian, ridge: Array | float) -> Metric:
     """Return the metric of a Hessian model plus ``diag(ridge)``."""
     return (DenseMetric if hessian.formable else FactoredMetric)(hessian, ridge)
+
+
+def damped_secant(move: Array, change: Array, image: Array, modelled: float) -> Array:
+    """Return a change of gradient, moved towards ``image = M @ move`` if its curvature is too low.
+
+    That keeps a BFGS update definite (Powell). ``modelled`` is ``move @ M @ move``.
+    """
+    seen = move @ change
+    if seen >= _LEAST_SECANT * modelled:
+        return change
+    return image + (1 - _LEAST_SECANT) * modelled / (modelled - seen) * (change - image)
 
 
 def _jitter(diagonal: Array, ridge: Array | float) -> Array:

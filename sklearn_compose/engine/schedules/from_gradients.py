@@ -13,20 +13,23 @@ from sklearn_compose.engine.composition.learned_metric import (
     PROBE_BATCH,
     LearnedMetric,
 )
-from sklearn_compose.engine.metrics.norms import DenseMetric
+from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Gap, Plan, gap_estimate
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.schedule import Schedule, nesterov_schedule
 from sklearn_compose.engine.schedules.curvature import SecantConvexity, estimate_curvature
-from sklearn_compose.engine.schedules.probing import NULL_SHARE, Probe
+from sklearn_compose.engine.schedules.newton_check import MAX_STEPS, NewtonCheck, check_by_newton
+from sklearn_compose.engine.schedules.probing import Probe
 
-_BLIND = 1e-8  # the share of the metric that the stopping rule assumes of unmeasured curvature
-_MAX_CHECKS = 12  # enough for the sample to become any full sum, and to resolve any curvature
-_NULL_ROUNDING = 1e-17  # of the objective: the decrease that rounding promises in a null space
+_BLIND = 1e-8  # on scales, convergence is checked once the gap is small even with this mu / L
+_MAX_CHECKS = 16  # enough for the sample to become any full sum, and to resolve any curvature
 _OUT_OF_SIGHT = 1e-18  # of the objective: the driver gives up on smaller gains as idle
 _ULPS = 1e-15  # a move of x by this share of itself is rounding
+_SAME_POINT = 1e-8  # and one of this share is how far that can take it along flat directions
+_VALUE_ROUNDING, _MAX_NOISE = 2e-16, 1e-4  # of the terms that cancel, and of the objective
+_ON_FLOOR = 0.01  # the floor is what slows a step if this share of its promise rests on it
 
 _RECKLESS = 100.0  # a step that promises so many times the objective's size is damped
 _EASING = 10.0  # each good step divides the damping by this
@@ -84,13 +87,23 @@ class GradientPlanner:
         self._lipschitz, self._mu = 1.0, SecantConvexity()
         self._deviations: Array | None = None  # None until measured in the present metric
         self._last: _Epoch | None = None
+        self._slow = False
+        #: On scales, the check at this point, whose step is the next epoch if it has not passed.
+        self._check: NewtonCheck | None = None
+        #: A check that ran out of steps is not repeated until the objective is below this.
+        self._check_below = math.inf
 
     def plan(self, point: Point, tol: float) -> Plan:
         gap = self._learn(point)
         optimality = self._optimality(point, gap)
-        at_vertex = gap.decrease == 0 and point.penalty.at_kink(point.x).all()  # in any metric
-        if optimality <= tol and not at_vertex:
-            gap, optimality = self._confirm(point, tol)
+        stays = gap.decrease == 0 and np.array_equal(gap.target, point.x)
+        if stays and point.penalty.at_kink(point.x).all():  # a vertex, optimal in any metric
+            self._check = None
+        else:
+            if not self._learned.dense:
+                gap, optimality = self._check_on_scales(point, gap, optimality, tol)
+            if self._learned.dense and optimality <= tol:
+                gap, optimality = self._confirm(point, tol)
         learned = self._learned
 
         if self._method == "auto":
@@ -99,16 +112,20 @@ class GradientPlanner:
         if self._method == "nock" and self._nock is None:
             self._nock = Nock(self._lipschitz / 100, 0.25, stage_length=1, moving_anchor=True)
         pull = self._nock.pull(point.x) if self._nock else None
-        extra = pull.strength if pull else 0.0
+        extra = pull.strength if pull and not self._check else 0.0
 
         damped = self._damped(point, gap)
-        schedule = None if damped else self._accelerated(point, extra)
+        schedule = None if damped or self._check else self._accelerated(point, extra)
         constants = (self._lipschitz, self._mu.value) if schedule else (1.0, 1.0 - learned.flat)
         if schedule is None:
             schedule = nesterov_schedule(1 + extra, 1 + extra, 1, self._totals.tolist(), 0.0, 1.0)
-        step = gap.target if learned.dense and not damped else None
+        step = gap.target if self._check or (learned.dense and not damped) else None
         metric, runaway = damped or learned.metric, self._pace.runaway
-        plan = Plan(metric, schedule, *constants, optimality, pull, step, runaway=runaway)
+        noise = self._value_rounding(point)
+        noise = noise if step is not None and max(gap.decrease, point.rounding) < noise else 0.0
+        plan = Plan(
+            metric, schedule, *constants, optimality, pull, step, runaway=runaway, noise=noise
+        )
         self._last = _Epoch(point, plan, gap.decrease)
         return plan
 
@@ -133,12 +150,21 @@ class GradientPlanner:
             return self._gap(point)
 
         learned = self._learned
-        learned.correct(self._last.start, point)
+        learned.correct(self._last.start, point, self._value_rounding(point))
+        if self._check:  # Newton's step is along directions that gradient steps cannot follow
+            self._mu = SecantConvexity(self._mu.value)
         if not learned.dense:
             self._mu.update(point, learned.metric)
         gap = self._gap(point)
         slow = self._share < 1 or not gap.decrease < self._pace.slow * self._last.promised
-        if learned.renew(point, slow) or (slow and not learned.dense):
+        self._slow = slow
+        on_floor = (
+            slow
+            and learned.dense
+            and learned.hides_slope(point, gap.target, _ON_FLOOR * gap.decrease)
+        )
+        measured = (on_floor and learned.lower_floor(point)) or learned.renew(point, slow)
+        if measured or (slow and not learned.dense):
             self._deviations = None
             return self._gap(point)
         return gap
@@ -153,19 +179,63 @@ class GradientPlanner:
 
     def _optimality(self, point: Point, gap: Gap) -> float:
         """Return the relative gap, for the least ``mu`` that the metric leaves possible."""
-        diagonal = self._learned.metric.diagonal
-        if gap.decrease <= _ULPS**2 * float(diagonal @ point.x**2) < math.inf:
+        if self._is_rounding(point, gap):
             return 0.0
         if self._learned.dense:
-            # The part of the decrease that rests on no measured curvature may be far too small.
-            unproven = NULL_SHARE * float(diagonal @ (gap.target - point.x) ** 2)
-            if self._learned.singular and unproven > _NULL_ROUNDING * point.scale > 0:
-                return gap.relative / CONFIRMED + unproven / (_BLIND * point.scale)
             return gap.relative / CONFIRMED
+        diagonal = self._learned.metric.diagonal
         proven = float(np.min(point.penalty.l2 / diagonal))
         blind = _BLIND if gap.relative > _OUT_OF_SIGHT else 1.0
         assumed = min(blind * self._lipschitz, self._mu.value or math.inf)
         return gap.relative * max(self._lipschitz / max(proven, assumed), 1.0)
+
+    def _is_rounding(self, point: Point, gap: Gap) -> bool:
+        """Whether a step only corrects the rounding of ``x``, as at a large root of a residual.
+
+        That is no excuse if there is a null space, along which ``x`` may be needlessly large.
+        """
+        metric = self._learned.metric
+        extent = float(metric.diagonal @ point.x**2)
+        return bool(
+            gap.decrease <= _ULPS**2 * extent < math.inf
+            and metric.diagonal @ (gap.target - point.x) ** 2 <= _SAME_POINT**2 * extent
+            and not metric.singular
+        )
+
+    def _value_rounding(self, point: Point) -> float:
+        """Return the error of the objective where large variables cancel each other."""
+        extent = float(self._learned.metric.diagonal @ point.x**2)
+        return min(_VALUE_ROUNDING * math.sqrt(extent * point.scale), _MAX_NOISE * point.scale)
+
+    def _check_on_scales(
+        self, point: Point, gap: Gap, optimality: float, tol: float
+    ) -> tuple[Gap, float]:
+        """Find Newton's step where gradient steps see no gap, or have stopped closing it.
+
+        If that does not confirm the point, a Hessian takes over. Beyond the size for one, Newton's
+        steps are taken for as long as they meet no bound or kink.
+        """
+        learned, last, self._check = self._learned, self._check, None
+        continues = last is not None and not last.changes_face and self._share > 0
+        if not (optimality <= tol or continues or (self._slow and gap.relative <= tol)):
+            return gap, optimality
+        if point.objective >= self._check_below:
+            return gap, math.inf
+
+        steps = int(min(learned.price / self._totals.sum(), MAX_STEPS))
+        diagonal = self._lipschitz * learned.metric.diagonal
+        found = check_by_newton(point, learned.exact(point), diagonal, tol, steps)
+        relative = found.decrease / (point.scale or math.ulp(0.0))
+        newton = Gap(found.target, found.decrease, relative)
+        optimality = 0.0 if self._is_rounding(point, newton) else relative
+        if optimality <= tol and found.complete:
+            return gap, optimality
+        if math.isfinite(learned.price):
+            return self._confirm(point, tol)
+        if optimality <= tol and not found.changes_face:
+            self._check_below = point.objective - tol * point.scale
+        self._check = found
+        return newton, optimality if optimality > tol else math.inf
 
     def _confirm(self, point: Point, tol: float) -> tuple[Gap, float]:
         """Measure again at a point that looks optimal, lest the metric hide a flat direction."""
@@ -176,15 +246,19 @@ class GradientPlanner:
                 self._deviations = None
             gap = self._gap(point)
             optimality = self._optimality(point, gap)
-            if trusted or optimality > tol:
+            if optimality > tol:
                 return gap, optimality
-        return gap, math.inf
+            if trusted and not self._learned.hides_slope(point, gap.target):
+                return gap, optimality
+            if trusted and not self._learned.lower_floor(point):
+                break
+        return self._gap(point), math.inf
 
-    def _damped(self, point: Point, gap: Gap) -> DenseMetric | None:
+    def _damped(self, point: Point, gap: Gap) -> TriangularMetric | None:
         """Return the Hessian with a ridge (Levenberg), if its steps are too long to trust."""
         metric, last, share = self._learned.metric, self._last, self._share
         reckless = point.scale > 0 and not gap.decrease < _RECKLESS * point.scale
-        if not isinstance(metric, DenseMetric) or not (reckless or self._damping or share < 1):
+        if not isinstance(metric, TriangularMetric) or not (reckless or self._damping or share < 1):
             return None
         # With this curvature, a variable's slope would gain about the objective's size.
         guess = point.gradient**2 / (point.scale or math.inf)
@@ -199,7 +273,7 @@ class GradientPlanner:
             self._damping = 0.0
         if not (reckless or self._damping):
             return None
-        return DenseMetric(metric.matrix, self._damping * ridge + reckless * guess / _RECKLESS)
+        return metric.with_ridge(self._damping * ridge + reckless * guess / _RECKLESS)
 
     def _accelerated(self, point: Point, extra: float) -> Schedule | None:
         """Return an epoch of many steps, unless a single quasi-Newton step is the better buy."""

@@ -7,13 +7,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sklearn_compose.engine.composition.levels import Level
+from sklearn_compose.engine.composition.levels import Composition, Level
 from sklearn_compose.engine.metrics.norms import EuclideanMetric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan, gap_estimate
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.schedule import Schedule
 from sklearn_compose.engine.schedules.curvature import SecantConvexity
+from sklearn_compose.engine.schedules.newton_check import MAX_STEPS, check_by_newton
 
 #: Maps ``L`` and ``mu`` to the batch sizes.
 BatchRule: TypeAlias = Callable[[float, float], Sequence[float]]
@@ -73,11 +74,13 @@ class PaperPlanner:
     lipschitz: float
     strong_convexity: float
     batch_rule: BatchRule
-    sum_sizes: tuple[int, ...]
+    problem: Composition
     #: ``theta`` is ``1 + 1 / (flatness * m)``.
     flatness: float
     nock: Nock | None
     _measured: SecantConvexity = field(default_factory=SecantConvexity)
+    #: The gap that the last failed check found, and the objective that is worth another.
+    _refuted: tuple[float, float] = (math.inf, math.inf)
 
     def plan(self, point: Point, tol: float) -> Plan:
         pull = self.nock.pull(point.x) if self.nock else None
@@ -85,7 +88,7 @@ class PaperPlanner:
         lipschitz, mu = self.lipschitz + extra, self.strong_convexity + extra
         length = math.ceil(math.sqrt(lipschitz / mu) / 2)
         alpha = 2 * length / (3 * lipschitz)
-        sizes = zip(self.batch_rule(lipschitz, mu), self.sum_sizes, strict=True)
+        sizes = zip(self.batch_rule(lipschitz, mu), self.problem.sum_sizes, strict=True)
         schedule = Schedule(
             epoch_length=length,
             momentum=1 / (2 * length),
@@ -100,12 +103,15 @@ class PaperPlanner:
         # NoCK is told no mu, and a stopping rule by its pull's would be far too strict.
         self._measured.update(point, metric)
         measured = self._measured.value if pull and self._measured.value < math.inf else 0.0
+        optimality = gap_estimate(point, metric, lipschitz, max(mu, measured)).relative
+        if pull and optimality <= tol:  # that mu was a guess
+            optimality = self._checked_gap(point, tol)
         return Plan(
             metric=metric,
             schedule=schedule,
             lipschitz=self.lipschitz,
             strong_convexity=self.strong_convexity,
-            optimality=gap_estimate(point, metric, lipschitz, max(mu, measured)).relative,
+            optimality=optimality,
             pull=pull,
             safeguarded=False,
             continues=not (self.nock and self.nock.at_stage_start),
@@ -114,3 +120,19 @@ class PaperPlanner:
     def observe(self, share: float) -> None:
         if self.nock:
             self.nock.count_epoch()
+
+    def _checked_gap(self, point: Point, tol: float) -> float:
+        """Return the relative gap by Newton's step, which is measured but never taken."""
+        gap, worthwhile = self._refuted
+        if gap > tol and point.objective > worthwhile:
+            return gap
+        (estimate,) = self.problem.estimates(point.snapshot, self.problem.sum_sizes, 1)
+        diagonal = np.full(len(point.x), self.lipschitz)
+        found = check_by_newton(point, estimate, diagonal, tol, MAX_STEPS)
+        gap = found.decrease / (point.scale or math.ulp(0.0))
+        if gap <= tol and not found.complete:
+            gap = math.inf
+        # A check is dear, so the next waits until the run has made some of the promised progress.
+        progress = 0.0 if found.changes_face else found.decrease / 4
+        self._refuted = gap, point.objective - progress - point.rounding
+        return gap

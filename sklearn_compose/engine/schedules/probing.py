@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
-from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.linalg import cholesky_solver
-from sklearn_compose.engine.metrics.norms import DenseMetric, DiagonalMetric, Metric
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.engine.metrics.norms import DiagonalMetric, Metric
+from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import GradientEstimate
 
@@ -18,15 +18,23 @@ _ENERGY = 1e-12  # of the objective: a step of 1e-6, between truncation and roun
 _MAX_ENERGY = 1e-6  # longer probes would not fit one quadratic
 _LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by more is taken again
 _MAX_RESIZE, _MAX_TRIES = 1e4, 40  # a length is changed by so much at most, so many times
-_LEAST_STEP = 1e-10  # relative to x: much less would be lost in its rounding
+# Relative to x, so that a probe is not lost in its rounding: what is wanted, and what is needed.
+_FAIR_STEP, _LEAST_STEP = 1e-10, 1e-13
 _FIRST_STEP = 1e-3  # of x or of 1, at most: a slope may be near zero by chance
 _RESOLUTION = 1e-6  # the least eigenvalue that probes of equal energy tell from zero
 _CLEAR = 1e-2  # an eigenvalue this large is known to a few digits
 
 # What counts as curvature where there is none, so that the probes of a null space stay finite.
-NULL_SHARE = 4e-13  # of the diagonal: a few times the jitter of a metric
+#: Shares of the diagonal. A lower one lets rounding move x further along a null space, so it is
+#: taken only when a slope calls for it. Below the last, a difference of gradients is all rounding.
+FLOORS = 4e-13, 4e-17, 4e-21, 4e-25
 _NULL_SLOPE = 1e-16  # of what would let a slope lower the objective by its own size
 _NULL_SIZE = 1e-40  # of what would let a variable raise it by that, where it has no slope
+_NULL_RANGE = 1e-12  # of what would let it do so between its bounds, which is all that this hides
+
+#: The rounding error of a slope, where the curvature and the objective are both 1.
+SLOPE_ROUNDING = 1e-15
+_CLEARANCE = 10.0  # a probe changes the slope by so many times that error, even at the floor
 
 _ROUND_PROBES, _MAX_ROUNDS = 8, 12  # a round at least halves the error of a scale's logarithm
 _SETTLED = math.log(8)  # the noise of a round changes no scale by more
@@ -36,7 +44,7 @@ _SCALE_NOISE = 0.5  # two standard errors of a logarithm, after so many probes
 class Measurement(NamedTuple):
     """A Hessian as a metric, and what it says of the metric that chose its probes."""
 
-    metric: DenseMetric
+    metric: TriangularMetric
     #: Whether every direction had a curvature well above the error of the differences.
     clear: bool
     #: Whether some direction had none that they could tell from zero.
@@ -52,9 +60,11 @@ class Probe:
     be gone a moment later, as that of ``x log x`` is near zero, and so says nothing of the gap.
     """
 
-    def __init__(self, point: Point, metric: Metric | None, tol: float = 0.0) -> None:
+    def __init__(
+        self, point: Point, metric: Metric | None, tol: float = 0.0, floor: float = FLOORS[0]
+    ) -> None:
         x, penalty = point.x, point.penalty
-        self._point, self._metric = point, metric
+        self._point, self._metric, self._floor = point, metric, floor
         size = point.scale or 1.0
         self._energy = min(max(_ENERGY, tol), _MAX_ENERGY) * size
         self._leeway = _NARROW_LEEWAY if tol else _LEEWAY
@@ -62,8 +72,14 @@ class Probe:
         self._guess = point.gradient**2 / size
         self._plain = size / np.maximum(np.abs(x), 1.0) ** 2
         self._null = _NULL_SLOPE * self._guess + _NULL_SIZE * self._plain
+        width = penalty.upper - penalty.lower
+        self._null += _NULL_RANGE * size / np.where(width > 0, width, np.inf) ** 2
         if metric is not None:
-            self._energy += _LEAST_STEP**2 * float(metric.diagonal @ x**2)
+            extent = float(metric.diagonal @ x**2)
+            fair = min(_FAIR_STEP**2 * extent, _MAX_ENERGY * size)
+            self._energy += max(fair, _LEAST_STEP**2 * extent)
+        if isinstance(metric, TriangularMetric):
+            self._energy = max(self._energy, size * (_CLEARANCE * SLOPE_ROUNDING) ** 2 / floor)
         self._above, self._below = penalty.upper - x, x - penalty.lower
         self._bounded = bool(np.isfinite(self._above).any() or np.isfinite(self._below).any())
 
@@ -78,29 +94,57 @@ class Probe:
         The steps are conjugate in the earlier metric, so each measurement resolves curvatures
         a million times smaller than the last did, along whatever direction they lie.
         """
-        earlier = self._metric
-        ridge = self._point.penalty.l2 + self._null
-        if earlier is not None:
-            ridge = ridge + NULL_SHARE * earlier.diagonal
-        pairs = [self._difference(estimate, step, ridge) for step in self._conjugate_steps()]
+        earlier, ridge = self._metric, self._ridge()
+        planned, order, held = self._conjugate_steps()
+        pairs = [self._difference(estimate, step, ridge) for step in planned]
         steps, changes = (np.array(rows) for rows in zip(*pairs, strict=True))
         energies = steps @ (changes + ridge * steps).T
         lengths = np.sqrt(np.maximum(np.abs(energies.diagonal()), self._energy / _LEEWAY))
         steps, energies = steps / lengths[:, None], energies / np.outer(lengths, lengths)
+        triangle = steps[np.ix_(order, order)]
+        if not (np.isfinite(energies).all() and triangle.diagonal().all()):
+            return self._unmeasured()
 
         # The objective is convex, so a negative eigenvalue is noise, of about its size.
-        values, vectors = np.linalg.eigh((energies + energies.T) / 2)
-        inverse = lapack.dtrtri(steps, lower=True)[0]
-        root = inverse @ (vectors * np.sqrt(np.maximum(np.abs(values), _RESOLUTION)))
-        metric = DenseMetric(root @ root.T, 0.0)
+        symmetric = (energies + energies.T) / 2
+        values, vectors = np.linalg.eigh(symmetric)
+        root = vectors * np.sqrt(np.maximum(np.abs(values), _RESOLUTION))
+        root[order] = solve_triangular(triangle, root[order], lower=True, check_finite=False)
+        unused = ~changes.any(axis=0) & (self._point.snapshot.gradient == 0)
+        metric = TriangularMetric.from_root(root.T, self._floor, unused)
+        if not (np.isfinite(metric.diagonal).all() and metric.factor.diagonal().all()):
+            return self._unmeasured()
+
+        # Variables that their bounds hold cannot be probed against each other, nor move so.
+        coupled = np.outer(~held, ~held) | np.eye(len(held), dtype=bool)
 
         def relative() -> Array:
-            assert isinstance(earlier, DenseMetric)
-            whitening = _whitening(steps @ earlier.matrix @ steps.T)
-            return whitening @ energies @ whitening.T
+            assert isinstance(earlier, TriangularMetric)
+            images = steps @ earlier.factor.T
+            whitening = _whitening(coupled * (images @ images.T))
+            return whitening @ (coupled * energies) @ whitening.T
 
-        least = np.abs(values).min()
-        return Measurement(metric, bool(least > _CLEAR), bool(least < _RESOLUTION), relative)
+        flat = bool(np.abs(values).min() < _RESOLUTION)
+        if held.any():
+            values = np.linalg.eigvalsh(coupled * symmetric)
+        return Measurement(metric, bool(np.abs(values).min() > _CLEAR), flat, relative)
+
+    def product(self, estimate: GradientEstimate, direction: Array) -> Array:
+        """Return the product of the Hessian, with its floor, and a direction."""
+        assert self._metric is not None
+        weighted, ridge = self._metric.matvec(direction), self._ridge()
+        step = self._roomier(direction * self.radius / np.sqrt(direction @ weighted))
+        step, change = self._difference(estimate, step, ridge)
+        return change * (direction @ weighted) / (step @ weighted) + ridge * direction
+
+    def rounding_errors(self, estimate: GradientEstimate, count: int) -> list[Array]:
+        """Return changes of the gradient over steps just long enough to be rounded differently."""
+        assert self._metric is not None
+        point, penalty = self._point, self._point.penalty
+        sizes = SLOPE_ROUNDING * (np.abs(point.x) + np.sqrt(point.scale / self._metric.diagonal))
+        steps = sizes * np.random.default_rng(0).standard_normal((count, len(sizes)))
+        nearby = np.clip(point.x + steps, penalty.lower, penalty.upper)
+        return [estimate(x) - point.snapshot.gradient for x in nearby]
 
     def scales(self, draw: Callable[[], GradientEstimate]) -> tuple[DiagonalMetric, bool]:
         """Find the scales that give each row of the Hessian a unit norm, from random steps.
@@ -144,20 +188,63 @@ class Probe:
         axes = self._inward(self.radius / np.sqrt(self._metric.diagonal))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(axes)))
         signs[:, self._at_edge(axes)] = 1.0
-        dense = isinstance(self._metric, DenseMetric)
-        steps = signs @ self._conjugate_steps() if dense else signs * axes
+        dense = isinstance(self._metric, TriangularMetric)
+        steps = signs @ self._conjugate_steps()[0] if dense else signs * axes
         return [step * min(self._room(step), len(axes) ** -0.5) for step in steps]
 
-    def _conjugate_steps(self) -> Array:
-        """Return a step in each row. A variable at the edge of its range moves alone, inwards."""
+    def _ridge(self) -> Array:
+        """Return the curvature that is added to the differences."""
+        floor = 0.0 if self._metric is None else self._floor * self._metric.diagonal
+        return self._point.penalty.l2 + self._null + floor
+
+    def _unmeasured(self) -> Measurement:
+        """Return a stand-in that confirms nothing, for differences that overflow or vanish."""
         metric = self._metric
+        if not isinstance(metric, TriangularMetric):
+            diagonal = self._plain + self._guess if metric is None else metric.diagonal
+            metric = TriangularMetric(np.diag(np.sqrt(diagonal)), self._floor)
+        return Measurement(metric, False, True, lambda: np.zeros((1, 1)))
+
+    def _conjugate_steps(self) -> tuple[Array, Indices, Mask]:
+        """Return a step in each variable's row, an order that makes them triangular, and a mask.
+
+        A variable at the edge of its range moves inwards. If a conjugate step would take another
+        such variable outwards, it is made conjugate only to the steps of the variables with room.
+        The mask marks those among them that the gradient presses against their bounds.
+        """
+        metric, point = self._metric, self._point
         guess = np.maximum(self._guess, self._plain * _ENERGY / _FIRST_STEP**2)
         axes = self._inward(self.radius / np.sqrt(guess if metric is None else metric.diagonal))
-        steps = np.diag(axes)
-        free = np.flatnonzero(~self._at_edge(axes))
-        if isinstance(metric, DenseMetric) and free.size:
-            steps[np.ix_(free, free)] = self.radius * _whitening(metric.matrix[free][:, free])
-        return steps
+        held = np.zeros(len(axes), dtype=bool)
+        if not isinstance(metric, TriangularMetric):
+            return np.diag(axes), np.arange(len(axes)), held
+
+        edge = self._at_edge(axes)
+        pressure = (point.gradient + point.penalty.l1 * np.sign(point.x + axes)) * axes
+        pressure[self._above + self._below == 0] = np.inf
+        order = np.argsort(np.where(edge, pressure, -np.inf), kind="stable")
+        factor, n_free = metric.factor_of(order), np.count_nonzero(~edge)
+        inverse, inward = lapack.dtrtri(factor)[0], np.sign(axes[order])
+        rows = (inverse * inward * np.sign(inverse.diagonal())).T
+        blocked = np.flatnonzero(((rows * inward)[:, n_free:] < 0).any(axis=1))
+        rows[blocked] = 0.0
+        rows[blocked, :n_free] = -(inverse[:n_free, :n_free] @ factor[:n_free, blocked]).T
+        rows[blocked, blocked] = 1.0
+        rows[blocked] *= (inward[blocked] / np.linalg.norm(factor[n_free:, blocked], axis=0))[
+            :, None
+        ]
+        held[order[blocked]] = pressure[order[blocked]] > 0
+
+        steps = np.empty_like(rows)
+        steps[np.ix_(order, order)] = self.radius * rows
+        if self._bounded:
+            steps[~edge] = np.reshape([self._roomier(s) for s in steps[~edge]], (-1, len(axes)))
+        return steps, order, held
+
+    def _roomier(self, step: Array) -> Array:
+        """Return a step, or its opposite if the bounds cut that less short."""
+        cut_short = self._bounded and self._room(step) < min(self._room(-step), _MAX_RESIZE)
+        return -step if cut_short else step
 
     def _inward(self, lengths: Array) -> Array:
         return np.where(self._above >= self._below, lengths, -lengths)
@@ -197,18 +284,7 @@ class Probe:
         return float(np.min(space[limited] / np.abs(step[limited]), initial=math.inf))
 
 
-def is_singular(metric: DenseMetric) -> bool:
-    """Whether some direction owes most of its curvature to what stands in for none."""
-    return cholesky_solver(metric.matrix - np.diag(2 * NULL_SHARE * metric.diagonal)) is None
-
-
 def _whitening(matrix: Array) -> Array:
-    """Return a lower triangular ``W`` for which ``W @ matrix @ W.T`` is the identity."""
-    shift = 0.0
-    while True:
-        factor, failed = lapack.dpotrf(matrix + np.diag(shift * matrix.diagonal()), lower=True)
-        if not failed:
-            return lapack.dtrtri(factor, lower=True)[0]
-        if shift > 1:
-            raise FloatingPointError("The curvature of the objective is not finite.")
-        shift = 100 * shift or NULL_SHARE  # rounding has taken a null space below zero
+    """Return a ``W`` for which ``W @ matrix @ W.T`` is the identity, or zeros if there is none."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return np.zeros_like(matrix) if failed else lapack.dtrtri(factor, lower=True)[0]

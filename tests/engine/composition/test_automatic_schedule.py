@@ -123,7 +123,7 @@ def test_a_small_gap_is_found_along_a_flat_oblique_direction(n, width, epochs, f
 
 def test_a_direction_too_flat_for_double_precision_is_not_called_converged():
     A, y = data(500, 4)
-    flat = A * [1, 1, 1, 1e-10] @ rotation(4)
+    flat = A * [1, 1, 1, 1e-13] @ rotation(4)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         minimize(linear_model(flat, y), np.zeros(4), max_iter=30)
 
