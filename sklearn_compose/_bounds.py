@@ -8,6 +8,8 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import warn
 
+_Box = tuple[Array, Array]
+
 
 def read_bounds(
     bounds: Any, size: int, noun: str, feasible: Callable[[Array, Array], bool] | None = None
@@ -15,46 +17,64 @@ def read_bounds(
     """Read ``(lower, upper)``, a pair for each variable, or SciPy's ``Bounds``.
 
     Two pairs for two variables are ``(lower, upper)``, unless only the other reading leaves
-    a point that is within the bounds and ``feasible``.
+    a point that is within the bounds and ``feasible``. A tuple of two arrays is not turned
+    round to make it ``feasible``.
     """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return _sides((bounds.lb, bounds.ub), size, noun)
+        return read_sides((bounds.lb, bounds.ub), size, noun)
     items = [None, None] if bounds is None else bounds
     items = list(items) if np.iterable(items) and not isinstance(items, str) else []
     paired = len(items) == size and all(map(_is_pair, items))
     if len(items) != 2:
         if paired:
-            return _sides(zip(*items, strict=True), size, noun)
+            return read_sides(zip(*items, strict=True), size, noun)
         raise ValueError(
             f"bounds must be (lower, upper), a pair for each of the {size} {noun}, or None; "
             f"got {bounds!r}."
         )
-    sides = _sides(items, size, noun)
+    sides = read_sides(items, size, noun)
     if not paired:
         return sides
+    return _either(bounds, sides, read_sides(zip(*items, strict=True), size, noun), noun, feasible)
 
-    def possible(lower: Array, upper: Array) -> bool:
-        return bool(np.all(lower <= upper)) and (feasible is None or feasible(lower, upper))
 
-    pairs = _sides(zip(*items, strict=True), size, noun)
-    if not possible(*pairs):
+def _either(
+    bounds: Any, sides: _Box, pairs: _Box, noun: str, feasible: Callable[..., bool] | None
+) -> _Box:
+    """Choose between the two readings of a 2 x 2 table, and warn if the other is plausible."""
+    if not np.all(pairs[0] <= pairs[1]) or np.array_equal(sides, pairs):
         return sides
-    if not possible(*sides):
-        return pairs
-    two_arrays = isinstance(bounds, tuple) and not isinstance(items[0], Sequence)
-    if not (two_arrays or np.array_equal(*pairs) or np.array_equal(sides, pairs)):
+    in_tuple = isinstance(bounds, tuple)
+    two_arrays = in_tuple and not any(isinstance(item, Sequence) for item in bounds)
+    like_sides = in_tuple and not any(isinstance(item, tuple) for item in bounds)
+    like_pairs = isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds)
+    sides_work, pairs_work = (feasible is None or feasible(*box) for box in (sides, pairs))
+    # A reading that fixes both variables is seldom what is meant.
+    sides_fix, pairs_fix = np.array_equal(*sides), np.array_equal(*pairs)
+    if not np.all(sides[0] <= sides[1]):
+        as_pairs, clear = True, not two_arrays
+    elif two_arrays:
+        as_pairs, clear = False, True
+    elif (pairs_work and not sides_work) or (sides_fix and like_pairs):
+        as_pairs, clear = True, like_pairs or sides_fix
+    else:
+        as_pairs, clear = False, pairs_fix or not sides_work or (like_sides and not pairs_work)
+    if not clear:
+        readings = ["(lower bounds, upper bounds)", f"a pair for each of the two {noun}"]
         warn(
-            f"bounds={bounds!r} is read as (lower bounds, upper bounds), not as a pair for each "
-            f"of the two {noun}. To leave no doubt, pass scipy.optimize.Bounds(lower, upper)."
+            f"bounds={bounds!r} is read as {readings[as_pairs]}, not as {readings[not as_pairs]}. "
+            "To leave no doubt, pass scipy.optimize.Bounds(lower, upper)."
         )
-    return sides
+    return pairs if as_pairs else sides
 
 
 def _is_pair(item: Any) -> bool:
     return isinstance(item, list | tuple | np.ndarray) and np.shape(np.array(item, object)) == (2,)
 
 
-def _sides(sides: Iterable[Any], size: int, noun: str) -> tuple[Array, Array]:
+def read_sides(sides: Iterable[Any], size: int, noun: str) -> _Box:
+    """Read what is known to be ``(lower, upper)``."""
+
     def side(values: Any, default: float) -> Array:
         try:
             entries = np.broadcast_to(np.array(values, dtype=object), size)

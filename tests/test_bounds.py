@@ -50,3 +50,8 @@ def test_two_pairs_for_two_variables_are_sides_with_a_warning(solve):
 def test_too_few_pairs_are_refused(solve):
     with pytest.raises(ValueError, match="a pair for each of the 4"):
         solve([(0, 1)] * 3, 4)
+
+
+@upper_bounds
+def test_one_pair_twice_does_not_fix_both_variables(solve):
+    assert_allclose(solve([(0, 1), (0, 1)], 2), [1, 1])

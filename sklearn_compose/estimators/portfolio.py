@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_compose._arguments import check_choice, check_number
-from sklearn_compose._typing import Array, Indices, Matrix
+from sklearn_compose._arguments import check_choice
+from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.engine.limits import Limits
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.docstrings import with_shared_docs
@@ -17,8 +17,8 @@ from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.features import column_names, non_finite_error
-from sklearn_compose.inputs.portfolio.assets import Assets
-from sklearn_compose.inputs.portfolio.limits import Limit, check_bounds, linear_limits
+from sklearn_compose.inputs.portfolio.limits import Limit
+from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.inputs.portfolio.returns import (
     mean_returns,
     warn_unless_returns,
@@ -70,7 +70,8 @@ class MeanVariancePortfolio(RiskEstimator):
         What the weights sum to, or None to leave that free.
     limits : list of (assets, lower, upper), default=None
         Each keeps the summed weights of some ``assets`` within two ends, of which None is no end.
-        They are names, positions, a mask, or a mapping to coefficients, such as betas.
+        They are names, positions, a mask of booleans or of 0 and 1, or a mapping to
+        coefficients, such as betas.
     max_gross : float, default=None
         The most for ``sum(abs(weights))``.
     min_return : float, default=None
@@ -87,7 +88,8 @@ class MeanVariancePortfolio(RiskEstimator):
         any other. At ``predict`` a missing return then counts as zero.
     unknown_assets : {"raise", "ignore"}, default="raise"
         What to do with names in the arguments that X does not have, as when an earlier step has
-        dropped them. Their previous weights count as sold, towards ``max_turnover``.
+        dropped them. Their previous weights count as sold, towards ``max_turnover``. If no name
+        matches, there is a warning.
     alpha : float, default=0.0
         Strength of the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|_2^2 / 2)``.
     l1_ratio : float, default=0.0
@@ -174,12 +176,7 @@ class MeanVariancePortfolio(RiskEstimator):
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        floors = {"budget": -np.inf, "min_return": -np.inf, "max_gross": 0, "max_turnover": 0}
-        for name, least in floors.items():
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), least)
         check_choice("missing", self.missing, ("raise", "exclude"))
-        check_choice("unknown_assets", self.unknown_assets, ("raise", "ignore"))
 
     def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
         matrix, weights = self._read(X, sample_weight=sample_weight)
@@ -189,34 +186,42 @@ class MeanVariancePortfolio(RiskEstimator):
             matrix, weights, excluded = without_gaps(matrix, weights)
         sample = Sample(matrix, np.broadcast_to(0.0, n_dates), weights, False)
 
-        assets = Assets(column_labels(X) or list(range(n_assets)), self.unknown_assets == "ignore")
-        lower, upper = check_bounds(self.bounds, self.budget, assets, excluded)
-        held = assets.numbers(
-            0.0 if self.previous_weights is None else self.previous_weights, "previous_weights"
-        )
-        if (cost := assets.numbers(self.transaction_cost, "transaction_cost")).min() < 0:
-            raise ValueError(f"transaction_cost must not be negative; got {cost.min():g}.")
-        limits = self._limits(sample, assets, held)
+        mandate = Mandate.of(self, column_labels(X) or list(range(n_assets)))
+        region = self._region(sample, mandate, excluded)
         if self.risk == "entropic" and self.risk_aversion == np.inf and sample_weight is not None:
             counted = collected(weights) > 0  # any date may be the worst, however light
             sample = replace(sample, weights=counted / counted.sum())
-        region = {"lower": lower, "upper": upper, "budget": self.budget, "limits": limits}
-        return sample, region | {"cost": cost, "anchor": held}
+        return sample, region
 
-    def _limits(self, sample: Sample, assets: Assets, held: Array) -> Limits | None:
-        linear = linear_limits(self.limits, assets)
-        if self.min_return is not None:
+    def _region(self, sample: Sample, mandate: Mandate, excluded: Mask) -> dict[str, Any]:
+        """State a mandate for the engine, in which ``excluded`` assets have bounds of zero."""
+        tradable = mandate.without_missing(excluded)
+        tradable.check_feasible()
+        linear = list(mandate.limits)
+        if mandate.min_return is not None:
             if not np.isfinite(means := mean_returns(sample.matrix, sample.weights)).all():
                 raise non_finite_error(self, sample.matrix, self._model_columns())
-            linear.append(Limit(f"min_return={self.min_return}", means, self.min_return, np.inf))
-        most = np.array(
-            [np.inf if m is None else m for m in (self.max_gross, self.max_turnover)], float
-        )
-        most[1] -= assets.passed_over(self.previous_weights, "previous_weights")
-        origin = " from cash, as previous_weights is None" * (self.previous_weights is None)
+            least = mandate.min_return
+            linear.append(Limit(f"min_return={least}", means, least, np.inf))
+        most = [np.inf if m is None else m for m in (mandate.max_gross, mandate.free_turnover)]
         names = [limit.name for limit in linear]
-        names += [f"max_gross={self.max_gross}", f"max_turnover={self.max_turnover}{origin}"]
-        return Limits.of([limit[1:] for limit in linear], most, held, names)
+        names += [f"max_gross={mandate.max_gross}", mandate.turnover_name]
+        cause = tradable.absences
+        limits = Limits.of(
+            [limit[1:] for limit in linear],
+            np.array(most, float),
+            mandate.anchor,
+            names,
+            bounds_name=f"{cause}, and the other assets' bounds" if cause else "the bounds",
+        )
+        return {
+            "lower": np.where(excluded, 0.0, mandate.lower),
+            "upper": np.where(excluded, 0.0, mandate.upper),
+            "budget": mandate.budget,
+            "limits": limits,
+            "cost": mandate.cost,
+            "anchor": mandate.anchor,
+        }
 
     def _objective(self, solver: Solver) -> RiskObjective:
         warn_unless_returns(solver.rows.table, column_names(self))

@@ -1,30 +1,33 @@
 """A portfolio that is refitted as time goes on, and traded."""
 
-from numbers import Integral, Real
+from dataclasses import replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from sklearn.model_selection import TimeSeriesSplit, check_cv
 from sklearn.utils import Bunch
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose._warnings import once
+from sklearn_compose._warnings import once, warn
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.inputs.columns import column_labels
-from sklearn_compose.inputs.features import as_matrix, as_table
-from sklearn_compose.inputs.pairing import indexable_rows, take_rows
-from sklearn_compose.inputs.portfolio.assets import Assets
-from sklearn_compose.inputs.portfolio.limits import check_bounds, linear_limits
-from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
+from sklearn_compose.inputs.dask_collections import is_lazy
+from sklearn_compose.inputs.features import as_table
+from sklearn_compose.inputs.pairing import take_rows
+from sklearn_compose.inputs.portfolio.dates import check_chronological, split_dates
+from sklearn_compose.inputs.portfolio.mandate import Mandate
+from sklearn_compose.inputs.portfolio.returns import dense_returns, without_gaps
+from sklearn_compose.inputs.portfolio.tracing import trace_assets
+from sklearn_compose.model_selection.pipelines import fit_front, last_step
 
 
 class _Market(NamedTuple):
     """The returns as they were, whatever a pipeline makes of them."""
 
     returns: Array
-    assets: Assets
+    assets: list[Any]
     dates: Any
     #: Whether a missing return of an asset that is held counts as zero.
     forgiving: bool
@@ -41,12 +44,15 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     Parameters
     ----------
     estimator : MeanVariancePortfolio or Pipeline
-        A pipeline's other steps are fitted to each window. They may drop assets, which are then
-        sold, or change the returns that the fit sees. The results always use the raw ones,
-        and names and positions in the arguments are always those of ``returns``.
+        A pipeline's other steps are fitted to each window. They may reorder or rename assets,
+        drop them, so that they are sold, or change the returns that the fit sees. The results
+        always use the raw ones, and names and positions in the arguments are always those of
+        the assets of ``returns``.
     returns : array-like of shape (n_dates, n_assets)
         Simple returns as fractions, the oldest first. A held asset's missing return counts as
-        zero in a pipeline or under ``missing="exclude"``, and is otherwise an error.
+        zero in a pipeline or under ``missing="exclude"``, and is otherwise an error. The dates
+        are a dataframe's index, or a column of dates, which is no asset. Dates out of order
+        are an error, and labels whose order cannot be told draw a warning.
     cv : int, splitter or iterable
         Such as ``TimeSeriesSplit``, which a number stands for. Test windows must be in order,
         apart, and after their training dates.
@@ -78,39 +84,36 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     """
     if not isinstance(template := last_step(estimator)[1], MeanVariancePortfolio):
         raise ValueError(f"estimator must be or end in a MeanVariancePortfolio; got {template!r}.")
-    template._check_arguments()
-    table = as_table(indexable_rows(returns))
-    market = _read_market(
-        table, template, forgiving=template is not estimator or template.missing != "raise"
-    )
-    windows, assets = _windows(cv, table), market.assets
-    prices = assets.numbers(template.transaction_cost, "transaction_cost")
-    held = (
-        None
-        if template.previous_weights is None
-        else assets.numbers(template.previous_weights, "previous_weights")
-    )
+    whole = as_table(returns.compute() if is_lazy(returns) else returns)
+    table, dates, date_column = split_dates(whole)
+    windows = _windows(cv, whole, dates)
+    assets = column_labels(table) or list(range(table.shape[1]))
+    forgiving = template is not estimator or template.missing != "raise"
+    market = _Market(dense_returns(table), assets, dates, forgiving)
+    mandate = Mandate.of(template, assets)
+    # A start from cash is free of max_turnover.
+    current = replace(mandate, max_turnover=None) if mandate.held is None else mandate
+
+    if date_column is not None and not _drops_column(estimator, whole, windows[0][0], date_column):
+        whole, date_column = table, None
 
     weights: list[Array] = []
     estimators, turnover, costs, gains = [], [], [], []
-    # Holdings in assets that the table does not have are sold in the first trade.
-    gone = assets.passed_over(template.previous_weights, "previous_weights")
-    fee = template.transaction_cost if isinstance(template.transaction_cost, Real) else 0.0
     stops = [test[0] for _, test in windows[1:]] + [windows[-1][1][-1] + 1]
     for (train, test), stop in zip(windows, stops, strict=True):
+        last = weights[-1] if weights else None
         try:
-            fitted, chosen = _refit(
-                estimator, take_rows(table, train), assets, held, gone, prices, weights[-1:]
-            )
+            fitted, chosen = _refit(estimator, take_rows(whole, train), date_column, current, last)
         except ValueError as error:
-            raise ValueError(f"In the fit for date {market.dates[test[0]]}: {error}") from error
+            raise ValueError(f"In the fit for date {dates[test[0]]}: {error}") from error
+        traded, cost = current.trade(chosen)
+        daily, drifted = _hold(market, chosen, test[0], stop)
+        daily[0] -= cost
+        current = mandate.holding(drifted)
         estimators.append(fitted)
         weights.append(chosen)
-        change = np.abs(chosen if held is None else chosen - held)
-        turnover.append(change.sum() + gone)
-        costs.append(prices @ change + fee * gone)
-        daily, held = _hold(market, chosen, test[0], stop)
-        daily[0], gone = daily[0] - costs[-1], 0.0
+        turnover.append(traded)
+        costs.append(cost)
         gains.append(daily[test - test[0]])
 
     result = Bunch(
@@ -118,122 +121,101 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
         weights=np.array(weights),
         turnover=np.array(turnover),
         costs=np.array(costs),
-        dates=market.dates[np.concatenate([test for _, test in windows])],
-        trade_dates=market.dates[[test[0] for _, test in windows]],
-        assets=assets.names,
+        dates=dates[np.concatenate([test for _, test in windows])],
+        trade_dates=dates[[test[0] for _, test in windows]],
+        assets=assets,
         estimators=estimators,
     )
     return _labelled(result, table.columns) if hasattr(table, "iloc") else result
 
 
-def _read_market(table: Any, template: MeanVariancePortfolio, forgiving: bool) -> _Market:
-    matrix = as_matrix(table)
-    dates: Any = table.index if hasattr(table, "iloc") else np.arange(matrix.shape[0])
-    if not _in_order(dates):
-        raise ValueError(
-            "The dates of returns are not in order, so a window would see its future. Sort them."
-        )
-    assets = Assets(
-        column_labels(table) or list(range(matrix.shape[1])), template.unknown_assets == "ignore"
-    )
-    return _Market(
-        matrix.toarray() if sparse.issparse(matrix) else matrix, assets, dates, forgiving
-    )
-
-
-def _in_order(dates: Any) -> bool:
-    """Whether labels never fall, if they are dates: of any type, or as ISO text."""
-    if dates.dtype.kind == "M" or hasattr(dates, "to_timestamp"):
-        return dates.is_monotonic_increasing
-    try:
-        times = np.array(
-            [str(label)[:19] for label in dates if not isinstance(label, Real)], "datetime64[s]"
-        )
-    except ValueError:
-        return True
-    return not np.any(times[1:] < times[:-1])
-
-
-def _windows(cv: Any, table: Any) -> list[tuple[Indices, Indices]]:
+def _windows(cv: Any, table: Any, dates: Any) -> list[tuple[Indices, Indices]]:
+    """Return the rows of each split, none of which trains on its future."""
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
-    splitter, rows = (
-        TimeSeriesSplit(cv) if isinstance(cv, Integral) else check_cv(cv),
-        np.arange(table.shape[0]),
-    )
-    windows, latest = [(np.sort(rows[a]), np.unique(rows[b])) for a, b in splitter.split(table)], -1
-    for number, (train, test) in enumerate(windows):
+    splitter = TimeSeriesSplit(cv) if isinstance(cv, Integral) else check_cv(cv)
+    splits = list(splitter.split(table))
+    if not splits:
+        raise ValueError("cv yields no splits.")
+    rows, ranks = np.arange(table.shape[0]), check_chronological(dates)
+    windows, latest = [], -1
+    for number, split in enumerate(splits):
+        try:
+            train, test = (rows[list(part) if isinstance(part, tuple) else part] for part in split)
+        except IndexError as error:
+            raise ValueError(
+                f"Split {number} of cv must be positions among the {len(rows)} dates, or masks "
+                f"of that length: {error}"
+            ) from error
+        train, test = np.sort(train), np.unique(test)
         if not (train.size and test.size and max(train[-1], latest) < test[0]):
             raise ValueError(
                 f"Split {number} of cv does not test after all of its training dates and all "
                 "earlier tests. Use a splitter such as TimeSeriesSplit."
             )
+        if ranks[train[-1]] == ranks[test[0]]:
+            warn(
+                f"Split {number} of cv both trains and tests on rows dated {dates[test[0]]}. "
+                "Unless those rows follow each other in time, it sees its future. Drop repeated "
+                "dates, or split between dates.",
+                cause="repeated dates",
+            )
+        windows.append((train, test))
         latest = test[-1]
-    if not windows:
-        raise ValueError("cv yields no splits.")
     return windows
 
 
+def _drops_column(estimator: Any, table: Any, rows: Indices, position: int) -> bool:
+    """Whether a pipeline's steps expect a column of dates, and drop it themselves."""
+    past = take_rows(table, rows)
+    try:
+        front, seen, _ = fit_front(estimator, past, None, {})
+        return position not in trace_assets(front.estimator, past, seen)
+    except Exception:  # each library has its own error for dates; any other comes again
+        return False
+
+
 def _refit(
-    estimator: Any,
-    past: Any,
-    assets: Assets,
-    held: Array | None,
-    gone: float,
-    prices: Array,
-    last: list[Array],
+    estimator: Any, past: Any, date_column: int | None, mandate: Mandate, last: Array | None
 ) -> tuple[Any, Array]:
     """Fit on the past, from the ``last`` weights if there are any. Return every asset's weight."""
-    front, past, _ = fit_front(estimator, past, None, {})
-    model, kept = front.model, _kept_assets(front, past, assets)
-    most = None if held is None else model.max_turnover
-    if held is not None and most is not None:
-        sold = np.abs(np.delete(held, kept)).sum() + gone
-        if (most := most - sold) < 0:
-            raise ValueError(
-                f"selling the assets that are left out takes a turnover of {sold:.3g}, "
-                "above max_turnover."
-            )
-    if not np.array_equal(kept, np.arange(len(assets.names))):
-        model.set_params(**_limits_on(model, assets, kept, column_labels(past) or range(len(kept))))
-    previous = None if held is None else held[kept]
-    model.set_params(
-        previous_weights=previous, transaction_cost=prices[kept], max_turnover=most, warm_start=True
-    )
+    front, seen, _ = fit_front(estimator, past, None, {})
+    model: Any = front.model
+    kept = trace_assets(front.estimator, past, seen)
+    if date_column is not None:
+        if date_column in kept:
+            raise ValueError("the pipeline's steps must drop the dates in every window or in none.")
+        kept = kept - (kept > date_column)
+    own = mandate.subset(kept, "which the pipeline's steps drop")
+    own.check_feasible()
+    relabelled = (column_labels(seen) or list(range(len(kept)))) != own.names
+    model.set_params(**own.trading_params(), warm_start=True)
+    if relabelled or own.names != mandate.names or model.unknown_assets == "ignore":
+        model.set_params(**own.limit_params())
     # Where trades cost something or are limited, what is held is the nearer start.
-    for weights in last if most is None and not prices.any() else ():
-        model.weights_ = weights[kept]
-    chosen = np.zeros(len(assets.names))
-    chosen[kept] = model.fit(past).weights_
+    if last is not None and own.max_turnover is None and not own.cost.any():
+        model.weights_ = last[kept]
+    try:
+        model.fit(seen)
+    except ValueError as error:
+        if "infeasible" in str(error) and (own.absent or relabelled):
+            raise ValueError(f"{error}{_unseen_causes(own, model, seen)}") from error
+        raise
+    chosen = np.zeros(len(mandate.names))
+    chosen[kept] = model.weights_
     return front.ending_in(model), chosen
 
 
-def _limits_on(model: Any, assets: Assets, kept: Indices, labels: Any) -> dict[str, Any]:
-    """Restate limits on all assets for those that are kept, whose positions differ."""
-    lower, upper = check_bounds(model.bounds, None, assets, np.zeros(len(assets.names), bool))
-    limits = [
-        (dict(zip(labels, row[kept], strict=True)), *ends)
-        for _, row, *ends in linear_limits(model.limits, assets)
-    ]
-    return {"bounds": (lower[kept], upper[kept]), "limits": limits}
-
-
-def _kept_assets(front: Front, transformed: Any, assets: Assets) -> Indices:
-    """Return the position among all assets of each column that reaches the portfolio."""
-    names, everything = assets.names, np.arange(len(assets.names))
-    if not front.has_steps or len(front.estimator) == 1:
-        return everything
-    given = [name if isinstance(name, str) else f"x{k}" for k, name in enumerate(names)]
-    try:
-        found = list(front.estimator[:-1].get_feature_names_out(given))
-    except AttributeError:  # a step that does not name its columns
-        given, found = names, column_labels(transformed) or names
-    positions = {name: k for k, name in enumerate(given)}
-    if len(found) != transformed.shape[1] or not all(name in positions for name in found):
-        raise ValueError(
-            f"the pipeline's steps must keep the assets' names, but they give {found[:3]}."
-        )
-    return everything[[positions[name] for name in found]]
+def _unseen_causes(mandate: Mandate, model: Any, seen: Any) -> str:
+    """Name the forced sales behind a conflict, which a fit on the steps' output cannot name."""
+    cause = ""
+    if mandate.sold and mandate.max_turnover is not None:
+        left = mandate.free_turnover
+        cause = f" Forced sales leave {left:.3g} of max_turnover={mandate.max_turnover}."
+    if model.missing == "exclude":
+        returns = dense_returns(seen)
+        mandate = mandate.without_missing(without_gaps(returns, np.ones(len(returns)))[2])
+    return f" There can be {mandate.absences}.{cause}" if mandate.absent else ""
 
 
 def _hold(market: _Market, weights: Array, start: int, stop: int) -> tuple[Array, Array]:
@@ -244,7 +226,7 @@ def _hold(market: _Market, weights: Array, start: int, stop: int) -> tuple[Array
         returns[np.isnan(returns)] = 0.0
     for date, asset in np.argwhere(~np.isfinite(returns)):
         raise ValueError(
-            f"Asset {market.assets.names[held[asset]]!r} is held on date "
+            f"Asset {market.assets[held[asset]]!r} is held on date "
             f"{market.dates[start + date]}, but its return is {returns[date, asset]}. "
             'missing="exclude" counts NaN as zero.'
         )

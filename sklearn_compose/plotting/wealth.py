@@ -57,8 +57,7 @@ class WalkForwardDisplay(Display):
         """
         ax, self.lines_ = self._use_axes(ax), []
         for name, result in self.results.items():
-            dates, later = result.dates, np.asarray(result.turnover)[1:]
-            dates = dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates
+            dates, later = _plottable(result.dates), np.asarray(result.turnover)[1:]
             label = f"{name} (turnover {later.mean():.0%})" if later.size else name
             self.lines_ += ax.plot(
                 dates, np.cumprod(1 + np.asarray(result.returns)), **{"label": label} | kwargs
@@ -66,3 +65,13 @@ class WalkForwardDisplay(Display):
         ax.set(xlabel="date", ylabel="wealth after costs, from 1")
         ax.legend()
         return self
+
+
+def _plottable(dates: Any) -> Any:
+    """Return dates that matplotlib can place: of a MultiIndex, a level that tells them apart."""
+    if (depth := getattr(dates, "nlevels", 1)) > 1:
+        levels = (dates.get_level_values(k) for k in range(depth))
+        dates = next((level for level in levels if level.is_unique), np.arange(len(dates)))
+    if hasattr(dates, "categories"):
+        dates = dates.astype(dates.categories.dtype)
+    return dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates

@@ -1,13 +1,19 @@
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import VarianceThreshold
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MaxAbsScaler
+from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler
 
 from benchmarks.tables import factor_returns
 from sklearn_compose import MeanVariancePortfolio
@@ -120,3 +126,111 @@ def test_a_holding_outside_the_table_is_sold_first():
     result = walk_forward(model, RETURNS, cv=CV)
     assert result.turnover.iloc[0] == pytest.approx(0.5)
     assert_allclose(result.weights.iloc[0], model.fit(RETURNS.iloc[20:80]).weights_, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "labels", [list("abcde"), [1, 2, 3, 4, 0], pd.MultiIndex.from_product([["C"], list("abcde")])]
+)
+def test_names_mean_the_same_behind_any_step(labels):
+    a, b, c, d, e = labels
+    model = MeanVariancePortfolio(
+        20,
+        bounds={a: (0.1, 0.15), d: (0.3, 0.4)},
+        limits=[([b, e], 0.2, 0.25)],
+        previous_weights={c: 0.6, a: 0.4},
+        transaction_cost={c: 1e-3},
+    )
+    table = RETURNS.set_axis(labels, axis=1)
+    expected = walk_forward(model, table, cv=2)
+    moved = ColumnTransformer([("last", "passthrough", [4, 2])], remainder="passthrough")
+    for pipeline in [
+        make_pipeline(SimpleImputer(), model),
+        make_pipeline(SimpleImputer(), clone(moved), model).set_output(transform="pandas"),
+        make_pipeline(moved, make_pipeline(FunctionTransformer(np.fliplr), model)),
+    ]:
+        result = walk_forward(pipeline, table, cv=2)
+        assert_allclose(result.weights, expected.weights, atol=1e-7)
+        assert_allclose(result.costs, expected.costs, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("cost", "expected"), [({"old": 0.02, "a": 0.01}, 0.03), (np.array(0.01), 0.02), ({"a": 0}, 0)]
+)
+def test_a_departed_holding_is_sold_at_its_own_cost(cost, expected):
+    model = MeanVariancePortfolio(
+        bounds={"a": (1, 1)},
+        previous_weights={"old": 1},
+        transaction_cost=cost,
+        unknown_assets="ignore",
+    )
+    assert_allclose(walk_forward(model, RETURNS, cv=2).costs, [expected, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("most", [0.1, 0.3], ids=["the sale alone", "with its reinvestment"])
+@pytest.mark.parametrize(
+    ("steps", "reason"),
+    [
+        ([], "missing returns"),
+        ([MaxAbsScaler()], "missing returns"),
+        ([FunctionTransformer(lambda X: X.dropna(axis=1))], "steps drop"),
+        (None, "X does not have"),
+    ],
+)
+def test_a_conflict_names_the_forced_sale(steps, reason, most):
+    model = MeanVariancePortfolio(
+        previous_weights=dict.fromkeys("abcde", 0.2),
+        max_turnover=most,
+        missing="exclude",
+        unknown_assets="ignore",
+    )
+    table = RETURNS.assign(c=RETURNS["c"].shift())
+    table = table.drop(columns="c") if steps is None else table
+    with pytest.raises(ValueError, match=rf"infeasible.*'c', .*{reason} \(a forced sale of 0.2\)"):
+        walk_forward(make_pipeline(*steps or (), model), table, cv=2)
+
+
+def test_every_container_and_spelling_of_a_split_gives_one_result():
+    array, columns = RETURNS.to_numpy(), RETURNS.to_dict("list")
+    expected, rows = walk_forward(MODEL, array, cv=[(range(100), range(100, 200))]), np.arange(200)
+    dated = pl.DataFrame({"date": RETURNS.index.date.tolist()} | columns)
+    for table in [
+        *(array.tolist(), sparse.coo_array(array), np.ma.array(array), array.astype(object)),
+        *(dated, dated.to_arrow(), pa.record_batch(columns), RETURNS.reset_index()),
+        *(RETURNS.astype("Float64"), RETURNS.astype(str), dd.from_pandas(RETURNS, npartitions=2)),
+    ]:
+        result = walk_forward(MODEL, table, cv=[(rows < 100, rows[100:] - 200)])
+        assert_allclose(result.returns, expected.returns, atol=1e-10)
+        assert len(walk_forward(MODEL, table, cv=2).weights) == 2
+    for split in [(rows[-50:] - 200, rows[:50]), (rows >= 100, rows < 100), (rows[:9], [200])]:
+        with pytest.raises(ValueError, match="Split 0 of cv"):
+            walk_forward(MODEL, array, cv=[split])
+
+
+def test_a_date_on_both_sides_of_a_split_draws_a_warning():
+    table = RETURNS.set_axis(RETURNS.index[::2].repeat(2))
+    with pytest.warns(UserWarning, match="both trains and tests on rows dated 2020-05-20"):
+        walk_forward(MODEL, table, cv=[(range(101), range(101, 200))])
+
+
+def test_the_display_finds_the_dates_in_a_multiindex():
+    table = pd.concat({"fund": RETURNS})
+    (line,) = WalkForwardDisplay.from_estimator(MODEL, table, cv=CV).lines_
+    assert_array_equal(line.get_xdata(), RETURNS.index[80:])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        SimpleImputer(),
+        ColumnTransformer([("dates", "drop", ["index"])], remainder="passthrough"),
+        ColumnTransformer([("assets", "passthrough", [5, 4, 3, 2, 1])]),
+        FunctionTransformer(lambda X: X.drop("index").to_numpy()),
+    ],
+)
+def test_steps_may_drop_a_column_of_dates_or_never_see_it(step):
+    model = MeanVariancePortfolio(20, bounds={"b": (0.3, 0.3)})
+    result = walk_forward(make_pipeline(step, model), pl.DataFrame(RETURNS.reset_index()), cv=2)
+    expected = walk_forward(model, RETURNS, cv=2)
+    assert_allclose(result.weights, expected.weights, atol=1e-7)
+    assert_array_equal(result.dates, expected.dates)

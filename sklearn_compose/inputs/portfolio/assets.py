@@ -1,56 +1,171 @@
 """A portfolio's assets, and whatever is given for each of them by name or by position."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose._warnings import warn
+from sklearn_compose.inputs.columns import frame_columns, is_frame
+
+#: The names that scikit-learn's steps make up for columns whose labels are not strings.
+_GENERATED = re.compile(r"(.*__)?x\d+")
 
 
-def as_mapping(values: Any, argument: str) -> Mapping[Any, Any] | None:
-    """Return what is given by name as a mapping. pandas' rows are matched by their labels."""
-    if hasattr(values, "iloc"):
-        if not values.index.is_unique:
-            raise ValueError(
-                f"{argument} names {values.index[values.index.duplicated()][0]!r} twice."
-            )
-        return dict(zip(values.index, values.to_numpy(), strict=True))
-    return values if isinstance(values, Mapping) else None
+def listed(names: Iterable[Any], most: int = 3) -> str:
+    """Return the first few names, for a message."""
+    plain = [name.item() if isinstance(name, np.generic) else name for name in names]
+    return ", ".join(map(repr, plain[:most])) + ", ..." * (len(plain) > most)
+
+
+def short_names(label: Any) -> list[Any]:
+    """Return the parts of a MultiIndex label, or a label without each prefix ``step__``."""
+    if isinstance(label, tuple):
+        return list(label)
+    parts = label.split("__") if isinstance(label, str) else []
+    return ["__".join(parts[k:]) for k in range(1, len(parts))]
 
 
 @dataclass(frozen=True)
 class Assets:
-    """The labels of X's columns. If ``lenient``, other names are passed over."""
+    """The labels of X's columns. If ``lenient``, names that match none are passed over.
+
+    A key is a label, or else a `short_names` of one, or else a position. Whole numbers are never
+    positions if any label is one.
+    """
 
     names: list[Any]
     lenient: bool = False
 
     @cached_property
-    def _positions(self) -> dict[Any, int]:
-        """A whole number is a position, unless such numbers are the labels."""
-        numbered, size = any(isinstance(name, Integral) for name in self.names), len(self.names)
-        by_number = {} if numbered else {k: k % size for k in range(-size, size)}
-        return by_number | {name: k for k, name in enumerate(self.names)}
+    def _columns(self) -> dict[Any, list[int]]:
+        """The columns that each label or short name stands for."""
+        full: dict[Any, list[int]] = {}
+        short: dict[Any, list[int]] = {}
+        for k, label in enumerate(self.names):
+            full.setdefault(label, []).append(k)
+            spellings = set(short_names(label))
+            for name in (label, *spellings):  # a file or a conversion turns 7 into "7", and back
+                if isinstance(name, Integral):
+                    spellings.add(str(name))
+                elif isinstance(name, str) and name.isdecimal():
+                    spellings.add(int(name))
+            for name in spellings:
+                short.setdefault(name, []).append(k)
+        return short | full
+
+    @cached_property
+    def _numbered(self) -> bool:
+        return any(isinstance(name, Integral) for name in self.names)
+
+    @cached_property
+    def _generated(self) -> bool:
+        return all(isinstance(name, str) and _GENERATED.fullmatch(name) for name in self.names)
+
+    def _is_position(self, key: Any) -> bool:
+        size = len(self.names)
+        return not self._numbered and isinstance(key, Real) and key in range(-size, size)
+
+    def knows(self, key: Any) -> bool:
+        """Whether a name or a position stands for any column."""
+        return key in self._columns or self._is_position(key)
+
+    def _position(self, key: Any, argument: str) -> int:
+        """Return the one column that a known key stands for."""
+        found = self._columns.get(key, [])
+        if self._is_position(key):
+            found = list(dict.fromkeys([int(key) % len(self.names), *found]))
+            if self._generated:
+                warn(
+                    f"{argument} has whole numbers, and the columns of X have the names that a "
+                    f"step makes up for lost labels ({listed(self.names)}). The numbers are read "
+                    "as positions in X, not as labels from before that step. To leave no doubt, "
+                    "label the columns with strings, and use those.",
+                    cause="generated names",
+                )
+        if len(found) > 1:
+            first, second = (f"column {self.names[k]!r} at position {k}" for k in found[:2])
+            raise ValueError(
+                f"{argument} names {listed([key])}, which could be {first} or {second}. Give "
+                "each column a label of its own, and use it in full."
+            )
+        return found[0]
 
     def by_position(self, given: Mapping[Any, Any], argument: str) -> dict[int, Any]:
-        unknown = [key for key in given if key not in self._positions]
-        # If no name can match, the names have been lost, and to pass over them would drop all.
-        if unknown and not (self.lenient and self.names != list(range(len(self.names)))):
+        """Key a mapping by the positions of its assets."""
+        unknown = [key for key in given if not self.knows(key)]
+        labels_lost = self.names == list(range(len(self.names))) or (
+            self._generated and not all(isinstance(key, str) for key in unknown)
+        )
+        if unknown and (labels_lost or not self.lenient):
             raise ValueError(
-                f"{argument} names {unknown[:5]}, which are not columns of X. If an earlier step "
-                'drops columns, have it return a dataframe, and set unknown_assets="ignore".'
+                f"{argument} names [{listed(unknown, 5)}], which are not columns of X: those are "
+                f"{listed(self.names)}. If an earlier step drops columns, label them with strings, "
+                'have it return a dataframe, and set unknown_assets="ignore".'
             )
-        return {
-            self._positions[key]: value for key, value in given.items() if key in self._positions
-        }
+        keys: dict[int, Any] = {}
+        for key in filter(self.knows, given):
+            other = keys.setdefault(position := self._position(key, argument), key)
+            if other is not key and given[other] != given[key]:
+                raise ValueError(
+                    f"{argument} names column {self.names[position]!r} twice, as "
+                    f"{listed([other])} and as {listed([key])}."
+                )
+        return {position: given[key] for position, key in keys.items()}
+
+    def as_mapping(self, values: Any, argument: str) -> Mapping[Any, Any] | None:
+        """Return what is given by name as a mapping, and None for what is given in order."""
+        if isinstance(values, Mapping):
+            return values
+        if is_frame(values, argument):
+            keys, entries = self._frame_entries(values)
+        elif hasattr(values, "iloc"):
+            keys, entries = list(values.index), list(values.to_numpy())
+        else:
+            return None
+        if keys is None:
+            return None
+        if len(given := dict(zip(keys, entries, strict=True))) < len(keys):
+            repeated = next(key for key in keys if keys.count(key) > 1)
+            raise ValueError(f"{argument} names {repeated!r} twice.")
+        if keys == list(range(len(self.names))) and not all(map(self.knows, keys)):
+            raise ValueError(
+                f"The index of {argument} counts from 0, so it could hold positions, or labels "
+                f"like those of X ({listed(self.names)}). Give an array for positions, or a dict "
+                "for labels."
+            )
+        return given
+
+    def _frame_entries(self, frame: Any) -> tuple[list[Any] | None, list[Any]]:
+        """Find the assets in a frame's header, a column of text or its index, and their entries."""
+
+        def share_named(keys: list[Any]) -> float:
+            return sum(key in self._columns for key in keys) / max(len(keys), 1)
+
+        columns = [(label, np.asarray(part).tolist()) for label, part in frame_columns(frame)]
+        header, keys = [label for label, _ in columns], None
+        if hasattr(frame, "iloc"):
+            keys = list(frame.index)
+        if share_named(header) > share_named(keys or []):
+            rows = zip(*(part for _, part in columns), strict=True)
+            keys, columns = header, list(zip(keys or range(len(frame)), rows, strict=True))
+        for k, (_, part) in enumerate(columns):
+            if all(isinstance(entry, str) for entry in part) and not share_named(keys or []):
+                keys = columns.pop(k)[1]
+                break
+        if columns and str(columns[0][0]).lower().startswith(("up", "ub", "max", "high")):
+            columns.reverse()  # bounds whose upper side comes first
+        parts = [part for _, part in columns]
+        return keys, list(parts[0] if len(parts) == 1 else zip(*parts, strict=True))
 
     def numbers(self, values: Any, argument: str) -> Array:
         """Read a number, one for each asset, or a mapping, in which those left out have zero."""
-        if (given := as_mapping(values, argument)) is not None:
+        if (given := self.as_mapping(values, argument)) is not None:
             found = self.by_position(given, argument)
             values = [found.get(k, 0.0) for k in range(len(self.names))]
         try:
@@ -64,36 +179,71 @@ class Assets:
             )
         return numbers + np.zeros(len(self.names))
 
-    def passed_over(self, values: Any, argument: str) -> float:
-        """Return the total size of what a mapping gives to other names."""
-        others = {
-            k: v
-            for k, v in (as_mapping(values, argument) or {}).items()
-            if k not in self._positions
-        }
-        return (
-            float(np.abs(Assets(list(others)).numbers(others, argument)).sum()) if others else 0.0
-        )
+    def passed_over(self, values: Any, argument: str) -> dict[Any, float]:
+        """Return the numbers that a mapping gives to names that are not columns."""
+        given = self.as_mapping(values, argument) or {}
+        others = [key for key in given if not self.knows(key)]
+        numbers = Assets(others).numbers([given[key] for key in others], argument)
+        return dict(zip(others, numbers.tolist(), strict=True))
 
-    def coefficients(self, members: Any, argument: str) -> Array:
-        """Read a mapping to coefficients, a mask, or the assets that each have a 1."""
+    def members(self, members: Any, argument: str) -> Any:
+        """Return the assets of a limit as coefficients, by name or in order, for `numbers`."""
         if hasattr(members, "iloc") and members.ndim == 1:
-            if all(isinstance(entry, str) for entry in members):
+            partial = len(members) < len(self.names)
+            if all(isinstance(entry, str | tuple) for entry in members):
                 members = list(members)
-            elif members.dtype.kind == members.index.dtype.kind == "i" and len(members) < len(
-                self.names
-            ):
+            elif members.dtype.kind == members.index.dtype.kind == "i" and partial:
                 raise ValueError(
                     f"{argument} has a Series of whole numbers. Give a list for "
                     "positions, or a dict for coefficients."
                 )
-        if as_mapping(members, argument) is not None:
-            return self.numbers(members, argument)
-        keys = list(members) if np.iterable(members) and not isinstance(members, str) else [members]
-        if keys and all(isinstance(key, bool | np.bool_) for key in keys):
-            return self.numbers(keys, argument)
-        if not all(isinstance(key, Hashable) and not isinstance(key, float) for key in keys):
+        if (given := self.as_mapping(members, argument)) is not None:
+            return given
+        if isinstance(members, str) or not np.iterable(members) or self._is_label(members):
+            keys = [members]
+        else:
+            keys = members.to_pylist() if hasattr(members, "to_pylist") else list(members)
+            if not isinstance(members, set | frozenset | range) and self._is_mask(keys, argument):
+                return keys
+        if not all(isinstance(key, Hashable) for key in keys) or any(
+            isinstance(key, float | np.floating | bool | np.bool_) for key in keys
+        ):
             raise ValueError(
-                f"{argument} must start with names, positions, or a mapping to coefficients."
+                f"{argument} must start with names, positions, a mask, or a mapping to "
+                "coefficients."
             )
-        return self.numbers(dict.fromkeys(keys, 1.0), argument)
+        return dict.fromkeys(keys, 1.0)
+
+    def _is_label(self, members: Any) -> bool:
+        return isinstance(members, tuple) and any(
+            isinstance(name, tuple) and name == members for name in self.names
+        )
+
+    def _is_mask(self, keys: list[Any], argument: str) -> bool:
+        """Tell a mask from a list of assets, and refuse numbers that may be coefficients."""
+        if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+            return True
+        if not keys or not all(isinstance(key, Real) for key in keys):
+            return False
+        size, binary, shown = len(self.names), set(keys) <= {0, 1}, f"[{listed(keys, 6)}]"
+        known = all(isinstance(key, Integral) and self.knows(key) for key in keys)
+        repeated = len(set(keys)) < len(keys)
+        if binary and len(keys) == size:
+            if repeated or not known:
+                return True
+            if size == 2:
+                warn(
+                    f"{argument} starts with {shown}, which is read as both assets, not as a mask "
+                    "that picks one. To leave no doubt, give a set of assets, or True and False."
+                )
+        elif binary and len(keys) > 2:
+            raise ValueError(
+                f"{argument} starts with {shown}. As a mask it needs an entry for each of the "
+                f"{size} assets, and as positions it repeats them."
+            )
+        elif len(keys) == size and known and (repeated or (min(keys) < 0 < max(keys))):
+            raise ValueError(
+                f"{argument} starts with {shown}, which could be positions or a coefficient for "
+                "each asset. Give a set for positions, or a mapping to coefficients."
+            )
+        return False

@@ -10,8 +10,14 @@ from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.data.table import Table
+from sklearn_compose.inputs.features import as_matrix
 
 _INSPECTED_ROWS = 256  # are enough to tell prices from returns
+
+
+def dense_returns(table: Any) -> Array:
+    matrix = as_matrix(table)
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def mean_returns(matrix: Matrix, weights: Any) -> Array:

@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 
 from benchmarks.tables import factor_returns
 from sklearn_compose import MeanVariancePortfolio
+from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.model_selection import RiskAversionCV
 
 RETURNS = factor_returns(100, 4)
@@ -103,3 +104,95 @@ def test_pandas_objects_are_read_by_their_labels():
         )
     model = MeanVariancePortfolio(limits=[(pd.Series(["d", "b"], [7, 7]), 0.9, 0.9)])
     assert model.fit(FRAME).weights_[[1, 3]].sum() == pytest.approx(0.9)
+
+
+def read(labels, **settings):
+    return Mandate.of(MeanVariancePortfolio(**settings), list(labels))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [2, 3])
+def test_bounds_by_name_are_never_transposed(size):
+    names, lower, upper = list("abc")[:size], [0.2, 0.5, 0][:size], [0.3, 0.6, 0.01][:size]
+    frame = pd.DataFrame({"lower": lower, "upper": upper}, names)[::-1]
+    pairs = {name: tuple(row) for name, row in frame.iterrows()}
+    for bounds in [
+        *(pairs, pd.Series(pairs), pd.DataFrame(pairs), pl.DataFrame(pairs)),
+        *(frame, frame.T, frame[["upper", "lower"]], frame.reset_index()),
+        pl.DataFrame(frame.reset_index()),
+        [frame["lower"], dict(frame["upper"])],
+        (lower, frame["upper"]),
+        (np.array(lower), np.array(upper)),
+    ]:
+        mandate = read(names, bounds=bounds)
+        assert_array_equal([mandate.lower, mandate.upper], [lower, upper])
+
+
+def test_numbers_by_name_in_any_container():
+    held = {"c": 0.7, "a": 0.3}
+    series = pd.Series(held)
+    long = pl.DataFrame({"asset": ["c", "a"], "weight": [0.7, 0.3]})
+    for given in (series.to_frame(), series.to_frame().T, pl.DataFrame(held), long):
+        assert_array_equal(read("abc", previous_weights=given).held, [0.3, 0, 0.7])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("labels", ["abcd", range(4), [1, 2, 3, 4]])
+@pytest.mark.parametrize("container", [list, tuple, np.array, np.float32, pl.Series])
+def test_zeros_and_ones_are_a_mask(labels, container):
+    (limit,) = read(labels, limits=[(container([0, 0, 1, 1]), 0, 1)]).limits
+    assert_array_equal(limit.coefficients, [0, 0, 1, 1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unknown_assets", ["raise", "ignore"])
+@pytest.mark.parametrize(
+    ("labels", "key"),
+    [
+        ([("Close", "a"), ("Close", "b"), ("Close", "c")], "c"),
+        ([("Close", "a"), ("Close", "b"), ("Close", "c")], ("Close", "c")),
+        (["one__a", "remainder__b", "outer__inner__c"], "c"),
+        (["one__c", "b", "c"], "c"),
+        (["10", "20", "30"], 30),
+        ([10, 20, 30], "30"),
+    ],
+)
+def test_a_name_finds_its_column_under_a_longer_label(labels, key, unknown_assets):
+    mandate = read(
+        labels, bounds={key: (0, 0.1)}, limits=[(key, 0, 1)], unknown_assets=unknown_assets
+    )
+    assert_array_equal([mandate.upper, mandate.limits[0].coefficients], [[1, 1, 0.1], [0, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("labels", "settings", "message"),
+    [
+        ("aab", {"bounds": {"a": (0, 1)}}, "at position 0 or column 'a' at position 1"),
+        ([("Open", "a"), ("Close", "a")], {"bounds": {"a": (0, 1)}}, "Open.* or .*Close"),
+        ("123", {"bounds": {1: (0, 1)}}, "column '2' at position 1 or column '1'"),
+        ("ab", {"transaction_cost": {"a": 0.1, 0: 0.2}}, "twice, as 'a' and as 0"),
+        ("abcd", {"limits": [([0, 1, 1], 0, 1)]}, "As a mask .* as positions"),
+        ("abc", {"limits": [([1, -1, 0], 0, 1)]}, "positions or a coefficient"),
+        ([1, 2], {"previous_weights": pd.Series([0.4, 0.6])}, "positions, or labels"),
+        (["x0", "x1"], {"bounds": {7: (0, 1)}}, "label them with strings"),
+    ],
+)
+def test_what_has_two_readings_is_refused(labels, settings, message):
+    with pytest.raises(ValueError, match=message):
+        read(labels, **settings, unknown_assets="ignore")
+
+
+@pytest.mark.parametrize(
+    ("labels", "settings", "message"),
+    [
+        ("ab", {"limits": [([0, 1], 0, 1)]}, "as both assets, not as a mask"),
+        (["x0", "x1"], {"bounds": {1: (0, 1)}}, "as positions in X, not as labels"),
+        ("ab", {"bounds": {"A": (0, 1)}}, "No name in bounds"),
+        ("ab", {"limits": [(["A", "B"], 0, 1)], "previous_weights": {"a": 1}}, "No name in limits"),
+        ("ab", {"bounds": [(0.2, 0.3), (0.5, 0.6)]}, "not as a pair for each"),
+        ("ab", {"bounds": ([0.2, 0.5], [0.3, 0.6])}, r"not as \(lower bounds"),
+    ],
+)
+def test_a_doubtful_reading_draws_a_warning(labels, settings, message):
+    with pytest.warns(UserWarning, match=message):
+        read(labels, **settings, unknown_assets="ignore")
