@@ -13,12 +13,10 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import once, warn
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.inputs.columns import column_labels
-from sklearn_compose.inputs.dask_collections import is_lazy
-from sklearn_compose.inputs.features import as_table
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.portfolio.dates import check_chronological, split_dates
 from sklearn_compose.inputs.portfolio.mandate import Mandate
-from sklearn_compose.inputs.portfolio.returns import dense_returns, without_gaps
+from sklearn_compose.inputs.portfolio.returns import dense_returns, table_in_memory, without_gaps
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
 from sklearn_compose.model_selection.pipelines import fit_front, last_step
 
@@ -84,7 +82,7 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     """
     if not isinstance(template := last_step(estimator)[1], MeanVariancePortfolio):
         raise ValueError(f"estimator must be or end in a MeanVariancePortfolio; got {template!r}.")
-    whole = as_table(returns.compute() if is_lazy(returns) else returns)
+    whole = table_in_memory(returns)
     table, dates, date_column = split_dates(whole)
     windows = _windows(cv, whole, dates)
     assets = column_labels(table) or list(range(table.shape[1]))
