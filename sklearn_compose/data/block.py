@@ -171,18 +171,25 @@ class Block:
         return parts
 
     def gram_diagonal(self, weights: Array) -> Array:
-        """Return the diagonal of ``design.T @ diag(weights) @ design``, for weights >= 0."""
+        """Return the diagonal of ``design.T @ diag(weights) @ design``, for weights >= 0.
+
+        A stack of weights gives a stack of diagonals.
+        """
         if not sparse.issparse(self.matrix):
-            squares = (weights[positions] @ tile**2 for positions, tile in self.tiles())
-            return sum(squares, np.zeros(self.width))
-        stored, total = self.stored(), weights.sum()
-        columns, n_columns = stored.indices, len(self.centre)
-        spread = np.repeat(weights, np.diff(stored.indptr))
-        present = np.bincount(columns, spread, n_columns)
-        spread *= (stored.data - self.centre[columns]) ** 2
+            squares = (weights[..., positions] @ tile**2 for positions, tile in self.tiles())
+            return sum(squares, np.zeros((*weights.shape[:-1], self.width)))
+        stored, total = self.stored(), weights.sum(axis=-1, keepdims=True)
+
+        def weighted_sums(entries: Array) -> Array:
+            return weights @ sparse.csr_array(
+                (entries, stored.indices, stored.indptr), stored.shape
+            )
+
+        present = weighted_sums(np.ones(stored.nnz))
         absent = np.where(present < (1 - 1e-12) * total, total - present, 0.0)
-        diagonal = np.bincount(columns, spread, n_columns) + absent * self.centre**2
-        return np.append(diagonal, total) if self.intercept else diagonal
+        diagonal = weighted_sums((stored.data - self.centre[stored.indices]) ** 2)
+        diagonal += absent * self.centre**2
+        return np.concatenate([diagonal, total], axis=-1) if self.intercept else diagonal
 
     @cached_property
     def _design(self) -> Array | None:

@@ -9,21 +9,33 @@ from sklearn_compose.data.table import Table
 _LONG_TARGET = 2**20  # rows; a shorter target costs nothing to copy
 
 
+#: The sampled rows are dealt into so many parts. The median of the parts' statistics is not moved
+#: by one or two rows, whatever they hold.
+_PARTS = 5
+_GROSS = 1e3  # a statistic that is so many times its median of parts is the work of an outlier
+
+
 def column_centres(table: Table) -> Array:
-    """Return a central value for each column of an uncentred table.
+    """Return a central value for each column of an uncentred table: as a rule, a sample's mean.
 
     Any centre leaves the fit unchanged, so a few rows will do. That of a constant column
     is the constant exactly: a scale-free solver would fit the rounding errors otherwise.
+    A mean that an outlier has moved would cancel the other rows' digits, so a median replaces it.
     """
 
-    def summarise(block: Block) -> tuple[Array, float, Array]:
+    def summarise(block: Block) -> tuple[Array, Array, Array]:
         some = _some_rows(block, stride)
         ((_, heaviest),) = some.take(np.array([some.weights.argmax()])).tiles()
-        return some.transposed_dot(some.weights), some.weights.sum(), heaviest[0]
+        weights = _dealt(some.weights)
+        return some.transposed_dot(weights), weights.sum(axis=1), heaviest[0]
 
     stride = _stride(table)
-    sums, weights, rows = zip(*table.map(summarise), strict=True)
-    means, row = np.sum(sums, axis=0) / sum(weights), rows[np.argmax(weights)]
+    sums, weights, rows = map(np.array, zip(*table.map(summarise), strict=True))
+    row = rows[weights.sum(axis=1).argmax()]
+    means, of_parts = _means(sums.sum(axis=0), weights.sum(axis=0))
+    median = _median(of_parts)
+    spread = _median(np.abs(of_parts - median))
+    means = np.where((np.abs(means - median) > _GROSS * spread) & (spread > 0), median, means)
     return np.where(np.abs(means - row) < 1e-11 * np.abs(row), row, means)[: len(table.centre)]
 
 
@@ -43,15 +55,18 @@ def target_centre(table: Table) -> float:
 
 
 def column_sizes(table: Table) -> Array:
-    """Return the rough size of each column of the design."""
+    """Return the root mean square of each column of the design, outliers aside."""
 
     def squares(block: Block) -> Array:
         some = _some_rows(block, stride)
-        return np.append(some.gram_diagonal(some.weights), some.weights.sum())
+        weights = _dealt(some.weights)
+        return np.column_stack([some.gram_diagonal(weights), weights.sum(axis=1)])
 
     stride = _stride(table)
     total = table.total(squares)
-    return np.sqrt(total[:-1] / total[-1])
+    means, of_parts = _means(total[:, :-1], total[:, -1])
+    median = _median(of_parts)
+    return np.sqrt(np.where((means > _GROSS**2 * median) & (median > 0), median, means))
 
 
 def dummy_columns(table: Table) -> Indices:
@@ -65,12 +80,27 @@ def dummy_columns(table: Table) -> Indices:
     return np.flatnonzero(table.total(strays) == 0)
 
 
+def _dealt(weights: Array) -> Array:
+    """Return the rows' weights in each part, of shape (part, row)."""
+    return weights * (np.arange(len(weights)) % _PARTS == np.arange(_PARTS)[:, None])
+
+
+def _means(sums: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the mean of all rows, and that of each part that has any."""
+    present = weights > 0
+    return sums.sum(axis=0) / weights.sum(), sums[present] / weights[present, None]
+
+
+def _median(values: Array) -> Array:
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
 def _stride(table: Table) -> int:
     return max(table.n_rows // 512, 1)
 
 
 def _some_rows(block: Block, stride: int) -> Block:
-    """Return the heaviest row, so that some weight is never zero, and an even selection."""
+    """Return an even selection of the rows, and the heaviest."""
     if stride == 1:
         return block
-    return block.take(np.r_[block.weights.argmax(), np.arange(0, len(block), stride)])
+    return block.take(np.union1d(np.arange(0, len(block), stride), block.weights.argmax()))

@@ -11,6 +11,7 @@ from sklearn_compose.data.table import RowVector, Table
 
 _SKETCH_COLUMNS = 8
 _EVEN = 7.0  # the sketch's own noise makes some Gaussian rows look 5 times the mean
+_OUTLIER = 10.0  # deviations along a direction; a billion Gaussian rows stay within 7
 
 
 class LeverageEstimator:
@@ -25,13 +26,19 @@ class LeverageEstimator:
         self.weights = table.vector(lambda block: block.weights)
         by_weight = Sampler(table, lambda block: block.weights)
         self._sketch, full_rank = self._inverse_sketch(by_weight, sample_size)
-        #: Whether the pilot saw every direction, and no row of a second one stands out.
-        self.look_even = full_rank and self._is_even(by_weight)
+        #: Whether the pilot saw every direction, and no row stands out.
+        self.look_even = full_rank and self._is_even(by_weight) and not self._has_outlier()
 
     def _is_even(self, sampler: Sampler) -> bool:
         sketch = self._sketch
         norms = self._draw(sampler, self._size).map(lambda b: squared_norms(b, sketch))
         return bool(max(map(np.max, norms)) < _EVEN * np.mean(np.concatenate(norms)))
+
+    def _has_outlier(self) -> bool:
+        """Look at every row along one random direction, since a sample misses a lone sentinel."""
+        direction = self._sketch[0] / np.sqrt(self._table.width / _SKETCH_COLUMNS)
+        largest = self._table.map(lambda block: np.abs(block.dot(direction)).max())
+        return not np.max(largest) < _OUTLIER
 
     def measure(self) -> RowVector:
         """Estimate every row's leverage, in one pass."""

@@ -113,3 +113,6 @@ class CurvedProblem(Problem, Protocol):
         ``damping`` is added to each term's curvature, in units where 1 keeps a Newton
         step within the range of the data.
         """
+
+    def has_flattened(self, hessian: Any, snapshot: Any) -> bool:
+        """Whether an earlier `hessian` has far more curvature in some variable than is left now."""

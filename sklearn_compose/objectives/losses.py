@@ -98,3 +98,5 @@ def negative_return(score: Real, target: Real, width: float) -> Jet:
 
 
 REGRESSION_LOSSES = {"squared_error": squared_error, "huber": huber, "log_cosh": log_cosh}
+#: These fall to zero exponentially as a row's margin grows, and so do their derivatives.
+SATURATING_LOSSES = logistic, multinomial

@@ -71,7 +71,7 @@ def _sharpen(
             accuracy = min(accuracy, max(_VALLEY * smoothing / (scale or 1.0), _FINEST))
         solution = solver.solve(stage, x, accuracy, log, rough=not final)
         x, losses = solution.x, objective.row_losses(rows.table, solution.snapshot.scores)
-        trail = [*trail[-1:], (smoothing, x)]
+        trail.append((smoothing, x))
         value, penalty = risk.value(losses), solver.penalty.value(x)
         scale = objective.size(value, losses.mean, abs(penalty), rows.score_size(x))
         pivot = objective.pivot_at(solution.snapshot)
@@ -96,7 +96,23 @@ def _sharpen(
         result = replace(result, status=Status.CONVERGED)
     if result.converged and not (sharp and result.optimality <= tol):
         result = result.cut_short(log.status if log.exhausted else Status.STALLED, bias)
-    return solution._replace(result=replace(result, objective=value + penalty))
+    solution = solution._replace(result=replace(result, objective=value + penalty))
+    if result.converged:
+        return solution
+    seen = [nearest_feasible(solver.penalty, start), *(x for _, x in trail[:-1])]
+    return _best_seen(solver, stage, solution, seen)
+
+
+def _best_seen(
+    solver: Solver, stage: RiskObjective, last: Solution, earlier: list[Array]
+) -> Solution:
+    """Return the best point of an unfinished fit. A smoothed stage can raise the true objective."""
+    table, unflatten = solver.rows.table, solver.rows.unflatten
+    values = [stage.value(table, unflatten(x)) + solver.penalty.value(x) for x in earlier]
+    value, x = min(zip(values, earlier, strict=True), key=lambda pair: pair[0])
+    if not value < last.result.objective:
+        return last
+    return Solution(replace(last.result, x=x, objective=value), solver.snapshot(stage, x))
 
 
 def _first_smoothing(
@@ -129,7 +145,7 @@ def _widest_smoothing(objective: RiskObjective, losses: RowLosses, penalty: floa
 
 def _predicted(solver: Solver, stage: RiskObjective, trail: list[tuple[float, Array]]) -> Array:
     """Follow the last two minima on in a line, as a barrier's do, if that is a gain."""
-    (wider, before), (last, x) = trail
+    (wider, before), (last, x) = trail[-2:]
     if wider == last or last == stage.risk.smoothing:
         return x
     ahead = nearest_feasible(

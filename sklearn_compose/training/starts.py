@@ -31,15 +31,17 @@ def minimise_from(
 ) -> Solution:
     """Return the minimum, certified if it is proven global.
 
-    A warm start may save work but never decides the answer: if it leads to a minimum that
-    may be local, the fit starts again as a cold one would.
+    If a warm start leads to a minimum that may be local, the fit starts again as a cold one
+    would, so that the answer is never worse than a cold fit's.
     """
+    resumed = None
     if warm is not None:
-        solution = descend(solver, objective, warm, tol, log)
-        if _is_final(solution, log) or _is_at(solver, objective, warm, solution, tol):
-            return solution
+        resumed = descend(solver, objective, warm, tol, log)
+        if _is_final(resumed, log) or _is_at(solver, objective, warm, resumed, tol):
+            return resumed
     solution = descend(solver, objective, cold(solver, objective), tol, log)
-    return deepen(solver, objective, solution, tol, log)
+    solution = deepen(solver, objective, solution, tol, log)
+    return resumed if resumed and _is_lower(resumed, solution, tol) else solution
 
 
 def deepen(
@@ -51,11 +53,17 @@ def deepen(
     best = solution
     for start in other_wells(solver, objective, solution.snapshot, tol):
         trial = descend(solver, objective, start, tol, Log(_TRIAL_EPOCHS))
-        deeper = trial.result.objective < (1 - tol) * best.result.objective
-        best = trial if deeper and trial.result.converged else best
-    if best is not solution:
-        log.record(best.result.objective, best.result.optimality, best.x)
+        best = trial if _is_lower(trial, best, tol) else best
+    if best is solution:
+        return best
+    if not best.result.converged:
+        return descend(solver, objective, best.x, tol, log)
+    log.record(best.result.objective, best.result.optimality, best.x)
     return best
+
+
+def _is_lower(first: Solution, second: Solution, tol: float) -> bool:
+    return first.result.objective < (1 - tol) * second.result.objective
 
 
 def descend(

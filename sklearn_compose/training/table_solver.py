@@ -26,8 +26,10 @@ from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.constraints import ConstrainedMoments
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
+from sklearn_compose.training.saturation import saturating_start
 
 _ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
+_RESTART_EPOCHS = 100  # from a `saturating_start`; about ten are the rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +92,31 @@ class Solver:
         self, objective: Objective, start: Array, tol: float, log: Log, rough: bool = False
     ) -> Solution:
         """Minimise. A ``rough`` solve is on the way to another, and is not polished."""
-        rough = rough or tol > _ROUGH
+        exact = tol <= _ROUGH
+        solution, step = self._run(objective, start, tol, log, polish=exact and not rough)
+        while solution.result.converged and exact and not objective.is_heuristic:
+            beyond = saturating_start(self.rows, solution.snapshot, step)
+            if beyond is None:
+                break
+            trial, step = self._run(objective, beyond, tol, Log(_RESTART_EPOCHS), polish=not rough)
+            gain = solution.result.objective - trial.result.objective
+            if not gain > tol * trial.snapshot.scale:
+                break
+            solution = trial
+            log.record(trial.result.objective, trial.result.optimality, trial.x)
+        return solution
+
+    def _run(
+        self, objective: Objective, start: Array, tol: float, log: Log, polish: bool
+    ) -> tuple[Solution, Array]:
+        """Run the engine, and return its solution with the Newton step from there."""
         kind = LinearProblem if self.rows.n_scores == 1 else MultinomialProblem
         problem = kind(self.rows, objective)
         planner = HessianPlanner(problem, self.method, objective.is_heuristic)
         result, point = driver.solve(
-            problem, self.penalty, start, planner, tol=tol, log=log, polish=not rough
+            problem, self.penalty, start, planner, tol=tol, log=log, polish=polish
         )
-        return Solution(result, cast(Snapshot, point.snapshot))
+        return Solution(result, cast(Snapshot, point.snapshot)), planner.newton_step
 
     def snapshot(self, objective: Objective, x: Array) -> Snapshot:
         return LinearProblem(self.rows, objective).snapshot(x)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose._costs import SAMPLE_SHARE, hessian_sample_size
+from sklearn_compose._typing import Array
 from sklearn_compose.engine.metrics.norms import Metric, make_metric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan, gap_estimate
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.problem import CurvedProblem
+from sklearn_compose.engine.problem import CurvedProblem, Hessian
 from sklearn_compose.engine.schedule import tuned_schedule
 from sklearn_compose.engine.schedules.curvature import Curvature, estimate_curvature
 
@@ -19,12 +20,14 @@ _MAX_FALL = 0.2  # of the objective, before a sampled metric is rebuilt
 _SLOW = 0.05  # an epoch that leaves this share of the gap is slow
 _BRISK = 0.01  # after an epoch that leaves no more, the next can be cut to what is needed
 _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
+_KINK = 1e8  # a probe that finds so much more curvature than the metric has crossed a kink
 _PATIENCE = 3  # slow epochs before the samples start to grow
 
 
 class _Model(NamedTuple):
     """A metric, with how and where it was built."""
 
+    hessian: Hessian
     metric: Metric
     curvature: Curvature
     sampled: bool
@@ -52,6 +55,9 @@ class HessianPlanner:
     a saddle, so it suits only a step of a search that judges each result for itself.
     """
 
+    #: The proximal Newton step from the point of the last plan.
+    newton_step: Array
+
     def __init__(
         self, problem: CurvedProblem, method: str = "auto", trusting: bool = False
     ) -> None:
@@ -78,7 +84,7 @@ class HessianPlanner:
                 self._effort *= 2
             if model.objective != point.objective:
                 plan, forecast = self._plan(self._build_model(point), point, tol)
-        if plan.optimality <= tol and model.damping:
+        if plan.optimality <= tol and self._overstates_curvature(point):
             damping, self._damping = self._damping, 0.0  # it hides part of the gap
             plan, forecast = self._plan(self._build_model(point), point, tol)
             self._damping = damping / 5
@@ -92,6 +98,13 @@ class HessianPlanner:
             self._damping = max(self._damping, 1e-5) / max(share, 0.03)
         else:
             self._damping = self._damping / 5 if self._damping > 1e-10 else 0.0
+
+    def _overstates_curvature(self, point: Point) -> bool:
+        """Whether the metric is damped, or has curvature that the rows have since lost."""
+        assert self._model is not None
+        model, problem = self._model, self._problem
+        old = model.sampled and model.objective != point.objective
+        return bool(model.damping or (old and problem.has_flattened(model.hessian, point.snapshot)))
 
     def _still_serves(self, model: _Model, point: Point) -> bool:
         if model.damping != self._damping:
@@ -122,9 +135,10 @@ class HessianPlanner:
             curvature = estimate_curvature(
                 estimate, point.snapshot, point.penalty, metric, steps, radius
             )
+            curvature = curvature if curvature.largest < _KINK else Curvature()
         if self._method == "auto":
             self._method = "nock" if metric.singular else "sock"
-        self._model = _Model(metric, curvature, sampled, self._damping, point.objective)
+        self._model = _Model(hessian, metric, curvature, sampled, self._damping, point.objective)
         return self._model
 
     def _plan(self, model: _Model, point: Point, tol: float) -> tuple[Plan, _Forecast]:
@@ -137,6 +151,7 @@ class HessianPlanner:
         smallest = min(max(abs(curvature.smallest), largest / _MAX_CONDITION), 1.0)
         newton, decrease, optimality = gap_estimate(point, metric, 1.0, smallest)
 
+        self.newton_step = newton - point.x
         pull = self._nock.pull(point.x) if self._method == "nock" else None
         extra = pull.strength if pull else 0.0
         lipschitz = self._caution * largest

@@ -17,9 +17,11 @@ from sklearn_compose.data.sampling import Batch, Sampler
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.losses import SATURATING_LOSSES
 from sklearn_compose.objectives.problems.hessian import RowHessian
 
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
+_FLATTENED = 0.5  # one Newton step leaves 1 / e of the curvature of a row that dominates a column
 
 
 class RowFunction(NamedTuple):
@@ -166,6 +168,12 @@ class LinearProblem:
         self.oracle_calls += table.n_rows
         return self._row_hessian(table, scores, snapshot, damping)
 
+    def has_flattened(self, hessian: RowHessian, snapshot: Snapshot) -> bool:
+        if snapshot.formula.loss not in SATURATING_LOSSES:
+            return False
+        now = self.hessian_on(hessian.table, snapshot)
+        return bool(np.any(now.diagonal() < _FLATTENED * hessian.diagonal()))
+
     def hessian_sample(self, snapshot: Snapshot, size: int) -> Table:
         """Return a copy of the rows that matter most to the Hessians near a snapshot."""
         sampler = self._curvature_sampler(snapshot, self.rows.leverages())
@@ -174,7 +182,8 @@ class LinearProblem:
 
     def hessian_on(self, sample: Table, snapshot: Snapshot) -> RowHessian:
         self.oracle_calls += sample.n_rows
-        return self._row_hessian(sample, sample.map(lambda b: b.dot(snapshot.x)), snapshot, 0.0)
+        x = self.rows.unflatten(snapshot.x)
+        return self._row_hessian(sample, sample.map(lambda b: b.dot(x)), snapshot, 0.0)
 
     def _row_hessian(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
@@ -189,6 +198,7 @@ class LinearProblem:
     ) -> tuple[RowVector, RowVector]:
         """Return each row's curvature, and what damping adds to it."""
         objective, row = self.objective, snapshot.row_function
+        saturates = row.formula.loss in SATURATING_LOSSES
         if objective.has_barrier:  # which damps better, and makes short steps normal
             damping *= 1e-6
 
@@ -196,15 +206,16 @@ class LinearProblem:
             slope, curvature = row.derivatives(block, scores)
             distances = objective.kink_distance(scores, block.targets)
             sums = np.append(distances @ block.weights, np.sum(slope**2 @ block.weights))
-            return (curvature, distances), sums
+            # A row whose loss has gone flat gets no curvature, however large its features are.
+            least = _MIN_DAMPING * (np.minimum(np.abs(slope), 1.0) if saturates else 1.0)
+            return (curvature, np.maximum(damping, least) / distances), sums
 
         pieces, sums = table.derive(measure, scores)
         distance, squared_slope = np.sum(sums, axis=0)
         # The curvature at which a mean row's slope would use up the whole objective.
-        unit = squared_slope / snapshot.scale if snapshot.scale else 0.0
-        extra = max(damping, _MIN_DAMPING) * unit * distance
+        unit = distance * squared_slope / snapshot.scale if snapshot.scale else 0.0
         curvatures = table.vector(lambda _, piece: piece[0], pieces)
-        return curvatures, table.vector(lambda _, piece: extra / piece[1], pieces)
+        return curvatures, table.vector(lambda _, piece: unit * piece[1], pieces)
 
     def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
         """Sample by leverage times curvature, which is a row's share of the Hessian."""

@@ -83,7 +83,7 @@ class MultinomialHessian:
     def diagonal(self) -> Array:
         def of_block(block: Block, rows: _RowBlocks) -> Array:
             entries = np.abs(rows.a) * rows.p * (1 - rows.p) + np.abs(rows.b) * rows.g**2
-            return np.concatenate([block.gram_diagonal(w) for w in entries + rows.damping])
+            return block.gram_diagonal(entries + rows.damping).ravel()
 
         return (self.table.total(of_block, self.pieces) + (self.outer**2).sum(axis=0))[self.free]
 
