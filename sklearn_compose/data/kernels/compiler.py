@@ -1,21 +1,24 @@
-"""Compilation with numba, cached on disk under a fingerprint of the code compiled.
+"""Compilation with numba, cached on disk under a hash of the package's source.
 
 numba keys its cache on a function's own file, and so misses a change to a callee or to a
-constant. In memory, too, it keeps a callee as it first compiled it. It is therefore given only
-copies of functions, each named after its code and all that the code reads.
+constant in another. Each kernel is therefore named after all of the package's source. The hash
+says nothing of a user's own formula, so a kernel that calls one is not kept on disk.
 """
 
+import hashlib
+import logging  # noqa: F401 (see _LOCK)
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, partial
-from types import CellType, FunctionType, ModuleType, SimpleNamespace
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from sklearn_compose._fingerprint import fingerprint, names_in
 from sklearn_compose.data.formula import REGISTRY
+from sklearn_compose.data.kernels.user_formulas import PACKAGE, FormulaCopies, name_in_package
 
 # Sums may be reordered, for SIMD. Full fastmath would also assume that nothing is NaN.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -23,11 +26,8 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": 
 #: Hexadecimal digits in a name: too many for a collision, and few enough for a Windows path.
 _DIGITS = 16
 
-#: The copies, by name. numba's own key has a pickle of a kernel's closure, which is the same in
-#: every process only if the functions in it can be looked up.
-_COPIES = SimpleNamespace()
-
-#: A fork waits for this. A child could never release numba's locks, or finish its work.
+#: A fork waits for this: a child could never release numba's locks, or finish its work. The
+#: latest hook runs first, and must not follow that of `logging`, whose lock numba needs.
 _LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -35,22 +35,38 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+def _hash_files(folder: Path, pattern: str) -> str | None:
+    """Return a hash of the files' contents, or None if there are none or one cannot be read."""
+    try:
+        parts = [hashlib.sha256(f.read_bytes()).digest() for f in sorted(folder.glob(pattern))]
+    except OSError:
+        return None
+    return hashlib.sha256(b"".join(parts)).hexdigest() if parts else None
+
+
+_SOURCE_FILES = "**/[!.]*.py"
+_SOURCE_AT_IMPORT = _hash_files(PACKAGE, _SOURCE_FILES)
+
+
 def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Callable[..., None]:
     """Return ``function``, compiled on first use for each kind of arguments.
 
-    It is compiled again if anything that it reads is redefined. ``callees`` label its files.
+    It is compiled again if a user's formula in it is redefined. ``callees`` label its files.
     """
     label = "_".join(f.__name__.strip("<>") for f in (function, *callees))
-    kernels: dict[object, tuple[_Snapshot, Callable[..., None]]] = {}
+    kernels: dict[object, tuple[FormulaCopies, Callable[..., None]]] = {}
 
     def call(*arguments: Any) -> None:
         kind = _kind(arguments)
-        if kind not in kernels or not kernels[kind][0].is_current():
+        if kind not in kernels or not kernels[kind][0].are_current():
             with _LOCK:
                 import numba
 
-                snapshot, signature = _Snapshot(), tuple(map(numba.typeof, arguments))
-                kernels[kind] = snapshot, _compile(snapshot.copy(function), signature, label)
+                copies, signature = FormulaCopies(), tuple(map(numba.typeof, arguments))
+                current = copies.copy(function)
+                for callee, implementation in (REGISTRY | copies.implementations).items():
+                    _register(callee, implementation)
+                kernels[kind] = copies, _compile(current, signature, label)
         kernels[kind][1](*arguments)
 
     return call
@@ -64,88 +80,52 @@ def _kind(value: Any) -> object:
 
 
 @cache
-def _compile(function: FunctionType, signature: tuple[Any, ...], label: str) -> Any:
-    import numba
-
-    # numba keeps one index for each name, which processes that compile different signatures
-    # at the same time can corrupt.
-    digest = fingerprint((function, str(signature)))[:_DIGITS]
-    kernel = FunctionType(
-        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
-    )
-    kernel.__qualname__ = f"{label}_{digest}"
-    try:
-        return numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(kernel)
-    except (RuntimeError, OSError):  # no directory can be written to, or the disk is full
-        return numba.njit([signature], nogil=True, **_OPTIONS)(kernel)
-
-
-class _Snapshot:
-    """Copies functions as they are now, and can tell when that no longer holds."""
-
-    def __init__(self) -> None:
-        self._reads: list[tuple[Callable[[], Any], Any]] = []
-        self._copies: dict[Any, FunctionType] = {}
-
-    def is_current(self) -> bool:
-        return all(read() is value for read, value in self._reads)
-
-    def copy(self, function: Any) -> FunctionType:
-        """Return a copy that calls only copies. Equal code gets the same one."""
-        if function in self._copies:
-            return self._copies[function]
-        code = self._read(getattr, function, "__code__")
-        defaults = self._read(getattr, function, "__defaults__")
-        names = names_in(code)
-        scope = self._entries(function.__globals__, names.globals, names.attributes)
-        cells = [
-            self._stand_in(self._read(getattr, cell, "cell_contents"), names.attributes)
-            for cell in function.__closure__ or ()
-        ]
-        digest = fingerprint((code, defaults, _opened(scope), _opened(cells), _OPTIONS))[:_DIGITS]
-        name = f"{code.co_name.strip('<>')}_{digest}"
-        if not hasattr(_COPIES, name):
-            scope["__name__"] = __name__
-            copy = FunctionType(code, scope, name, defaults, tuple(map(CellType, cells)))
-            copy.__qualname__ = f"_COPIES.{name}"
-            _register(copy)
-            setattr(_COPIES, name, copy)
-        return self._copies.setdefault(function, getattr(_COPIES, name))
-
-    def _entries(
-        self, scope: Mapping[str, Any], names: Iterable[str], attributes: frozenset[str]
-    ) -> dict[str, Any]:
-        present = sorted(scope.keys() & names)
-        return {name: self._stand_in(self._read(scope.get, name), attributes) for name in present}
-
-    def _stand_in(self, value: Any, attributes: frozenset[str]) -> Any:
-        """Return what a copy sees in place of a value, given the attributes that it names."""
-        if isinstance(value, FunctionType) and value in REGISTRY:
-            return self.copy(REGISTRY[value])
-        if isinstance(value, ModuleType) and value is not np:
-            excerpt = ModuleType(value.__name__)
-            for name in sorted(attributes & vars(value).keys()):
-                vars(excerpt).update(self._entries(vars(value), [name], attributes - {name}))
-            return excerpt
-        return value
-
-    def _read(self, get: Callable[..., Any], *arguments: Any) -> Any:
-        self._reads.append((partial(get, *arguments), value := get(*arguments)))
-        return value
-
-
-def _opened(value: Any) -> Any:
-    """Replace the excerpts of modules by their entries, which a fingerprint would pass over."""
-    if isinstance(value, ModuleType) and value is not np:
-        value = vars(value)
-    if isinstance(value, dict):
-        return {name: _opened(entry) for name, entry in value.items()}
-    return list(map(_opened, value)) if isinstance(value, list) else value
-
-
-def _register(function: FunctionType) -> None:
+def _register(function: Callable[..., Any], implementation: Callable[..., Any]) -> None:
     """Let compiled code call a function."""
     from numba.extending import overload
 
     options: Any = _OPTIONS | {"forceinline": True}
-    overload(function, options, strict=False)(lambda *_: function)
+    overload(function, options, strict=False)(lambda *_: implementation)
+
+
+@cache
+def _compile(function: FunctionType, signature: tuple[Any, ...], label: str) -> Any:
+    import numba
+
+    name, source = name_in_package(function), _hash_files(PACKAGE, _SOURCE_FILES)
+    # After an edit, a module that has been reloaded may hold code that the hash does not describe.
+    if name and source and source == _SOURCE_AT_IMPORT:
+        # numba keeps one index for each name, which processes that compile different signatures
+        # at the same time can corrupt.
+        key = hashlib.sha256(f"{source} {name} {signature}".encode()).hexdigest()[:_DIGITS]
+        kernel = FunctionType(
+            function.__code__,
+            function.__globals__,
+            argdefs=function.__defaults__,
+            closure=function.__closure__,
+        )
+        kernel.__qualname__ = f"{label}_{key}"
+        try:
+            return _load_or_compile(
+                numba.njit(cache=True, nogil=True, **_OPTIONS)(kernel), signature
+            )
+        except (RuntimeError, OSError):  # no directory can be written to, or the disk is full
+            pass
+    return numba.njit([signature], nogil=True, **_OPTIONS)(function)
+
+
+def _load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
+    """Load a kernel if its files match their checksum, and otherwise write them anew.
+
+    numba checks nothing, and damaged machine code could crash the process or give wrong sums.
+    """
+    folder, name = Path(dispatcher.stats.cache_path), dispatcher.py_func.__qualname__
+    files, checksum = f"*.{name}-*.nb[ic]", folder / f"{name}.sha256"
+    recorded = checksum.read_text("latin-1") if checksum.exists() else None
+    if _hash_files(folder, files) != recorded:
+        dispatcher.recompile()  # with no signature yet, this only empties the index
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    if dispatcher.stats.cache_misses:
+        checksum.write_text(_hash_files(folder, files) or "")
+    return dispatcher

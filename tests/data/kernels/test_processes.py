@@ -1,9 +1,11 @@
 """What only shows in a fresh interpreter: imports, the compile cache and Ctrl-C."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -36,14 +38,8 @@ def test_a_first_fit_does_not_import_numba():
     assert run(code).strip() == "False"
 
 
-TINY = f"""
-import sys, types
+TINY = """
 from pathlib import Path
-
-# Importing the package's other layers would take most of the time.
-sys.modules["sklearn_compose"] = package = types.ModuleType("sklearn_compose")
-package.__path__, package.__version__ = [{sklearn_compose.__path__[0]!r}], "0"
-
 import numpy as np
 from sklearn_compose.data.kernels.compiler import compile_cached
 from sklearn_compose.data.formula import compilable
@@ -65,33 +61,77 @@ def result():
 
 @pytest.fixture
 def project(tmp_path):
-    (tmp_path / "tiny.py").write_text(TINY)
+    """A package with the compiler and one kernel: the other layers take long to import."""
+    kernels = tmp_path / "sklearn_compose/data/kernels"
+    kernels.mkdir(parents=True)
+    for folder in (kernels, *kernels.parents[:2]):
+        (folder / "__init__.py").touch()
+    for file in ("_typing", "data/formula", "data/kernels/compiler", "data/kernels/user_formulas"):
+        source = Path(sklearn_compose.__file__).parent / f"{file}.py"
+        shutil.copy(source, tmp_path / f"sklearn_compose/{file}.py")
+    (tmp_path / "sklearn_compose/tiny.py").write_text(TINY)
     return tmp_path
 
 
-def test_a_kernel_is_cached_under_the_code_that_was_compiled(project):
-    def result(meanwhile=""):
-        code = f"import tiny; {meanwhile}print(tiny.result())"
-        settings = {"NUMBA_DEBUG_CACHE": "1", "PYTHONDONTWRITEBYTECODE": "1"}
-        output = run(code, project, NUMBA_CACHE_DIR=str(project / "cache"), **settings)
-        return float(output.split()[-1]), "data loaded" in output
+def result(project, meanwhile=""):
+    """Return the kernel's result in a new process, and whether it was loaded from disk."""
+    code = f"from sklearn_compose import tiny; {meanwhile}print(tiny.result())"
+    settings = {"NUMBA_DEBUG_CACHE": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+    output = run(code, project, NUMBA_CACHE_DIR=str(project / "cache"), **settings)
+    return float(output.split()[-1]), "data loaded" in output
 
-    upgrade = "f = tiny.Path('tiny.py'); f.write_text(f.read_text().replace('x + 1', 'x + 2')); "
-    assert result(meanwhile=upgrade) == (1, False)
-    assert result() == (2, False)
-    assert result() == (2, True)
+
+def test_a_kernel_is_cached_under_the_code_that_was_compiled(project):
+    edit = "f = tiny.Path(tiny.__file__); f.write_text(f.read_text().replace('x + 1', 'x + 2')); "
+    assert result(project, meanwhile=edit) == (1, False)
+    assert result(project) == (2, False)
+    assert result(project) == (2, True)
+    files = set(project.glob("cache/**/*"))
+    assert result(project, "tiny.loss = tiny.compilable(lambda x: x + 3); ") == (3, False)
+    assert set(project.glob("cache/**/*")) == files
+
+
+DAMAGE = """
+from sklearn_compose import tiny
+from sklearn_compose.data.kernels import compiler
+
+def loaded():
+    compiler._compile.cache_clear()
+    print("begin")
+    assert tiny.result() == 1
+
+loaded()
+for pattern, damage in [
+    ("*.nbc", lambda data: b""),
+    ("*.nbc", lambda data: data[:500] + bytes(200) + data[700:]),
+    ("*.nbi", lambda data: data[: len(data) // 2]),
+    ("*.sha256", lambda data: bytes(range(256))),
+]:
+    [file] = tiny.Path("cache").rglob(pattern)
+    file.write_bytes(damage(file.read_bytes()))
+    loaded()
+    loaded()
+"""
+
+
+def test_damaged_files_are_written_anew(project):
+    output = run(DAMAGE, project, NUMBA_CACHE_DIR=str(project / "cache"), NUMBA_DEBUG_CACHE="1")
+    loaded = ["data loaded" in part for part in output.split("begin")[1:]]
+    assert loaded == [False] + [False, True] * 4
 
 
 def test_a_kernel_needs_no_writable_directory(project):
     # A file in a directory's place stops even root from writing there.
-    blocked = project / "__pycache__"
+    blocked = project / "sklearn_compose/__pycache__"
     blocked.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    assert float(run("import tiny; print(tiny.result())", project, **places)) == 1
+    code = "from sklearn_compose import tiny; print(tiny.result())"
+    assert float(run(code, project, **places)) == 1
 
 
 FORK_WHILE_COMPILING = """
-import os, signal, threading, tiny
+import os, signal, threading
+from sklearn_compose import tiny
 from numba.core import event
 
 class Compiling(event.Listener):
