@@ -24,6 +24,7 @@ from sklearn_compose.inputs.predictions import (
     weighted,
 )
 from sklearn_compose.inputs.targets import check_weights, collected
+from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -172,14 +173,7 @@ def neyman_pearson_score(
     0.0
     """
     check_number("max_fpr", max_fpr, 0, 1, ends="()")
-    paired = pair_rows(
-        y_true,
-        partial(to_array, name="y_true"),
-        "y_true",
-        y_pred=y_pred,
-        sample_weight=sample_weight,
-    )
-    y_true, y_pred, sample_weight = map(collected, paired)
+    y_true, y_pred, sample_weight = _labels(y_true, y_pred=y_pred, sample_weight=sample_weight)
     classes, codes = encode_classes(column_or_1d(y_true), binary=True)
     y_pred, index = column_or_1d(y_pred), positive_index(classes, pos_label)
     if not np.isin(y_pred, classes).all():
@@ -235,13 +229,9 @@ def fairness_gap(
     check_flag("ratio", ratio)
     if sensitive_features is None:
         raise ValueError("fairness_gap needs sensitive_features; got None.")
-    columns = {
-        "y_pred": y_pred,
-        "sensitive_features": sensitive_features,
-        "sample_weight": sample_weight,
-    }
-    paired = pair_rows(y_true, partial(to_array, name="y_true"), "y_true", **columns)
-    y_true, y_pred, features, weights = map(collected, paired)
+    y_true, y_pred, features, weights = _labels(
+        y_true, y_pred=y_pred, sensitive_features=sensitive_features, sample_weight=sample_weight
+    )
     y_true, y_pred = column_or_1d(y_true), column_or_1d(y_pred)
     labels = list(dict.fromkeys([*np.unique(y_true).tolist(), *np.unique(y_pred).tolist()]))
     if len(labels) > 2 or len({isinstance(label, str) for label in labels}) != 1:
@@ -256,3 +246,10 @@ def fairness_gap(
     parity = Parity(constraint, 2 * codes + (y_true == pos_label), weights, len(groups))
     parity.require_rates(groups, np.array([others[0], np.asarray(pos_label).item()], object))
     return (parity.ratio if ratio else parity.gap)(y_pred == pos_label)
+
+
+def _labels(y_true: Any, **columns: Any) -> list[Any]:
+    """Return ``y_true`` and the columns as arrays in memory, without the rows of zero weight."""
+    y_true, columns, _ = drop_zero_weights(y_true, columns, lead="y_true")
+    paired = pair_rows(y_true, partial(to_array, name="y_true"), "y_true", **columns)
+    return list(map(collected, paired))

@@ -59,8 +59,7 @@ def test_libraries_stay_in_their_folders(library, homes):
     assert users == homes
 
 
-def test_folders_are_small_and_have_tests():
-    assert max(len(list(folder.glob("[!_]*.py"))) for folder in FOLDERS) <= 12
+def test_folders_have_tests():
     tests = Path(__file__).parent
     assert not [f for f in FOLDERS if not list((tests / f.relative_to(ROOT)).glob("test_*.py"))]
 

@@ -27,6 +27,12 @@ def is_frame(values: Any, name: str) -> bool:
     return isinstance(wrapped, nw.DataFrame)
 
 
+def batch_as_table(values: Any) -> Any:
+    """Return Arrow's RecordBatch as a Table, which other libraries know, and all else as it is."""
+    pyarrow = nw.dependencies.get_pyarrow()
+    return pyarrow.table(values) if pyarrow and isinstance(values, pyarrow.RecordBatch) else values
+
+
 def frame_columns(frame: Any) -> Iterator[tuple[Any, Any]]:
     """Yield the label and the values of each column."""
     if nw.dependencies.is_pandas_like_dataframe(frame):
@@ -44,7 +50,7 @@ def to_array(values: Any, name: str) -> np.ndarray:
     """Return one column or several in their plainest dtype, and refuse missing values."""
     if nw.dependencies.is_pandas_like_index(values) and values.nlevels > 1:
         values = values.to_frame()
-    if is_frame(values, name):
+    if is_frame(values := batch_as_table(values), name):
         parts = [
             to_array(part, f"{name}, column {label!r},") for label, part in frame_columns(values)
         ]

@@ -46,17 +46,24 @@ def pair_rows(
     if isinstance(rows, Chunks) and not len(rows):
         raise ValueError(f"{lead} has no rows.")
     for name, values in found.items():
-        if len(values) != rows.shape[0]:
-            raise ValueError(
-                f"Found input variables with inconsistent numbers of samples: {lead} has "
-                f"{rows.shape[0]} rows, but {name} has {len(values)}."
-            )
+        check_length(name, values, rows.shape[0], lead)
         if isinstance(values, Chunks) and isinstance(rows, Chunks):
             found[name] = replace(values, pieces=rows.beside(values), edges=rows.edges)
         elif isinstance(values, Chunks):
             found[name] = values.collect()
     check_order(given, orders)
     return [rows, *(found.get(name, values) for name, values in columns.items())]
+
+
+def check_length(name: str, values: Any, length: int, lead: str = "X") -> None:
+    """Require an entry for each of the ``length`` rows of X."""
+    if not _has_rows(values):
+        raise ValueError(f"{name} must have an entry for each row; got a {type(values).__name__}.")
+    if n_rows(values) != length:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: {lead} has "
+            f"{length} rows, but {name} has {n_rows(values)}."
+        )
 
 
 def check_order(given: dict[str, Any], lazy_orders: dict[str, Any] | None = None) -> None:
@@ -78,11 +85,17 @@ def indexable_rows(X: Any) -> Any:
     """Return whatever another estimator takes as X, in a form whose rows can be selected."""
     if is_lazy(X):
         raise ValueError("X is a Dask collection, whose rows cannot be handed on; compute it.")
-    sized = is_frame(X, "X") or hasattr(X, "shape") or isinstance(X, list | tuple)
-    X = X if sized else np.asarray(X)
+    X = X if is_frame(X, "X") or _is_indexable(X) else np.asarray(X)
     if getattr(X, "shape", None) == ():
         raise ValueError(f"X must have rows; got {X!r}.")
     return X
+
+
+def indexable_column(values: Any) -> Any:
+    """Return y, or any parameter of a fit, in memory and with rows that can be selected."""
+    values = values.compute() if is_lazy(values) else values
+    array_like = hasattr(values, "__array__") or isinstance(values, memoryview)
+    return np.asarray(values) if array_like and not _is_indexable(values) else values
 
 
 def n_rows(values: Any) -> int:
@@ -91,12 +104,11 @@ def n_rows(values: Any) -> int:
 
 def take_params(params: dict[str, Any], rows: np.ndarray, length: int) -> dict[str, Any]:
     """Select rows from those of a fit's parameters that are of this length."""
-
-    def by_row(value: Any) -> bool:
-        sized = getattr(value, "shape", hasattr(value, "__len__"))
-        return bool(sized) and not isinstance(value, str | Mapping) and n_rows(value) == length
-
-    return {k: take_rows(value, rows) if by_row(value) else value for k, value in params.items()}
+    params = {name: indexable_column(value) for name, value in params.items()}
+    return {
+        name: take_rows(value, rows) if _has_rows(value) and n_rows(value) == length else value
+        for name, value in params.items()
+    }
 
 
 def take_rows(values: Any, rows: np.ndarray) -> Any:
@@ -114,7 +126,27 @@ def take_rows(values: Any, rows: np.ndarray) -> Any:
         return values.iloc[positions]
     if nw.dependencies.is_into_dataframe(values) or nw.dependencies.is_into_series(values):
         return nw.from_native(values, allow_series=True)[positions].to_native()
-    return values.take(positions) if hasattr(values, "null_count") else values[positions]
+    if _is_arrow(values):
+        return values.take(positions)
+    return (values if _is_indexable(values) else np.asarray(values))[positions]
+
+
+def _has_rows(values: Any) -> bool:
+    sized = getattr(values, "shape", hasattr(values, "__len__"))
+    return bool(sized) and not isinstance(values, str | Mapping)
+
+
+def _is_arrow(values: Any) -> bool:
+    return type(values).__module__.partition(".")[0] == "pyarrow"
+
+
+def _is_indexable(values: Any) -> bool:
+    """Whether `take_rows` can select rows and keep the container."""
+    plain = isinstance(values, list | tuple | np.generic)
+    if plain or sparse.issparse(values) or _is_arrow(values):
+        return True
+    shaped = hasattr(values, "shape") and hasattr(values, "__getitem__")
+    return shaped and not isinstance(values, memoryview)
 
 
 def _share_a_shuffle(names: list[str], lazy: dict[str, list[Any]]) -> bool:

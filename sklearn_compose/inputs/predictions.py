@@ -11,11 +11,16 @@ from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.inputs.labels import label_positions
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
+from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.objectives.row_losses import RowLosses
 
 
 def predicted(method: Callable[[Any], Any], X: Any, **columns: Any) -> list[Any]:
-    """Return what a prediction method gives for X, with the columns that go with its rows."""
+    """Return what a prediction method gives for X, with the columns that go with its rows.
+
+    Rows of zero weight are left out, unless X is a Dask collection.
+    """
+    X, columns, _ = drop_zero_weights(X, columns)
     return pair_rows(X, lambda rows: np.asarray(method(rows)), keep=True, **columns)
 
 
@@ -27,15 +32,25 @@ def weighted(
     Without groups, chunks stay where they are.
     """
     weights = check_weights(sample_weight, len(first))
+
+    def counted(own: Array, *columns: Any) -> Array:
+        """A loss that has no weight counts as zero, even if it would overflow."""
+        if own.all():
+            return loss(*columns)
+        losses, rows = np.zeros(len(own)), own > 0
+        if rows.any():
+            losses[rows] = loss(*(column[rows] for column in columns))
+        return losses
+
     if groups is not None:
         _, codes, weights = balanced_groups(groups, weights)
-        return RowLosses.of_groups(
-            np.bincount(codes, weights * loss(*map(collected, (first, *rest))))
-        )
+        losses = counted(weights, *map(collected, (first, *rest)))
+        return RowLosses.of_groups(np.bincount(codes, weights * losses))
     if not isinstance(first, Chunks):
-        return RowLosses.of(loss(first, *map(collected, rest)), collected(weights))
-    losses = first.apply(loss, *rest)
-    return RowLosses(lambda task: losses.map(task, weights), local=False)
+        weights = collected(weights)
+        return RowLosses.of(counted(weights, first, *map(collected, rest)), weights)
+    pieces = first.apply(lambda piece, own, *others: counted(own, piece, *others), weights, *rest)
+    return RowLosses(lambda task: pieces.map(task, weights), local=False)
 
 
 def regression_losses(

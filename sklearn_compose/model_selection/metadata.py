@@ -16,9 +16,12 @@ _WEIGHT = "sample_weight"
 def share_out(
     params: Mapping[str, Any], estimators: Mapping[str, Any], scoring: Any
 ) -> dict[str, dict[str, Any]]:
-    """Return the metadata for each estimator. A bad ``scoring`` raises here, not in a trial."""
+    """Return the metadata for each estimator. A bad ``scoring`` raises here, not in a trial.
+
+    ``groups`` are never unused, since the splitter has them too.
+    """
     routing = get_config()["enable_metadata_routing"]
-    shares, unused, unweighted = {}, set(params), []
+    shares, unused, unweighted = {}, set(params) - {"groups"}, []
     for name, estimator in estimators.items():
         scorer = check_scoring(estimator, scoring)
         if routing:
@@ -40,6 +43,13 @@ def share_out(
             "set_fit_request(sample_weight=True)."
         )
     return shares
+
+
+def fits_with_weights(estimator: Any) -> bool:
+    """Return whether an estimator's ``fit`` gets the ``sample_weight`` of the metadata."""
+    if get_config()["enable_metadata_routing"]:
+        return _is_routed(_WEIGHT, estimator)
+    return bool(names_for(estimator, _WEIGHT))
 
 
 def _is_routed(key: str, estimator: Any, scorer: Any = None) -> bool:

@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 from sklearn_compose._arguments import check_count
 from sklearn_compose._warnings import once
 from sklearn_compose.inputs.pairing import check_order
+from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.pipelines import fit_front
 from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
 from sklearn_compose.training.portfolio_weights import UnboundedError
@@ -38,7 +39,7 @@ def risk_path(
     n_points : int, default=20
         The length of the default grid. Points at which a portfolio is unbounded are dropped.
     sample_weight : array-like of shape (n_samples,), default=None
-        Weights of the rows, for the last step.
+        Weights of the rows, for the last step. No step sees a row of zero weight.
     risk_groups : array-like of shape (n_samples,), default=None
         Each row's group, for a risk of the groups' mean losses.
 
@@ -73,6 +74,8 @@ def risk_path(
     )
     check_order({"X": X, "y": y, **params})
     grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
+    X, params, _ = drop_zero_weights(X, {"y": y, **params})
+    y = params.pop("y")
     front, Xt, _ = fit_front(estimator, X, y, {})
     with open_fits(front.model, Xt, y, params) as fits:
         points = fits.along(fits.aversion_grid(n_points) if grid is None else grid)

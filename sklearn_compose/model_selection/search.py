@@ -4,7 +4,6 @@ import copy
 import inspect
 import time
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +11,14 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,12 +27,18 @@ from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once, warn
 from sklearn_compose.inputs.columns import to_array
-from sklearn_compose.inputs.groups import dealt_folds
-from sklearn_compose.inputs.pairing import check_order, indexable_rows
+from sklearn_compose.inputs.pairing import (
+    check_order,
+    indexable_column,
+    indexable_rows,
+    take_params,
+)
+from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
 from sklearn_compose.model_selection.grids import default_alphas, default_aversions
 from sklearn_compose.model_selection.pipelines import fit_front, last_step
 from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
+from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
 
 
@@ -63,8 +73,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         A scorer to average over the folds, in place of the pooled tail.
     cv : int, splitter or iterable, default=5
         As in ``GridSearchCV``: a number gives folds of consecutive rows, stratified for a
-        classifier. With ``risk_groups`` it shares each group's rows among the folds. Use
-        ``TimeSeriesSplit`` for a portfolio.
+        classifier. With ``groups`` it keeps each group whole, and with only ``risk_groups`` it
+        shares each group's rows among the folds. Use ``TimeSeriesSplit`` for a portfolio.
     rule : {"one_se", "best"}, default="one_se"
         "one_se" takes the least aversion, and then the least ``alpha``, whose score is within
         one standard error of the best, for the paired difference. "best" takes the best.
@@ -133,9 +143,9 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         """Route metadata to the estimator, the splitter and the scorer."""
         fits, scores = MethodMapping().add(caller="fit", callee="fit"), MethodMapping()
         router = MetadataRouter(owner=type(self).__name__)
-        router.add(
-            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
-        )
+        splits = MethodMapping().add(caller="fit", callee="split")
+        # Whatever cv is, the search itself has a use for groups: it requests them as this does.
+        router.add(splitter=self.cv, grouping=GroupKFold(), method_mapping=splits)
         if self.scoring is None:
             fits.add(caller="score", callee="score")
         else:
@@ -156,19 +166,28 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             ``sample_weight`` goes to a pipeline's last step, and weighs the scores too.
             So does ``risk_groups``: the tail is then that of the groups' pooled mean losses.
             With metadata routing on, each gets what it requests.
+            Rows of zero weight are left out before anything is split or fitted.
         """
         check_choice("rule", self.rule, ("one_se", "best"))
         check_count("verbose", self.verbose, 0)
         prefix, scorer, X = last_step(self.estimator)[0], self._scorer(), indexable_rows(X)
+        y, params = indexable_column(y), {k: indexable_column(v) for k, v in params.items()}
         check_order({"X": X, "y": y, **params})
         fit_params, split_params, score_params = self._route(params, prefix)
+        rows = Rows(X, y, split_params)
+        X, fit_params, kept = drop_zero_weights(X, {"y": y, **fit_params}, self._weights_key())
+        y = fit_params.pop("y")
+        if kept is not None:
+            rows, score_params = (
+                rows._replace(kept=kept),
+                take_params(score_params, kept, len(kept)),
+            )
         aversions, alphas, weights, cells = self._grids(X, y, fit_params)
         if scorer is None:
             score_params = {"sample_weight": weights}
 
-        labels = None if y is None else to_array(y, "y")
-        splits = self._splits(X, labels, cells, split_params)
-        y_rows = None if y is None else y if hasattr(y, "iloc") else labels
+        splits = make_folds(self.cv, rows, cells, stratify=is_classifier(self.estimator))
+        y_rows = y if y is None or hasattr(y, "iloc") else to_array(y, "y")
         task = Task(self.estimator, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
         folds = self._run(task, splits)
 
@@ -210,15 +229,14 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             return self.best_estimator_.score(X, y, **params)
         return self._scorer()(self.best_estimator_, X, y, **params)
 
-    def _splits(self, X: Any, labels: Any, cells: Any, params: dict[str, Any]) -> list[Any]:
-        classifier = is_classifier(self.estimator)
-        if cells is not None and isinstance(self.cv, Integral):
-            classes = np.unique(labels.ravel(), return_inverse=True)[1] if classifier else cells
-            return dealt_folds(np.lexsort((cells, classes)), int(self.cv))
-        splitter = check_cv(self.cv, labels, classifier=classifier)
-        if not (splits := [tuple(map(_positions, s)) for s in splitter.split(X, labels, **params)]):
-            raise ValueError("cv yields no splits.")
-        return splits
+    def _weights_key(self) -> str:
+        """Return the key of the last step's weights among the estimator's parameters, if any."""
+        prefix, model = last_step(self.estimator)
+        if not (prefix and get_config()["enable_metadata_routing"]):
+            return f"{prefix}sample_weight"
+        # A pipeline is handed its metadata under their aliases.
+        request = get_routing_for_object(model).fit.requests["sample_weight"]
+        return request if isinstance(request, str) else "sample_weight" if request else ""
 
     def _scorer(self) -> Any:
         if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
@@ -230,7 +248,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "fit", **params)
             scoring = {} if self.scoring is None else routed.scorer.score
-            return dict(routed.estimator.fit), dict(routed.splitter.split), dict(scoring)
+            splitting = {**routed.grouping.split, **routed.splitter.split}
+            return dict(routed.estimator.fit), splitting, dict(scoring)
         groups, scoring = params.pop("groups", None), {}
         params = {name if "__" in name else prefix + name: v for name, v in params.items()}
         for name in ("sample_weight", "risk_groups") if self.scoring else ():
@@ -275,11 +294,6 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             self.__dict__.pop(name, None)
             if hasattr(best, name):
                 setattr(self, name, getattr(best, name))
-
-
-def _positions(rows: Any) -> np.ndarray:
-    rows = np.asarray(rows)
-    return np.flatnonzero(rows) if rows.dtype == bool else rows
 
 
 def _takes(scorer: Any, name: str) -> bool:

@@ -1,8 +1,10 @@
-"""The splits of repeated trials."""
+"""The splits of a search and of repeated trials.
+
+Splits that we choose see groups and classes by order of appearance, so that names do not matter.
+"""
 
 import copy
-from collections.abc import Iterator
-from itertools import count, islice
+import itertools
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -11,15 +13,48 @@ from sklearn.model_selection import (
     GroupKFold,
     GroupShuffleSplit,
     KFold,
+    PredefinedSplit,
     ShuffleSplit,
     StratifiedGroupKFold,
     StratifiedKFold,
     StratifiedShuffleSplit,
     check_cv,
 )
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from sklearn_compose._arguments import check_count, check_number
-from sklearn_compose._typing import Indices
+from sklearn_compose._typing import Indices, Mask
+from sklearn_compose._warnings import warn
+from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.groups import dealt_folds
+from sklearn_compose.inputs.pairing import check_length, n_rows, take_params, take_rows
+from sklearn_compose.inputs.splits import Split, split_positions
+
+#: Splitters that hold their splits, by position among all of the user's rows.
+_FIXED_SPLITS = (PredefinedSplit, type(check_cv([])))
+
+
+class Rows(NamedTuple):
+    """What a splitter is shown: X, y, and its own parameters, such as ``groups``."""
+
+    X: Any
+    y: Any
+    params: dict[str, Any]
+    #: A mask of the rows that have weight, or None for all. Splits are by position among those.
+    kept: Mask | None = None
+
+    @property
+    def groups(self) -> Any:
+        return self.params.get("groups")
+
+    def with_weight(self) -> "Rows":
+        """Return the kept rows. Of X only their number is left, which is all that is used."""
+        length = n_rows(self.X)
+        if self.groups is not None:
+            check_length("groups", self.groups, length)
+        kept = np.ones(length, bool) if self.kept is None else self.kept
+        no_columns = np.empty((kept.sum(), 0))
+        return Rows(no_columns, take_rows(self.y, kept), take_params(self.params, kept, length))
 
 
 class Trial(NamedTuple):
@@ -30,41 +65,104 @@ class Trial(NamedTuple):
     seed: int
 
 
-def make_trials(
-    cv: Any, X: Any, y: Any, groups: Any, *, stratify: bool, n_trials: int, entropy: int
-) -> list[Trial]:
+def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bool) -> list[Split]:
+    """Return a search's folds. A number keeps ``groups`` whole, or shares out ``risk_groups``."""
+    if cv is not None and not isinstance(cv, Integral):
+        return _split(check_cv(cv), rows)
+    check_count("cv", count := 5 if cv is None else int(cv), 2)
+    rows = _anonymous(rows, stratify)
+    if rows.groups is None and risk_groups is not None:
+        cells = _by_appearance(risk_groups, "risk_groups")
+        return dealt_folds(np.lexsort((cells, rows.y if stratify else cells)), count)
+    return _split(_k_fold(count, stratify, rows, shuffle=False), rows)
+
+
+def make_trials(cv: Any, rows: Rows, *, stratify: bool, n_trials: int, entropy: int) -> list[Trial]:
     """Return the first trials of an endless sequence, so that more extend an earlier run."""
-    splitter = _splitter(0.25 if cv is None else cv, stratify, groups is not None)
+    if cv is None or isinstance(cv, Real):
+        rows = _anonymous(rows, stratify)
+        splitter = _shuffled(0.25 if cv is None else cv, stratify, rows)
+    else:
+        splitter = check_cv(cv)
     reseed = getattr(splitter, "shuffle", True) and hasattr(splitter, "random_state")
 
     def seed(*key: int) -> int:
         return int(np.random.SeedSequence(entropy, spawn_key=key).generate_state(1)[0] >> 1)
 
-    def splits() -> Iterator[tuple[Indices, Indices]]:
-        for repeat in count():
-            current = copy.copy(splitter)
-            if reseed and (repeat or splitter.random_state is None):
-                current.random_state = seed(0, repeat)
-            found = False
-            for split in current.split(X, y, groups):
-                found = True
-                yield split
-            if not found:
-                raise ValueError("cv yields no splits.")
-
-    chosen = enumerate(islice(splits(), n_trials))
-    return [Trial(np.asarray(train), np.asarray(test), seed(1, k)) for k, (train, test) in chosen]
+    splits: list[Split] = []
+    repeat = 0
+    while len(splits) < n_trials:
+        current = copy.copy(splitter)
+        if reseed and (repeat or splitter.random_state is None):
+            current.random_state = seed(0, repeat)
+        splits += _split(current, rows, at_most=n_trials - len(splits))
+        repeat += 1
+    return [Trial(train, test, seed(1, k)) for k, (train, test) in enumerate(splits)]
 
 
-def _splitter(cv: Any, stratify: bool, grouped: bool) -> Any:
+def _shuffled(cv: Any, stratify: bool, rows: Rows) -> Any:
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
-        kinds = [[KFold, StratifiedKFold], [GroupKFold, StratifiedGroupKFold]]
-        return kinds[grouped][stratify](int(cv), shuffle=True)
-    if isinstance(cv, Real):
-        check_number("cv", cv, 0, 1, ends="()")
-        kind = (
-            GroupShuffleSplit if grouped else StratifiedShuffleSplit if stratify else ShuffleSplit
+        return _k_fold(int(cv), stratify, rows, shuffle=True)
+    check_number("cv", cv, 0, 1, ends="()")
+    if rows.groups is not None:
+        return GroupShuffleSplit(1, test_size=cv)
+    return (StratifiedShuffleSplit if stratify else ShuffleSplit)(1, test_size=cv)
+
+
+def _k_fold(count: int, stratify: bool, rows: Rows, shuffle: bool) -> Any:
+    if rows.groups is None:
+        return (StratifiedKFold if stratify else KFold)(count, shuffle=shuffle)
+    if (n_groups := rows.groups.max() + 1) < count:
+        raise ValueError(
+            f"cv={count} folds cannot keep only {n_groups} groups whole. Ask for fewer folds, or "
+            "leave out groups."
         )
-        return kind(1, test_size=cv)
-    return check_cv(cv)
+    return (StratifiedGroupKFold if stratify else GroupKFold)(count, shuffle=shuffle)
+
+
+def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]:
+    """Return a splitter's splits of the kept rows, and warn if it ignores their groups."""
+    from_sklearn = type(splitter).__module__.startswith("sklearn.")
+    takes_groups = get_routing_for_object(splitter).consumes("split", ["groups"])
+    weighted = rows.with_weight()
+    # A user's own splitter is shown every row, since it may hold something for each.
+    shown = weighted if from_sklearn and not isinstance(splitter, _FIXED_SPLITS) else rows
+    params = dict(shown.params)
+    if from_sklearn and not takes_groups:  # it would warn even of groups that stay whole
+        params.pop("groups", None)
+    # All splits are read if some may have to be passed over, for testing no row that has weight.
+    given = splitter.split(shown.X, shown.y, **params)
+    given = itertools.islice(given, at_most if shown.kept is None else None)
+    splits = split_positions(given, n_rows(shown.X), shown.kept)
+    splits = [(train, test) for train, test in splits if test.size][:at_most]
+    if not splits or not all(train.size for train, _ in splits):
+        raise ValueError("The splits of cv need training rows and test rows that have weight.")
+    if weighted.groups is not None and not takes_groups:
+        _warn_of_cut_groups(_by_appearance(weighted.groups, "groups"), splits)
+    return splits
+
+
+def _warn_of_cut_groups(groups: Indices, splits: list[Split]) -> None:
+    if any(np.isin(groups[test], groups[train]).any() for train, test in splits):
+        warn(
+            "The groups parameter is ignored by this cv: some groups have rows on both sides of a "
+            "split, so the scores may be too good for new groups. To keep groups whole, give cv a "
+            "number, or a splitter such as GroupKFold."
+        )
+
+
+def _anonymous(rows: Rows, stratify: bool) -> Rows:
+    """Return the kept rows, with numbers for the names of groups and classes."""
+    rows = rows.with_weight()
+    params = {} if rows.groups is None else {"groups": _by_appearance(rows.groups, "groups")}
+    return Rows(rows.X, _by_appearance(rows.y, "y") if stratify else None, params)
+
+
+def _by_appearance(labels: Any, name: str) -> Indices:
+    """Number the labels, or the rows of several columns of them, in the order that they occur."""
+    array = to_array(labels, name)
+    columns = array.reshape(len(array), -1).T.tolist()
+    numbers: dict[Any, int] = {}
+    codes = (numbers.setdefault(label, len(numbers)) for label in zip(*columns, strict=True))
+    return np.fromiter(codes, np.intp, len(array))

@@ -18,13 +18,20 @@ from sklearn.utils.validation import check_memory
 
 import sklearn_compose
 from sklearn_compose._arguments import check_count
-from sklearn_compose._fingerprint import fingerprint
 from sklearn_compose._parallel import in_parallel
-from sklearn_compose._warnings import warn
+from sklearn_compose._warnings import once, warn
+from sklearn_compose.inputs.columns import batch_as_table
+from sklearn_compose.inputs.pairing import check_order, indexable_column, indexable_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.model_selection.metadata import share_out
+from sklearn_compose.inputs.zero_weights import drop_zero_weights
+from sklearn_compose.model_selection.fingerprint import fingerprint
+from sklearn_compose.model_selection.memory import look_up, prepare
+from sklearn_compose.model_selection.metadata import fits_with_weights, share_out
 from sklearn_compose.model_selection.results import TrialResults
-from sklearn_compose.model_selection.splits import Trial, make_trials
+from sklearn_compose.model_selection.splits import Rows, Trial, make_trials
+
+#: The settings of scikit-learn that change only how an estimator is shown.
+_DISPLAY = ("display", "print_changed_only")
 
 
 def run_trials(
@@ -63,12 +70,14 @@ def run_trials(
     scoring : str, callable, list or dict, default=None
         One or more scorers, as in :func:`~sklearn.model_selection.cross_validate`.
     groups : array-like of shape (n_samples,), default=None
-        Group labels for the splitter.
+        Group labels for the splitter; by default ``params["groups"]``, if there is one.
+        A warning says if ``cv`` ignores them, and so tests on groups that it trains on.
     params : dict, default=None
         Metadata, such as ``sample_weight``. Each estimator gets the entries that it
         takes, a pipeline those that its last step takes, and a wrapper those that it
         passes on. A warning names any estimator that goes without the ``sample_weight``
         that others get. With metadata routing on, scorers get those that they request.
+        If any estimator is fitted with weights, rows of zero weight are in no split.
     n_jobs : int, default=None
         Trials to run at once, through joblib. It changes no split and no seed.
     random_state : int, RandomState, Generator or None, default=0
@@ -104,13 +113,21 @@ def run_trials(
             )
     check_count("n_trials", n_trials)
     check_count("verbose", verbose, 0)
-    X, y, groups = indexable(X, y, groups)
-    metadata = share_out(params or {}, estimators, scoring)
+    params = {name: _indexable(value) for name, value in (params or {}).items()}
+    groups = params.get("groups") if groups is None else _indexable(groups)
+    X, y, groups = indexable(indexable_rows(batch_as_table(X)), _indexable(y), groups)
+    check_order({"X": X, "y": y, "groups": groups, **params})
+    rows = Rows(X, y, {"groups": groups})
+    if "sample_weight" in params and any(map(fits_with_weights, estimators.values())):
+        X, params, kept = drop_zero_weights(X, params)
+        rows, y = rows._replace(kept=kept), y if kept is None else take_rows(y, kept)
+    metadata = share_out(params, estimators, scoring)
 
     stratify = y is not None and any(map(is_classifier, estimators.values()))
     stratify = stratify and type_of_target(y) in ("binary", "multiclass")
     entropy = int(make_generator(random_state).integers(2**63))
-    trials = make_trials(cv, X, y, groups, stratify=stratify, n_trials=n_trials, entropy=entropy)
+    with once():
+        trials = make_trials(cv, rows, stratify=stratify, n_trials=n_trials, entropy=entropy)
     runs = _resumable(memory, X, y, metadata)
 
     tasks = [(name, number) for number in range(n_trials) for name in estimators]
@@ -125,16 +142,21 @@ def run_trials(
     return _tabulate(list(estimators), trials, finished)
 
 
+def _indexable(values: Any) -> Any:
+    """Return y or metadata in a container that scikit-learn can select rows from."""
+    return indexable_column(batch_as_table(values))
+
+
 def _resumable(
     memory: Any, X: Any, y: Any, shares: Mapping[str, Any]
 ) -> dict[str, Callable[..., dict[str, Any]]]:
     """Return the function that runs each estimator's trials."""
     if memory is None:
         return dict.fromkeys(shares, _fit_and_score)
-    memory, data = check_memory(memory), joblib.hash((X, y))
-    _look_up(memory, "", dict)  # workers that find the folder half set up would empty it
+    memory, data = check_memory(memory), fingerprint((X, y))
+    prepare(memory)
     return {
-        name: partial(_recall, memory, joblib.hash((data, params)))
+        name: partial(_recall, memory, fingerprint((data, params)))
         for name, params in shares.items()
     }
 
@@ -143,20 +165,10 @@ def _recall(
     memory: Any, data: str, trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: Any
 ) -> dict[str, Any]:
     """Key a trial where it runs: a worker may have imported other code than its parent has."""
-    settings = [get_config()[name] for name in ("enable_metadata_routing", "transform_output")]
+    settings = {name: value for name, value in get_config().items() if name not in _DISPLAY}
     versions = [library.__version__ for library in (sklearn_compose, sklearn, np, scipy)]
     key = fingerprint((data, trial, clone(estimator), scoring, settings, versions))
-    return _look_up(memory, key, partial(_fit_and_score, trial, estimator, X, y, scoring, params))
-
-
-def _look_up(memory: Any, key: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """Return what is kept under a key, or compute and keep it."""
-
-    # A new function each time: for one that it has seen, joblib does not set up another folder.
-    def outcome(key: str) -> dict[str, Any]:
-        return compute()
-
-    return memory.cache(outcome)(key)
+    return look_up(memory, key, partial(_fit_and_score, trial, estimator, X, y, scoring, params))
 
 
 def _attempt(run: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:

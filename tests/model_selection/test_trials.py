@@ -1,4 +1,6 @@
+import functools
 import pickle
+import threading
 import warnings
 
 import joblib
@@ -15,13 +17,14 @@ from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import ExtraTreesRegressor, StackingRegressor, VotingRegressor
 from sklearn.exceptions import FitFailedWarning
 from sklearn.feature_selection import RFE
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.metrics import get_scorer
+from sklearn.metrics import get_scorer, make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sklearn_compose
 from sklearn_compose import FairClassifier, MeanVarianceRegressor
@@ -292,3 +295,100 @@ def test_another_version_runs_again(library, tmp_path, monkeypatch):
     monkeypatch.setattr(library, "__version__", "99.0")
     run_trials({"c": Counted()}, X, Y, n_trials=1, memory=str(tmp_path))
     assert Counted.fits == 2
+
+
+def named_partial(size):
+    metric = functools.partial(mean_pinball_loss, alpha=size)
+    return {"scoring": make_scorer(functools.update_wrapper(metric, mean_pinball_loss))}
+
+
+def named_closure(size):
+    @functools.wraps(mean_pinball_loss)
+    def metric(y, predicted):
+        return mean_pinball_loss(y, predicted, alpha=size)
+
+    return {"scoring": make_scorer(metric)}
+
+
+def attribute_of_a_helper(size):
+    def helper():
+        pass
+
+    helper.size = size
+    return {"scoring": lambda model, X, y: helper.size}
+
+
+class Unpicklable:
+    def __init__(self, size):
+        self.size, self.lock = size, threading.Lock()
+
+    def __getstate__(self):
+        raise TypeError("holds a lock")
+
+    def __call__(self, model, X, y):
+        return self.size
+
+
+def container_of_a_step(size):
+    scaler = StandardScaler().set_output(transform="pandas" if size > 0.5 else "default")
+    picker = FunctionTransformer(lambda X: np.asarray(X)[:, : 1 + hasattr(X, "columns")])
+    return {"estimators": {"model": make_pipeline(scaler, picker, Ridge())}}
+
+
+def masked_table(size):
+    return {"X": np.ma.array(X, mask=size < X), "scoring": lambda model, X, y: X.mask.mean()}
+
+
+def column_names(size):
+    frame = pd.DataFrame(X).add_prefix(f"{size}")
+    return {"X": frame, "scoring": lambda model, X, y: float(X.columns[0])}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        named_partial,
+        named_closure,
+        attribute_of_a_helper,
+        container_of_a_step,
+        masked_table,
+        column_names,
+        lambda size: {"scoring": Unpicklable(size)},
+        lambda size: {"estimators": {"model": FrozenEstimator(Ridge().fit(X, size * Y))}},
+    ],
+)
+def test_a_kept_trial_answers_only_its_own_input(settings, tmp_path):
+    def run(size, memory):
+        arguments = {"estimators": {"model": Ridge()}, "X": X, "y": Y} | settings(size)
+        results = run_trials(**arguments, n_trials=1, memory=memory).results
+        return results["test_score"][0], results["fit_time"][0]
+
+    first, second = run(0.2, str(tmp_path)), run(0.7, str(tmp_path))
+    assert first[0] != second[0] == run(0.7, None)[0]
+    assert run(0.2, str(tmp_path)) == first
+
+
+@pytest.mark.parametrize("pattern", ["*.pkl", "*.json", "*.py"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[:12],
+        lambda data: bytes(range(255, 0, -1)),
+        lambda data: data.replace(b"G?", b"G@"),
+    ],
+    ids=["empty", "truncated", "garbage", "other numbers"],
+)
+def test_a_damaged_trial_is_run_and_kept_again(pattern, damage, tmp_path):
+    def run():
+        return pd.DataFrame(
+            run_trials({"r": Ridge()}, X, Y, n_trials=1, memory=str(tmp_path)).results
+        )
+
+    first, files = run(), list(tmp_path.rglob(pattern))
+    assert files
+    for file in files:
+        file.write_bytes(damage(file.read_bytes()))
+    second = run()
+    assert second["test_score"].equals(first["test_score"])
+    assert run().equals(second)

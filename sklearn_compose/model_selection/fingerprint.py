@@ -1,4 +1,4 @@
-"""Digests of objects and of the code behind them, for the keys of caches.
+"""Digests of objects and of the code behind them, for the keys of cached trials.
 
 A pickle names a function or a class, and a file may have changed since it was imported, so
 neither tells what will run. A fingerprint reads the code in memory, and the values that it
@@ -22,7 +22,10 @@ from typing import Any, NamedTuple
 import joblib
 import numpy as np
 
-_ATOMS = (type(None), type(...), bool, int, float, complex, str, bytes)
+_ATOMS = (type(None), type(...), bool, int, float, complex, str)
+#: Libraries whose wrappers of a function are caches or compilers. Their state changes with use.
+_CACHING_LIBRARIES = ("joblib", "numba")
+_HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time, and not built in
 _CODE_FIELDS = (
     "co_code",
     "co_consts",
@@ -54,7 +57,8 @@ def fingerprint(value: Any) -> str:
     """Return a digest of a value, of its functions and classes, and of all that they read.
 
     A released library's code counts by its name and version. What cannot be pickled, such as a
-    lock, counts by its type. Tallies that the code keeps, such as of its calls, do not count.
+    lock, counts by its type and attributes. Tallies that the code keeps, such as of its calls,
+    do not count.
     """
     walk = _Walk()
     digests = [walk.digest(value)]
@@ -64,7 +68,7 @@ def fingerprint(value: Any) -> str:
     return _hash(sys.implementation.cache_tag, *digests)
 
 
-class Names(NamedTuple):
+class _Names(NamedTuple):
     """The names in some code, and in the functions nested in it."""
 
     globals: frozenset[str]
@@ -81,9 +85,9 @@ class Names(NamedTuple):
 
 
 @lru_cache
-def names_in(*codes: CodeType) -> Names:
+def _names_in(*codes: CodeType) -> _Names:
     """Sort the names in some code by their use."""
-    found: dict[str, set[str]] = {field: set() for field in Names._fields}
+    found: dict[str, set[str]] = {field: set() for field in _Names._fields}
     steps = [s for code in codes for s in dis.get_instructions(code) if s.opname != "EXTENDED_ARG"]
     for first, second, third in zip(steps, steps[1:], steps[2:] + steps[-1:], strict=False):
         is_global = first.opname in ("LOAD_GLOBAL", "LOAD_NAME")
@@ -102,8 +106,8 @@ def names_in(*codes: CodeType) -> Names:
                 found["counted"].add(second.argval)
             elif (second.opname, third.opname) == ("SWAP", "STORE_ATTR"):
                 found["counted"].add(f".{third.argval}")
-    nested = [names_in(c) for code in codes for c in code.co_consts if isinstance(c, CodeType)]
-    return Names(*(frozenset().union(*sets) for sets in zip(found.values(), *nested, strict=True)))
+    nested = [_names_in(c) for code in codes for c in code.co_consts if isinstance(c, CodeType)]
+    return _Names(*(frozenset().union(*sets) for sets in zip(found.values(), *nested, strict=True)))
 
 
 class _Walk:
@@ -115,6 +119,8 @@ class _Walk:
 
     def digest(self, value: Any) -> str:
         kind = type(value)
+        if kind is bytes:  # may be a whole table
+            return _hash("bytes", hashlib.sha256(value).hexdigest())
         if kind in _ATOMS:
             return _hash(hex(value) if kind is int else repr(value))
         if id(value) not in self._seen:
@@ -124,6 +130,8 @@ class _Walk:
 
     def _parts(self, value: Any) -> Iterable[str]:
         kind = type(value)
+        if kind is list and set(map(type, value)) <= {str, float}:  # may be a whole column
+            return "column", repr(value)
         if kind in (tuple, list):
             return kind.__name__, *map(self.digest, value)
         if kind in (set, frozenset):
@@ -135,8 +143,8 @@ class _Walk:
         if isinstance(value, ModuleType):
             return "module", value.__name__, _release(value.__name__)
         if isinstance(value, type | FunctionType):
-            if (release := _release(value.__module__)) and "<" not in value.__qualname__:
-                return "released", value.__module__, value.__qualname__, release
+            if _is_released(value):
+                return "released", value.__module__, value.__qualname__, _release(value.__module__)
             self.definitions.append(value)
             return "definition", str(len(self.definitions))
         return "object", self.digest(kind), self.digest(_state(value))
@@ -153,13 +161,14 @@ def _state(value: Any) -> Any:
         return value.__func__
     if isinstance(value, property):
         return value.fget, value.fset
-    if _release(kind.__module__) and "__wrapped__" in getattr(value, "__dict__", ()):
-        return value.__wrapped__  # a cache or a compiler, whose own state changes with use
+    attributes = getattr(value, "__dict__", {})
+    if kind.__module__.partition(".")[0] in _CACHING_LIBRARIES and "__wrapped__" in attributes:
+        return value.__wrapped__, attributes.get("targetoptions")
     try:
         reduce = copyreg.dispatch_table.get(kind)
         recipe = reduce(value) if reduce else value.__reduce_ex__(4)
     except Exception:  # objects refuse to be pickled with errors of every kind
-        return None
+        return attributes
     if isinstance(recipe, str):
         module = getattr(value, "__module__", None)
         return recipe, module, _release(module), getattr(value, "__wrapped__", None)
@@ -168,20 +177,20 @@ def _state(value: Any) -> Any:
 
 def _describe_function(function: FunctionType) -> Any:
     code, scope = function.__code__, function.__globals__
-    names, reads = names_in(code), {}
+    names, reads = _names_in(code), {}
     if not _release(scope.get("__name__")):
         reads = {name: scope[name] for name in names.globals if name in scope}
         reads |= {f"import {n}": _import_own(n, scope.get("__package__")) for n in names.imports}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # an empty cell
             reads[name] = cell.cell_contents
-    reads |= _attributes(function, names.attributes)
+    reads |= _attributes(function, [name for name in vars(function) if name[:2] != "__"])
     return code, function.__defaults__, function.__kwdefaults__, list(_constants(reads, names))
 
 
 def _describe_class(cls: type) -> Any:
     members = _attributes(cls, vars(cls).keys() - _CLASS_BOOKKEEPING)
-    names = names_in(*(m.__code__ for m in members.values() if isinstance(m, FunctionType)))
+    names = _names_in(*(m.__code__ for m in members.values() if isinstance(m, FunctionType)))
     return cls.__name__, cls.__bases__, list(_constants(members, names))
 
 
@@ -190,7 +199,7 @@ def _attributes(owner: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _constants(
-    scope: Mapping[str, Any], names: Names, within: tuple[ModuleType, ...] = ()
+    scope: Mapping[str, Any], names: _Names, within: tuple[ModuleType, ...] = ()
 ) -> Iterator[tuple[str, Any]]:
     """Yield the entries but for tallies, and what is named of any of the user's modules."""
     for name, value in sorted(scope.items()):
@@ -212,13 +221,32 @@ def _import_own(name: str, package: str | None) -> ModuleType | None:
     return None
 
 
+def _is_released(definition: Any) -> bool:
+    """Whether a function or a class is the one that a released library has under its name.
+
+    The name alone proves nothing: ``functools.wraps`` gives it to any wrapper.
+    """
+    if not _release(definition.__module__):
+        return False
+    if isinstance(definition, type) and not definition.__flags__ & _HEAP_TYPE:
+        return True
+    if isinstance(definition, FunctionType) and not _release(
+        definition.__globals__.get("__name__")
+    ):
+        return False
+    found: Any = sys.modules.get(definition.__module__)
+    for name in definition.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return getattr(found, "__func__", found) is definition
+
+
 def _release(module: str | None) -> str:
     """Return the version of a module's library, or nothing for code that may have been edited."""
     name = (module or "").partition(".")[0]
     top = getattr(sys.modules.get(name), "__dict__", {})
     if _is_standard(name, top.get("__file__")):
         return "python"
-    if name == __package__ or _is_installed(top.get("__file__")):
+    if name == __name__.partition(".")[0] or _is_installed(top.get("__file__")):
         return str(top.get("__version__", ""))
     return ""
 

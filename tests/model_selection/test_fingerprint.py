@@ -4,7 +4,7 @@ from types import ModuleType
 
 import pytest
 
-from sklearn_compose._fingerprint import fingerprint
+from sklearn_compose.model_selection.fingerprint import fingerprint
 
 SOURCE = """
 import dataclasses, enum, functools, threading
