@@ -13,6 +13,7 @@ from sklearn_compose._warnings import silenced
 from sklearn_compose.inputs.columns import to_array, to_numbers
 from sklearn_compose.inputs.features import as_matrix
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
+from sklearn_compose.model_selection.named_assets import fit_steps
 from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
 from sklearn_compose.model_selection.shared_fits import Fit, open_fits
 
@@ -75,7 +76,7 @@ def _training_data(task: Task, train: Indices) -> tuple[Front, Any, Any, dict[st
             take_rows(y, train),
             take_params(task.params, train, length),
         )
-        front, X, params = fit_front(task.estimator, X, y, params)
+        front, X, params = fit_steps(task.estimator, X, y, params)
         return front, X, y, params
     counts = np.bincount(train, minlength=length)
     stand_ins = np.where(counts, np.arange(length), train[0])  # no test row's entry is passed on

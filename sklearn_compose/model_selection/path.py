@@ -9,7 +9,7 @@ from sklearn_compose._arguments import check_count
 from sklearn_compose._warnings import once
 from sklearn_compose.inputs.pairing import check_order
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
-from sklearn_compose.model_selection.pipelines import fit_front
+from sklearn_compose.model_selection.named_assets import fit_steps
 from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
 from sklearn_compose.training.portfolio_weights import UnboundedError
 
@@ -76,7 +76,7 @@ def risk_path(
     grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
     X, params, _ = drop_zero_weights(X, {"y": y, **params})
     y = params.pop("y")
-    front, Xt, _ = fit_front(estimator, X, y, {})
+    front, Xt, _ = fit_steps(estimator, X, y, {})
     with open_fits(front.model, Xt, y, params) as fits:
         points = fits.along(fits.aversion_grid(n_points) if grid is None else grid)
         errors = [point for point in points if isinstance(point, UnboundedError)]

@@ -36,7 +36,8 @@ from sklearn_compose.inputs.pairing import (
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
 from sklearn_compose.model_selection.grids import default_alphas, default_aversions
-from sklearn_compose.model_selection.pipelines import fit_front, last_step
+from sklearn_compose.model_selection.named_assets import fit_steps, names_assets
+from sklearn_compose.model_selection.pipelines import last_step
 from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
 from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
@@ -261,7 +262,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
 
     def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any, Any]:
         """Check all the data. Return the grids, and the last step's weights and rows' groups."""
-        front, X, params = fit_front(self.estimator, X, y, params)
+        front, X, params = fit_steps(self.estimator, X, y, params)
         with open_fits(front.model, X, y, params, quiet=True) as fits:
             aversions, alphas = self.risk_aversions, self.alphas
             if aversions is None:
@@ -288,7 +289,12 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
 
     def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
         started, best = time.perf_counter(), clone(self.estimator).set_params(**self.best_params_)
-        self.best_estimator_ = best.fit(X, y, **params)
+        if names_assets(best, X):
+            front, seen, params = fit_steps(best, X, y, params)
+            best = front.ending_in(front.model.fit(seen, y, **params))
+        else:
+            best.fit(X, y, **params)
+        self.best_estimator_ = best
         self.refit_time_ = time.perf_counter() - started
         for name in ("n_features_in_", "feature_names_in_", "classes_"):
             self.__dict__.pop(name, None)

@@ -12,10 +12,11 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sklearn_compose as sc
 from sklearn_compose.metrics import fairness_gap, make_risk_scorer, neyman_pearson_score
@@ -176,6 +177,28 @@ def test_labels_of_zero_weight_reach_no_metric():
     assert fairness_gap(
         wild_y, wild_guess, sensitive_features=WILD_SITES, sample_weight=WILD_WEIGHTS
     ) == fairness_gap(y, guess, sensitive_features=SITES, sample_weight=WEIGHTS)
+
+
+@pytest.mark.parametrize("labels", [list("abc"), [1, 2, 3]], ids=["text", "numbers"])
+@pytest.mark.parametrize(
+    "step",
+    [
+        SimpleImputer(),
+        SimpleImputer().set_output(transform="pandas"),
+        FunctionTransformer(lambda X: np.asarray(X)[:, ::-1]),
+    ],
+    ids=["array", "frame", "reversed"],
+)
+def test_a_named_asset_is_the_same_behind_a_step(step, labels):
+    returns = pd.DataFrame(0.01 * X + [0.02, 0, 0], columns=labels)
+    alone = sc.MeanVariancePortfolio(bounds={labels[0]: (0, 0.2)})
+    found = []
+    for model in (alone, make_pipeline(step, alone)):
+        fitted = RiskAversionCV(model, cv=2, risk_aversions=[1, 9], alphas=[0]).fit(returns)
+        first = risk_path(model, returns, risk_aversions=[1]).estimators[0]
+        scores = fitted.cv_results_["mean_test_score"]
+        found.append(np.r_[scores, fitted.predict(returns), first.predict(returns)])
+    assert_allclose(*found, rtol=1e-5)
 
 
 class OnlyArray:
