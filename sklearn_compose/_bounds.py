@@ -49,16 +49,20 @@ def _either(
     like_sides = in_tuple and not any(isinstance(item, tuple) for item in bounds)
     like_pairs = isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds)
     sides_work, pairs_work = (feasible is None or feasible(*box) for box in (sides, pairs))
-    # A reading that fixes both variables is seldom what is meant.
-    sides_fix, pairs_fix = np.array_equal(*sides), np.array_equal(*pairs)
+    # A reading is seldom meant if it fixes both variables, or fixes one and is infeasible.
+    sides_fix = np.sum(sides[0] == sides[1]) > sides_work
+    pairs_fix = np.sum(pairs[0] == pairs[1]) > pairs_work
     if not np.all(sides[0] <= sides[1]):
         as_pairs, clear = True, not two_arrays
     elif two_arrays:
         as_pairs, clear = False, True
     elif (pairs_work and not sides_work) or (sides_fix and like_pairs):
-        as_pairs, clear = True, like_pairs or sides_fix
+        as_pairs, clear = True, like_pairs or bool(sides_fix)
     else:
-        as_pairs, clear = False, pairs_fix or not sides_work or (like_sides and not pairs_work)
+        as_pairs, clear = (
+            False,
+            bool(pairs_fix) or not sides_work or (like_sides and not pairs_work),
+        )
     if not clear:
         readings = ["(lower bounds, upper bounds)", f"a pair for each of the two {noun}"]
         warn(

@@ -65,7 +65,8 @@ class MeanVariancePortfolio(RiskEstimator):
         Each side is a number, an array, a mapping by column name, or None for no bound.
         A pair for each asset, in a list or by name, also works; two pairs for two assets
         are read as ``(lower, upper)`` if they can be. Assets that a mapping leaves out keep
-        0 and 1. A negative lower bound allows a short position.
+        0 and 1. A negative lower bound allows a short position. SciPy's ``Bounds`` keeps no
+        names, so it is read by position.
     budget : float or None, default=1.0
         What the weights sum to, or None to leave that free.
     limits : list of (assets, lower, upper), default=None

@@ -25,7 +25,8 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[Limit], list[Any]]:
     """Read a list of ``(assets, lower, upper)``. Return it, and the keys that name assets."""
     if limits is not None and not isinstance(limits, list | tuple):
         raise ValueError(f"limits must be a list of (assets, lower, upper); got {limits!r}.")
-    found, keys = [], []
+    found: list[Limit] = []
+    keys: list[Any] = []
     for number, limit in enumerate(limits or ()):
         argument = f"limits[{number}]"
         if isinstance(limit, Limit):  # read before, from the names that a pipeline's steps lose

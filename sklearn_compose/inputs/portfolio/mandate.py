@@ -7,7 +7,7 @@ import numpy as np
 
 from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose._warnings import warn
+from sklearn_compose._warnings import once, warn
 from sklearn_compose.inputs.portfolio.assets import Assets, listed
 from sklearn_compose.inputs.portfolio.limits import (
     Limit,
@@ -51,6 +51,7 @@ class Mandate:
     max_turnover: float | None
 
     @classmethod
+    @once()
     def of(cls, portfolio: Any, names: list[Any]) -> Self:
         """Read the parameters of a ``MeanVariancePortfolio``, for columns with these labels."""
         scalars = {name: getattr(portfolio, name) for name in _FLOORS}
@@ -164,7 +165,7 @@ class Mandate:
     @property
     def turnover_name(self) -> str:
         """How a message names the limit on turnover."""
-        name = f"max_turnover={self.max_turnover}"
+        name = f"max_turnover={self.max_turnover and round(self.max_turnover, 12)}"
         if self.held is None:
             return f"{name} from cash, as previous_weights is None"
         return f"{name} with {self.absences}" if self.sold else name

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 from scipy import sparse
 
@@ -11,6 +10,7 @@ from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.chunks import Chunks
 from sklearn_compose.data.table import Table
+from sklearn_compose.inputs.columns import batch_as_table
 from sklearn_compose.inputs.dask_collections import is_lazy
 from sklearn_compose.inputs.features import as_matrix, as_table
 
@@ -19,9 +19,7 @@ _INSPECTED_ROWS = 256  # are enough to tell prices from returns
 
 def table_in_memory(returns: Any) -> Any:
     """Return whatever ``fit`` takes as a table with its labels, whose rows can be selected."""
-    if (pyarrow := nw.dependencies.get_pyarrow()) and isinstance(returns, pyarrow.RecordBatch):
-        return pyarrow.table(returns)
-    return as_table(returns.compute() if is_lazy(returns) else returns)
+    return as_table(returns.compute() if is_lazy(returns) else batch_as_table(returns))
 
 
 def dense_returns(table: Any) -> Array:

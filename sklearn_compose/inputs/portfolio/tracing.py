@@ -28,10 +28,15 @@ def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
     kept, tables = np.arange(table.shape[1]), [table]
     for number, step in enumerate(steps):
         given, reported = _reported_names(step, len(kept))
-        if (found := _by_name(given, reported)) is None:
+        # A FunctionTransformer repeats what it was told, whatever its function does.
+        declared = getattr(step, "feature_names_out", None) == "one-to-one"
+        if declared or (found := _by_name(given, reported)) is None:
             for k in range(len(tables) - 1, number + 1):
                 tables.append(transformed if k == len(steps) - 1 else steps[k].transform(tables[k]))
-            found = _by_output(tables[-2], tables[-1], renamed=reported is not None)
+            if declared:
+                found = _by_value(_values(tables[-2]), _values(tables[-1]), renamed=False)
+            else:
+                found = _by_output(tables[-2], tables[-1], renamed=reported is not None)
             if found is None:
                 gives = f"gives {listed(reported)}" if reported else "does not say which it returns"
                 raise ValueError(

@@ -196,3 +196,10 @@ def test_what_has_two_readings_is_refused(labels, settings, message):
 def test_a_doubtful_reading_draws_a_warning(labels, settings, message):
     with pytest.warns(UserWarning, match=message):
         read(labels, **settings, unknown_assets="ignore")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("container", [list, tuple])
+def test_two_long_only_caps_are_clear_either_way_round(container):
+    for rows in ([(0, 0), (0.6, 0.7)], [(0, 0.6), (0, 0.7)]):
+        assert_array_equal(read("ab", bounds=container(map(container, rows))).upper, [0.6, 0.7])

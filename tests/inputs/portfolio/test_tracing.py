@@ -38,6 +38,7 @@ def traced(steps, table):
         ([make_pipeline(prefixed(), "passthrough", on_array(np.fliplr)), prefixed()], [2, 3]),
         ([on_array(lambda X: pd.DataFrame(X[:, [1, 0, 3, 2]]))], [1, 0, 3, 2]),
         ([on_array(lambda X: pd.DataFrame(X).iloc[:, 1:])], [1, 2, 3]),
+        ([FunctionTransformer(np.fliplr, feature_names_out="one-to-one")], [3, 2, 1, 0]),
         ([on_array(lambda X: X[-30:, :0:-1])], [3, 2, 1]),
         ([on_array(lambda X: np.clip(X[:, ::-1], -0.01, 0.01))], [3, 2, 1, 0]),
         ([on_array(lambda X: 0.2 * X + 0.8 * X.mean(axis=1, keepdims=True))], [0, 1, 2, 3]),
