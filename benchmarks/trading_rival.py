@@ -9,6 +9,33 @@ import numpy as np
 from benchmarks.conic import least_risk, risk_of, risk_value
 
 
+def _previous_weights(rng: np.random.Generator, inside: np.ndarray) -> np.ndarray:
+    """Draw holdings as people store them, so that their sum may be off by rounding or by more."""
+    size = len(inside)
+    equal = np.full(size, 1 / size)
+    percentages = rng.multinomial(100, equal) / 100
+    exact = [inside, rng.dirichlet(np.full(size, 0.3)), equal, percentages][rng.integers(4)]
+    drifted = exact * (1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-16, -2))
+    return [exact, exact, exact.round(3), exact.astype(np.float32), drifted][
+        rng.integers(5)
+    ].astype(float)
+
+
+def _linear_limits(rng: np.random.Generator, inside: np.ndarray) -> list[tuple[Any, float, float]]:
+    """Draw limits that a portfolio meets: on its beta, and often on sectors and dependent rows."""
+    size = len(inside)
+    rows = [rng.normal(1, 0.5, size).round(rng.choice([1, 8]))]
+    if rng.random() < 0.7:
+        sectors = rng.integers(rng.integers(1, 6), size=size)
+        rows += [1.0 * (sectors == k) for k in np.unique(sectors)]
+        rows.append([rows[1], -2 * rows[0], rows[0] + rows[1]][rng.integers(3)])
+    limits = []
+    for row in rows:
+        below, above = (0, 0) if rng.random() < 0.2 else rng.choice([0, 0.02, 0.1, np.inf], 2)
+        limits.append((dict(enumerate(row)), row @ inside - below, row @ inside + above))
+    return limits
+
+
 def random_limits(
     rng: np.random.Generator, returns: np.ndarray, weights: np.ndarray, settings: dict[str, Any]
 ) -> dict[str, Any]:
@@ -17,12 +44,7 @@ def random_limits(
     shorts = settings["bounds"][0] is None or settings["bounds"][0] < 0
     inside = rng.dirichlet(np.full(size, 4.0)) + shorts * rng.normal(0, 0.5 / size, size)
     inside += 0 if settings["budget"] is None else (settings["budget"] - inside.sum()) / size
-    previous = [inside, rng.dirichlet(np.full(size, 0.3)), np.full(size, 1 / size)][rng.integers(3)]
-    sectors, limits = rng.integers(rng.integers(1, 6), size=size), []
-    rows = [1.0 * (sectors == k) for k in np.unique(sectors)] + [rng.normal(1, 0.5, size)]
-    for row in rows + rows[:1]:
-        below, above = rng.choice([0, 0.02, 0.1, np.inf], 2)
-        limits.append((dict(enumerate(row)), row @ inside - below, row @ inside + above))
+    previous, limits = _previous_weights(rng, inside), _linear_limits(rng, inside)
     options = {
         "limits": limits,
         "max_gross": np.abs(inside).sum() * rng.choice([1, 1.3]),

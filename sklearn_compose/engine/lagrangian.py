@@ -9,17 +9,22 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.result import Log, Result, Status
 
-_GROWTH = 10.0
+_GROWTH = 10.0  # of the penalty parameter, while the residual is large or falls slowly
 _MAX_WEIGHT = 1e11
-_HOPELESS_ROUNDS = 4
+_PROGRESS = 0.97  # a round makes progress if it leaves less than this share of the residual
+_IDLE_ROUNDS = 4  # in a row without progress, after which the method may stop
+#: An objective, which is of order 1, that no useful point has: this many times that found, or 1.
+_OUT_OF_REACH = 1e4
 
 
 @dataclass
 class AugmentedLagrangian:
     """The terms that stand for the constraints ``c(x) <= 0`` (the paper's ``psi``).
 
-    ``weight`` is the paper's ``beta``. Its default suits an objective and constraints of
-    order 1. It can be this large because the metric includes its curvature.
+    They are ``sum(multipliers * r + weight * r**2 / 2)``, for the residuals
+    ``r = maximum(c, -multipliers / weight)``. ``weight`` is the penalty parameter, the paper's
+    ``beta``. Its default suits an objective and constraints of order 1. It can be this large
+    because the metric includes its curvature.
     """
 
     multipliers: Array
@@ -33,7 +38,7 @@ class AugmentedLagrangian:
         return float(value), slopes, self.weight * (slopes > 0)
 
     def update(self, constraints: Array) -> None:
-        """Take the multipliers' step."""
+        """Set ``multipliers = maximum(multipliers + weight * c, 0)``."""
         self.multipliers = self(constraints)[1]
 
     def residuals(self, constraints: Array) -> Array:
@@ -57,28 +62,32 @@ def solve_constrained(
 ) -> Result:
     """Alternate subproblems with updates of the multipliers, which are left in ``lagrangian``.
 
-    A converged result violates no constraint by more than ``feasibility``. The
-    constraints are reported infeasible when a growing weight no longer reduces the
-    violation; for constraints that are not convex, that is a local finding.
+    A converged result violates no constraint by more than ``feasibility``.
+
+    The Lagrangian's terms are not positive at a feasible point, so a subproblem's minimum is a
+    lower bound on the objective of every feasible point (weak duality). The constraints are
+    reported infeasible only if the violation has stopped falling, and a subproblem that converged
+    puts that bound out of reach. For constraints that are not convex, that is a local finding.
+    A run that makes no progress and has no such evidence has stalled.
     """
-    x, previous, hopeless = start, np.inf, 0
+    x, previous, idle = start, np.inf, 0
     while True:
         result, constraints = subproblem(x, tol)
         x, residuals = result.x, lagrangian.residuals(constraints)
         residual = float(np.max(np.abs(residuals), initial=0.0))
+        bound = result.objective if result.converged else -np.inf
         result = replace(result, objective=result.objective - lagrangian(constraints)[0])
         lagrangian.update(constraints)
         if residual <= feasibility:
             return result
 
-        hopeless = hopeless + 1 if residual > 0.97 * previous else 0
+        idle = 0 if residual <= _PROGRESS * previous else idle + 1
+        if idle >= _IDLE_ROUNDS and bound > _OUT_OF_REACH * max(abs(result.objective), 1.0):
+            return result.cut_short(Status.INFEASIBLE, residual)
         if log.exhausted:
-            status = log.status
-        elif hopeless >= _HOPELESS_ROUNDS:
-            status = Status.INFEASIBLE if constraints.max() > 1e-6 else Status.STALLED
-        else:
-            if residual > previous / 100 or residual > 100 * feasibility:
-                lagrangian.weight = min(_GROWTH * lagrangian.weight, _MAX_WEIGHT)
-            previous = residual
-            continue
-        return result.cut_short(status, residual)
+            return result.cut_short(log.status, residual)
+        if idle >= _IDLE_ROUNDS and not (result.converged and lagrangian.weight < _MAX_WEIGHT):
+            return result.cut_short(Status.STALLED, residual)
+        if residual > previous / 100 or residual > 100 * feasibility:
+            lagrangian.weight = min(_GROWTH * lagrangian.weight, _MAX_WEIGHT)
+        previous = residual

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import Threads
-from sklearn_compose.engine.lagrangian import AugmentedLagrangian
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
@@ -53,3 +55,33 @@ def test_the_terms_are_the_paper_s_psi():
     clipped = np.maximum(beta * u, -v)
     expected = np.sum(clipped**2 / (2 * beta) + v * clipped / beta)
     assert AugmentedLagrangian(v, beta)(u)[0] == pytest.approx(expected)
+
+
+def test_a_subproblem_that_fails_is_no_evidence_of_infeasibility():
+    solved, _ = bound_group_losses([5.0, 5.0, 5.0])
+    lagrangian, violated = AugmentedLagrangian(np.zeros(1)), np.ones(1)
+
+    def stuck(x, tol):
+        objective = 1 + lagrangian(violated)[0]
+        return replace(solved, objective=objective, status=Status.STALLED), violated
+
+    result = solve_constrained(stuck, lagrangian, solved.x, tol=1e-8, feasibility=1e-9, log=Log(50))
+    assert result.status is Status.STALLED
+
+
+def test_a_constraint_in_small_units_is_met_and_not_called_infeasible():
+    """Minimise ``x**2 / 2`` with ``1e-5 * (1 - x) <= 0``, which small weights barely move."""
+    solved, _ = bound_group_losses([5.0, 5.0, 5.0])
+    lagrangian, unit = AugmentedLagrangian(np.zeros(1)), 1e-5
+
+    def exact(x, tol):
+        curvature = lagrangian.weight * unit**2
+        x = (unit * lagrangian.multipliers + curvature) / (1 + curvature)
+        objective = x @ x / 2 + lagrangian(unit * (1 - x))[0]
+        return replace(solved, x=x, objective=objective), unit * (1 - x)
+
+    result = solve_constrained(
+        exact, lagrangian, np.zeros(1), tol=1e-8, feasibility=1e-12, log=Log(50)
+    )
+    assert result.converged
+    assert_allclose(result.x, 1, rtol=1e-6)

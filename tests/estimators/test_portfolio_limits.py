@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.tables import factor_returns
 from benchmarks.trading_rival import Rival, random_limits
 from sklearn_compose import MeanVariancePortfolio
+from sklearn_compose.engine.metrics.active_set import ActiveSet, Unsolved
 from sklearn_compose.model_selection import risk_path
 
 RISKS = {"variance": 8, "std": 0.2, "semideviation": 0.3, "entropic": 20, "cvar": 0.1}
@@ -142,3 +143,31 @@ def test_a_limit_decides_whether_the_gain_is_endless():
     check_against_cvxpy(RETURNS[:, :2], limits=[({0: 1, 1: 0}, -4, 4)], **free)
     with pytest.raises(ValueError, match="unbounded"):
         MeanVariancePortfolio(limits=[([0], -4, 4)], **free).fit(RETURNS)
+
+
+@pytest.mark.parametrize("error", [-1e-16, 2e-16, 1e-15, -1e-13, 1e-8])
+@pytest.mark.parametrize("equation", [False, True])
+def test_the_rounding_of_previous_weights_does_not_change_the_answer(equation, error):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        held, beta = rng.multinomial(64, np.full(4, 0.25)) / 64, rng.uniform(0.5, 1.5, 4)
+        cap = (beta.min() + beta @ held) / 2
+        limits = [(dict(enumerate(beta)), cap if equation else None, cap)]
+        exact, rounded = (
+            MeanVariancePortfolio(5, limits=limits, previous_weights=w, transaction_cost=1e-4)
+            .fit(RETURNS[:, :4])
+            .weights_
+            for w in (held, held + error * np.eye(4)[seed])
+        )
+        assert beta @ rounded <= cap + 1e-10
+        assert_allclose(rounded, exact, atol=1e-7)
+
+
+def test_a_failed_solve_is_not_called_infeasible(monkeypatch):
+    def fail(*args):
+        raise Unsolved
+
+    monkeypatch.setattr(ActiveSet, "solve_with_limits", fail)
+    with pytest.raises(ValueError, match=r"neither weights .* nor a proof") as error:
+        MeanVariancePortfolio(limits=[([0], None, 0.05)]).fit(RETURNS)
+    assert "infeasible" not in str(error.value)
