@@ -1,8 +1,12 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from benchmarks import hardening
+from benchmarks.hardening import __main__ as command
 from benchmarks.hardening import attempt
+from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.training.table_solver import Solver
 
 
@@ -26,3 +30,34 @@ def test_the_sweep_notices_a_sloppy_solver(kind, monkeypatch):
 
 def test_an_overflowing_step_ends_in_a_warning_at_worst():
     assert attempt(653)[1] in ("optimal", "warned")
+
+
+@pytest.mark.parametrize("claim", ["infeasible", "unbounded"])
+def test_the_sweep_notices_a_false_refusal(claim, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise ValueError(f"The problem is {claim}.")
+
+    seeds = [seed for seed in (2, 8, 20, 26) if attempt(seed)[1] == "optimal"]
+    monkeypatch.setattr(MeanVariancePortfolio, "fit", refuse)
+    assert {attempt(seed)[1] for seed in seeds} == {"wrong"}
+
+
+def test_the_sweep_notices_an_answer_that_depends_on_the_form(monkeypatch):
+    fit = MeanVariancePortfolio.fit
+
+    def partial_to_arrays(model, X, *args, **kwargs):
+        fit(model, X, *args, **kwargs)
+        model.objective_ *= 1 if isinstance(X, np.ndarray) else 1.01
+        return model
+
+    monkeypatch.setattr(hardening, "FITTED_AGAIN", 1)
+    monkeypatch.setattr(MeanVariancePortfolio, "fit", partial_to_arrays)
+    assert [seed for seed in (2, 8, 20, 26) if ", then " in attempt(seed)[2]]
+
+
+def test_the_command_prints_failures_and_fails_on_a_wrong_result(monkeypatch, capsys):
+    outcomes = {3: "optimal", 4: "warned", 5: "wrong"}
+    monkeypatch.setattr(hardening, "attempt", lambda seed: ("kind", outcomes[seed], "why"))
+    assert command.main(["3", "5", "--jobs", "1"]) == 0
+    assert capsys.readouterr().out.startswith("seed 4, kind: warned. why\n=")
+    assert command.main(["3", "6", "--jobs", "1"]) == 1
