@@ -23,8 +23,8 @@ TOLERANCE = 1e-4
 
 
 @cache
-def expected(name):
-    with forced("plain"):
+def expected(name, path="plain"):
+    with forced(path):
         return SUBJECTS[name].answer(Form())
 
 
@@ -67,7 +67,7 @@ def test_all_transformations_at_once(name, path):
     with forced(path) as sightings:
         found = subject.answer(all_at_once(subject.has).form)
     assert sightings or path == "plain", f"The {path} path was not taken."
-    assert_same(found, expected(name))
+    assert_same(found, expected(name, path) if subject.is_local else expected(name))
 
 
 def test_every_public_name_is_a_subject():

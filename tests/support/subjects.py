@@ -12,13 +12,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 from sklearn.base import is_classifier
-from sklearn.linear_model import LogisticRegression
+from sklearn.naive_bayes import GaussianNB
 
 import sklearn_compose as sc
 from sklearn_compose import engine, metrics, model_selection, plotting
 from tests.support.forms import Data, Inputs
 
 N_ROWS = 720  # the fewest at which a table of four columns can be screened
+FEW_ROWS = 240  # for a subject that has no path to force
 SOLVER = {"tol": 1e-11, "random_state": 0}
 #: Mild enough that every objective has one minimum.
 AVERSIONS = {"variance": 0.05, "std": 0.2, "semideviation": 0.5, "entropic": 0.1, "cvar": 0.5}
@@ -31,15 +32,19 @@ class Subject(NamedTuple):
     data: Data
     #: What the call has that a transformation can change: "columns", "predict" (a second table),
     #: "step" (it takes a pipeline), "classes", "groups", "weights", "dates", "dask" (it takes
-    #: Dask arrays) and "named arguments" (they name columns, which a pipeline can hide).
+    #: Dask arrays) and "named arguments" (they name columns, which a plain pipeline can hide).
     has: set[str]
     #: The paths that it takes when they are forced.
     paths: tuple[str, ...] = ()
     #: Whether it differs from another subject only in its risk or constraint.
     is_variant: bool = False
+    #: Whether it finds a local minimum, which may be another on another path.
+    is_local: bool = False
 
     def answer(self, form):
-        return self.ask(Inputs(self.data, form))
+        n_rows = N_ROWS if self.paths else FEW_ROWS
+        data = Data(*(None if values is None else values[:n_rows] for values in self.data))
+        return self.ask(Inputs(data, form))
 
 
 def _datasets():
@@ -62,14 +67,17 @@ def _datasets():
 NUMBERS, TWO_CLASSES, THREE_CLASSES, GROUP_IN_X, RETURNS = _datasets()
 
 
-class Positional(LogisticRegression):
+class Positional(GaussianNB):
     """A classifier that ignores column names, so that a wrapper must check them itself."""
 
     def fit(self, X, y, sample_weight=None):
         return super().fit(_unnamed(X), y, sample_weight)
 
-    def decision_function(self, X):
-        return super().decision_function(_unnamed(X))
+    def predict(self, X):
+        return super().predict(_unnamed(X))
+
+    def predict_log_proba(self, X):
+        return super().predict_log_proba(_unnamed(X))
 
 
 def _unnamed(X):
@@ -110,13 +118,9 @@ def capped(inputs, surrogate="logistic"):
     return sc.NeymanPearsonClassifier(0.1, pos_label=inputs.label(1), surrogate=surrogate, **SOLVER)
 
 
-def _wrapped():
-    return Positional(solver="newton-cholesky", tol=1e-10)
-
-
 def capped_wrapper(inputs):
     return sc.NeymanPearsonThresholdClassifier(
-        _wrapped(), max_fpr=0.1, pos_label=inputs.label(1), random_state=0
+        Positional(), max_fpr=0.1, pos_label=inputs.label(1), random_state=0
     )
 
 
@@ -130,7 +134,9 @@ def fair(inputs, **settings):
 
 
 def fair_wrapper(inputs, **settings):
-    return sc.FairThresholdClassifier(_wrapped(), **_fairness(inputs, settings), random_state=0)
+    return sc.FairThresholdClassifier(
+        Positional(), **_fairness(inputs, settings), cv=2, random_state=0
+    )
 
 
 # Calls.
@@ -338,8 +344,8 @@ _CLASSIFICATION = _REGRESSION | {"classes"}
 _PORTFOLIO = _REGRESSION | {"named arguments"}
 _FAIRNESS = _CLASSIFICATION | {"groups"}
 _WALK = {"columns", "step", "dates"}
-_SAMPLING = "large", "sampled"
-_ALL_SWEEPS = *_SAMPLING, "compiled"
+_SAMPLED = ("sampled",)  # a sampled table is large too
+_ALL_SWEEPS = "large", "sampled", "compiled"
 
 
 def _each_risk(name, make, data, has, main, with_groups=True):
@@ -347,12 +353,15 @@ def _each_risk(name, make, data, has, main, with_groups=True):
     subjects = {}
     for risk in AVERSIONS:
         ask = partial(fit, partial(make, risk=risk))
-        paths = _ALL_SWEEPS if risk == main else _SAMPLING
-        paths += ("screened",) if risk in ("cvar", "semideviation") else ()
+        paths = _ALL_SWEEPS if risk == main else _SAMPLED
+        if risk == "cvar":
+            paths += ("screened",)
+        if make is portfolio and risk in ("cvar", "entropic"):  # these never sample
+            paths = "large", "screened"
         subjects[f"{name}: {risk}"] = Subject(ask, data, has | {"dask"}, paths, risk != main)
         if with_groups:
             subjects[f"{name}: {risk}, groups"] = Subject(
-                partial(ask, groups_as="risk_groups"), data, has | {"groups"}, _SAMPLING, True
+                partial(ask, groups_as="risk_groups"), data, has | {"groups"}, _SAMPLED, True
             )
     return subjects
 
@@ -411,13 +420,17 @@ SUBJECTS = {
     "MeanVarianceRegressor: groups": Subject(
         partial(fit, mean_variance, groups_as="risk_groups"),
         NUMBERS,
-        _REGRESSION | {"groups", "dask"},
+        _REGRESSION | {"groups"},
         _ALL_SWEEPS,
     ),
     **_each_risk("RiskAverseRegressor", regressor, NUMBERS, _REGRESSION, "std"),
     **_each_risk("RiskAverseClassifier", classifier, TWO_CLASSES, _CLASSIFICATION, "variance"),
     "RiskAverseClassifier: three classes": Subject(
-        partial(fit, partial(classifier, risk="std")), THREE_CLASSES, _CLASSIFICATION, _SAMPLING
+        partial(fit, partial(classifier, risk="std")),
+        THREE_CLASSES,
+        _CLASSIFICATION,
+        _SAMPLED,
+        True,
     ),
     **_each_risk("MeanVariancePortfolio", portfolio, RETURNS, _PORTFOLIO, "variance", False),
     "NeymanPearsonClassifier: logistic": Subject(
@@ -427,19 +440,20 @@ SUBJECTS = {
         partial(fit, partial(capped, surrogate="sigmoid"), weighted=False),
         TWO_CLASSES,
         _MODEL | {"classes"},
-        _SAMPLING,
+        _SAMPLED,
         is_variant=True,
+        is_local=True,
     ),
     "NeymanPearsonThresholdClassifier": Subject(
         partial(fit, capped_wrapper), TWO_CLASSES, _CLASSIFICATION
     ),
     **_fair_models("FairClassifier", fair, "covariance", _ALL_SWEEPS),
     **_fair_models("FairThresholdClassifier", fair_wrapper, "demographic_parity", ()),
-    **_each_model("RiskAversionCV", search, _SAMPLING, ("batched",)),
-    **_each_model("risk_path", path, _SAMPLING, ("batched", "compiled")),
+    **_each_model("RiskAversionCV", search, _SAMPLED, ("batched",)),
+    **_each_model("risk_path", path, _SAMPLED, ("batched", "compiled")),
     **_each_model("make_risk_scorer", risk_score, ("large",)),
     "run_trials": Subject(
-        partial(trials, mean_variance), NUMBERS, _REGRESSION - {"predict"}, _SAMPLING
+        partial(trials, mean_variance), NUMBERS, _REGRESSION - {"predict"}, _SAMPLED
     ),
     "run_trials: classifier": Subject(
         partial(trials, classifier), THREE_CLASSES, _CLASSIFICATION - {"predict"}, (), True

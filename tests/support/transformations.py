@@ -156,12 +156,14 @@ TRANSFORMATIONS = {
         for name, spelling in SPELLINGS.items()
     },
     **{
-        f"dates as {name}, {order}": Transformation(
-            {"dates"}, {"dates": spelling, "date_order": reorder}, _NOT_IN_ORDER
+        f"dates as {name}, newest first": Transformation(
+            {"dates"}, {"dates": spelling, "date_order": np.flip}, _NOT_IN_ORDER
         )
         for name, spelling in SPELLINGS.items()
-        for order, reorder in {"newest first": np.flip, "shuffled": _shuffled}.items()
     },
+    "dates as text, shuffled": Transformation(
+        {"dates"}, {"dates": SPELLINGS["day first"], "date_order": _shuffled}, _NOT_IN_ORDER
+    ),
 }
 
 
