@@ -14,8 +14,14 @@ from fairlearn import reductions
 from joblib import Parallel, delayed
 from scipy import special, stats
 from sklearn.base import clone
-from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.ensemble import (
+    ExtraTreesClassifier,
+    HistGradientBoostingClassifier,
+    RandomForestClassifier,
+)
 from sklearn.model_selection import train_test_split
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.constrained import exponentiated_gradient, rate_gap
 from benchmarks.harness import duration, race, rst_table, versus, warmed
@@ -25,6 +31,14 @@ from sklearn_compose import FairClassifier, FairThresholdClassifier
 PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 4, 500
 FRONTIER = [0.002, 0.005, 0.01, BOUND, 0.035, 0.05, 0.08, 1.0]
 TREES = HistGradientBoostingClassifier(random_state=0)
+#: Each with the number of samples that it is fitted to; the slow ones have fewer.
+LEARNERS = {
+    "one tree": (DecisionTreeClassifier(min_samples_leaf=5, random_state=0), 12),
+    "3 extra trees": (ExtraTreesClassifier(3, random_state=0), 12),
+    "forest of 50": (RandomForestClassifier(50, random_state=0), 4),
+    "boosted trees": (TREES, 6),
+    "5 neighbours": (KNeighborsClassifier(), 4),
+}
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -76,7 +90,9 @@ def fairlearn_chances(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray:
     return sum(w * fit.predictors_[k].predict(X_test) for k, w in fit.weights_.items() if w > 0)
 
 
-def oxonfair_predictions(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray:
+def oxonfair_predictions(
+    X: Any, y: Any, groups: Any, X_test: Any, learner: Any = TREES
+) -> np.ndarray:
     import oxonfair
     from oxonfair import group_metrics
 
@@ -86,9 +102,9 @@ def oxonfair_predictions(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray
     data = oxonfair.DataDict(y_valid, X_valid, groups_valid)
     # With more than two groups, its default threshold would call every row's uncertain.
     model = oxonfair.FairPredictor(
-        clone(TREES).fit(X, y),
+        clone(learner).fit(X, y),
         data,
-        inferred_groups=clone(TREES).fit(X, groups),
+        inferred_groups=clone(learner).fit(X, groups),
         threshold=2 / 3 * (groups.max() == 1),
     )
     model.fit(group_metrics.accuracy, group_metrics.pos_pred_rate.max_diff, BOUND)
@@ -130,6 +146,39 @@ def around_trees() -> Iterator[list[str]]:
             reached = "" if gap >= frontier[0, 0] else f" at {frontier[0, 0]:.3f}"
             figures = [f"{gap:.3f}", f"{accuracy:.4f}", f"{lead:+.4f}{reached}", duration(seconds)]
             yield [name, peer, *figures, versus(ours[2], seconds)]
+
+
+def two_groups(n_rows: int, seed: int) -> Table:
+    """Draw groups that differ by 1.5 deviations in one of the two columns that decide y."""
+    rng = np.random.default_rng(seed)
+    groups, X = rng.integers(2, size=n_rows), rng.standard_normal((n_rows, 4))
+    X[:, 0] += 1.5 * groups
+    return X, (X[:, 0] + X[:, 1] + rng.standard_normal(n_rows) > 0.75).astype(int), groups
+
+
+def on_new_rows(learner: Any, seed: int) -> list[float]:
+    """Return our ``gap_``, and then the gap and accuracy on new rows: ours, and OxonFair's."""
+    warnings.simplefilter("ignore")
+    (X, y, groups), (X_new, y_new, groups_new) = (
+        two_groups(10_000, seed),
+        two_groups(40_000, 1000 + seed),
+    )
+    model = FairThresholdClassifier(learner, bound=BOUND, random_state=seed)
+    figures = [model.fit(X, y, sensitive_features=groups).gap_]
+    for predicted in model.predict(X_new), oxonfair_predictions(X, y, groups, X_new, learner):
+        figures += [rate_gap(PARITY, predicted, y_new, groups_new), np.mean(predicted == y_new)]
+    return figures
+
+
+def population_table() -> str:
+    rows = []
+    for name, (learner, repeats) in LEARNERS.items():
+        found = np.array(Parallel(-1)(delayed(on_new_rows)(learner, k) for k in range(repeats)))
+        figures = [f"{mean:.3f}" for mean in found.mean(axis=0)]
+        figures[1] += f" ± {stats.sem(found[:, 1]):.3f}"
+        rows.append([name, str(repeats), *figures])
+    header = ["around", "samples", "``gap_``", "new gap", "accuracy", "OxonFair's gap", "accuracy"]
+    return rst_table(header, rows)
 
 
 def simulate(shares: Any, n_rows: int, seed: int, **settings: Any) -> tuple[float, Any]:
@@ -209,6 +258,7 @@ def run() -> dict[str, str]:
             ["rows", "groups", "fit", "accuracy", "vs fairlearn"], list(many_groups())
         ),
         "fairness-trees": rst_table(header, list(around_trees())),
+        "fairness-population": population_table(),
         "fairness-coverage": rst_table(
             ["groups", "confidence", "over the bound", "median gap"], list(coverage())
         ),

@@ -13,7 +13,7 @@ from sklearn_compose._warnings import once
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
 from sklearn_compose.estimators.fairness.base import FairMixin
-from sklearn_compose.inputs.features import as_table, take_columns
+from sklearn_compose.inputs.features import as_table, fitted_columns, take_columns
 from sklearn_compose.metrics import fairness_gap
 from sklearn_compose.plotting.base import Display
 
@@ -88,9 +88,10 @@ class FairnessFrontierDisplay(Display):
     ) -> Self:
         """Fit a fair classifier, or a ``Pipeline`` that ends in one, at each bound, and plot.
 
-        Any ``min_ratio`` is lifted, and a wrapped classifier's training figures are out of fold.
-        With ``sensitive_columns`` the groups come from X and ``X_test``. By default the
-        ``bounds`` run from near 0 to none. Other keyword arguments go to :meth:`plot`.
+        Any ``min_ratio`` is lifted, and a wrapped classifier's training figures are on the rows
+        that set its threshold. With ``sensitive_columns`` the groups come from X and ``X_test``.
+        By default the ``bounds`` run from near 0 to none. Other keyword arguments go to
+        :meth:`plot`.
         """
         model = final_step(estimator)
         if not (isinstance(model, FairMixin) and model.constraint in RATE_CONSTRAINTS):
@@ -160,7 +161,8 @@ def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) ->
         steps = fitted
         while isinstance(steps, Pipeline):
             X, steps = steps[:-1].transform(X) if len(steps) > 1 else X, steps[-1]
-        groups = take_columns(as_table(X), model._sensitive) if groups is None else groups
+        if groups is None:
+            groups = take_columns(X := fitted_columns(model, as_table(X)), model._sensitive)
         predictions = model.predict(X)
         rate = {"constraint": model.constraint, "pos_label": model.pos_label_}
         figures.append(fairness_gap(y, predictions, sensitive_features=groups, **rate))

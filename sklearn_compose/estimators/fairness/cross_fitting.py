@@ -6,58 +6,24 @@ Where rates are compared within a label, those are the chances of the group and 
 """
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import PredefinedSplit, check_cv
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.certificates.fairness_gap import Parity
-from sklearn_compose.inputs.groups import dealt_folds
+from sklearn_compose.estimators.fairness.group_model import SomeGroups
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
 
 _LEAST_ROWS = 2  # of a group in a fold; a classifier that stratifies its own splits refuses fewer
 
 
-def folds(
-    cv: Any, X: Any, parity: Parity, kept: Mask, rng: np.random.Generator, params: dict[str, Any]
-) -> list[tuple[Indices, Indices]]:
-    """Split the rows that were ``kept`` of the user's. A number of folds shares out each cell."""
-    rows = np.arange(len(parity.cells))
-    if isinstance(cv, Integral):
-        order = rng.permutation(rows)
-        return dealt_folds(order[np.lexsort((parity.cells[order], parity.labels[order]))], int(cv))
-    splitter = check_cv(cv, parity.labels, classifier=True)
-    if hasattr(cv, "split") and not isinstance(cv, PredefinedSplit):
-        splits = [(rows[a], rows[b]) for a, b in splitter.split(X, parity.labels, **params)]
-    else:  # given by position among all of the user's rows
-        places = np.where(kept, np.cumsum(kept) - 1, -1)
-        splits = [(places[a][kept[a]], places[b][kept[b]]) for a, b in splitter.split()]
-    if not splits or any(np.isin(test, train).any() for train, test in splits):
-        raise ValueError("cv must yield splits whose test rows are not among their training rows.")
-    return splits
-
-
-def for_groups(estimator: Any) -> Any:
-    """Return a classifier like this one that can learn the groups: thawed, and unweighted."""
-    if isinstance(estimator, FrozenEstimator):
-        return for_groups(estimator.estimator)
-    changes = {}
-    for name, value in estimator.get_params().items():
-        if isinstance(value, FrozenEstimator) and is_classifier(value):
-            changes[name] = for_groups(value)
-        elif name.rpartition("__")[2] == "class_weight" and value is not None:
-            changes[name] = None
-    return clone(estimator).set_params(**changes) if changes else estimator
-
-
 def group_rows(parity: Parity, train: Indices) -> Iterator[Indices]:
     """Yield, for each comparison, the rows of a fold from which to learn the groups."""
     for among in parity.among:
-        rows = train[among[parity.labels[train]] * parity.weights[train] > 0]
+        rows = train[among[parity.labels[train]] > 0]
         groups = parity.cells[rows] // 2
         yield rows[np.bincount(groups)[groups] >= _LEAST_ROWS]
 
@@ -71,10 +37,17 @@ def fitted(estimator: Any, X: Any, y: np.ndarray, rows: Indices, params: dict[st
     return clone(estimator).fit(take_rows(X, rows), y[rows], **take_params(params, rows, n_rows(X)))
 
 
-def fitted_to_groups(*arguments: Any) -> Any:
+def fitted_to_groups(
+    estimator: Any, X: Any, groups: Indices, rows: Indices, params: dict[str, Any]
+) -> Any:
+    """Return `fitted`, with advice if it fails."""
+    if not np.bincount(groups[rows]).all():
+        estimator = SomeGroups(estimator)
     try:
-        return fitted(*arguments)
-    except ValueError as error:
+        return fitted(estimator, X, groups, rows, params)
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:  # each library has errors of its own
         raise ValueError(
             "The classifier cannot be fitted to the groups; pass a group_estimator that can. "
             f"{error}"

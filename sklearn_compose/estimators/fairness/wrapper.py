@@ -17,14 +17,20 @@ from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity
-from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.result import Log
+from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.base import row_products
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.fairness import cross_fitting
+from sklearn_compose.estimators.fairness import cross_fitting, group_model, splitting
 from sklearn_compose.estimators.fairness.base import FairMixin
-from sklearn_compose.inputs.features import as_table, check_column_order, check_columns
+from sklearn_compose.estimators.fairness.correction import (
+    Orientation,
+    Scored,
+    folds_act_as_their_mean,
+    trusted_rows,
+)
+from sklearn_compose.inputs.features import align_columns, as_table, check_columns, fitted_columns
 from sklearn_compose.inputs.keywords import names_for
+from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_rows,
@@ -34,10 +40,10 @@ from sklearn_compose.inputs.pairing import (
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.training.fair.goals import ErrorRate
-from sklearn_compose.training.table_solver import Sample, open_solver
+from sklearn_compose.inputs.splits import Split
+from sklearn_compose.inputs.targets import check_weights
+from sklearn_compose.training.fair.search import search
 
-_RIDGE = 1e-5  # the groups' signals are collinear, and a saturated sigmoid is flat
 _TOL, _MAX_EPOCHS = 1e-5, 2000
 
 
@@ -47,11 +53,13 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
 
     A second model estimates each row's chances of belonging to each group. The threshold is the
     linear function of those chances that expects the fewest errors while the rates of the true
-    groups are within the limit. It is fitted to out-of-fold probabilities, and new rows get the
-    mean of the folds' models. Predictions are deterministic, and never use the group.
+    groups are within the limit. Predictions are deterministic, and never use the group.
 
-    The mean is less noisy than the models that the threshold was fitted to, which can widen the
-    gap: by several points for one deep tree. ``confidence`` tests the mean itself.
+    Both models are fitted on each fold, and new rows get the mean of the folds' probabilities. A
+    third of the rows is kept from every fold, and the threshold is fitted to that mean on them,
+    so ``gap_`` is that of the model that predicts. Out-of-fold rows are used as well if single
+    folds' models prove to give the same rates as their mean, as linear models usually do, and
+    for a rate that would otherwise have under 30 rows.
 
     Parameters
     ----------
@@ -64,10 +72,15 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         {rates}
     {limit}
     group_estimator : classifier, default=None
-        Predicts the group from X. By default, a clone of ``estimator`` that is not frozen and
-        has no ``class_weight``.
-    cv : int, splitter or iterable, default=3
-        The folds. A number of them are shuffled, and stratified by group and label.
+        Predicts the group from X. By default, a clone of ``estimator`` that is not frozen, in
+        which all that is about y is reset, at any depth: class weights and priors, monotone and
+        interaction constraints, objectives, metrics, decision thresholds, and stopping on an
+        ``eval_set`` (with the number of rounds and the learning rate, if over 100 were allowed).
+    cv : int, splitter, iterable or None, default=3
+        The folds; None means 5. A number of them are shuffled, stratified by group and label, and
+        keep any ``groups`` given to ``fit`` whole. With a list of splits, or a splitter that may
+        follow groups or time, the rows kept from every fold are the last test sets. A fold that
+        is left without both classes to train on is dropped.
     n_jobs : int, default=None
         How many models are fitted at a time.
     random_state : int, RandomState, Generator or None, default=None
@@ -98,7 +111,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
     True
     """
 
-    __metadata_request__fit = {"sensitive_features": True}  # noqa: RUF012
+    __metadata_request__fit = {"sensitive_features": True, "groups": True}  # noqa: RUF012
 
     def __init__(
         self,
@@ -145,7 +158,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
     def _models(self) -> dict[str, Any]:
         of_groups = self.group_estimator
         if of_groups is None and hasattr(self.estimator, "get_params"):
-            of_groups = cross_fitting.for_groups(self.estimator)
+            of_groups = group_model.for_groups(self.estimator)
         return {"estimator": self.estimator, "group_estimator": of_groups}
 
     def fit(
@@ -157,7 +170,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         sensitive_features: Any = None,
         **params: Any,
     ) -> Self:
-        """Fit the classifiers on each fold, and the threshold on their other rows.
+        """Fit the classifiers on each fold, and the threshold on rows that they have not seen.
 
         Parameters
         ----------
@@ -166,29 +179,41 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         y : array-like of shape (n_samples,)
             Labels of two classes.
         sample_weight : array-like of shape (n_samples,), default=None
-            Non-negative weights, for the classifiers, the errors and the rates.
+            Non-negative weights, for the classifiers, the errors and the rates. Rows of zero
+            weight are dropped.
         sensitive_features : array-like of shape (n_samples,) or (n_samples, n_sensitive)
             Each row's group, of at most 500, unless ``sensitive_columns`` is set. Metadata
             routing passes it on without a request.
         **params : dict
-            Metadata to route. With routing off, ``groups`` goes to ``cv``, and the rest to the
-            ``fit`` of ``estimator``.
+            Metadata to route. ``groups`` marks rows that depend on each other, which are held out
+            together. With routing off it goes to ``cv`` too, and the rest to the ``fit`` of
+            ``estimator``.
         """
         self._check_limit()
         self._check_models()
-        X, y, weights, groups = self._read(X, y, sample_weight, sensitive_features, params)
-        parity, rng = self._parity(y, weights, groups), make_generator(self.random_state)
-        held_out = self._hold_out(parity, rng)
+        X, y, weights, features = self._read(X, y, sample_weight, sensitive_features, params)
+        kept = np.ones(len(y), bool) if weights is None else check_weights(weights, len(y)) > 0
+        X, y, features = (take_rows(values, kept) for values in (X, y, features))
+        weights = np.asarray(weights, float)[kept] if np.ndim(weights) else None
+        weights = None if np.all(weights == 1) else weights  # forests draw otherwise with weights
+        params = take_params(params, kept, len(kept))
+        parity, rng = self._parity(y, weights, features), make_generator(self.random_state)
+        clusters = given_groups(self, params, len(y))
+        held_out = self._hold_out(parity, rng, clusters)
 
-        weights = None if weights is None or np.ndim(weights) == 0 else np.asarray(weights, float)
+        kept[kept] = used = ~held_out
         routed = {
-            name: take_params(own, ~held_out, len(held_out))
-            for name, own in self._route(weights, params).items()
+            k: take_params(own, used, len(y)) for k, own in self._route(weights, params).items()
         }
-        training = parity.subset(~held_out)
-        rows, signals = self._cross_fit(take_rows(X, ~held_out), training, ~held_out, routed, rng)
+        table, training = take_rows(X, used), parity.subset(used)
+        splits, unseen = splitting.folds(
+            self.cv, table, training, take_rows(clusters, used), kept, rng, routed["cv"]
+        )
+        rows, signals, by_fold = self._cross_fit(table, training, splits, unseen, routed)
         calibration = self._signals(take_rows(X, held_out)) if held_out.any() else signals[:0]
-        self._correct(signals, training.subset(rows), calibration, parity, held_out)
+        self._correct(
+            Scored(training.subset(rows), signals), by_fold, calibration, parity, held_out
+        )
         return self
 
     def _check_models(self) -> None:
@@ -221,35 +246,46 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         trained = {k: m for k, m in self._models.items() if not isinstance(m, FrozenEstimator)}
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "fit", **params, sample_weight=weights)
-            return {"estimator": {}, "cv": routed.splitter.split} | {
-                k: routed[k].fit for k in trained
+            keywords = {"estimator": {}, "cv": routed.splitter.split}
+            keywords |= {name: routed[name].fit for name in trained}
+        else:
+            own = {name: value for name, value in params.items() if name != "groups"}
+            keywords = {
+                "estimator": own,
+                "group_estimator": dict(own) if self.group_estimator is None else {},
+                "cv": {name: params[name] for name in params.keys() & {"groups"}},
             }
-        splitting = {name: params[name] for name in params.keys() & {"groups"}}
-        own = {name: value for name, value in params.items() if name not in splitting}
-        keywords = {"estimator": own, "group_estimator": {}, "cv": splitting}
-        for name, model in trained.items() if weights is not None else ():
-            if not (names := names_for(model, "sample_weight")):
-                warn(
-                    f"{name} takes no sample_weight, so the weights reach only the threshold.",
-                    cause="no weights",
-                )
-            keywords[name] |= dict.fromkeys(names, weights)
+            for name, model in trained.items() if weights is not None else ():
+                if not (names := names_for(model, "sample_weight")):
+                    warn(
+                        f"{name} takes no sample_weight, so the weights reach only the threshold.",
+                        cause="no weights",
+                    )
+                keywords[name] |= dict.fromkeys(names, weights)
+        if self.group_estimator is None:
+            keywords["group_estimator"] = group_model.about_x(keywords["group_estimator"])
         return keywords
 
     def _cross_fit(
         self,
         X: Any,
         parity: Parity,
-        kept: Mask,
+        splits: list[Split],
+        unseen: Indices,
         routed: dict[str, dict[str, Any]],
-        rng: np.random.Generator,
-    ) -> tuple[Indices, Array]:
-        """Fit each fold's models. Return the rows that they did not see, with their signals."""
-        splits = cross_fitting.folds(self.cv, X, parity, kept, rng, routed["cv"])
+    ) -> tuple[Indices, Array, Array]:
+        """Fit each fold's models, and score the rows that they have not seen.
+
+        Return those rows, with the ``unseen`` ones first; their signals, from the mean of the
+        folds for those and from one fold for the rest; and each fold's signals for ``unseen``.
+        """
         labels, groups = self.classes_[parity.labels], parity.cells // 2
         jobs: list[tuple[Any, ...]] = []
         fit, fit_groups = cross_fitting.fitted, cross_fitting.fitted_to_groups
-        of_groups = self._models["group_estimator"]
+        of_groups = self.group_estimator
+        if of_groups is None:
+            stops = group_model.has_eval_set(routed["estimator"])
+            of_groups = group_model.for_groups(self.estimator, stops_early=stops)
         for train, _ in splits:
             jobs.append((fit, self.estimator, X, labels, train, routed["estimator"]))
             for rows in cross_fitting.group_rows(parity, train):
@@ -258,41 +294,52 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         self.estimators_ = models[::each]
         self.group_estimators_ = [models[k + 1 : k + each] for k in range(0, len(models), each)]
         for model in self.estimators_:
-            if model is None:
-                raise ValueError("A training fold of cv has only one class of y; two are needed.")
             if set(np.asarray(model.classes_).tolist()) != set(self.classes_.tolist()):
                 raise ValueError(
                     f"y has the classes {self.classes_}, but estimator has {model.classes_}."
                 )
 
-        self._among, self._shares = (
-            parity.among,
-            parity.sizes / parity.sizes.sum(axis=1, keepdims=True),
-        )
-        parts = [self._fold_signals(k, take_rows(X, test)) for k, (_, test) in enumerate(splits)]
-        return np.concatenate([test for _, test in splits]), np.vstack(parts)
+        self._among = parity.among
+        self._shares = parity.sizes / parity.sizes.sum(axis=1, keepdims=True)
+        tests = [test for _, test in splits]
+        parts = [self._fold_signals(k, take_rows(X, np.r_[unseen, t])) for k, t in enumerate(tests)]
+        by_fold = np.array([part[: len(unseen)] for part in parts])
+        signals = np.vstack([by_fold.mean(axis=0), *(part[len(unseen) :] for part in parts)])
+        rows = np.concatenate([unseen, *tests])
+        return rows, signals, by_fold
 
     def _correct(
-        self, signals: Array, scored: Parity, calibration: Array, parity: Parity, held_out: Mask
+        self, scored: Scored, by_fold: Array, calibration: Array, parity: Parity, held_out: Mask
     ) -> None:
-        """Fit the threshold to out-of-fold signals, and certify it on those of held-out rows."""
-        scored.require_rates(self.groups_, self.classes_)
-        leanings, cells = signals[:, 0].copy(), scored.cells.astype(np.int32)
-        sample = Sample(signals, leanings, scored.weights, True, cells, 2 * scored.n_groups)
-        penalty, log = Penalty(l2=np.append(np.full(signals.shape[1], _RIDGE), 0)), Log(_MAX_EPOCHS)
-        with open_solver(sample, penalty, "auto", np.random.default_rng(0)) as solver:
-            goal = ErrorRate(solver, scored, leanings)
-            result = self._search(
-                goal,
-                parity,
-                held_out,
-                lambda coef, b: row_products(calibration, coef) + b,
-                _TOL,
-                log,
-            )
-            self.correction_ = np.append(*solver.coefficients(result.x))
-            self._report_gaps(goal, result.x)
-        self.converged_ = result.converged
+        """Fit the threshold, and certify it on the signals of the held-out rows."""
+        scored.parity.require_rates(self.groups_, self.classes_)
+        orientation, result = Orientation.of(scored.parity), None
+        unseen = np.arange(len(scored.signals)) < by_fold.shape[1]
+        if not unseen.all():
+            with orientation.apply(scored).goal() as goal:
+                result = search(goal, self._limit, _TOL, Log(_MAX_EPOCHS))
+                correction = orientation.correction(*goal.solver.coefficients(result.x))
+            if not folds_act_as_their_mean(scored.parity.subset(unseen), by_fold, correction):
+                scored, result = (
+                    scored.subset(trusted_rows(scored.parity, unseen, self.groups_)),
+                    None,
+                )
+
+        def score(coef: Array, intercept: float) -> Array:
+            return _scores(calibration, orientation.correction(coef, intercept))
+
+        if result is None or held_out.any():
+            with orientation.apply(scored).goal() as goal:
+                result = self._search(goal, parity, held_out, score, _TOL, Log(_MAX_EPOCHS))
+                correction = orientation.correction(*goal.solver.coefficients(result.x))
+        else:
+            self._set_certificate(0)
+        self._report(scored, correction, result)
+
+    def _report(self, scored: Scored, correction: Array, result: Result) -> None:
+        self.correction_, self.converged_ = correction, result.converged
+        with scored.goal() as goal:
+            self._report_gaps(goal, goal.solver.point(correction[:-1], correction[-1]))
         if not self.converged_:
             warn(
                 f"The threshold did not converge: {result.status.value}. The best fair one is "
@@ -303,7 +350,8 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
     def _fold_signals(self, fold: int, X: Any) -> Array:
         model = self.estimators_[fold]
         column = np.asarray(model.classes_).tolist().index(self.classes_.tolist()[1])
-        chances = np.asarray(model.predict_proba(X), float)[:, column]
+        own = align_columns(model, X) if isinstance(model, FrozenEstimator) else X
+        chances = np.asarray(model.predict_proba(own), float)[:, column]
         return cross_fitting.signals(
             chances, self.group_estimators_[fold], X, self._among, self._shares
         )
@@ -317,11 +365,10 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self, "correction_")
         X = indexable_rows(X)
         if self._sensitive.size:
-            check_columns(self, X := as_table(X), reset=False)
-            X = self._blind(X)
+            X = self._blind(fitted_columns(self, as_table(X)))
         else:
-            check_column_order(self, X, reset=False)
-        return row_products(self._signals(X), self.correction_[:-1]) + self.correction_[-1]
+            X = align_columns(self, X)
+        return _scores(self._signals(X), self.correction_)
 
     def predict_proba(self, X: Any) -> Array:
         """Return the probabilities with the correction, which puts the decision at 1/2.
@@ -329,3 +376,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         They are no longer calibrated where the correction is large.
         """
         return np.clip((1 + np.outer(self.decision_function(X), [-1, 1])) / 2, 0, 1)
+
+
+def _scores(signals: Array, correction: Array) -> Array:
+    return row_products(signals, correction[:-1]) + correction[-1]

@@ -7,30 +7,41 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import (
+    ExtraTreesClassifier,
+    GradientBoostingClassifier,
+    HistGradientBoostingClassifier,
+    VotingClassifier,
+)
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import (
+    FixedThresholdClassifier,
     GridSearchCV,
     GroupKFold,
+    KFold,
     PredefinedSplit,
     ShuffleSplit,
     TimeSeriesSplit,
 )
+from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.constrained import rate_gap
 from sklearn_compose import FairClassifier, FairThresholdClassifier
+from sklearn_compose.estimators.fairness.group_model import for_groups
 from tests.reference import make_classification
 
 X, Y, GROUPS = make_classification(1500, 4)
 
 
 def wrapped(estimator=None, **settings):
-    return FairThresholdClassifier(estimator or LogisticRegression(), random_state=0, **settings)
+    estimator = LogisticRegression() if estimator is None else estimator
+    return FairThresholdClassifier(estimator, random_state=0, **settings)
 
 
 @pytest.mark.parametrize("n_groups", [2, 5])
@@ -191,3 +202,164 @@ def test_given_splits_lose_their_held_out_rows(listed):
     for k, fold in enumerate(model.estimators_):
         assert not np.isin(fold.rows_, X[k::3, 0]).any()
         assert not any(fold.repeats_)
+
+
+def test_the_gap_is_that_of_the_mean_on_rows_that_no_fold_saw():
+    class RememberingTree(DecisionTreeClassifier):
+        def fit(self, X, y):
+            self.rows_ = X[:, 0]
+            return super().fit(X, y)
+
+    model = wrapped(RememberingTree(min_samples_leaf=5, random_state=0), bound=0.05)
+    model.fit(X, Y, sensitive_features=GROUPS)
+    folds = [*model.estimators_, *np.ravel(model.group_estimators_)]
+    new = ~np.isin(X[:, 0], np.concatenate([fold.rows_ for fold in folds]))
+    assert new.sum() == 500
+    gap = rate_gap("demographic_parity", model.predict(X[new]), Y[new], GROUPS[new])
+    assert 0 < gap == pytest.approx(model.gap_)
+
+
+def test_the_bound_holds_for_the_mean_of_noisy_models():
+    def draw(n_rows, seed):
+        rng = np.random.default_rng(seed)
+        groups = rng.integers(2, size=n_rows)
+        X = rng.standard_normal((n_rows, 2)) + np.outer(groups, [1.5, 0])
+        return X, X.sum(axis=1) + rng.standard_normal(n_rows) > 0.75, groups
+
+    model, new, gaps = (
+        wrapped(DecisionTreeClassifier(min_samples_leaf=5, random_state=0)),
+        draw(50_000, 9),
+        [],
+    )
+    for X, y, groups in (draw(10_000, seed) for seed in range(4)):
+        model.fit(X, y, sensitive_features=groups)
+        gaps.append(rate_gap("demographic_parity", model.predict(new[0]), *new[1:]))
+    assert np.mean(gaps) < 0.02 + 2 * 0.009  # two standard errors; single folds' scores give 0.09
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"constraint": "equalized_odds"}, {"confidence": 0.8}, {"bound": None, "min_ratio": 0.8}],
+    ids=str,
+)
+def test_names_and_rows_of_zero_weight_change_nothing(settings):
+    X, y, groups = make_classification(900, 4, 0, 3)
+    forest = ExtraTreesClassifier(3, min_samples_leaf=3, random_state=0)
+    model = wrapped(forest, **{"bound": 0.2} | settings)
+    expected = model.fit(X, y, sensitive_features=groups).decision_function(X)
+    assert 0 < np.mean(expected > 0) < 1
+
+    places = [0, 0, 300, 900]
+    model.fit(
+        np.insert(X, places, 1e30, axis=0),
+        np.insert(y, places, [0, 1, 7, 1]),
+        np.insert(np.ones(900), places, 0),
+        sensitive_features=np.insert(groups, places, [2, 1, 9, 0]),
+    )
+    assert_array_equal(model.decision_function(X), expected)
+
+    model.set_params(pos_label=0).fit(X, 1 - y, sensitive_features=np.array(list("cab"))[groups])
+    assert_allclose(-model.decision_function(X), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_groups_are_kept_whole_or_the_user_is_told(routing):
+    sites = X[:, 0] // 0.05
+    with sklearn.config_context(enable_metadata_routing=routing):
+        model = wrapped(Remembers(), bound=0.1, cv=None)
+        model.fit(X, Y, sensitive_features=GROUPS, groups=sites)
+        with pytest.warns(UserWarning, match="groups") as caught:
+            wrapped(cv=KFold(3), bound=0.1).fit(X, Y, sensitive_features=GROUPS, groups=sites)
+    assert any("both sides" in str(warning.message) for warning in caught)
+    assert len(model.estimators_) == 5
+    for fold in model.estimators_:
+        trained = np.isin(X[:, 0], fold.rows_)
+        assert not set(sites[trained]) & set(sites[~trained])
+
+
+def test_a_certificate_counts_each_of_the_groups_once():
+    people = np.repeat(np.arange(1500), 2)
+    model = wrapped(bound=0.2, confidence=0.9, calibration_size=0.3)
+    model.fit(X[people], Y[people], sensitive_features=GROUPS[people], groups=people)
+    assert model.certified_
+    assert model.n_calibration_ == pytest.approx(450, abs=2)
+
+
+def test_test_sets_that_lack_a_group_are_reported():
+    order = np.argsort(GROUPS, kind="stable")
+    model = wrapped(group_estimator=GaussianNB(), cv=list(KFold(4).split(X)), bound=0.1)
+    with pytest.warns(UserWarning, match="cv that mixes the groups"):
+        model.fit(X[order], Y[order], sensitive_features=GROUPS[order])
+
+
+def test_reordered_columns_are_matched():
+    table = pd.DataFrame(X, columns=list("abcd"))
+    inner = make_pipeline(FunctionTransformer(np.asarray), LogisticRegression())
+    model = wrapped(inner, bound=0.1).fit(table, Y, sensitive_features=GROUPS)
+    assert_array_equal(model.predict(table.iloc[:, ::-1]), model.predict(table))
+
+
+def test_the_default_model_of_the_groups_keeps_nothing_about_y():
+    def nested(of_y):
+        def only(**settings):
+            return settings if of_y else {}
+
+        trees = HistGradientBoostingClassifier(
+            max_depth=2, early_stopping=True, **only(monotonic_cst=[1, 0], scoring="roc_auc")
+        )
+        members = [
+            ("trees", FixedThresholdClassifier(trees, pos_label="yes") if of_y else trees),
+            ("bayes", GaussianNB(**only(priors=[0.9, 0.1]))),
+            ("boosted", GradientBoostingClassifier(**only(loss="exponential"))),
+            ("near", KNeighborsClassifier(metric="cosine")),
+        ]
+        steps = make_pipeline(
+            TargetEncoder(**only(target_type="binary")), VotingClassifier(members, voting="soft")
+        )
+        grid = {"targetencoder__smooth": [1, 2]} | only(votingclassifier__bayes__priors=[[1, 0]])
+        return GridSearchCV(steps, [grid], **only(scoring={"f": "f1"}, refit="f"))
+
+    def printed(model):
+        return {name: repr(value) for name, value in model.get_params().items()}
+
+    model = nested(True)
+    assert printed(for_groups(model)) == printed(nested(False))
+    assert printed(model) == printed(nested(True))
+
+
+@pytest.mark.parametrize("library", ["lightgbm", "xgboost"])
+def test_boosters_work_as_they_are_configured_for_y(library):
+    module = pytest.importorskip(library)
+    shared = {"n_estimators": 8, "max_depth": 2, "n_jobs": 1}
+    of_y = {"scale_pos_weight": 2, "early_stopping_rounds": 2, "monotone_constraints": (1, 0, 0)}
+    if library == "lightgbm":
+        plain, keywords = module.LGBMClassifier(**shared, verbose=-1), {}
+        of_y |= {"objective": "binary", "metric": "auc"}
+    else:
+        plain = module.XGBClassifier(**shared, enable_categorical=True)
+        keywords = {"verbose": False}
+        of_y |= {"objective": "binary:logistic", "eval_metric": "logloss", "base_score": 0.3}
+    table = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "c": pd.Categorical(1 * (X[:, 2] > 0))})
+    groups = np.where(np.arange(1500) < 2, 1, 2 * GROUPS)  # every fold lacks the middle one
+    keywords["eval_set"] = [(table[:200], Y[:200])]
+    fits = [
+        wrapped(clone(plain).set_params(**of_y), group_estimator=of_groups, bound=0.6).fit(
+            table[200:], Y[200:], sensitive_features=groups[:-200], **keywords
+        )
+        for of_groups in (None, plain)
+    ]
+    assert fits[0].group_estimators_[0][0].classes_.tolist() == [0, 2]
+    assert_array_equal(
+        *(np.array([own.predict_proba(table) for (own,) in fit.group_estimators_]) for fit in fits)
+    )
+
+
+def test_a_classifier_that_cannot_learn_the_groups_asks_for_another():
+    class TwoClasses(LogisticRegression):
+        def fit(self, X, y):
+            if y.max() > 1:
+                raise RuntimeError("labels must be 0 or 1")
+            return super().fit(X, y)
+
+    with pytest.raises(ValueError, match=r"pass a group_estimator.*must be 0 or 1"):
+        wrapped(TwoClasses()).fit(X, Y, sensitive_features=np.arange(1500) % 3)
