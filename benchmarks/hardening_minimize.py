@@ -73,7 +73,7 @@ class RawProblem:
         x = np.zeros(self.A.shape[1])
         for _ in range(30):
             target, value = self._newton_target(x), self.objective(x)
-            trials = (x + (target - x) / 2**k for k in range(12))
+            trials = (target + (x - target) * (1 - 0.5**k) for k in range(12))
             better = next((t for t in trials if self.objective(t) < value * (1 - 1e-11)), None)
             if better is None:
                 break
@@ -88,15 +88,36 @@ class RawProblem:
         ridge = np.sqrt(self.l2 + 1e-26 * sizes**2 / len(losses))
         q, r = np.linalg.qr(np.vstack([roots[:, None] * self.A, np.diag(ridge)]) / sizes)
         wanted = -q.T @ np.append(slopes / total / roots, self.l2 * x / ridge)
-        if self.l1.any():  # the dual of the lasso is least squares over a box
-            dual = linalg.solve_triangular(r, np.diag(self.l1 / sizes), trans="T")[:, self.l1 > 0]
-            signs = optimize.lsq_linear(dual, wanted + r @ (sizes * x), (-1, 1), method="bvls").x
-            wanted = wanted - dual @ signs
-        step = linalg.solve_triangular(r, wanted)
-        if np.isfinite(self.lower).any():
-            box = (self.lower - x) * sizes, (self.upper - x) * sizes
+        box = (self.lower - x) * sizes, (self.upper - x) * sizes
+        if self.l1.any():
+            step = _lasso(r, wanted + r @ (sizes * x), self.l1 / sizes, sizes * x) - sizes * x
+        elif np.isfinite(self.lower).any():
             step = optimize.lsq_linear(r, wanted, box, method="bvls", tol=1e-15).x
-        return np.clip(x + step / sizes, self.lower, self.upper)
+        else:
+            step = linalg.solve_triangular(r, wanted)
+        return np.clip((sizes * x + step) / sizes, self.lower, self.upper)
+
+
+def _lasso(r: np.ndarray, goal: np.ndarray, l1: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Minimise ``|r @ z - goal|^2 / 2 + l1 @ |z|`` from ``z``, changing one sign at a time."""
+    signs = np.sign(z)
+    for _ in range(5 * PENALISED):
+        free, target = (l1 == 0) | (signs != 0), np.zeros_like(z)
+        if free.any():
+            q, face = np.linalg.qr(r[:, free])
+            tilt = linalg.solve_triangular(face, (signs * l1)[free], trans="T")
+            target[free] = linalg.solve_triangular(face, q.T @ goal - tilt)
+        if (crossing := np.flatnonzero((l1 > 0) & (target * signs < 0))).size:
+            shares = z[crossing] / (z - target)[crossing]
+            z, first = z + shares.min() * (target - z), crossing[shares.argmin()]
+            z[first] = signs[first] = 0.0
+            continue
+        z, slopes = target, (r @ target - goal) @ r
+        excess = np.where(free, 0.0, np.abs(slopes) - l1)
+        if excess.max() <= 0:
+            break
+        signs[excess.argmax()] = -np.sign(slopes[excess.argmax()])
+    return z
 
 
 def draw_problem(seed: int) -> RawProblem:

@@ -63,13 +63,17 @@ class Gap(NamedTuple):
     relative: float
 
 
-def gap_estimate(point: Point, metric: Metric, lipschitz: float, mu: float) -> Gap:
+def gap_estimate(
+    point: Point, metric: Metric, lipschitz: float, mu: float, guess: Array | None = None
+) -> Gap:
     """Bound the gap by ``L / mu`` times the decrease that a step of ``1 / L`` promises.
 
     Staying put gains nothing, so an exact step cannot promise less. One that does by more than
     rounding, or whose promise is not finite, has failed, and leaves the gap unknown: infinite.
+    The search for the step starts at ``guess``, or else at the point.
     """
-    target = proximal_step(metric, point.penalty, point.x, point.gradient, 1 / lipschitz, point.x)
+    start = point.x if guess is None else guess
+    target = proximal_step(metric, point.penalty, point.x, point.gradient, 1 / lipschitz, start)
     curvature = lipschitz * metric.squared_norm(target - point.x)
     decrease = -point.slope_towards(target) - curvature / 2
     if not math.isfinite(decrease) or (decrease < 0 and -decrease > _decrease_rounding(point)):

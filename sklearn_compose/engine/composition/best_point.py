@@ -1,6 +1,6 @@
 """The lowest point that a run has evaluated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from sklearn_compose._typing import Array
@@ -24,6 +24,10 @@ class BestPointRecorder:
     def oracle_calls(self) -> int:
         return self._problem.oracle_calls
 
+    @oracle_calls.setter
+    def oracle_calls(self, count: int) -> None:
+        self._problem.oracle_calls = count
+
     def snapshot(self, x: Array) -> Any:
         point = Point.at(self._problem.snapshot(x), self._penalty)
         if self.best is None or point.objective <= self.best.objective:
@@ -32,5 +36,5 @@ class BestPointRecorder:
 
     def estimates(
         self, snapshot: Any, batch_sizes: tuple[int, ...], count: int
-    ) -> Iterator[GradientEstimate]:
+    ) -> Iterable[GradientEstimate]:
         return self._problem.estimates(snapshot, batch_sizes, count)

@@ -33,6 +33,8 @@ _SLOW_GROWTH, _REFUTED_GROWTH = 1.5, 3.0  # of the sample: only the second surel
 _BIAS_BATCH, _BIAS_DRAWS = 8, 16  # a bias that stands out, to within a factor of 3
 _BEARABLE_BIAS = 0.04  # of the metric: noise is then unlikely to reach CONFIRMED
 
+_HUGE = 0.1  # of the objective: what the lowest floor alone would charge for all of such an x
+_FAINT_SLOPE = 3e-17  # once one direction has proved nearly flat, slopes this small are examined
 _ROUNDING_DRAWS, _SIGNIFICANT = 3, 25.0  # a slope is real at five times its measured rounding
 
 _SCALES_BATCH = 100  # a scale need only be right to a factor of 2
@@ -73,6 +75,17 @@ class LearnedMetric:
             return np.inf
         size, totals = self._sample(), self._problem.sum_sizes
         return self._order * sum(n if _is_full(size, n) else GATHER * size for n in totals)
+
+    def is_unresolved(self, point: Point) -> bool:
+        """Whether slopes have led down to the lowest floor, and some direction is flatter still.
+
+        Curvatures then fall away without end, as for the powers of a raw year. That direction is
+        more likely the next of them than a null space, and no slope could tell. Where ``x`` is huge,
+        its rounding passes for curvature, so any direction may be such a one.
+        """
+        metric = cast(TriangularMetric, self.metric)
+        huge = metric.diagonal @ point.x**2 * FLOORS[-1] > _HUGE * point.scale
+        return self._floor == FLOORS[-1] and bool(huge or metric.least_curvature < 2 * self._floor)
 
     def correct(self, previous: Point, point: Point, noise: float) -> None:
         """Learn from the exact gradients at two snapshots, unless they differ only by noise."""
@@ -124,7 +137,8 @@ class LearnedMetric:
             return float(floor @ solve(floor * step) ** 2)
 
         promised = on_floor((target - point.x)[free])
-        if not promised > max(least, SLOPE_ROUNDING**2 * point.scale / self._floor):
+        faintest = SLOPE_ROUNDING if self._floor == FLOORS[0] else _FAINT_SLOPE
+        if not promised > max(least, faintest**2 * point.scale / self._floor):
             return False
         errors = Probe(point, self.metric).rounding_errors(self.exact(point), _ROUNDING_DRAWS)
         return bool(promised > _SIGNIFICANT * np.mean([on_floor(solve(e[free])) for e in errors]))

@@ -127,7 +127,7 @@ class DenseMetric(Metric):
     def corrected(self, move: Array, change: Array) -> Self:
         """Return the nearest metric that maps a move to its change of gradient (BFGS)."""
         image = self._matrix @ move
-        modelled = move @ image
+        modelled = float(move @ image)
         if not (modelled > 0 and np.isfinite(move @ change)):
             return self
         change = damped_secant(move, change, image, modelled)

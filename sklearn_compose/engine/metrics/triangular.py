@@ -10,6 +10,8 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.metrics.linalg import LinearMap
 from sklearn_compose.engine.metrics.norms import Metric, damped_secant
 
+_FLAT = 1e-11  # of the diagonal: well above the curvature that probes give to a null space
+
 
 class TriangularMetric(Metric):
     """``M = R.T @ R``, for an upper triangular ``R``.
@@ -18,25 +20,23 @@ class TriangularMetric(Metric):
     those of ``R`` erases only what is below 1e-32, so ``M`` is never formed.
     """
 
-    def __init__(self, factor: Array, floor: float, unused: Mask | bool = False) -> None:
+    def __init__(self, factor: Array, unused: Mask | bool = False) -> None:
         super().__init__()
         self.factor = factor
-        #: The share of the diagonal that was added to the Hessian, to make it definite.
-        self.floor = floor
         #: The variables that the gradient has ignored so far. Their curvature is so small that
         #: the rounding of the factor would move them, so they are solved for apart.
         self.unused = np.broadcast_to(unused, len(factor))
         self.diagonal = np.einsum("ij,ij->j", factor, factor)
 
     @classmethod
-    def from_root(cls, root: Array, floor: float, unused: Mask) -> Self:
+    def from_root(cls, root: Array, unused: Mask) -> Self:
         """Return ``root.T @ root``."""
-        return cls(np.linalg.qr(root, mode="r"), floor, unused)
+        return cls(_triangle(root), unused)
 
     def with_ridge(self, ridge: Array) -> Self:
         """Return ``M + diag(ridge)``."""
         root = np.vstack([self.factor, np.diag(np.sqrt(ridge))])
-        return self.from_root(root, self.floor, self.unused)
+        return self.from_root(root, self.unused)
 
     def corrected(self, move: Array, change: Array) -> Self:
         """Return the nearest metric that maps a move to its change of gradient (BFGS)."""
@@ -50,7 +50,7 @@ class TriangularMetric(Metric):
         if not np.isfinite(row).all():
             return self
         _, factor = qr_update(np.eye(len(move)), self.factor, reduced / length, row)
-        new = type(self)(factor, self.floor, unused)
+        new = type(self)(factor, unused)
         new.diagonal = np.maximum(self.diagonal, new.diagonal)
         return new
 
@@ -64,17 +64,27 @@ class TriangularMetric(Metric):
         """Return the triangular factor of ``M[variables][:, variables]``."""
         if np.array_equal(variables, np.arange(len(self.factor))):
             return self.factor
-        return np.linalg.qr(self.factor[:, variables], mode="r")
+        return _triangle(self.factor[:, variables])
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         factor = self.factor_of(free)
         if len(rows):
-            factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+            factor = _triangle(np.vstack([factor, rows]))
         lower = np.asfortranarray(factor.T)
         apart, diagonal = self.unused[free] & ~rows.any(axis=0), self.diagonal[free]
         return lambda rhs: np.where(apart, rhs / diagonal, lapack.dpotrs(lower, rhs, lower=True)[0])
 
     @cached_property
-    def singular(self) -> bool:
+    def least_curvature(self) -> float:
+        """A lower bound on the eigenvalues, as shares of the diagonal: 1 / the inverse's trace."""
         inverse, failed = lapack.dtrtri(self.factor / np.sqrt(self.diagonal))
-        return bool(failed or not self.floor * np.sum(inverse**2) < 0.5)
+        return 0.0 if failed else float(1 / np.sum(inverse**2))
+
+    @property
+    def singular(self) -> bool:
+        return not self.least_curvature > _FLAT
+
+
+def _triangle(root: Array) -> Array:
+    """Return the ``R`` of a QR factorisation, for which ``R.T @ R`` is ``root.T @ root``."""
+    return np.asarray(np.linalg.qr(root, mode="r"))

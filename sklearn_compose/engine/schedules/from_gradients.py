@@ -20,15 +20,22 @@ from sklearn_compose.engine.planner import Gap, Plan, gap_estimate
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.schedule import Schedule, nesterov_schedule
 from sklearn_compose.engine.schedules.curvature import SecantConvexity, estimate_curvature
-from sklearn_compose.engine.schedules.newton_check import MAX_STEPS, NewtonCheck, check_by_newton
+from sklearn_compose.engine.schedules.newton_check import (
+    MAX_STEPS,
+    NewtonCheck,
+    check_by_newton,
+)
 from sklearn_compose.engine.schedules.probing import Probe
+from sklearn_compose.engine.schedules.rounding import (
+    is_needlessly_large,
+    only_corrects_rounding,
+    value_rounding,
+    with_faint_slopes,
+)
 
 _BLIND = 1e-8  # on scales, convergence is checked once the gap is small even with this mu / L
 _MAX_CHECKS = 16  # enough for the sample to become any full sum, and to resolve any curvature
 _OUT_OF_SIGHT = 1e-18  # of the objective: the driver gives up on smaller gains as idle
-_ULPS = 1e-15  # a move of x by this share of itself is rounding
-_SAME_POINT = 1e-8  # and one of this share is how far that can take it along flat directions
-_VALUE_ROUNDING, _MAX_NOISE = 2e-16, 1e-4  # of the terms that cancel, and of the objective
 _ON_FLOOR = 0.01  # the floor is what slows a step if this share of its promise rests on it
 
 _RECKLESS = 100.0  # a step that promises so many times the objective's size is damped
@@ -78,6 +85,7 @@ class GradientPlanner:
     """
 
     _learned: LearnedMetric
+    _start: Array
 
     def __init__(self, problem: AdjointComposition, method: str, option: str) -> None:
         self._problem, self._method, self._option = problem, method, option
@@ -121,7 +129,7 @@ class GradientPlanner:
             schedule = nesterov_schedule(1 + extra, 1 + extra, 1, self._totals.tolist(), 0.0, 1.0)
         step = gap.target if self._check or (learned.dense and not damped) else None
         metric, runaway = damped or learned.metric, self._pace.runaway
-        noise = self._value_rounding(point)
+        noise = value_rounding(point, self._learned.metric)
         noise = noise if step is not None and max(gap.decrease, point.rounding) < noise else 0.0
         plan = Plan(
             metric, schedule, *constants, optimality, pull, step, runaway=runaway, noise=noise
@@ -145,12 +153,12 @@ class GradientPlanner:
     def _learn(self, point: Point) -> Gap:
         """Bring the metric up to date, and return the step in it."""
         if self._last is None:
-            self._learned = LearnedMetric(self._problem, point)
+            self._learned, self._start = LearnedMetric(self._problem, point), point.x
             self._mu.update(point, self._learned.metric)
             return self._gap(point)
 
         learned = self._learned
-        learned.correct(self._last.start, point, self._value_rounding(point))
+        learned.correct(self._last.start, point, value_rounding(point, self._learned.metric))
         if self._check:  # Newton's step is along directions that gradient steps cannot follow
             self._mu = SecantConvexity(self._mu.value)
         if not learned.dense:
@@ -158,10 +166,10 @@ class GradientPlanner:
         gap = self._gap(point)
         slow = self._share < 1 or not gap.decrease < self._pace.slow * self._last.promised
         self._slow = slow
+        # After a retreat, the Hessian changes too fast for its flattest directions to matter.
+        steady = learned.dense and self._share == 1 and not self._damping
         on_floor = (
-            slow
-            and learned.dense
-            and learned.hides_slope(point, gap.target, _ON_FLOOR * gap.decrease)
+            slow and steady and learned.hides_slope(point, gap.target, _ON_FLOOR * gap.decrease)
         )
         measured = (on_floor and learned.lower_floor(point)) or learned.renew(point, slow)
         if measured or (slow and not learned.dense):
@@ -179,7 +187,7 @@ class GradientPlanner:
 
     def _optimality(self, point: Point, gap: Gap) -> float:
         """Return the relative gap, for the least ``mu`` that the metric leaves possible."""
-        if self._is_rounding(point, gap):
+        if only_corrects_rounding(point, self._learned.metric, gap):
             return 0.0
         if self._learned.dense:
             return gap.relative / CONFIRMED
@@ -188,24 +196,6 @@ class GradientPlanner:
         blind = _BLIND if gap.relative > _OUT_OF_SIGHT else 1.0
         assumed = min(blind * self._lipschitz, self._mu.value or math.inf)
         return gap.relative * max(self._lipschitz / max(proven, assumed), 1.0)
-
-    def _is_rounding(self, point: Point, gap: Gap) -> bool:
-        """Whether a step only corrects the rounding of ``x``, as at a large root of a residual.
-
-        That is no excuse if there is a null space, along which ``x`` may be needlessly large.
-        """
-        metric = self._learned.metric
-        extent = float(metric.diagonal @ point.x**2)
-        return bool(
-            gap.decrease <= _ULPS**2 * extent < math.inf
-            and metric.diagonal @ (gap.target - point.x) ** 2 <= _SAME_POINT**2 * extent
-            and not metric.singular
-        )
-
-    def _value_rounding(self, point: Point) -> float:
-        """Return the error of the objective where large variables cancel each other."""
-        extent = float(self._learned.metric.diagonal @ point.x**2)
-        return min(_VALUE_ROUNDING * math.sqrt(extent * point.scale), _MAX_NOISE * point.scale)
 
     def _check_on_scales(
         self, point: Point, gap: Gap, optimality: float, tol: float
@@ -227,8 +217,14 @@ class GradientPlanner:
         found = check_by_newton(point, learned.exact(point), diagonal, tol, steps)
         relative = found.decrease / (point.scale or math.ulp(0.0))
         newton = Gap(found.target, found.decrease, relative)
-        optimality = 0.0 if self._is_rounding(point, newton) else relative
-        if optimality <= tol and found.complete:
+        optimality = (
+            0.0 if only_corrects_rounding(point, self._learned.metric, newton) else relative
+        )
+        if (
+            optimality <= tol
+            and found.complete
+            and not is_needlessly_large(point, self._learned.metric, self._start, tol)
+        ):
             return gap, optimality
         if math.isfinite(learned.price):
             return self._confirm(point, tol)
@@ -244,13 +240,19 @@ class GradientPlanner:
             trusted = self._learned.confirm(point, tol)
             if self._learned.metric is not earlier:
                 self._deviations = None
-            gap = self._gap(point)
+            gap = with_faint_slopes(point, self._learned.metric, self._gap(point))
             optimality = self._optimality(point, gap)
             if optimality > tol:
                 return gap, optimality
-            if trusted and not self._learned.hides_slope(point, gap.target):
+            if not trusted:
+                continue
+            if is_needlessly_large(point, self._learned.metric, self._start, tol):
+                break
+            if not (
+                self._learned.is_unresolved(point) or self._learned.hides_slope(point, gap.target)
+            ):
                 return gap, optimality
-            if trusted and not self._learned.lower_floor(point):
+            if not self._learned.lower_floor(point):
                 break
         return self._gap(point), math.inf
 
@@ -261,7 +263,7 @@ class GradientPlanner:
         if not isinstance(metric, TriangularMetric) or not (reckless or self._damping or share < 1):
             return None
         # With this curvature, a variable's slope would gain about the objective's size.
-        guess = point.gradient**2 / (point.scale or math.inf)
+        guess = (point.gradient / math.sqrt(point.scale or math.inf)) ** 2
         ridge, step = metric.diagonal + guess, gap.target - point.x
         self._damping /= _EASING
         if last and share < 1 and last.plan.schedule.epoch_length == 1:

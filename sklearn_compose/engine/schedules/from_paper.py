@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from sklearn_compose.engine.composition.levels import Composition, Level
+from sklearn_compose.engine.composition.levels import Composition, Level, Snapshot
 from sklearn_compose.engine.metrics.norms import EuclideanMetric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan, gap_estimate
@@ -126,7 +126,8 @@ class PaperPlanner:
         gap, worthwhile = self._refuted
         if gap > tol and point.objective > worthwhile:
             return gap
-        (estimate,) = self.problem.estimates(point.snapshot, self.problem.sum_sizes, 1)
+        snapshot = cast(Snapshot, point.snapshot)
+        (estimate,) = self.problem.estimates(snapshot, self.problem.sum_sizes, 1)
         diagonal = np.full(len(point.x), self.lipschitz)
         found = check_by_newton(point, estimate, diagonal, tol, MAX_STEPS)
         gap = found.decrease / (point.scale or math.ulp(0.0))

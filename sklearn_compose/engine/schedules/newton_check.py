@@ -7,6 +7,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.metrics.norms import DiagonalMetric
+from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import GradientEstimate
 from sklearn_compose.engine.schedules.probing import FLOORS, SLOPE_ROUNDING, Probe
@@ -26,6 +27,15 @@ class NewtonCheck(NamedTuple):
     complete: bool
     #: Whether a bound or a kink is in its way, or a variable wants to leave one.
     changes_face: bool
+
+
+def leaving_slopes(penalty: Penalty, x: Array, gradient: Array) -> Array:
+    """Return the slope of each variable that would gain by leaving its bound or kink, else zero."""
+    slopes = gradient + penalty.l1 * np.sign(x)
+    slopes = np.sign(slopes) * np.maximum(np.abs(slopes) - penalty.l1 * (x == 0), 0.0)
+    return slopes * (
+        penalty.at_kink(x) & np.where(slopes > 0, x > penalty.lower, x < penalty.upper)
+    )
 
 
 def check_by_newton(
@@ -49,10 +59,10 @@ def check_by_newton(
             return True
         return bool(np.sum(squares / diagonal) <= rounding)
 
-    gradient = point.gradient + penalty.l1 * np.sign(x)
+    gradient, kinks = point.gradient, penalty.l1 * np.sign(x)
     step, direction, norm = np.zeros_like(x), np.zeros_like(x), math.inf
     gains: list[float] = []
-    while not is_negligible(residual := -gradient * free) and len(gains) < max_steps:
+    while not is_negligible(residual := -(gradient + kinks) * free) and len(gains) < max_steps:
         norm, previous = float(residual @ (residual / diagonal)), norm
         direction = residual / diagonal + norm / previous * direction
         image = probe.product(estimate, direction)
@@ -65,9 +75,7 @@ def check_by_newton(
         if sum(gains) > allowed and sum(gains[-_WINDOW:]) < _LEVELLED * sum(gains):
             break
 
-    # The slopes, at the step's end, with which the other variables would leave their places.
-    excess = np.sign(gradient) * np.maximum(np.abs(gradient) - penalty.l1 * (x == 0), 0.0)
-    leaving = excess * ~free * np.where(excess > 0, x > penalty.lower, x < penalty.upper)
+    leaving = leaving_slopes(penalty, x, gradient)
     settled = is_negligible(leaving)
 
     kinked = np.greater(penalty.l1, 0)
@@ -79,6 +87,11 @@ def check_by_newton(
     target = np.where(reach <= share, ends, x + share * step)
     if share == 1:
         target = target - leaving / diagonal
+    elif (clipped := np.clip(x + step, low, high) - x).any():
+        # Stopping at the first bound is sure to gain, but holding all that cross may gain more.
+        gain = -point.slope_towards(x + clipped) - clipped @ probe.product(estimate, clipped) / 2
+        if gain > share * (2 - share) * sum(gains):
+            target = x + step
     return NewtonCheck(
         np.clip(target, low, high),
         sum(gains),

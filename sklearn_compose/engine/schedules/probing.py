@@ -69,9 +69,9 @@ class Probe:
         self._energy = min(max(_ENERGY, tol), _MAX_ENERGY) * size
         self._leeway = _NARROW_LEEWAY if tol else _LEEWAY
         #: The curvature with which each variable's slope would gain about the objective's size.
-        self._guess = point.gradient**2 / size
+        self._guess = (point.gradient / math.sqrt(size)) ** 2
         self._plain = size / np.maximum(np.abs(x), 1.0) ** 2
-        self._null = _NULL_SLOPE * self._guess + _NULL_SIZE * self._plain
+        self._null = _NULL_SLOPE * self._guess + _NULL_SIZE * self._plain * (self._guess == 0)
         width = penalty.upper - penalty.lower
         self._null += _NULL_RANGE * size / np.where(width > 0, width, np.inf) ** 2
         if metric is not None:
@@ -111,7 +111,7 @@ class Probe:
         root = vectors * np.sqrt(np.maximum(np.abs(values), _RESOLUTION))
         root[order] = solve_triangular(triangle, root[order], lower=True, check_finite=False)
         unused = ~changes.any(axis=0) & (self._point.snapshot.gradient == 0)
-        metric = TriangularMetric.from_root(root.T, self._floor, unused)
+        metric = TriangularMetric.from_root(root.T, unused)
         if not (np.isfinite(metric.diagonal).all() and metric.factor.diagonal().all()):
             return self._unmeasured()
 
@@ -202,7 +202,7 @@ class Probe:
         metric = self._metric
         if not isinstance(metric, TriangularMetric):
             diagonal = self._plain + self._guess if metric is None else metric.diagonal
-            metric = TriangularMetric(np.diag(np.sqrt(diagonal)), self._floor)
+            metric = TriangularMetric(np.diag(np.sqrt(diagonal)))
         return Measurement(metric, False, True, lambda: np.zeros((1, 1)))
 
     def _conjugate_steps(self) -> tuple[Array, Indices, Mask]:

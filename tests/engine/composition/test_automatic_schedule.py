@@ -212,7 +212,7 @@ def test_a_minimum_of_zero(size):
 
 def test_an_unbounded_problem_does_not_converge():
     with pytest.warns(RuntimeWarning, match="did not converge"):
-        assert not minimize(function(np.sum, np.ones_like), np.ones(2)).converged
+        assert not minimize(function(np.sum, np.ones_like), np.ones(2), max_iter=200).converged
 
 
 def test_a_vjp_of_the_wrong_shape_is_named():
