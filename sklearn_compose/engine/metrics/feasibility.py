@@ -12,6 +12,9 @@ from sklearn_compose.engine.metrics.norms import DiagonalMetric
 from sklearn_compose.engine.penalty import Penalty
 
 _MAX_PROJECTIONS = 8  # one or two are the rule
+#: Of the penalty parameter, from one projection to the next. Limits that differ by a share ``d``
+#: need one of order ``1 / d**2``, which costs only the accuracy of the distance term.
+_GROWTH = 100.0
 #: The relative error allowed for in a sum: some hundreds of roundings, and far below `TOLERABLE`,
 #: so that a conflict too small to be proven is small enough to be accepted.
 _ROUNDING = 1e-13
@@ -40,10 +43,10 @@ def search_feasible(penalty: Penalty, x: Array) -> Feasibility:
     x, limits = penalty.project(x), penalty.limits
     if limits is None or limits.violation(x) <= TOLERABLE:
         return Feasibility(x)
-    for _ in range(_MAX_PROJECTIONS):
+    for number in range(_MAX_PROJECTIONS):
         problem = projection(penalty, x)
         try:
-            x, lagrangian = problem.solve_with_limits(x, limits.size(x) / len(x))
+            x, lagrangian = problem.solve_with_limits(x, _GROWTH**number * limits.size(x) / len(x))
         except Unsolved:
             break
         if limits.violation(x) <= TOLERABLE:

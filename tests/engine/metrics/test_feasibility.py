@@ -52,3 +52,13 @@ def test_no_multipliers_prove_a_feasible_region_empty(bound):
         penalty = region([(row, row @ inside, row @ inside)], 2, distances, anchor, **box)
         multipliers = rng.normal(size=3) * rng.integers(2, size=3)
         assert not proves_infeasible(penalty, multipliers, rng.normal())
+
+
+@pytest.mark.parametrize("difference", [1e-4, 1e-6])
+def test_equations_that_nearly_repeat_each_other_are_met(difference):
+    rng = np.random.default_rng(0)
+    inside, beta = rng.dirichlet(np.ones(6)), rng.normal(1, 0.4, 6)
+    rows = np.array([beta, beta + difference * rng.normal(size=6)])
+    penalty = region([(row, row @ inside, row @ inside) for row in rows], 6, lower=0.0)
+    point = search_feasible(penalty, np.eye(6)[0]).point
+    assert np.abs(rows @ (point - inside)).max() < 1e-10
