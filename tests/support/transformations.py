@@ -84,7 +84,7 @@ def _relabelled_rows(values):
 
 
 def _nullable(values):
-    return values.convert_dtypes(convert_integer=False)
+    return values.convert_dtypes()
 
 
 CONTAINERS = {
