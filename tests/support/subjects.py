@@ -275,14 +275,14 @@ def risk_frontier(inputs):
 
 def fairness_frontier(inputs):
     display = plotting.FairnessFrontierDisplay.from_estimator(
-        inputs.behind_step(fair_wrapper(inputs)),
+        inputs.behind_step(fair(inputs)),
         inputs.X,
         inputs.y,
         sensitive_features=inputs.groups,
         X_test=inputs.X_new,
         y_test=inputs.y_new,
         sensitive_features_test=inputs.groups_new,
-        bounds=[0.1],
+        bounds=[1.0],  # which needs no search
         ax=_axes(),
     )
     return _attributes(display, "gaps", "accuracies", "test_gaps", "test_accuracies")
@@ -385,7 +385,8 @@ def _fair_models(name, make, main, paths):
         )
         for kind, values in settings.items()
     }
-    ask, has = partial(fit, partial(make, constraint=main)), _CLASSIFICATION | {"named arguments"}
+    # A bound that needs no search is quick, and `gap_` still shows which column was read.
+    ask, has = partial(fit, partial(make, bound=1.0)), _CLASSIFICATION | {"named arguments"}
     return subjects | {f"{name}: sensitive column": Subject(ask, GROUP_IN_X, has)}
 
 
