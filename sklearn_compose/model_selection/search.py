@@ -175,7 +175,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         y, params = indexable_column(y), {k: indexable_column(v) for k, v in params.items()}
         check_order({"X": X, "y": y, **params})
         fit_params, split_params, score_params = self._route(params, prefix)
-        rows = Rows(X, y, split_params)
+        rows = Rows(X, None if y is None else np.asarray(y), split_params)
         X, fit_params, kept = drop_zero_weights(X, {"y": y, **fit_params}, self._weights_key())
         y = fit_params.pop("y")
         if kept is not None:
@@ -254,9 +254,11 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         groups, scoring = params.pop("groups", None), {}
         params = {name if "__" in name else prefix + name: v for name, v in params.items()}
         for name in ("sample_weight", "risk_groups") if self.scoring else ():
-            if (values := params.get(prefix + name)) is not None and _takes(self._scorer(), name):
+            if (values := params.get(prefix + name)) is None or np.isscalar(values):
+                continue  # one weight for all rows changes no score
+            if _takes(self._scorer(), name):
                 scoring[name] = values
-            elif values is not None:
+            else:
                 warn(f"The scorer takes no {name}, so only the fits use that.")
         return params, {"groups": groups}, scoring
 

@@ -131,6 +131,8 @@ def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]
     params = dict(shown.params)
     if from_sklearn and not takes_groups:  # it would warn even of groups that stay whole
         params.pop("groups", None)
+    elif from_sklearn and len(getattr(shown.groups, "shape", ())) == 2:  # it takes only a vector
+        params["groups"] = _by_appearance(shown.groups, "groups")
     # All splits are read if some may have to be passed over, for testing no row that has weight.
     given = splitter.split(shown.X, shown.y, **params)
     given = itertools.islice(given, at_most if shown.kept is None else None)

@@ -265,6 +265,20 @@ def test_text_labels_in_any_container(tool, column):
 
 
 @pytest.mark.parametrize("tool", [search, trials])
+@pytest.mark.parametrize("cv", [2, GroupKFold(2)])
+def test_groups_in_several_columns_are_their_combinations(tool, cv):
+    sites = np.arange(N) % 6
+    columns = pd.DataFrame({"region": sites // 2, "town": np.array(["a", "b"])[sites % 2]})
+    assert_allclose(tool(X, Y, cv=cv, groups=columns), tool(X, Y, cv=cv, groups=sites))
+
+
+def test_one_weight_for_all_rows_changes_no_score():
+    found = RiskAversionCV(sc.MeanVarianceRegressor(), cv=2, scoring="r2", **GRIDS)
+    weighted = found.fit(X, Y, sample_weight=2).best_score_
+    assert weighted == pytest.approx(found.fit(X, Y).best_score_)
+
+
+@pytest.mark.parametrize("tool", [search, trials])
 def test_a_dask_table_is_refused_by_name(tool):
     with pytest.raises(ValueError, match="Dask collection"):
         tool(da.from_array(X), Y)
