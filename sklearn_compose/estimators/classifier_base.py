@@ -55,11 +55,11 @@ class LinearClassifier(ScoreClassifierMixin, EngineEstimator):
         return self._linear_scores(X, self.coef_) + self.intercept_
 
 
-def training_rows(X: Any, labels: np.ndarray, held_out: Mask) -> tuple[Any, Any]:
-    """Return what callbacks may see. X is copied only if one of them asks for it."""
+def training_rows(X: Any, labels: np.ndarray, rows: Mask) -> tuple[Any, Any]:
+    """Return what callbacks may see: some rows of X, copied only on request, and their labels."""
     if is_lazy(X):
         return None, None
-    return cache(lambda: take_rows(as_table(X), ~held_out)), labels[~held_out]
+    return cache(lambda: take_rows(as_table(X), rows)), labels
 
 
 def held_out_scores(matrix: Matrix, coef: Array, intercept: float) -> Array:

@@ -137,7 +137,7 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         # From here to the threshold, nothing is given the held-out rows: not the table,
         # not the callbacks, and not an earlier fit that may have seen them.
         certifying, positive = bool(held_out.any()), (codes == index)[~held_out]
-        shown = training_rows(X, labels, held_out) if certifying else (X, y)
+        shown = training_rows(X, labels[~held_out], ~held_out) if certifying else (X, y)
         weights, cells = check_weights(None, len(positive)), positive.astype(np.int32)
         rows = ~held_out if certifying else None
         sample = Sample(

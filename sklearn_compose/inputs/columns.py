@@ -42,7 +42,9 @@ def frame_columns(frame: Any) -> Iterator[tuple[Any, Any]]:
 
 def column_labels(table: Any) -> list[Any] | None:
     """Return the labels of a dataframe, lazy or not, and None for any other table."""
-    labels = getattr(table, "column_names", getattr(table, "columns", None))
+    labels = getattr(
+        table, "column_names" if hasattr(type(table), "column_names") else "columns", None
+    )
     return None if labels is None else list(labels)
 
 

@@ -13,7 +13,13 @@ from sklearn_compose._typing import Indices, Matrix
 from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import find_non_finite
 from sklearn_compose.data.chunks import Chunks
-from sklearn_compose.inputs.columns import column_labels, frame_columns, is_frame, to_feature
+from sklearn_compose.inputs.columns import (
+    batch_as_table,
+    column_labels,
+    frame_columns,
+    is_frame,
+    to_feature,
+)
 from sklearn_compose.inputs.dask_collections import is_lazy, stand_in
 
 _REORDERED = "X has the column labels seen in fit, but in another order."
@@ -56,6 +62,7 @@ def _is_plain(frame: Any) -> bool:
 
 def as_table(X: Any) -> Any:
     """Return X as something whose columns can be taken, with text and numbers kept apart."""
+    X = batch_as_table(X)
     if not (is_lazy(X) or is_frame(X, "X") or sparse.issparse(X) or isinstance(X, np.ndarray)):
         try:
             plain = np.asarray(X)

@@ -202,7 +202,7 @@ def open_solver(
     sample: Sample, penalty: Penalty, method: str, rng: np.random.Generator
 ) -> Iterator[Solver]:
     """Yield a solver for a sample. Its first pass raises FloatingPointError for any NaN in X."""
-    sample = sample.without_weightless_rows() if sample.cells is None else sample
+    sample = sample.without_weightless_rows()
     X, vectors = sample.matrix, (sample.targets, sample.weights, sample.cells, sample.n_cells)
     if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
         X = X.toarray()

@@ -22,6 +22,7 @@ from sklearn_compose.inputs.features import as_matrix, as_table, check_columns
 from sklearn_compose.inputs.labels import class_weights, require_weighted_classes
 from sklearn_compose.inputs.pairing import pair_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.training.fair.covariance import bound_covariances
 from sklearn_compose.training.fair.goals import LogLoss
 from sklearn_compose.training.table_solver import Sample
@@ -131,14 +132,18 @@ class FairClassifier(FairMixin, LinearClassifier):
         check_columns(self, table, reset=True)
         table, groups = self._set_apart(table, sensitive_features)
         matrix, *columns = pair_rows(table, as_matrix, y=y, sample_weight=sample_weight, **groups)
+        columns, shown = list(map(collected, columns)), (X, y, sample_weight)
+        if not (counted := check_weights(columns[1], matrix.shape[0]) > 0).all():
+            matrix, *columns = (take_rows(values, counted) for values in (matrix, *columns))
         everyone, rng = self._parity(*columns), make_generator(self.random_state)
         held_out = self._hold_out(everyone, rng)
 
         # Only the certificate is given the held-out rows.
-        parity, rows, shown = everyone, None, (X, y, sample_weight)
+        parity, rows = everyone, None
         if held_out.any():
             parity, rows = everyone.subset(~held_out), ~held_out
-            shown = (*training_rows(X, self.classes_[everyone.labels], held_out), None)
+            counted[counted] = rows
+            shown = (*training_rows(X, self.classes_[parity.labels], counted), None)
         vectors = 2.0 * parity.labels - 1, parity.weights
         cells = parity.cells.astype(np.int32), 2 * parity.n_groups
         sample = Sample(matrix, *vectors, self.fit_intercept, *cells, rows=rows)
