@@ -164,17 +164,23 @@ def on_new_rows(learner: Any, seed: int) -> list[float]:
         two_groups(40_000, 1000 + seed),
     )
     model = FairThresholdClassifier(learner, bound=BOUND, random_state=seed)
-    figures = [model.fit(X, y, sensitive_features=groups).gap_]
-    for predicted in model.predict(X_new), oxonfair_predictions(X, y, groups, X_new, learner):
-        figures += [rate_gap(PARITY, predicted, y_new, groups_new), np.mean(predicted == y_new)]
-    return figures
+    model.fit(X, y, sensitive_features=groups)
+
+    def measure(predicted: np.ndarray) -> list[float]:
+        return [rate_gap(PARITY, predicted, y_new, groups_new), np.mean(predicted == y_new)]
+
+    try:
+        peer = measure(oxonfair_predictions(X, y, groups, X_new, learner))
+    except ValueError:  # OxonFair 0.3 fails on probabilities that take only a few values
+        peer = [np.nan, np.nan]
+    return [model.gap_, *measure(model.predict(X_new)), *peer]
 
 
 def population_table() -> str:
     rows = []
     for name, (learner, repeats) in LEARNERS.items():
         found = np.array(Parallel(-1)(delayed(on_new_rows)(learner, k) for k in range(repeats)))
-        figures = [f"{mean:.3f}" for mean in found.mean(axis=0)]
+        figures = ["fails" if np.isnan(mean) else f"{mean:.3f}" for mean in found.mean(axis=0)]
         figures[1] += f" ± {stats.sem(found[:, 1]):.3f}"
         rows.append([name, str(repeats), *figures])
     header = ["around", "samples", "``gap_``", "new gap", "accuracy", "OxonFair's gap", "accuracy"]
