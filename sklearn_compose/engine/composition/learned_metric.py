@@ -79,9 +79,9 @@ class LearnedMetric:
     def is_unresolved(self, point: Point) -> bool:
         """Whether slopes have led down to the lowest floor, and some direction is flatter still.
 
-        Curvatures then fall away without end, as for the powers of a raw year. That direction is
-        more likely the next of them than a null space, and no slope could tell. Where ``x`` is huge,
-        its rounding passes for curvature, so any direction may be such a one.
+        The curvatures then get ever smaller, as for the powers of a raw year. That direction is
+        more likely the next of them than a null space, and no slope could tell. Where ``x`` is
+        huge, its rounding passes for curvature, so any direction may be such a one.
         """
         metric = cast(TriangularMetric, self.metric)
         huge = metric.diagonal @ point.x**2 * FLOORS[-1] > _HUGE * point.scale
