@@ -106,9 +106,9 @@ def _dealt(
     check_count("cv", count, 2)
     units, order = _stratified_order(parity, clusters, rng)
     unseen, rest = order[::_ONE_IN], np.delete(order, np.s_[::_ONE_IN])
-    dealt = dealt_folds(np.arange(len(rest)), count)
-    sides = [(rest[train], rest[test]) for train, test in dealt] if len(rest) > 1 else [(rest, [])]
-    masks = [(np.isin(units, train), np.isin(units, test)) for train, test in sides]
+    places = np.arange(len(rest))
+    dealt = dealt_folds(places, count) if len(rest) > 1 else [(places, places[:0])]
+    masks = [(np.isin(units, rest[train]), np.isin(units, rest[test])) for train, test in dealt]
     return split_positions(masks, len(units)), np.isin(units, unseen)
 
 
