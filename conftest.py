@@ -9,7 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 from sklearn_compose import _costs
-from sklearn_compose.data.kernels import rental
+from sklearn_compose.data.kernels import policy
 
 matplotlib.use("agg")
 
@@ -24,8 +24,8 @@ def close_figures() -> Iterator[None]:
 def numpy_sweeps(monkeypatch: pytest.MonkeyPatch) -> None:
     """Keep a test's rounding apart from the tests before it. `kernels` overrides this."""
     monkeypatch.setattr(_costs, "KERNEL_PRICE", math.inf)
-    monkeypatch.setattr(rental, "_BOUGHT", set())
-    monkeypatch.setattr(rental, "_RENT", Counter())
+    monkeypatch.setattr(policy, "_BOUGHT", set())
+    monkeypatch.setattr(policy, "_RENT", Counter())
 
 
 @pytest.fixture

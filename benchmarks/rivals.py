@@ -10,9 +10,9 @@ from sklearn.linear_model import ElasticNet
 from benchmarks.harness import duration, race, rst_table, versus, warmed
 from benchmarks.regression import ALPHA, RISK_AVERSION, TABLES, fit
 from sklearn_compose import MeanVarianceRegressor
-from sklearn_compose.engine.metrics.norms import make_metric
+from sklearn_compose.engine.line_search import advance
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.safeguard import advance
+from sklearn_compose.engine.preconditioners.norms import make_metric
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective

@@ -16,7 +16,7 @@ from sklearn_compose.data import sweep
 from sklearn_compose.data.block import Block, copy_rows, is_column_major, next_columns
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import fused_sweep
-from sklearn_compose.data.kernels.rental import Account
+from sklearn_compose.data.kernels.policy import Account
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
 

@@ -3,13 +3,13 @@
 import math
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine import safeguard
+from sklearn_compose.engine import line_search as safeguard
 from sklearn_compose.engine.epoch import Iterates, run_epoch
-from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan, Planner
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import Problem
+from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Result, Status
 
 _MAX_IDLE_EPOCHS = 12  # enough for the damping to go through its whole range
@@ -93,7 +93,7 @@ def _plan_past_saddles(
 
 
 def _result(point: Point, plan: Plan, ran: Plan, status: Status, log: Log) -> Result:
-    method = "sock" if ran.pull is None else "nock"
+    method = "sock" if ran.proximal_term is None else "nock"
     constants = ran.lipschitz, ran.strong_convexity, ran.schedule
     return Result(
         point.x, point.objective, plan.optimality, status, method, *constants, log.history()

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from itertools import chain
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.proximal import proximal_step
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.problem import Problem, Snapshot
+from sklearn_compose.engine.proximal.step import proximal_step
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,12 @@ def run_epoch(
     takes ``mu / 2 * |x|^2`` out of the smooth part, L2 penalty and pull included, and
     minimises over it exactly. For an L2 penalty of ``mu`` that is its proximal map.
     """
-    metric, schedule, pull, restart = plan.metric, plan.schedule, plan.pull, iterates is None
+    metric, schedule, pull, restart = (
+        plan.metric,
+        plan.schedule,
+        plan.proximal_term,
+        iterates is None,
+    )
     y, z = (iterates.gradient, iterates.mirror) if iterates else (snapshot.x, snapshot.x)
     estimates = chain(
         [lambda _: snapshot.gradient] * restart,

@@ -6,7 +6,7 @@ from sklearn_compose._typing import Array
 
 
 @dataclass(frozen=True)
-class Pull:
+class ProximalTerm:
     """The term ``strength / 2 * |x - anchor|^2``, in the epoch's metric."""
 
     strength: float
@@ -28,11 +28,11 @@ class Nock:
     _anchor: Array | None = None
     _epochs: int = 0
 
-    def pull(self, x: Array) -> Pull:
+    def proximal_term(self, x: Array) -> ProximalTerm:
         """Return the pull for an epoch that starts at ``x``."""
         if self._anchor is None or (self.moving_anchor and self.at_stage_start):
             self._anchor = x
-        return Pull(self.strength, self._anchor)
+        return ProximalTerm(self.strength, self._anchor)
 
     @property
     def at_stage_start(self) -> bool:

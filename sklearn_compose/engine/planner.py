@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.norms import Metric
-from sklearn_compose.engine.metrics.proximal import proximal_step
-from sklearn_compose.engine.nock import Pull
+from sklearn_compose.engine.nock import ProximalTerm
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.proximal.step import proximal_step
 from sklearn_compose.engine.schedule import Schedule
 
 # Relative errors that can make a step look uphill. A step holds a budget to rounding, and limits to
@@ -29,7 +29,7 @@ class Plan:
     #: An estimate of the gap to the optimum, relative to the size of the objective.
     optimality: float
     #: NoCK's extra term. SoCK has none.
-    pull: Pull | None = None
+    proximal_term: ProximalTerm | None = None
     #: The proximal step of length 1 from the point, if it is known.
     unit_step: Array | None = None
     #: A direction of negative curvature, if one was seen.

@@ -17,7 +17,7 @@ from sklearn_compose.estimators.progress import is_watched, reporting_log, with_
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
-from sklearn_compose.training.lockstep import minimise_together
+from sklearn_compose.training.batched_path import minimise_together
 from sklearn_compose.training.portfolio_weights import UnboundedError
 from sklearn_compose.training.starts import certify, deepen, descend
 from sklearn_compose.training.table_solver import Sample, Solution, Solver

@@ -7,15 +7,15 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
-from sklearn_compose.engine.metrics.feasibility import search_feasible
-from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.proximal.feasibility import search_feasible
+from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.smoothing_stages import minimise_risk
+from sklearn_compose.training.continuation import minimise_risk
 from sklearn_compose.training.table_solver import Solution, Solver
 
 

@@ -16,7 +16,7 @@ from sklearn_compose._typing import Array, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector
-from sklearn_compose.engine.metrics.proximal import nearest_feasible
+from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective

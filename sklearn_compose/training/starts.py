@@ -8,15 +8,15 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.certificates.global_optimum import certifies_global_minimum
-from sklearn_compose.engine.metrics.norms import make_metric
+from sklearn_compose.engine.preconditioners.norms import make_metric
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
-from sklearn_compose.training.smoothing_stages import minimise_risk
+from sklearn_compose.training.continuation import minimise_risk
+from sklearn_compose.training.multi_start import alternative_starts
 from sklearn_compose.training.table_solver import Solution, Solver
-from sklearn_compose.training.wells import other_wells
 
 _TRIAL_EPOCHS = 200  # a well that takes more has no clear bottom
 
@@ -51,7 +51,7 @@ def deepen(
     if _is_final(solution, log) or not objective.is_regression:
         return solution
     best = solution
-    for start in other_wells(solver, objective, solution.snapshot, tol):
+    for start in alternative_starts(solver, objective, solution.snapshot, tol):
         trial = descend(solver, objective, start, tol, Log(_TRIAL_EPOCHS))
         best = trial if _is_lower(trial, best, tol) else best
     if best is solution:

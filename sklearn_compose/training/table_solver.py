@@ -18,10 +18,10 @@ from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
-from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.planners.from_hessian import HessianPlanner
+from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Result
-from sklearn_compose.engine.schedules.from_hessian import HessianPlanner
 from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.constraints import ConstrainedMoments
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot

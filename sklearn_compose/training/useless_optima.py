@@ -13,7 +13,7 @@ from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.smoothing_stages import minimise_risk
+from sklearn_compose.training.continuation import minimise_risk
 from sklearn_compose.training.table_solver import Solution, Solver
 
 _WORSE = 1 + 1e-6  # a loss that is this many times a constant's is not a rounding error

@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_compose.engine.epoch import Iterates, run_epoch
-from sklearn_compose.engine.metrics.norms import EuclideanMetric
+from sklearn_compose.engine.line_search import advance
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.safeguard import advance
+from sklearn_compose.engine.preconditioners.norms import EuclideanMetric
 from sklearn_compose.engine.schedule import Schedule, tuned_schedule
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.tables import factor_returns
 from benchmarks.trading_rival import Rival, random_limits
 from sklearn_compose import MeanVariancePortfolio
-from sklearn_compose.engine.metrics.active_set import ActiveSet, Unsolved
+from sklearn_compose.engine.proximal.active_set import ActiveSet, Unsolved
 from sklearn_compose.model_selection import risk_path
 
 RISKS = {"variance": 8, "std": 0.2, "semideviation": 0.3, "entropic": 20, "cvar": 0.1}

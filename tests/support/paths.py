@@ -14,7 +14,7 @@ from unittest import mock
 import sklearn_compose.model_selection
 import sklearn_compose.plotting  # noqa: F401  (a module imported under a patch would keep its values)
 from sklearn_compose import _costs
-from sklearn_compose.data.kernels import rental
+from sklearn_compose.data.kernels import policy
 
 
 class Path(NamedTuple):
@@ -41,7 +41,7 @@ PATHS = {
     "large": Path(_LARGE, "_costs.is_large"),
     "sampled": Path(_SAMPLED, "data.sampling.Sampler.draw"),
     "screened": Path(_SCREENED, "training.screening.minimise_by_screening"),
-    "batched": Path(_SAMPLED, "training.lockstep.minimise_together"),
+    "batched": Path(_SAMPLED, "training.batched_path.minimise_together"),
     "compiled": Path(_LARGE | {"KERNEL_PRICE": 0}, "data.kernels.fused_sweep.sweep"),
 }
 
@@ -78,7 +78,7 @@ def forced(name):
     path, sightings = PATHS[name], []
     with ExitStack() as stack:
         # A kernel that was compiled earlier would be used at any price.
-        stack.enter_context(mock.patch.multiple(rental, _BOUGHT=set(), _RENT=Counter()))
+        stack.enter_context(mock.patch.multiple(policy, _BOUGHT=set(), _RENT=Counter()))
         if path.witness:
             stack.enter_context(_watched(path.witness, sightings))
         for constant, value in path.costs.items():

@@ -7,7 +7,7 @@ from sklearn.base import clone
 import sklearn_compose as sc
 from benchmarks.tables import factor_returns, regression_table
 from sklearn_compose import MeanVariancePortfolio
-from sklearn_compose.training import smoothing_stages
+from sklearn_compose.training import continuation
 from tests.reference import make_classification, make_regression
 
 
@@ -39,7 +39,7 @@ CASES = {
 def test_screening_agrees_with_the_barrier_on_all_rows(case, monkeypatch):
     model, data = CASES[case][0], CASES[case][1]()
     screened = clone(model).set_params(random_state=0).fit(*data)
-    monkeypatch.setattr(smoothing_stages, "can_screen", lambda *_: False)
+    monkeypatch.setattr(continuation, "can_screen", lambda *_: False)
     full = clone(model).set_params(random_state=0).fit(*data)
     assert screened.history_["oracle_calls"][-1] != full.history_["oracle_calls"][-1]
     assert screened.objective_ == pytest.approx(

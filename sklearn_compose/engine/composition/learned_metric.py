@@ -7,11 +7,11 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.composition.adjoint import AdjointComposition, AdjointSnapshot
-from sklearn_compose.engine.metrics.norms import Metric
-from sklearn_compose.engine.metrics.triangular import TriangularMetric
+from sklearn_compose.engine.planners.probing import FLOORS, SLOPE_ROUNDING, Measurement, Probe
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 from sklearn_compose.engine.problem import GradientEstimate
-from sklearn_compose.engine.schedules.probing import FLOORS, SLOPE_ROUNDING, Measurement, Probe
 
 #: A Hessian is confirmed if a second one finds no direction flatter than this share of it.
 CONFIRMED = 0.2

@@ -19,9 +19,9 @@ from sklearn_compose.engine.composition.levels import Composition, Level
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Planner
+from sklearn_compose.engine.planners import from_paper
+from sklearn_compose.engine.planners.from_gradients import GradientPlanner
 from sklearn_compose.engine.result import Epoch, Log, Result, Status
-from sklearn_compose.engine.schedules import from_paper
-from sklearn_compose.engine.schedules.from_gradients import GradientPlanner
 
 #: schedule: (batch sizes, the 12 of theta = 1 + 1 / 12m, epochs in a stage of NoCK).
 #: 48 epochs are the fewest for which the theorems' 11 * (12/13)**S is below 1/4.

@@ -15,9 +15,9 @@ from sklearn_compose.certificates.fairness_gap import Limit
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.training.fair.goals import Goal, LogLoss
 from sklearn_compose.training.fair.incumbent import Incumbent
-from sklearn_compose.training.fair.pinning import pin
+from sklearn_compose.training.fair.penalty_refit import pin
+from sklearn_compose.training.fair.random_search import scatter
 from sklearn_compose.training.fair.rounds import rounds
-from sklearn_compose.training.fair.scatter import scatter
 
 _ROUGH = 1e-4  # for a fit that is only a start
 _MAX_ROUNDS = 12

@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from sklearn_compose.engine import Level, Status, check_gradient, minimize
 from sklearn_compose.engine.composition.levels import Composition
-from sklearn_compose.engine.schedules.from_paper import theorem_batches
+from sklearn_compose.engine.planners.from_paper import theorem_batches
 
 SIZE = 600
 START = np.array([1.0, -2.0, 0.5])

@@ -6,8 +6,8 @@ from scipy import sparse
 
 from benchmarks.hardening_minimize import raw_columns
 from sklearn_compose.engine import minimize
-from sklearn_compose.engine.schedules import from_gradients
-from sklearn_compose.engine.schedules.newton_check import check_by_newton
+from sklearn_compose.engine.planners import from_gradients
+from sklearn_compose.engine.planners.newton_check import check_by_newton
 from tests.engine.composition.test_automatic_schedule import (
     data,
     function,

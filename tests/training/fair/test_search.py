@@ -10,7 +10,7 @@ from benchmarks.tables import read
 from sklearn_compose import FairClassifier
 from sklearn_compose.certificates.fairness_gap import Limit, Parity
 from sklearn_compose.training.fair.incumbent import nearest_fair_thresholds
-from sklearn_compose.training.fair.pinning import nearest_fair_sides
+from sklearn_compose.training.fair.penalty_refit import nearest_fair_sides
 from tests.reference import make_classification
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model")

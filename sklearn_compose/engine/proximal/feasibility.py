@@ -7,9 +7,9 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
-from sklearn_compose.engine.metrics.active_set import ActiveSet, Face, Unsolved
-from sklearn_compose.engine.metrics.norms import DiagonalMetric
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.preconditioners.norms import DiagonalMetric
+from sklearn_compose.engine.proximal.active_set import ActiveSet, Face, Unsolved
 
 _MAX_PROJECTIONS = 8  # one or two are the rule
 #: Of the penalty parameter, from one projection to the next. Limits that differ by a share ``d``

@@ -4,10 +4,10 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
-from sklearn_compose.engine.metrics.active_set import ActiveSet, Unsolved
-from sklearn_compose.engine.metrics.feasibility import projection, search_feasible
-from sklearn_compose.engine.metrics.norms import DiagonalMetric, EuclideanMetric, Metric
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.preconditioners.norms import DiagonalMetric, EuclideanMetric, Metric
+from sklearn_compose.engine.proximal.active_set import ActiveSet, Unsolved
+from sklearn_compose.engine.proximal.feasibility import projection, search_feasible
 
 
 def proximal_step(

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose.engine.metrics.norms import DiagonalMetric, Metric
-from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import DiagonalMetric, Metric
+from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 from sklearn_compose.engine.problem import GradientEstimate
 
 # A probe is sized by its energy, step @ Hessian @ step, which no change of variables alters.

@@ -13,25 +13,25 @@ from sklearn_compose.engine.composition.learned_metric import (
     PROBE_BATCH,
     LearnedMetric,
 )
-from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Gap, Plan, gap_estimate
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.schedule import Schedule, nesterov_schedule
-from sklearn_compose.engine.schedules.curvature import SecantConvexity, estimate_curvature
-from sklearn_compose.engine.schedules.newton_check import (
+from sklearn_compose.engine.planners.curvature import SecantConvexity, estimate_curvature
+from sklearn_compose.engine.planners.newton_check import (
     MAX_STEPS,
     NewtonCheck,
     check_by_newton,
 )
-from sklearn_compose.engine.schedules.probing import Probe
-from sklearn_compose.engine.schedules.rounding import (
+from sklearn_compose.engine.planners.probing import Probe
+from sklearn_compose.engine.planners.rounding import (
     is_needlessly_large,
     only_corrects_rounding,
     value_rounding,
     with_faint_slopes,
 )
+from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
+from sklearn_compose.engine.schedule import Schedule, nesterov_schedule
 
 _BLIND = 1e-8  # on scales, convergence is checked once the gap is small even with this mu / L
 _MAX_CHECKS = 16  # enough for the sample to become any full sum, and to resolve any curvature
@@ -119,7 +119,7 @@ class GradientPlanner:
             self._method = "nock" if flat else "sock"
         if self._method == "nock" and self._nock is None:
             self._nock = Nock(self._lipschitz / 100, 0.25, stage_length=1, moving_anchor=True)
-        pull = self._nock.pull(point.x) if self._nock else None
+        pull = self._nock.proximal_term(point.x) if self._nock else None
         extra = pull.strength if pull and not self._check else 0.0
 
         damped = self._damped(point, gap)

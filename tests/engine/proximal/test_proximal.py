@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_compose.engine.limits import Limits
-from sklearn_compose.engine.metrics import linalg
-from sklearn_compose.engine.metrics.norms import EuclideanMetric, make_metric
-from sklearn_compose.engine.metrics.proximal import proximal_step
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.preconditioners import linalg
+from sklearn_compose.engine.preconditioners.norms import EuclideanMetric, make_metric
+from sklearn_compose.engine.proximal.step import proximal_step
 
 PENALTIES = {
     "none": Penalty(),

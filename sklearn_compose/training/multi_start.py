@@ -28,7 +28,7 @@ _SHIFTS = np.linspace(-4, 4, 513)  # of a category, in typical residuals
 _SAME = 1e-3  # candidates whose objectives are this close are in one well
 
 
-def other_wells(
+def alternative_starts(
     solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
 ) -> list[Array]:
     """Return a point in each of the most promising wells.

@@ -7,13 +7,13 @@ import numpy as np
 
 from sklearn_compose._costs import SAMPLE_SHARE, hessian_sample_size
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.norms import Metric, make_metric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan, gap_estimate
+from sklearn_compose.engine.planners.curvature import Curvature, estimate_curvature
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
 from sklearn_compose.engine.problem import CurvedProblem, Hessian
 from sklearn_compose.engine.schedule import tuned_schedule
-from sklearn_compose.engine.schedules.curvature import Curvature, estimate_curvature
 
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
 _MAX_FALL = 0.2  # of the objective, before a sampled metric is rebuilt
@@ -152,7 +152,7 @@ class HessianPlanner:
         newton, decrease, optimality = gap_estimate(point, metric, 1.0, smallest)
 
         self.newton_step = newton - point.x
-        pull = self._nock.pull(point.x) if self._method == "nock" else None
+        pull = self._nock.proximal_term(point.x) if self._method == "nock" else None
         extra = pull.strength if pull else 0.0
         lipschitz = self._caution * largest
         brisk = self._effort == 1 and optimality < _BRISK * self._last.optimality
@@ -172,7 +172,7 @@ class HessianPlanner:
             lipschitz=lipschitz,
             strong_convexity=0.0 if metric.singular else max(curvature.smallest, 0.0),
             optimality=optimality,
-            pull=pull,
+            proximal_term=pull,
             unit_step=newton,
             downhill=curvature.downhill,
             polish=not ((sampling or metric.iterative) and same_kinks),

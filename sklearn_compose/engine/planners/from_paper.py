@@ -8,13 +8,13 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from sklearn_compose.engine.composition.levels import Composition, Level, Snapshot
-from sklearn_compose.engine.metrics.norms import EuclideanMetric
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan, gap_estimate
+from sklearn_compose.engine.planners.curvature import SecantConvexity
+from sklearn_compose.engine.planners.newton_check import MAX_STEPS, check_by_newton
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import EuclideanMetric
 from sklearn_compose.engine.schedule import Schedule
-from sklearn_compose.engine.schedules.curvature import SecantConvexity
-from sklearn_compose.engine.schedules.newton_check import MAX_STEPS, check_by_newton
 
 #: Maps ``L`` and ``mu`` to the batch sizes.
 BatchRule: TypeAlias = Callable[[float, float], Sequence[float]]
@@ -83,7 +83,7 @@ class PaperPlanner:
     _refuted: tuple[float, float] = (math.inf, math.inf)
 
     def plan(self, point: Point, tol: float) -> Plan:
-        pull = self.nock.pull(point.x) if self.nock else None
+        pull = self.nock.proximal_term(point.x) if self.nock else None
         extra = pull.strength if pull else 0.0
         lipschitz, mu = self.lipschitz + extra, self.strong_convexity + extra
         length = math.ceil(math.sqrt(lipschitz / mu) / 2)
@@ -112,7 +112,7 @@ class PaperPlanner:
             lipschitz=self.lipschitz,
             strong_convexity=self.strong_convexity,
             optimality=optimality,
-            pull=pull,
+            proximal_term=pull,
             safeguarded=False,
             continues=not (self.nock and self.nock.at_stage_start),
         )

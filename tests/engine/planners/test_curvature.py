@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from sklearn_compose.engine.metrics.norms import EuclideanMetric
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.schedules.curvature import estimate_curvature
+from sklearn_compose.engine.planners.curvature import estimate_curvature
+from sklearn_compose.engine.preconditioners.norms import EuclideanMetric
 from tests.engine.test_epoch import Quadratic
 
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.proximal import nearest_feasible
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import Problem
+from sklearn_compose.engine.proximal.step import nearest_feasible
 
 _SUFFICIENT_DECREASE = 1e-2
 _MAX_RETREATS = 40

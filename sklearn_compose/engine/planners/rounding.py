@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.norms import Metric
-from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.planner import Gap, gap_estimate
+from sklearn_compose.engine.planners.newton_check import leaving_slopes
+from sklearn_compose.engine.planners.probing import SLOPE_ROUNDING
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.schedules.newton_check import leaving_slopes
-from sklearn_compose.engine.schedules.probing import SLOPE_ROUNDING
+from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 
 _ULPS = 1e-15  # a move of x by this share of itself is rounding
 _SAME_POINT = 1e-8  # and one of this share is how far that can take it along flat directions

@@ -3,8 +3,8 @@ import pytest
 from scipy.optimize import linprog
 
 from sklearn_compose.engine.limits import Limits
-from sklearn_compose.engine.metrics.feasibility import proves_infeasible, search_feasible
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.proximal.feasibility import proves_infeasible, search_feasible
 
 
 def region(linear, size, distances=(np.inf, np.inf), anchor=0.0, **others):

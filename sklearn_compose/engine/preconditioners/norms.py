@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.engine.metrics import linalg
-from sklearn_compose.engine.metrics.linalg import LinearMap
+from sklearn_compose.engine.preconditioners import linalg
+from sklearn_compose.engine.preconditioners.linalg import LinearMap
 from sklearn_compose.engine.problem import Hessian
 
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.proximal import nearest_feasible
+from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective

@@ -6,8 +6,8 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.limits import TOLERABLE, LimitLagrangian
-from sklearn_compose.engine.metrics.norms import Metric
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.preconditioners.norms import Metric
 
 _FIRST_RELEASE = 16
 #: Between a holding and zero lies so little room that a step takes nearly all coordinates across

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.norms import DiagonalMetric
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.planners.probing import FLOORS, SLOPE_ROUNDING, Probe
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import DiagonalMetric
 from sklearn_compose.engine.problem import GradientEstimate
-from sklearn_compose.engine.schedules.probing import FLOORS, SLOPE_ROUNDING, Probe
 
 MAX_STEPS = 3000  # enough for a condition number of about 1e5, with eigenvalues all along the way
 _WINDOW, _LEVELLED = 5, 1e-4  # a step is long enough once so many iterations add only this share

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import lapack, qr_update
 
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose.engine.metrics.linalg import LinearMap
-from sklearn_compose.engine.metrics.norms import Metric, damped_secant
+from sklearn_compose.engine.preconditioners.linalg import LinearMap
+from sklearn_compose.engine.preconditioners.norms import Metric, damped_secant
 
 _FLAT = 1e-11  # of the diagonal: well above the curvature that probes give to a null space
 

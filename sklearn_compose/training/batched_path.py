@@ -15,15 +15,15 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import Table
-from sklearn_compose.engine.metrics.norms import DenseMetric
 from sklearn_compose.engine.planner import gap_estimate
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import DenseMetric
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.engine.schedule import nesterov_schedule
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.training.multi_start import alternative_starts
 from sklearn_compose.training.table_solver import Solution, Solver
-from sklearn_compose.training.wells import other_wells
 
 _NEAR = 0.03  # if the highest aversion's gap is below this, all start where the lowest ended
 _BLENDS = 4  # points between the two ends, among which each aversion picks its start
@@ -69,7 +69,7 @@ def minimise_together(
     rivals = {}
     for k, (objective, found) in enumerate(zip(objectives, walkers, strict=True)):
         if found.converged and not found.snapshot.outer.convex and objective.is_regression:
-            for start in other_wells(solver, objective, found.snapshot, tol):
+            for start in alternative_starts(solver, objective, found.snapshot, tol):
                 rivals[k] = walker(problems[k], sample, swept(start[None]))
     _walk(list(rivals.values()), table, formula)
     for k, rival in rivals.items():

@@ -7,10 +7,10 @@ import pytest
 
 from sklearn_compose.engine import Level
 from sklearn_compose.engine.composition.adjoint import AdjointComposition
-from sklearn_compose.engine.metrics.triangular import TriangularMetric
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import gap_estimate
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 
 
 class Miscalculating(TriangularMetric):

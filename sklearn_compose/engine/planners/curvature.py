@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.metrics.active_set import solve_on_face
-from sklearn_compose.engine.metrics.norms import Metric
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import Metric
 from sklearn_compose.engine.problem import GradientEstimate, Snapshot
+from sklearn_compose.engine.proximal.active_set import solve_on_face
 
 
 @dataclass(frozen=True)

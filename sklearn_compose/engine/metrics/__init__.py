@@ -1,1 +1,0 @@
-"""The norms that steps are measured in, and the steps in them."""

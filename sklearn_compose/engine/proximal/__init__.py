@@ -1,0 +1,1 @@
+"""The proximal step in a metric, with any kinks, bounds, budget and limits."""
