@@ -1,18 +1,77 @@
-"""Epoch after epoch, until the optimality measure is small."""
+"""The one loop: an epoch, a line search and a new plan, until the stopping rule ends it.
+
+This is the outer loop of the paper's Algorithm 1. `init` makes a `State`, `step` advances it by
+one evaluation of the objective, and `terminate` is the stopping rule. `solve` runs them for one
+problem, and `run` for several whose evaluations are shared.
+
+Call them with NumPy's warnings off: a trial point may overflow, which the line search sees in
+its objective.
+"""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine import line_search as safeguard
 from sklearn_compose.engine.epoch import Iterates, run_epoch
+from sklearn_compose.engine.line_search import LineSearch, leave_saddle
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan, Planner
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.problem import Problem
+from sklearn_compose.engine.problem import Problem, Snapshot
 from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Result, Status
 
 _MAX_IDLE_EPOCHS = 12  # enough for the damping to go through its whole range
+
+
+@dataclass
+class State:
+    """A run of the loop, between two evaluations of the objective."""
+
+    problem: Problem
+    planner: Planner
+    tol: float
+    log: Log
+    #: Whether one more epoch follows convergence, where the planner finds it cheap.
+    polish: bool
+    #: The oracle calls of the earlier problems in the log.
+    earlier_calls: int
+
+    #: The last accepted snapshot, and the plan of the epoch that starts there.
+    point: Point
+    plan: Plan
+    #: The lowest objective that was seen, and where. It need not be the last: the paper's schedules
+    #: accept any snapshot, and a line search refuses one that gains too little.
+    lowest: tuple[float, Array]
+    #: The plan of the last epoch that has ended.
+    last_plan: Plan | None = None
+    #: The epochs in a row that have changed the objective by no more than its rounding error.
+    idle_epochs: int = 0
+    diverged: bool = False
+
+    #: The last epoch's iterates, if its whole move was accepted.
+    iterates: Iterates | None = None
+    #: The search towards the running epoch's end, and the objective there once it is known.
+    search: LineSearch | None = None
+    epoch_end: Point | None = None
+
+    @property
+    def trial(self) -> Array:
+        """The point whose snapshot the next `step` needs."""
+        assert self.search is not None
+        return self.search.trial
+
+    def result(self) -> Result:
+        """Return the outcome of a run that has ended."""
+        status, ran, point = terminate(self), self.last_plan or self.plan, self.point
+        assert status is not None
+        method = "sock" if ran.proximal_term is None else "nock"
+        run = method, ran.lipschitz, ran.strong_convexity, ran.schedule, self.log.history()
+        return Result(point.x, point.objective, self.plan.optimality, status, *run)
 
 
 def solve(
@@ -24,77 +83,113 @@ def solve(
     tol: float,
     log: Log,
     polish: bool = True,
-) -> tuple[Result, Point]:
-    """Minimise ``problem + penalty``, and return the result with its last snapshot.
-
-    This is the outer loop of the paper's Algorithm 1. With ``polish``, one more epoch follows
-    convergence where the planner finds it cheap. Call it with NumPy's warnings off: a trial
-    point may overflow, which the safeguard sees in its objective.
-    """
-    calls_before = log.oracle_calls - problem.oracle_calls
+) -> State:
+    """Minimise ``problem + penalty`` from a start, and return the last state."""
     point = Point.evaluate(problem, penalty, nearest_feasible(penalty, start))
-    if math.isinf(point.objective):
+    state = init(problem, point, planner, tol=tol, log=log, polish=polish)
+    run([state], lambda _: [problem.snapshot(state.trial)])
+    return state
+
+
+def run(
+    states: Sequence[State],
+    evaluate: Callable[[list[State]], Sequence[Snapshot]],
+    apply: Callable[..., Iterable[Any]] = map,
+) -> None:
+    """Step some states until all have ended.
+
+    ``evaluate`` returns the snapshot at the `State.trial` of each state that it is given.
+    ``apply`` is ``map``, or a version of it that uses threads.
+    """
+    while states := [state for state in states if terminate(state) is None]:
+        list(apply(step, states, evaluate(states)))
+
+
+def init(
+    problem: Problem, start: Point, planner: Planner, *, tol: float, log: Log, polish: bool = True
+) -> State:
+    """Plan and run the first epoch from a feasible point."""
+    if math.isinf(start.objective):
         raise FloatingPointError("The objective is not finite at the starting point.")
-    plan = ran = planner.plan(point, tol)
-    advance = _safeguarded_epoch if plan.safeguarded else _LiteralEpochs(point).advance
-    converged, idle = False, 0
-
-    while not (converged or log.exhausted or idle >= _MAX_IDLE_EPOCHS):
-        ran, previous = plan, point
-        point, share = advance(problem, point, plan)
-        if math.isinf(point.objective):  # only the literal method accepts such a point
-            return _result(previous, plan, ran, Status.DIVERGED, log), previous
-        planner.observe(share)
-        point, plan = _plan_past_saddles(problem, planner, point, tol)
-
-        polished = ran.optimality <= tol or not (polish and plan.polish)
-        converged = plan.optimality <= tol and polished
-        change = abs(point.objective - previous.objective)
-        idle = idle + 1 if change <= point.rounding + ran.noise else 0
-        log.oracle_calls = calls_before + problem.oracle_calls
-        log.record(point.objective, plan.optimality, point.x)
-
-    short = log.status if log.exhausted else Status.STALLED
-    status = Status.CONVERGED if plan.optimality <= tol else short
-    return _result(point, plan, ran, status, log), point
+    plan, lowest = planner.plan(start, tol), (start.objective, start.x)
+    state = State(problem, planner, tol, log, polish, log.oracle_calls, start, plan, lowest)
+    _begin_epoch(state)
+    return state
 
 
-def _safeguarded_epoch(problem: Problem, point: Point, plan: Plan) -> tuple[Point, float]:
-    """Restart at the snapshot, and go as much of the way as lowers the objective."""
-    target, _ = run_epoch(problem, point.penalty, point.snapshot, plan)
-    if plan.noise:  # the gradients can still see what the values cannot
-        candidate = Point.evaluate(problem, point.penalty, target)
-        if candidate.objective <= point.objective + plan.noise:
-            return candidate, 1.0
-    return safeguard.advance(problem, point, target)
+def step(state: State, snapshot: Snapshot) -> None:
+    """Judge the snapshot at `State.trial`: cut the move, or end the epoch and run the next."""
+    search, candidate = state.search, Point.at(snapshot, state.point.penalty)
+    assert search is not None
+    state.epoch_end = state.epoch_end or candidate
+    if candidate.objective <= state.lowest[0]:
+        state.lowest = candidate.objective, candidate.x
+    if search.accepts(candidate):
+        _end_epoch(state, candidate, search.share)
+    elif shorter := search.shortened(candidate):
+        state.search = shorter
+        return
+    else:
+        _end_epoch(state, state.point, 0.0)
+    _begin_epoch(state)
 
 
-class _LiteralEpochs:
-    """The paper's method: the iterates go on from epoch to epoch, and any snapshot is taken."""
+def terminate(state: State) -> Status | None:
+    """The stopping rule. Return why the run has ended, or None if it goes on.
 
-    def __init__(self, start: Point) -> None:
-        self._iterates = Iterates(start.x, start.x)
+    A run has converged when the estimate of its relative gap is within ``tol``. It takes at
+    least one epoch, unless the log has no room for it.
+    """
+    plan, last, log = state.plan, state.last_plan, state.log
+    if state.diverged:
+        return Status.DIVERGED
+    stalled = plan.gives_up or state.idle_epochs >= _MAX_IDLE_EPOCHS
+    if plan.optimality <= state.tol:
+        polishing = state.polish and plan.polish
+        finished = last is not None and (last.optimality <= state.tol or not polishing)
+        return Status.CONVERGED if finished or stalled or log.exhausted else None
+    if log.exhausted:
+        return log.status
+    return Status.STALLED if stalled else None
 
-    def advance(self, problem: Problem, point: Point, plan: Plan) -> tuple[Point, float]:
-        iterates = self._iterates if plan.continues else Iterates(point.x, point.x)
-        target, self._iterates = run_epoch(problem, point.penalty, point.snapshot, plan, iterates)
-        return Point.evaluate(problem, point.penalty, target), 1.0
+
+def _begin_epoch(state: State) -> None:
+    """Run an epoch and start the search towards its end. One that overflows counts as refused."""
+    while terminate(state) is None:
+        point, plan = state.point, state.plan
+        source = plan.terms or state.problem
+        carried = state.iterates if plan.continues else None
+        target, state.iterates = run_epoch(source, point.penalty, point.snapshot, plan, carried)
+        if np.isfinite(target).all() or not plan.safeguarded:
+            slope = point.slope_towards(target) if plan.slope is None else plan.slope
+            allowed_rise = plan.noise if plan.safeguarded else math.inf
+            state.search = LineSearch(point, target, slope, allowed_rise, plan.max_cuts)
+            return
+        _end_epoch(state, point, 0.0)
 
 
-def _plan_past_saddles(
-    problem: Problem, planner: Planner, point: Point, tol: float
-) -> tuple[Point, Plan]:
+def _end_epoch(state: State, point: Point, share: float) -> None:
+    """Move to the point that the line search chose, plan from there, and record the epoch."""
+    previous, state.last_plan = state.point.objective, state.plan
+    if math.isinf(point.objective):  # only a plan that is not safeguarded accepts such a point
+        state.diverged = True
+        return
+    state.iterates = state.iterates if share == 1 else None
+    state.planner.observe(share, state.epoch_end)
+    state.search = state.epoch_end = None  # frees their snapshots
+    state.point, state.plan = _plan_past_saddles(state, point)
+
+    change = abs(state.point.objective - previous)
+    idle = change <= state.point.rounding + state.last_plan.noise
+    state.idle_epochs = state.idle_epochs + 1 if idle else 0
+    state.log.oracle_calls = state.earlier_calls + state.problem.oracle_calls
+    state.log.record(state.point.objective, state.plan.optimality, state.point.x)
+
+
+def _plan_past_saddles(state: State, point: Point) -> tuple[Point, Plan]:
     """Plan the next epoch, from further down if the point looks optimal but is a saddle."""
-    plan = planner.plan(point, tol)
-    if plan.optimality <= tol and plan.downhill is not None:
-        point = safeguard.leave_saddle(problem, point, plan.downhill, tol) or point
-        plan = planner.plan(point, tol)
+    plan = state.planner.plan(point, state.tol)
+    if plan.optimality <= state.tol and plan.downhill is not None:
+        point = leave_saddle(state.problem, point, plan.downhill, state.tol) or point
+        plan = state.planner.plan(point, state.tol)
     return point, plan
-
-
-def _result(point: Point, plan: Plan, ran: Plan, status: Status, log: Log) -> Result:
-    method = "sock" if ran.proximal_term is None else "nock"
-    constants = ran.lipschitz, ran.strong_convexity, ran.schedule
-    return Result(
-        point.x, point.objective, plan.optimality, status, method, *constants, log.history()
-    )

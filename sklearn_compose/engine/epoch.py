@@ -6,7 +6,7 @@ from itertools import chain
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan
-from sklearn_compose.engine.problem import Problem, Snapshot
+from sklearn_compose.engine.problem import GradientSource, Snapshot
 from sklearn_compose.engine.proximal.step import proximal_step
 
 
@@ -19,7 +19,7 @@ class Iterates:
 
 
 def run_epoch(
-    problem: Problem,
+    source: GradientSource,
     penalty: Penalty,
     snapshot: Snapshot,
     plan: Plan,
@@ -37,12 +37,12 @@ def run_epoch(
         plan.metric,
         plan.schedule,
         plan.proximal_term,
-        iterates is None,
+        iterates is None and plan.safeguarded,
     )
     y, z = (iterates.gradient, iterates.mirror) if iterates else (snapshot.x, snapshot.x)
     estimates = chain(
         [lambda _: snapshot.gradient] * restart,
-        problem.estimates(snapshot, schedule.batch_sizes, schedule.epoch_length - restart),
+        source.estimates(snapshot, schedule.batch_sizes, schedule.epoch_length - restart),
     )
     average, total_weight, longest = y, 0.0, 0.0
 

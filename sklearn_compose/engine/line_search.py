@@ -1,6 +1,8 @@
 """Moves between snapshots that never raise the objective."""
 
 import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -9,28 +11,53 @@ from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import Problem
 from sklearn_compose.engine.proximal.step import nearest_feasible
 
-_SUFFICIENT_DECREASE = 1e-2
-_MAX_RETREATS = 40
+_SUFFICIENT_DECREASE = 1e-2  # Armijo's constant
+_SHORTEST, _LONGEST = 0.1, 0.5  # the range of the factor by which a refused move is cut
+_SADDLE_CUT = 4  # the factor between the lengths that are tried out of a saddle
 
 
-def advance(problem: Problem, current: Point, target: Array) -> tuple[Point, float]:
-    """Move towards an epoch's result, and return the share of the way that was taken.
+@dataclass(frozen=True)
+class LineSearch:
+    """Armijo's backtracking, from a snapshot towards the point at which an epoch ended.
 
-    The share is 0 if no point on the way is better than ``current``.
+    The point ``start + share * (target - start)`` is accepted if it changes the objective by at
+    most ``0.01 * share * slope``. The search evaluates nothing itself: it names its `trial`, and
+    is shown the result, so that the trials of many searches can share a pass over the data.
     """
-    penalty, slope = current.penalty, current.slope_towards(target)
-    share, x = 1.0, target
-    for _ in range(_MAX_RETREATS if np.isfinite(target).all() else 0):
-        candidate = Point.evaluate(problem, penalty, x)
-        rise = candidate.objective - current.objective
-        if rise <= _SUFFICIENT_DECREASE * share * min(slope, 0.0) + current.rounding:
-            return candidate, share
-        if -share * slope <= current.rounding:
-            break
-        parabola = -share * slope / (2 * (rise - share * slope))
-        share *= min(max(parabola, 0.1), 0.5)
-        x = np.clip(current.x + share * (target - current.x), penalty.lower, penalty.upper)
-    return current, 0.0
+
+    start: Point
+    target: Array
+    #: The change of the objective that is predicted for the whole move.
+    slope: float
+    #: The whole move is also accepted if it raises the objective by no more than this.
+    allowed_rise: float
+    #: How many more times the move may be cut.
+    cuts_left: int
+    share: float = 1.0
+
+    @property
+    def trial(self) -> Array:
+        """The point to evaluate next."""
+        if self.share == 1:
+            return self.target
+        x, penalty = self.start.x, self.start.penalty
+        return np.clip(x + self.share * (self.target - x), penalty.lower, penalty.upper)
+
+    def accepts(self, candidate: Point) -> bool:
+        rise = candidate.objective - self.start.objective
+        if self.share == 1 and self.allowed_rise and rise <= self.allowed_rise:
+            return True
+        required = _SUFFICIENT_DECREASE * self.share * min(self.slope, 0.0)
+        return rise <= required + self.start.rounding
+
+    def shortened(self, refused: Point) -> Self | None:
+        """Move to the minimum of the parabola through a refused trial, or give up."""
+        predicted = self.share * self.slope
+        if not self.cuts_left or -predicted <= self.start.rounding:
+            return None
+        rise = refused.objective - self.start.objective
+        factor = min(max(-predicted / (2 * (rise - predicted)), _SHORTEST), _LONGEST)
+        return replace(self, share=factor * self.share, cuts_left=self.cuts_left - 1)
 
 
 def leave_saddle(problem: Problem, current: Point, downhill: Array, tol: float) -> Point | None:
@@ -45,5 +72,5 @@ def leave_saddle(problem: Problem, current: Point, downhill: Array, tol: float) 
             best = candidate
         elif best is not None:
             break
-        length /= 4
+        length /= _SADDLE_CUT
     return best

@@ -10,6 +10,7 @@ from sklearn_compose._typing import Array
 from sklearn_compose.engine.nock import ProximalTerm
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.problem import GradientSource
 from sklearn_compose.engine.proximal.step import proximal_step
 from sklearn_compose.engine.schedule import Schedule
 
@@ -44,6 +45,14 @@ class Plan:
     runaway: float = 3.0
     #: The rounding error of the objective, if it is so large as to hide the step's gain.
     noise: float = 0.0
+    #: Where the epoch's batches are drawn from, if not from the problem itself.
+    terms: GradientSource | None = None
+    #: The change that is predicted for the epoch's move, where a kink makes the gradient mislead.
+    slope: float | None = None
+    #: How many times the line search may cut the epoch's move.
+    max_cuts: int = 40
+    #: Whether the planner can do no more, so that the run ends here.
+    gives_up: bool = False
 
 
 class Planner(Protocol):
@@ -51,8 +60,11 @@ class Planner(Protocol):
 
     def plan(self, point: Point, tol: float) -> Plan: ...
 
-    def observe(self, share: float) -> None:
-        """Take note of the share of the last epoch's move that lowered the objective."""
+    def observe(self, share: float, end: Point | None) -> None:
+        """Learn from the last epoch: the share of its move that was accepted, and where it ended.
+
+        ``end`` is None if the epoch overflowed.
+        """
 
 
 class Gap(NamedTuple):

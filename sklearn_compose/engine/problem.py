@@ -34,14 +34,8 @@ class Snapshot(Protocol):
         """The rounding error of ``value``. Smaller changes carry no information."""
 
 
-class Problem(Protocol):
-    """A smooth composition of finite sums."""
-
-    #: Values and Jacobians of single components that have been evaluated so far.
-    oracle_calls: int
-
-    def snapshot(self, x: Array) -> Snapshot:
-        """Evaluate every sum in full."""
+class GradientSource(Protocol):
+    """What an epoch draws its gradients from."""
 
     def estimates(
         self, snapshot: Any, batch_sizes: tuple[int, ...], count: int
@@ -51,6 +45,16 @@ class Problem(Protocol):
         An estimate keeps its batch, so it may be evaluated at several points. A batch
         as large as its sum is that sum.
         """
+
+
+class Problem(GradientSource, Protocol):
+    """A smooth composition of finite sums."""
+
+    #: Values and Jacobians of single components that have been evaluated so far.
+    oracle_calls: int
+
+    def snapshot(self, x: Array) -> Snapshot:
+        """Evaluate every sum in full."""
 
 
 class Hessian(Protocol):
@@ -93,6 +97,17 @@ class Hessian(Protocol):
         """Keep only these rows and columns."""
 
 
+class Terms(GradientSource, Protocol):
+    """All terms of a sum, or a sample of them together with the distribution that it came from."""
+
+    def hessian(self, snapshot: Any, damping: float) -> Hessian:
+        """Return the Hessian of these terms at a snapshot.
+
+        ``damping`` is added to each term's curvature, in units where 1 keeps a Newton
+        step within the range of the data.
+        """
+
+
 class CurvedProblem(Problem, Protocol):
     """A problem over one set of terms that can also describe its curvature."""
 
@@ -107,12 +122,12 @@ class CurvedProblem(Problem, Protocol):
     def max_sample(self) -> int:
         """The most terms that may be drawn for a Hessian, or for all of an epoch."""
 
-    def hessian(self, snapshot: Any, sample_size: int, damping: float) -> Hessian:
-        """Model the Hessian from ``sample_size`` terms.
+    @property
+    def saturates(self) -> bool:
+        """Whether a term's curvature can vanish while the objective hardly changes."""
 
-        ``damping`` is added to each term's curvature, in units where 1 keeps a Newton
-        step within the range of the data.
-        """
+    def is_convex_at(self, snapshot: Any) -> bool:
+        """Whether the objective is known to be convex around a snapshot."""
 
-    def has_flattened(self, hessian: Any, snapshot: Any) -> bool:
-        """Whether an earlier `hessian` has far more curvature in some variable than is left now."""
+    def terms(self, snapshot: Any, size: int) -> Terms:
+        """Return all terms, or a sample of ``size`` by their shares of the Hessian there."""

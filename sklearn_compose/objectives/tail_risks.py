@@ -27,6 +27,8 @@ class TailRisk(Risk):
     """The moments are the loss, and ``f`` with its first two derivatives."""
 
     n_moments, barrier = 4, True
+    #: Whether it is smooth even without the barrier, though its curvature may lie in a few rows.
+    is_smooth = False
 
     @property
     @abstractmethod
@@ -101,6 +103,7 @@ class Entropic(TailRisk):
     """``log(mean(exp(aversion * l))) / aversion``."""
 
     moments, _tail_share, has_units = staticmethod(entropic_moments), 1.0, True
+    is_smooth = True
 
     @property
     def constants(self) -> tuple[float, float]:

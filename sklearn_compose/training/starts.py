@@ -121,7 +121,8 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     convex = replace(objective, risk=replace(risk, centred=False))
     x = pilot.approach(convex, x).x
     if pilot.rows is not rows:
-        hessian = problem.hessian(problem.snapshot(x), problem.n_terms, 0.0)
+        snapshot = problem.snapshot(x)
+        hessian = problem.terms(snapshot, problem.n_terms).hessian(snapshot, 0.0)
         if not make_metric(hessian, solver.penalty.l2).faithful:  # a ridge between wells
             x = solver.approach(convex, x).x
     return x

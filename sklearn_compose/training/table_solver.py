@@ -113,10 +113,10 @@ class Solver:
         kind = LinearProblem if self.rows.n_scores == 1 else MultinomialProblem
         problem = kind(self.rows, objective)
         planner = HessianPlanner(problem, self.method, objective.is_heuristic)
-        result, point = driver.solve(
-            problem, self.penalty, start, planner, tol=tol, log=log, polish=polish
-        )
-        return Solution(result, cast(Snapshot, point.snapshot)), planner.newton_step
+        state = driver.solve(problem, self.penalty, start, planner, tol=tol, log=log, polish=polish)
+        assert state.plan.unit_step is not None
+        solution = Solution(state.result(), cast(Snapshot, state.point.snapshot))
+        return solution, state.plan.unit_step - solution.x
 
     def snapshot(self, objective: Objective, x: Array) -> Snapshot:
         return LinearProblem(self.rows, objective).snapshot(x)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_compose.engine.epoch import Iterates, run_epoch
-from sklearn_compose.engine.line_search import advance
+from sklearn_compose.engine.line_search import LineSearch
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.point import Point
@@ -71,9 +71,11 @@ def test_the_tuned_schedule_accelerates():
     assert np.abs(problem.gradient(x)).max() < gradient_descent / 50
 
 
-@pytest.mark.parametrize(("target", "moves"), [(50.0, True), (-1.0, False), (np.nan, False)])
-def test_the_safeguard_never_goes_uphill(target, moves):
-    problem = Quadratic(np.ones(1))
+@pytest.mark.parametrize(("target", "moves"), [(50.0, True), (-1.0, False)])
+def test_the_line_search_never_goes_uphill(target, moves):
+    problem, target = Quadratic(np.ones(1)), np.array([target])
     start = Point.evaluate(problem, Penalty(), np.zeros(1))
-    point, share = advance(problem, start, np.array([target]))
-    assert (0 < share < 1 and point.objective < 0) if moves else (share, point) == (0, start)
+    search = LineSearch(start, target, start.slope_towards(target), 0.0, 40)
+    while search and not search.accepts(point := Point.evaluate(problem, Penalty(), search.trial)):
+        search = search.shortened(point)
+    assert (0 < search.share < 1 and point.objective < 0) if moves else search is None

@@ -10,6 +10,7 @@ from sklearn_compose.engine.composition.adjoint import AdjointComposition, Adjoi
 from sklearn_compose.engine.planners.probing import FLOORS, SLOPE_ROUNDING, Measurement, Probe
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.secant import corrected
 from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 from sklearn_compose.engine.problem import GradientEstimate
 
@@ -92,7 +93,7 @@ class LearnedMetric:
         progress = previous.objective - point.objective > point.rounding + noise
         if progress and isinstance(self.metric, TriangularMetric):
             move, change = point.x - previous.x, point.gradient - previous.gradient
-            self.metric = self.metric.corrected(move, change)
+            self.metric = corrected(self.metric, move, change)
 
     def renew(self, point: Point, slow: bool) -> bool:
         """Measure again if the epochs have paid for it, and say whether they had."""

@@ -14,7 +14,6 @@ from sklearn_compose._bounds import read_bounds
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.composition.adjoint import AdjointComposition
-from sklearn_compose.engine.composition.best_point import BestPointRecorder
 from sklearn_compose.engine.composition.levels import Composition, Level
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.penalty import Penalty
@@ -167,14 +166,12 @@ def minimize(
         )
 
     log = Log(max_iter, callback and (lambda _, epoch, x: callback(x.copy(), epoch)))
-    recorder = BestPointRecorder(problem, penalty)
     try:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            result, _ = driver.solve(recorder, penalty, start, planner, tol=tol, log=log)
+            state = driver.solve(problem, penalty, start, planner, tol=tol, log=log)
     except FloatingPointError as error:
         raise ValueError(str(error)) from None
-    assert recorder.best is not None
-    result = replace(result, x=recorder.best.x, objective=recorder.best.objective)
+    result = replace(state.result(), objective=state.lowest[0], x=state.lowest[1])
     if result.status not in (Status.CONVERGED, Status.STOPPED):
         scales = "" if schedule == "auto" else " put the variables on one scale,"
         residual = f"The optimality residual is {result.optimality:.1e}"

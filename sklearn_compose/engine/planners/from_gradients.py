@@ -137,7 +137,7 @@ class GradientPlanner:
         self._last = _Epoch(point, plan, gap.decrease)
         return plan
 
-    def observe(self, share: float) -> None:
+    def observe(self, share: float, end: Point | None) -> None:
         if self._nock:
             self._nock.count_epoch()
         self._share = share

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose._costs import SAMPLE_SHARE, hessian_sample_size
-from sklearn_compose._typing import Array
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Plan, gap_estimate
 from sklearn_compose.engine.planners.curvature import Curvature, estimate_curvature
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
-from sklearn_compose.engine.problem import CurvedProblem, Hessian
+from sklearn_compose.engine.problem import CurvedProblem, Terms
 from sklearn_compose.engine.schedule import tuned_schedule
 
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
@@ -21,13 +20,14 @@ _SLOW = 0.05  # an epoch that leaves this share of the gap is slow
 _BRISK = 0.01  # after an epoch that leaves no more, the next can be cut to what is needed
 _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
 _KINK = 1e8  # a probe that finds so much more curvature than the metric has crossed a kink
+_FLATTENED = 0.5  # one Newton step leaves 1 / e of the curvature of a row that dominates a column
 _PATIENCE = 3  # slow epochs before the samples start to grow
 
 
 class _Model(NamedTuple):
     """A metric, with how and where it was built."""
 
-    hessian: Hessian
+    terms: Terms
     metric: Metric
     curvature: Curvature
     sampled: bool
@@ -54,9 +54,6 @@ class HessianPlanner:
     A ``trusting`` planner takes a convex stand-in for the Hessian at its word. It may stop near
     a saddle, so it suits only a step of a search that judges each result for itself.
     """
-
-    #: The proximal Newton step from the point of the last plan.
-    newton_step: Array
 
     def __init__(
         self, problem: CurvedProblem, method: str = "auto", trusting: bool = False
@@ -91,7 +88,7 @@ class HessianPlanner:
         self._last = forecast
         return plan
 
-    def observe(self, share: float) -> None:
+    def observe(self, share: float, end: Point | None) -> None:
         self._nock.count_epoch()
         self._caution = 2 * self._caution if share == 0 else max(self._caution / 2, 1.0)
         if share < 1:
@@ -102,9 +99,13 @@ class HessianPlanner:
     def _overstates_curvature(self, point: Point) -> bool:
         """Whether the metric is damped, or has curvature that the rows have since lost."""
         assert self._model is not None
-        model, problem = self._model, self._problem
-        old = model.sampled and model.objective != point.objective
-        return bool(model.damping or (old and problem.has_flattened(model.hessian, point.snapshot)))
+        model = self._model
+        if model.damping:
+            return True
+        if not (self._problem.saturates and model.sampled and model.objective != point.objective):
+            return False
+        now = model.terms.hessian(point.snapshot, 0.0).diagonal() + point.penalty.l2
+        return bool(np.any((now > 0) & (now < _FLATTENED * model.metric.diagonal)))
 
     def _still_serves(self, model: _Model, point: Point) -> bool:
         if model.damping != self._damping:
@@ -121,15 +122,15 @@ class HessianPlanner:
         wanted = self._effort * hessian_sample_size(n_terms, len(point.x))
         size = int(wanted) if wanted <= min(n_terms / SAMPLE_SHARE, problem.max_sample) else n_terms
         sampled = size < n_terms
-        hessian = problem.hessian(point.snapshot, size, self._damping)
-        metric = make_metric(hessian, point.penalty.l2)
+        terms = problem.terms(point.snapshot, size)
+        metric = make_metric(terms.hessian(point.snapshot, self._damping), point.penalty.l2)
 
         if not sampled and (metric.faithful or self._trusting or self._last.optimality > _FAR):
             curvature = Curvature()
         elif metric.faithful and previous and previous.metric.faithful:
             curvature = previous.curvature  # it measures the sample's noise, which is as it was
         else:
-            (estimate,) = problem.estimates(point.snapshot, (size,), 1)
+            (estimate,) = terms.estimates(point.snapshot, (size,), 1)
             steps = 3 if metric.faithful else 6 if sampled else 16
             radius = 1e-5 * math.sqrt(point.scale)
             curvature = estimate_curvature(
@@ -138,7 +139,7 @@ class HessianPlanner:
             curvature = curvature if curvature.largest < _KINK else Curvature()
         if self._method == "auto":
             self._method = "nock" if metric.singular else "sock"
-        self._model = _Model(hessian, metric, curvature, sampled, self._damping, point.objective)
+        self._model = _Model(terms, metric, curvature, sampled, self._damping, point.objective)
         return self._model
 
     def _plan(self, model: _Model, point: Point, tol: float) -> tuple[Plan, _Forecast]:
@@ -151,7 +152,6 @@ class HessianPlanner:
         smallest = min(max(abs(curvature.smallest), largest / _MAX_CONDITION), 1.0)
         newton, decrease, optimality = gap_estimate(point, metric, 1.0, smallest)
 
-        self.newton_step = newton - point.x
         pull = self._nock.proximal_term(point.x) if self._method == "nock" else None
         extra = pull.strength if pull else 0.0
         lipschitz = self._caution * largest
@@ -174,6 +174,7 @@ class HessianPlanner:
             optimality=optimality,
             proximal_term=pull,
             unit_step=newton,
+            terms=model.terms,
             downhill=curvature.downhill,
             polish=not ((sampling or metric.iterative) and same_kinks),
         )

@@ -117,7 +117,7 @@ class PaperPlanner:
             continues=not (self.nock and self.nock.at_stage_start),
         )
 
-    def observe(self, share: float) -> None:
+    def observe(self, share: float, end: Point | None) -> None:
         if self.nock:
             self.nock.count_epoch()
 

@@ -1,6 +1,5 @@
 """The norms in which the loop measures its steps."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -17,7 +16,6 @@ from sklearn_compose.engine.problem import Hessian
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
 _ROUNDING = 1e-17  # for stiff rows' share of the jitter, which is raised until it suffices
-_LEAST_SECANT = 0.2  # Powell's constant
 
 # What to try on a Hessian, mildest first: the share of its negative part to take back, and a
 # factor on the jitter. A share of 2 leaves the absolute values of the rows' curvatures.
@@ -55,6 +53,10 @@ class Metric(ABC):
 
     def squared_norm(self, vector: Array) -> float:
         return float(vector @ self.matvec(vector))
+
+    def updated(self, move: Array, change: Array) -> Self | None:
+        """Return the BFGS update in this metric's own form, where wrapping it would lose digits."""
+        return None
 
     def solver(self, free: Indices, rows: Array | None = None) -> LinearMap:
         """Return the inverse of ``M[free][:, free] + rows.T @ rows``."""
@@ -123,20 +125,6 @@ class DenseMetric(Metric):
                 self.diagonal = self._matrix.diagonal()
                 return
         raise FloatingPointError("The curvature of the objective is not finite.")
-
-    def corrected(self, move: Array, change: Array) -> Self:
-        """Return the nearest metric that maps a move to its change of gradient (BFGS)."""
-        image = self._matrix @ move
-        modelled = float(move @ image)
-        if not (modelled > 0 and np.isfinite(move @ change)):
-            return self
-        change = damped_secant(move, change, image, modelled)
-        new = copy.copy(self)
-        added, removed = change / np.sqrt(move @ change), image / np.sqrt(modelled)
-        new._matrix = self._matrix + np.outer(added, added) - np.outer(removed, removed)
-        new.diagonal = np.maximum(self.diagonal, new._matrix.diagonal())
-        new._solvers = {}
-        return new
 
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector
@@ -225,17 +213,6 @@ class FactoredMetric(Metric):
 def make_metric(hessian: Hessian, ridge: Array | float) -> Metric:
     """Return the metric of a Hessian model plus ``diag(ridge)``."""
     return (DenseMetric if hessian.formable else FactoredMetric)(hessian, ridge)
-
-
-def damped_secant(move: Array, change: Array, image: Array, modelled: float) -> Array:
-    """Return a change of gradient, moved towards ``image = M @ move`` if its curvature is too low.
-
-    That keeps a BFGS update definite (Powell). ``modelled`` is ``move @ M @ move``.
-    """
-    seen = move @ change
-    if seen >= _LEAST_SECANT * modelled:
-        return change
-    return image + (1 - _LEAST_SECANT) * modelled / (modelled - seen) * (change - image)
 
 
 def _jitter(diagonal: Array, ridge: Array | float) -> Array:

@@ -8,7 +8,7 @@ from scipy.linalg import lapack, qr_update
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.preconditioners.linalg import LinearMap
-from sklearn_compose.engine.preconditioners.norms import Metric, damped_secant
+from sklearn_compose.engine.preconditioners.norms import Metric
 
 _FLAT = 1e-11  # of the diagonal: well above the curvature that probes give to a null space
 
@@ -38,14 +38,9 @@ class TriangularMetric(Metric):
         root = np.vstack([self.factor, np.diag(np.sqrt(ridge))])
         return self.from_root(root, self.unused)
 
-    def corrected(self, move: Array, change: Array) -> Self:
-        """Return the nearest metric that maps a move to its change of gradient (BFGS)."""
+    def updated(self, move: Array, change: Array) -> Self:
         reduced, image = self.factor @ move, self.matvec(move)
-        modelled = float(reduced @ reduced)
-        if not (0 < modelled < np.inf and np.isfinite(move @ change)):
-            return self
-        unused = self.unused & (move == 0) & (change == 0)
-        change, length = damped_secant(move, change, image, modelled), np.sqrt(modelled)
+        unused, length = self.unused & (move == 0) & (change == 0), np.linalg.norm(reduced)
         row = change / np.sqrt(move @ change) - image / length
         if not np.isfinite(row).all():
             return self

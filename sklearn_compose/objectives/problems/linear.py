@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -13,68 +11,16 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.sampling import Batch, Sampler
+from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import RowVector, Table
-from sklearn_compose.objectives.base import Objective, Outer
+from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.losses import SATURATING_LOSSES
 from sklearn_compose.objectives.problems.hessian import RowHessian
+from sklearn_compose.objectives.problems.snapshot import Snapshot
+from sklearn_compose.objectives.problems.terms import RowTerms
 
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
-_FLATTENED = 0.5  # one Newton step leaves 1 / e of the curvature of a row that dominates a column
-
-
-class RowFunction(NamedTuple):
-    """A row's part in the objective, with the outer function's gradient held fixed."""
-
-    formula: Formula
-    factors: Array  # (moment, cell)
-
-    def factors_of(self, block: Block) -> Array:
-        return self.factors[:, 0] if block.cells is None else self.factors.take(block.cells, axis=1)
-
-    def in_loss(self, block: Block, losses: Array) -> tuple[Array, Array]:
-        """Return the first and second derivatives in each loss, times the row's weight."""
-        jets = self.formula.moments((losses, 1.0, 0.0), losses, self.formula.params)
-        terms = list(zip(self.factors_of(block), jets, strict=True))
-        slope, curvature = (sum(factor * jet[order] for factor, jet in terms) for order in (1, 2))
-        return block.weights * slope, block.weights * curvature
-
-    def derivatives(self, block: Block, scores: Array) -> Array:
-        """Return the first and second derivatives in each score."""
-        factors = self.factors_of(block)
-        derivatives = np.zeros((2, *scores.shape))
-        for factor, jet in zip(factors, self.formula(scores, block.targets), strict=True):
-            derivatives[0] += factor * jet[1]
-            derivatives[1] += factor * jet[2]
-        return derivatives
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """The state of a `LinearProblem` at ``x``."""
-
-    x: Array
-    value: float
-    gradient: Array
-    scale: float
-    rounding: float
-    formula: Formula
-    sums: Sums
-    outer: Outer
-    #: Returns each row's score: those of the sweep, if it kept them.
-    find_scores: Callable[[], RowVector]
-
-    @cached_property
-    def scores(self) -> RowVector:
-        return self.find_scores()
-
-    def outer_curvature(self) -> tuple[Array, Array]:
-        return self.outer.curvature(self.sums.jacobian.reshape(-1, len(self.x)))
-
-    @property
-    def row_function(self) -> RowFunction:
-        return RowFunction(self.formula, self.outer.gradient.reshape(self.sums.moments.shape).T)
 
 
 class LinearProblem:
@@ -89,7 +35,7 @@ class LinearProblem:
         self.n_terms = rows.table.n_rows
         self.max_sample = rows.table.max_sample
         self.oracle_calls = 0
-        self._sampler: Any = None  # made with each sampled Hessian
+        self.saturates = objective.formula().loss in SATURATING_LOSSES
         self._last: tuple[Array, Sums] | None = None
 
     @property
@@ -142,50 +88,22 @@ class LinearProblem:
     def estimates(
         self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int
     ) -> list[Callable[[Array], Array]]:
-        (size,) = batch_sizes
-        if size >= self.n_terms or count == 0:
-            return [lambda x: self.snapshot(x).gradient] * count
-        batches = self._sampler.draw(size, count, snapshot.scores, self.rows.rng)
-        return [partial(self._estimate, snapshot, batch) for batch in batches]
+        """Return exact gradients. Sampled ones come from `terms`."""
+        return [lambda x: self.snapshot(x).gradient] * count
 
-    def _estimate(self, snapshot: Snapshot, batch: Batch, x: Array) -> Array:
-        exact, formula, point = snapshot.sums, snapshot.formula, self.rows.unflatten(x)
-        _, change = batch.table.sweep(formula, point, batch.carried)
-        self.oracle_calls += 2 * batch.table.n_rows + 1
-        # The snapshot's Jacobian gives the first-order change of the moments exactly,
-        # which leaves their sampling error of second order.
-        moments = exact.moments + exact.jacobian @ (x - snapshot.x) + change.moments
-        gradient = self.objective.outer(moments, formula.params).gradient
-        return gradient @ (exact.jacobian + change.jacobian).reshape(-1, len(x))
+    def is_convex_at(self, snapshot: Snapshot) -> bool:
+        return snapshot.outer.convex
 
-    def hessian(self, snapshot: Snapshot, sample_size: int, damping: float) -> RowHessian:
-        table, scores = self.rows.table, snapshot.scores
-        if sample_size < self.n_terms:
-            thorough = sample_size > self.rows.pilot_size  # the engine has met trouble
-            self._sampler = None  # frees a vector before the next is made
-            self._sampler = self._curvature_sampler(snapshot, self.rows.leverages(thorough))
-            ((table, scores),) = self._sampler.draw(sample_size, 1, scores, self.rows.rng)
-        self.oracle_calls += table.n_rows
-        return self._row_hessian(table, scores, snapshot, damping)
+    def terms(self, snapshot: Snapshot, size: int) -> RowTerms:
+        rows = self.rows
+        if size >= self.n_terms:
+            return RowTerms(self, rows.table)
+        thorough = size > rows.pilot_size  # the engine has met trouble
+        sampler = self._curvature_sampler(snapshot, rows.leverages(thorough))
+        (sample,) = sampler.draw(size, 1, snapshot.scores, rows.rng)
+        return RowTerms(self, sample.table, sampler)
 
-    def has_flattened(self, hessian: RowHessian, snapshot: Snapshot) -> bool:
-        if snapshot.formula.loss not in SATURATING_LOSSES:
-            return False
-        now = self.hessian_on(hessian.table, snapshot)
-        return bool(np.any(now.diagonal() < _FLATTENED * hessian.diagonal()))
-
-    def hessian_sample(self, snapshot: Snapshot, size: int) -> Table:
-        """Return a copy of the rows that matter most to the Hessians near a snapshot."""
-        sampler = self._curvature_sampler(snapshot, self.rows.leverages())
-        ((table, _),) = sampler.draw(size, 1, snapshot.scores, self.rows.rng)
-        return replace(table, blocks=table.map(Block.compact))
-
-    def hessian_on(self, sample: Table, snapshot: Snapshot) -> RowHessian:
-        self.oracle_calls += sample.n_rows
-        x = self.rows.unflatten(snapshot.x)
-        return self._row_hessian(sample, sample.map(lambda b: b.dot(x)), snapshot, 0.0)
-
-    def _row_hessian(
+    def hessian_of(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> RowHessian:
         parts = self._damping(table, scores, snapshot, damping)
@@ -198,7 +116,7 @@ class LinearProblem:
     ) -> tuple[RowVector, RowVector]:
         """Return each row's curvature, and what damping adds to it."""
         objective, row = self.objective, snapshot.row_function
-        saturates = row.formula.loss in SATURATING_LOSSES
+        saturates = self.saturates
         if objective.has_barrier:  # which damps better, and makes short steps normal
             damping *= 1e-6
 

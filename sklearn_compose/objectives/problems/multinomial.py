@@ -117,7 +117,7 @@ class MultinomialProblem(LinearProblem):
             order, table.n_rows * table.row_entries, costs.SMALL_MULTINOMIAL_ORDER
         )
 
-    def _row_hessian(  # type: ignore[override]
+    def hessian_of(  # type: ignore[override]
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> MultinomialHessian:
         formula, row = snapshot.formula, snapshot.row_function
