@@ -367,9 +367,14 @@ def _each_risk(name, make, data, has, main, with_groups=True):
 
 
 def _fair_models(name, make, main, paths):
-    """Return a subject for each kind of limit, and one whose groups are a column of X."""
+    """Return a subject for each kind of limit, and one whose groups are a column of X.
+
+    A bound on rates takes a slow search. So the ``main`` settings, which meet the transformations
+    one at a time, need none; ``gap_`` still shows how the groups were read.
+    """
     settings = {
-        main: {"constraint": main},
+        "no search": main,
+        "demographic parity": {},
         "equalized odds": {"constraint": "equalized_odds"},
         "ratio": {"bound": None, "min_ratio": 0.8},
         "certified": {"bound": 0.3, "confidence": 0.8},
@@ -380,12 +385,11 @@ def _fair_models(name, make, main, paths):
             partial(ask, partial(make, **values), weighted=kind != "certified"),
             TWO_CLASSES,
             _FAIRNESS - ({"weights"} if kind == "certified" else set()),
-            paths if kind == main else (),
-            is_variant=kind != main,
+            paths if values is main else (),
+            is_variant=values is not main,
         )
         for kind, values in settings.items()
     }
-    # A bound that needs no search is quick, and `gap_` still shows which column was read.
     ask, has = partial(fit, partial(make, bound=1.0)), _CLASSIFICATION | {"named arguments"}
     return subjects | {f"{name}: sensitive column": Subject(ask, GROUP_IN_X, has)}
 
@@ -448,8 +452,8 @@ SUBJECTS = {
     "NeymanPearsonThresholdClassifier": Subject(
         partial(fit, capped_wrapper), TWO_CLASSES, _CLASSIFICATION
     ),
-    **_fair_models("FairClassifier", fair, "covariance", _ALL_SWEEPS),
-    **_fair_models("FairThresholdClassifier", fair_wrapper, "demographic_parity", ()),
+    **_fair_models("FairClassifier", fair, {"constraint": "covariance"}, _ALL_SWEEPS),
+    **_fair_models("FairThresholdClassifier", fair_wrapper, {"bound": 1.0}, ()),
     **_each_model("RiskAversionCV", search, _SAMPLED, ("batched",)),
     **_each_model("risk_path", path, _SAMPLED, ("batched", "compiled")),
     **_each_model("make_risk_scorer", risk_score, ("large",)),
