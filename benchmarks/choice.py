@@ -12,11 +12,11 @@ from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import KFold
 
-from benchmarks.conic import risk_value
 from benchmarks.harness import rst_table
-from benchmarks.tables import drawn_table
 from sklearn_compose import MeanVarianceRegressor, RiskAverseRegressor
 from sklearn_compose.model_selection import RiskAversionCV
+from tests.support.conic import risk_value
+from tests.support.tables import drawn_table
 
 SIZES = [(200, 999), (1000, 4999), (5000, 70_000)]
 TABLES_EACH, EXACT = 10, 1e-3

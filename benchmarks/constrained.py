@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
 from benchmarks.harness import duration, race, ratio, rst_table, timed_within, versus
-from benchmarks.tables import CLASSIFICATION, classification_table, correlated_gaussian
 from sklearn_compose import FairClassifier, NeymanPearsonClassifier
+from tests.support.tables import CLASSIFICATION, classification_table, correlated_gaussian
 
 TIME_LIMIT, ALPHA, COVARIANCE = 60, 1e-4, 0.01
 #: constraint: (fairlearn's moment, the sets of labels among which rates are compared)

@@ -7,9 +7,9 @@ from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import train_test_split
 
 from benchmarks.harness import rst_table
-from benchmarks.tables import regression_table
 from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.model_selection import RiskAversionCV
+from tests.support.tables import regression_table
 
 
 def main() -> None:

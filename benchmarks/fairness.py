@@ -25,8 +25,8 @@ from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.constrained import exponentiated_gradient, rate_gap
 from benchmarks.harness import duration, race, rst_table, versus, warmed
-from benchmarks.tables import classification_table
 from sklearn_compose import FairClassifier, FairThresholdClassifier
+from tests.support.tables import classification_table
 
 PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 4, 500
 FRONTIER = [0.002, 0.005, 0.01, BOUND, 0.035, 0.05, 0.08, 1.0]

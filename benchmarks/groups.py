@@ -15,11 +15,11 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import train_test_split
 
 from benchmarks import group_sampling
-from benchmarks.conic import risk_of, risk_value
 from benchmarks.harness import duration, peak_memory, race, rst_table, timed_within, versus, warmed
-from benchmarks.tables import REGRESSION, correlated_gaussian, read, regression_table
 from sklearn_compose import RiskAverseRegressor
 from sklearn_compose.training import table_solver
+from tests.support.conic import risk_of, risk_value
+from tests.support.tables import REGRESSION, correlated_gaussian, read, regression_table
 
 ALPHA, TIME_LIMIT, N_SPLITS = 1e-4, 60, 2
 REAL = {

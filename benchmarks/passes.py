@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.linear_model import Ridge
 
 from benchmarks.harness import duration, pass_time, race, ratio, rst_table, warmed
-from benchmarks.tables import correlated_gaussian, course_ratings, regression_table
 from sklearn_compose import RiskAverseRegressor
+from tests.support.tables import correlated_gaussian, course_ratings, regression_table
 
 AVERSIONS = {"variance": 0.5, "std": 0.5, "semideviation": 0.5, "entropic": 0.1, "cvar": 0.5}
 

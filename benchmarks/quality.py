@@ -14,10 +14,10 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_compose as sc
 from benchmarks.harness import rst_table
-from benchmarks.tables import classification_table, regression_table
 from sklearn_compose.metrics import make_risk_scorer, neyman_pearson_score
 from sklearn_compose.model_selection import run_trials
 from sklearn_compose.plotting import RiskFrontierDisplay
+from tests.support.tables import classification_table, regression_table
 
 TRIALS = partial(run_trials, n_trials=20, n_jobs=-1)
 SCORING = {

@@ -12,8 +12,8 @@ from sklearn.linear_model import Ridge
 
 from benchmarks import peers
 from benchmarks.harness import duration, pass_time, peak_memory, race, ratio, rst_table, warmed
-from benchmarks.tables import correlated_gaussian, regression_table
 from sklearn_compose import MeanVarianceRegressor
+from tests.support.tables import correlated_gaussian, regression_table
 
 RISK_AVERSION, ALPHA, GAP = 0.5, 1e-4, 1e-7
 TABLES: dict[str, Callable[[], tuple]] = {

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.linear_model import Lasso, Ridge
 
 from benchmarks.harness import duration, peak_memory, race, ratio, rst_table, versus
-from benchmarks.tables import correlated_gaussian, text_like
 from sklearn_compose import MeanVarianceRegressor, RiskAverseRegressor
+from tests.support.tables import correlated_gaussian, text_like
 
 ALPHA = 1e-4
 

@@ -10,10 +10,10 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from benchmarks.harness import duration, peak_memory, race, ratio, rst_table, warmed
-from benchmarks.tables import correlated_gaussian, regression_table
 from sklearn_compose import RiskAverseRegressor
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
+from tests.support.tables import correlated_gaussian, regression_table
 
 TABLES = {
     "200,000 x 100": partial(correlated_gaussian, 200_000, 100),

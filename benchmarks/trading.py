@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.model_selection import TimeSeriesSplit
 
 from benchmarks.harness import duration, race, rst_table, versus, warmed
-from benchmarks.tables import factor_returns
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.model_selection import walk_forward
+from tests.support.tables import factor_returns
 
 N_SECTORS, SECTOR_RANGE, CAP, COST = 10, (0.06, 0.14), 0.05, 2e-4
 N_WINDOWS, HELD = 50, 21

@@ -7,9 +7,9 @@ from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import duration, race, ratio, rst_table
-from benchmarks.tables import regression_table
 from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.model_selection import run_trials
+from tests.support.tables import regression_table
 
 
 def run() -> dict[str, str]:

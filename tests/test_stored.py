@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 import sklearn_compose as sc
 from sklearn_compose.model_selection import RiskAversionCV, run_trials
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 FOLDER = Path(__file__).parent / "stored"
 RELEASES = sorted(FOLDER.glob("*.pickle"))

@@ -9,10 +9,10 @@ from scipy import optimize, sparse, special
 from sklearn.naive_bayes import GaussianNB
 
 import sklearn_compose as sc
-from benchmarks.conic import risk_of, risk_value
-from benchmarks.fair_rival import FairProblem, fair_problem
 from benchmarks.hardening.problems import RISKS, Problem
 from benchmarks.hardening.verdicts import solve, verdict
+from tests.support.conic import risk_of, risk_value
+from tests.support.fair_rival import FairProblem, fair_problem
 
 
 class Rival:

@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 import sklearn_compose as sc
-from benchmarks import trading_rival as trading
-from benchmarks.conic import least_risk, risk_of, risk_value
 from benchmarks.hardening.problems import Problem
 from benchmarks.hardening.verdicts import Verdict, solve, verdict
+from tests.support import trading_rival as trading
+from tests.support.conic import least_risk, risk_of, risk_value
 
 _DESCENT = 1e-8  # in units of the returns; a slope that is nearer to zero may be cvxpy's error
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from benchmarks.hardening.verdicts import Verdict
-from benchmarks.tables import drawn_table
+from tests.support.tables import drawn_table
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
 

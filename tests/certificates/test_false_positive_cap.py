@@ -4,7 +4,7 @@ from scipy import stats
 
 from sklearn_compose import NeymanPearsonClassifier
 from sklearn_compose.certificates import false_positive_cap as cap
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 
 @pytest.mark.parametrize(("size", "rank"), [(58, 59), (59, 59), (100, 99), (1000, 962)])

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn_compose import NeymanPearsonThresholdClassifier
 from sklearn_compose.certificates.held_out import UNTESTED, Candidates
 from sklearn_compose.inputs.metadata import given_groups
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 X, Y, _ = make_classification(1200, 3)
 PATIENTS = np.arange(1200) // 4

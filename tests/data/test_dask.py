@@ -16,7 +16,6 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from benchmarks.tables import factor_returns
 from sklearn_compose import (
     FairClassifier,
     MeanVariancePortfolio,
@@ -29,7 +28,8 @@ from sklearn_compose.data.remote_table import RemoteTable
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import run_trials
 from sklearn_compose.objectives import row_losses
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
+from tests.support.tables import factor_returns
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
 from sklearn_compose.training.table_solver import Solver
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 X, Y, GROUPS = make_classification(300, n_groups=4)
 SIGNS = 2.0 * Y - 1

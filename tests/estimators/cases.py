@@ -14,7 +14,7 @@ from sklearn_compose import (
     RiskAverseClassifier,
     RiskAverseRegressor,
 )
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
 
 
 @dataclass

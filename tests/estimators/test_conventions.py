@@ -21,7 +21,7 @@ from sklearn_compose import (
 )
 from sklearn_compose.model_selection import RiskAversionCV
 from tests.estimators.cases import GroupedByLabel, WrapperGroupedByLabel, every_case
-from tests.reference import make_classification, make_regression, mean_variance_objective
+from tests.support.reference import make_classification, make_regression, mean_variance_objective
 
 
 def faulty_checks(estimator):

@@ -7,14 +7,14 @@ from sklearn.linear_model import ElasticNet, Ridge
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import peak_memory
-from benchmarks.tables import read, regression_table, text_like
 from sklearn_compose import MeanVarianceRegressor
-from tests.reference import (
+from tests.support.reference import (
     make_regression,
     mean_variance_objective,
     mean_variance_optimum,
     regression_loss,
 )
+from tests.support.tables import read, regression_table, text_like
 
 
 def real_table(name):

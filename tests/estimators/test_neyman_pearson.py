@@ -16,10 +16,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
-from benchmarks.tables import classification_table
 from sklearn_compose import NeymanPearsonClassifier, NeymanPearsonThresholdClassifier
 from sklearn_compose.metrics import neyman_pearson_score
-from tests.reference import make_classification
+from tests.support.reference import make_classification
+from tests.support.tables import classification_table
 
 MAKERS = {
     "linear": lambda **arguments: NeymanPearsonClassifier(random_state=0, **arguments),

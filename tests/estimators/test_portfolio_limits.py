@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.tables import factor_returns
-from benchmarks.trading_rival import Rival, random_limits
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.engine.proximal.active_set import ActiveSet, Unsolved
 from sklearn_compose.model_selection import risk_path
+from tests.support.tables import factor_returns
+from tests.support.trading_rival import Rival, random_limits
 
 RISKS = {"variance": 8, "std": 0.2, "semideviation": 0.3, "entropic": 20, "cvar": 0.1}
 RETURNS = factor_returns(120, 12)

@@ -6,12 +6,12 @@ from scipy import sparse
 from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.conic import risk_of, risk_value
-from benchmarks.tables import classification_table, regression_table
 from sklearn_compose import MeanVarianceRegressor, RiskAverseClassifier, RiskAverseRegressor
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import risk_path
-from tests.reference import elastic_net, make_classification, make_regression
+from tests.support.conic import risk_of, risk_value
+from tests.support.reference import elastic_net, make_classification, make_regression
+from tests.support.tables import classification_table, regression_table
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
 CONVEX = {"semideviation": 1e-7, "entropic": 1e-7, "cvar": 1e-5}

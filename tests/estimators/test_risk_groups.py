@@ -14,14 +14,14 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_p
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.conic import risk_of, risk_value
 from benchmarks.groups import by_cvxpy, group_losses, grouped
 from benchmarks.hardening import attempt
 from sklearn_compose import MeanVarianceRegressor, RiskAverseClassifier, RiskAverseRegressor
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
 from sklearn_compose.plotting import RiskFrontierDisplay
-from tests.reference import make_regression
+from tests.support.conic import risk_of, risk_value
+from tests.support.reference import make_regression
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
 X, Y, GROUPS = grouped(300, 4, 6)

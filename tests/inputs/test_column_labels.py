@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sklearn_compose as sc
 from sklearn_compose.inputs.groups import column_positions
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 X, Y, GROUPS = make_classification(400, 3)
 FRAME, ORDER = pd.DataFrame(X, columns=list("abc")), [2, 0, 1]

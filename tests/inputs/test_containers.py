@@ -17,7 +17,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 import sklearn_compose as sc
 from sklearn_compose.metrics import make_risk_scorer, neyman_pearson_score
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 pytestmark = pytest.mark.filterwarnings("ignore:These columns", "ignore:X (has|does not have)")
 

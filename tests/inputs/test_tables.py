@@ -12,7 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 from benchmarks.harness import peak_memory
 from sklearn_compose import MeanVarianceRegressor
 from tests.estimators.cases import every_case
-from tests.reference import make_regression
+from tests.support.reference import make_regression
 
 
 def wide_indices(X):

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn_compose import MeanVarianceRegressor, RiskAverseClassifier
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import risk_path
-from tests.reference import make_regression, mean_variance_objective
+from tests.support.reference import make_regression, mean_variance_objective
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "huber", "log_cosh"])

@@ -13,11 +13,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import sklearn_compose as sc
-from benchmarks.conic import risk_value
-from benchmarks.tables import factor_returns
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import RiskAversionCV
-from tests.reference import make_classification, make_regression
+from tests.support.conic import risk_value
+from tests.support.reference import make_classification, make_regression
+from tests.support.tables import factor_returns
 
 X, Y = make_regression(300)
 GRIDS = {"risk_aversions": [0, 0.1, 0.4], "alphas": [1e-3, 0.3]}

@@ -29,7 +29,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 import sklearn_compose
 from sklearn_compose import FairClassifier, MeanVarianceRegressor
 from sklearn_compose.model_selection import run_trials
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
 
 X, Y = make_regression()
 

@@ -15,10 +15,10 @@ from sklearn.model_selection import KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler
 
-from benchmarks.tables import factor_returns
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.model_selection import walk_forward
 from sklearn_compose.plotting import WalkForwardDisplay
+from tests.support.tables import factor_returns
 
 RETURNS = pd.DataFrame(factor_returns(200, 5), pd.bdate_range("2020", periods=200), list("abcde"))
 CV = TimeSeriesSplit(4, test_size=30, max_train_size=60)

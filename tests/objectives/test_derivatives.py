@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.conic import risk_value
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import Table
@@ -22,6 +21,7 @@ from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Deviation, Semideviation, Variance
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.objectives.tail_risks import Entropic, TailMean
+from tests.support.conic import risk_value
 
 RISKS = [
     Variance(0.7),

@@ -8,7 +8,6 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.tables import factor_returns
 from sklearn_compose import (
     FairClassifier,
     MeanVariancePortfolio,
@@ -24,7 +23,8 @@ from sklearn_compose.plotting import (
     RiskFrontierDisplay,
     TrialsDisplay,
 )
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
+from tests.support.tables import factor_returns
 
 X, Y = make_regression()
 

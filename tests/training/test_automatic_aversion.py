@@ -5,8 +5,8 @@ from sklearn.base import clone
 from sklearn.metrics import log_loss, mean_squared_error
 
 import sklearn_compose as sc
-from benchmarks.tables import drawn_table
-from tests.reference import make_regression
+from tests.support.reference import make_regression
+from tests.support.tables import drawn_table
 
 every_risk = pytest.mark.parametrize(
     "risk", ["variance", "std", "semideviation", "entropic", "cvar"]

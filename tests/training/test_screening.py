@@ -5,10 +5,10 @@ import pytest
 from sklearn.base import clone
 
 import sklearn_compose as sc
-from benchmarks.tables import factor_returns, regression_table
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.training import continuation
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
+from tests.support.tables import factor_returns, regression_table
 
 
 def skewed():

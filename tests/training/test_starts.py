@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_compose as sc
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
 pytestmark = pytest.mark.filterwarnings("ignore:(The fit is worse|The classifier|Every|These)")

@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_compose as sc
 from sklearn_compose.model_selection import risk_path
-from tests.reference import make_classification, make_regression
+from tests.support.reference import make_classification, make_regression
 
 pytestmark = pytest.mark.filterwarnings("error")
 LINE, SPIKE = np.linspace(-1, 1, 100)[:, None], 100.0 * (np.arange(100) == 50)

@@ -5,7 +5,7 @@ from sklearn.base import clone
 import sklearn_compose as sc
 from sklearn_compose import _costs
 from sklearn_compose.data.kernels import policy
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 
 def test_a_first_fit_rents_until_it_has_paid_the_price(monkeypatch):

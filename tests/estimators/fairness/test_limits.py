@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.fairness import simulate
 from sklearn_compose import FairClassifier, FairThresholdClassifier
 from sklearn_compose.metrics import fairness_gap
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 both = pytest.mark.parametrize(
     "model",

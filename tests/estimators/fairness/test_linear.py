@@ -14,9 +14,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.constrained import exponentiated_gradient, rate_gap
-from benchmarks.tables import classification_table
 from sklearn_compose import FairClassifier
-from tests.reference import make_classification
+from tests.support.reference import make_classification
+from tests.support.tables import classification_table
 
 RATES = ["demographic_parity", "equal_opportunity", "equalized_odds"]
 

@@ -34,7 +34,7 @@ from sklearn.tree import DecisionTreeClassifier
 from benchmarks.constrained import rate_gap
 from sklearn_compose import FairClassifier, FairThresholdClassifier
 from sklearn_compose.estimators.fairness.group_model import for_groups
-from tests.reference import make_classification
+from tests.support.reference import make_classification
 
 X, Y, GROUPS = make_classification(1500, 4)
 

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.tables import factor_returns
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.model_selection import RiskAversionCV
+from tests.support.tables import factor_returns
 
 RETURNS = factor_returns(100, 4)
 FRAME = pd.DataFrame(RETURNS, columns=list("abcd"))

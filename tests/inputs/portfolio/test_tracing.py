@@ -7,8 +7,8 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer
 
-from benchmarks.tables import factor_returns
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
+from tests.support.tables import factor_returns
 
 RETURNS = factor_returns(60, 4)
 LABELS = [list("abcd"), [3, 2, 1, 0], [1, 2, 3, 4], pd.MultiIndex.from_product([["C"], [*"abcd"]])]

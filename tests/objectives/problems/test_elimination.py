@@ -8,7 +8,7 @@ from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import Threads
 from sklearn_compose.objectives.problems.elimination import gram_inverse
-from tests.reference import mean_variance_objective, mean_variance_optimum
+from tests.support.reference import mean_variance_objective, mean_variance_optimum
 
 
 def one_hot(n_rows, *levels):

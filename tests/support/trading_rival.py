@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.conic import least_risk, risk_of, risk_value
+from tests.support.conic import least_risk, risk_of, risk_value
 
 
 def _previous_weights(rng: np.random.Generator, inside: np.ndarray) -> np.ndarray:
