@@ -1,4 +1,8 @@
-"""Rows in delayed pieces. Only this module imports Dask, and only once a collection arrives."""
+"""One interface to the rows of an array, whether it is in memory or in Dask's delayed chunks.
+
+Code that may be given either calls `in_chunks`, and writes its work as a task on one chunk.
+Only this module imports Dask, and only once a collection arrives.
+"""
 
 import warnings
 import zlib
@@ -6,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,14 +20,45 @@ from sklearn_compose._typing import Mask
 _CHECKED_ROWS = 32  # of a chunk, to see that it has come back in the same order
 
 
+def in_chunks(values: Any) -> "Chunks | OneChunk":
+    """Return delayed chunks as they are, and an array in memory with the same methods."""
+    return values if isinstance(values, Chunks) else OneChunk(values)
+
+
+@dataclass(frozen=True, eq=False)
+class OneChunk:
+    """An array in memory, with the methods of `Chunks`. They run at once and return arrays."""
+
+    array: Any
+    starts: ClassVar[Sequence[int]] = (0,)
+    local: ClassVar[bool] = True
+
+    def apply(self, task: Callable[..., Any], *others: Any) -> Any:
+        return task(self.array, *map(self.align, others))
+
+    def map(self, task: Callable[..., Any], *others: Any) -> list[Any]:
+        return [self.apply(task, *others)]
+
+    def collect(self) -> Any:
+        return self.array
+
+    def take(self, rows: Mask) -> Any:
+        return self.array[rows]
+
+    def align(self, values: Any) -> Any:
+        return in_chunks(values).collect()
+
+
 @dataclass(frozen=True, eq=False)
 class Chunks:
-    """An array in delayed runs of rows, none of them empty."""
+    """An array as a sequence of delayed runs of rows, none of them empty."""
 
     pieces: Sequence[Any]
-    #: The first row of each piece, and the number of rows.
+    #: The first row of each piece, followed by the total number of rows.
     edges: Sequence[int]
     row_shape: tuple[int, ...] = ()
+    #: Whether the rows are in this process.
+    local: ClassVar[bool] = False
 
     @classmethod
     def of(cls, pieces: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> Self:
@@ -39,24 +74,41 @@ class Chunks:
     def shape(self) -> tuple[int, ...]:
         return (len(self), *self.row_shape)
 
+    @property
+    def starts(self) -> Sequence[int]:
+        """The first row of each piece."""
+        return self.edges[:-1]
+
+    def ravel(self) -> Self:
+        """Return a single column as a vector."""
+        return replace(self.apply(np.ravel), row_shape=())
+
     def apply(self, task: Callable[..., Any], *others: Any) -> Self:
         """Return ``task(piece, *pieces of the others)`` for each piece, still delayed."""
-        return replace(self, pieces=submit(task, self.pieces, *map(self.beside, others)))
+        return replace(self, pieces=submit(task, self.pieces, *map(self._pieces_of, others)))
 
     def map(self, task: Callable[..., Any], *others: Any) -> list[Any]:
-        """Compute `apply`."""
+        """Compute ``task(piece, *pieces of the others)`` for each piece, and list the results."""
         return compute(self.apply(task, *others).pieces)
 
     def collect(self) -> np.ndarray:
+        """Compute the pieces, and join them in this process."""
         return np.concatenate(compute(self.pieces)) if self.pieces else np.empty(0)
 
     def take(self, rows: Mask) -> Self:
+        """Return the rows that a mask selects, still delayed."""
         taken = self.apply(lambda piece, mask: piece[np.flatnonzero(mask)], rows)
-        counts = np.add.reduceat(rows, self.edges[:-1], dtype=np.intp)
+        counts = np.add.reduceat(rows, self.starts, dtype=np.intp)
         return self.of(taken.pieces, [(count, *self.row_shape) for count in counts])
 
-    def beside(self, values: "Chunks | np.ndarray | None") -> Sequence[Any]:
-        """Cut something with as many rows at these edges."""
+    def align(self, values: Any) -> Any:
+        """Return other chunks cut at these edges, so that no later task has to cut them again."""
+        if not isinstance(values, Chunks):
+            return values
+        return replace(values, pieces=self._pieces_of(values), edges=self.edges)
+
+    def _pieces_of(self, values: "Chunks | np.ndarray | None") -> Sequence[Any]:
+        """Cut an array or chunks with as many rows as these into matching pieces."""
         runs = list(pairwise(self.edges))
         if values is None:
             return [None] * len(runs)
@@ -110,6 +162,7 @@ def _has_cluster() -> bool:
 
 
 def configured_bytes(key: str, default: str) -> int:
+    """Return a size in bytes from Dask's configuration, where it is text such as "2MB"."""
     import dask.utils
 
     return dask.utils.parse_bytes(dask.config.get(key, default))
@@ -136,6 +189,7 @@ def unordered_steps(chunks: Sequence[Any]) -> set[str]:
 
 
 def fingerprint(piece: Any) -> int:
+    """Return a checksum of a piece's length and of some evenly spaced rows."""
     some = piece[:: piece.shape[0] // _CHECKED_ROWS + 1]
     parts = (some.data, some.indices) if sparse.issparse(some) else (some,)
     text = b"".join(

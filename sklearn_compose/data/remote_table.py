@@ -10,7 +10,14 @@ from scipy import sparse
 from sklearn_compose._costs import is_large
 from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.chunks import Chunks, compute, configured_bytes, persist, submit
+from sklearn_compose.data.chunks import (
+    Chunks,
+    compute,
+    configured_bytes,
+    in_chunks,
+    persist,
+    submit,
+)
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.data.threads import Threads
 
@@ -99,3 +106,9 @@ class RemoteTable(Table):
     @property
     def _edges(self) -> Sequence[int]:
         return self.edges
+
+
+def make_table(matrix: Matrix | Chunks, *vectors: Any, **options: Any) -> Table:
+    """Return `Table.from_arrays` for a matrix in memory, and its remote form for chunks."""
+    kind = Table if in_chunks(matrix).local else RemoteTable
+    return kind.from_arrays(matrix, *vectors, **options)

@@ -79,4 +79,4 @@ class Rows:
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)
         # Too small to repay compiling a kernel for the pilot's own formula.
         blocks = [block.compact() for block in batch.table.blocks]
-        return replace(self, table=replace(batch.table, blocks=blocks, large=False))
+        return replace(self, table=replace(batch.table.with_plain_sweeps(), blocks=blocks))

@@ -40,7 +40,7 @@ class Table:
     centre: Array
     intercept: bool
     column_major: bool
-    #: Whether it repays threads and kernels.
+    #: Whether it has enough work to gain from threads, compiled kernels and sampling.
     large: bool
     threads: Threads
     account: Account = field(default_factory=Account, kw_only=True)
@@ -115,6 +115,14 @@ class Table:
         layout = self.column_major, self.row_entries < len(self.centre)
         work = self.n_rows * (self.row_entries + costs.ROW_OVERHEAD)
         return self.large and self.account.uses_kernel((formula[:2], layout), work)
+
+    def with_plain_sweeps(self) -> Self:
+        """Return the table for a short auxiliary fit, which reads all of its rows in NumPy.
+
+        It is treated as small whatever its size: no kernel is compiled for it, its rows are
+        neither sampled nor screened, and `of` does not cut a block up for the threads.
+        """
+        return replace(self, large=False)
 
     def of(self, block: Block) -> "Table":
         """Return a table like this one that holds the rows of ``block``."""

@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from sklearn_compose._typing import Indices, Matrix
 from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import find_non_finite
-from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.inputs.columns import (
     batch_as_table,
     column_labels,
@@ -22,7 +22,6 @@ from sklearn_compose.inputs.columns import (
 )
 from sklearn_compose.inputs.dask_collections import is_lazy, stand_in
 
-_REORDERED = "X has the column labels seen in fit, but in another order."
 _MOST_LISTED = 10  # labels in a message
 
 
@@ -88,32 +87,32 @@ def take_columns(table: Any, positions: Indices) -> Any:
     return table[:, positions.tolist()]
 
 
+def record_columns(estimator: Any, table: Any) -> None:
+    """Record the number and the labels of the columns in ``fit``, as scikit-learn does."""
+    validate_data(estimator, stand_in(table), reset=True, skip_check_array=True)
+    record_labels(estimator, table)
+
+
+def record_labels(estimator: Any, table: Any) -> None:
+    """Record the labels that ``feature_names_in_`` lacks, such as numbers, for `align_columns`."""
+    vars(estimator).pop("_column_labels", None)
+    labels = _printed(column_labels(table) or [])
+    if labels and not hasattr(estimator, "feature_names_in_"):
+        estimator._column_labels = np.array(labels)
+
+
 def check_columns(estimator: Any, table: Any, *, reset: bool) -> None:
-    """Record the number and the labels of the columns, or refuse others, as scikit-learn does."""
-    validate_data(estimator, stand_in(table), reset=reset, skip_check_array=True)
-    check_column_order(estimator, table, reset=reset)
+    record_columns(estimator, table)
+
+
+def check_column_order(estimator: Any, table: Any, *, reset: bool) -> None:
+    record_labels(estimator, table)
 
 
 def fitted_columns(estimator: Any, table: Any) -> Any:
     """Return a table to predict from: checked as by scikit-learn, and its other labels matched."""
     validate_data(estimator, stand_in(table), reset=False, skip_check_array=True)
     return align_columns(estimator, table)
-
-
-def check_column_order(estimator: Any, table: Any, *, reset: bool) -> None:
-    """Record the labels that ``feature_names_in_`` lacks, or warn of them in another order.
-
-    To match the columns instead, predict from `align_columns` or `fitted_columns`.
-    """
-    labels = _printed(column_labels(table) or [])
-    if reset:
-        vars(estimator).pop("_column_labels", None)
-        if labels and not hasattr(estimator, "feature_names_in_"):
-            estimator._column_labels = np.array(labels)
-        return
-    known = getattr(estimator, "_column_labels", np.empty(0)).tolist()
-    if labels != known and sorted(labels) == sorted(known):
-        warn(f"{_REORDERED} They are used by position. Reorder them as {_listed(known)}.")
 
 
 def align_columns(estimator: Any, table: Any) -> Any:
@@ -143,7 +142,10 @@ def align_columns(estimator: Any, table: Any) -> Any:
     order = np.array([positions[label] for label in known])
     if (np.diff(order) < 0).any() and not all(isinstance(label, str) for label in given):
         # scikit-learn reads such labels by position, so the user may have meant that.
-        warn(f"{_REORDERED} They are matched by label; to read them by position, pass an array.")
+        warn(
+            "X has the column labels seen in fit, but in another order. They are matched by "
+            "label; to read them by position, pass an array."
+        )
     return take_columns(table, order)
 
 
@@ -158,8 +160,13 @@ def _known_labels(estimator: Any) -> list[str]:
     return _printed(getattr(estimator, "feature_names_in_", []))
 
 
+def abridged(names: list[str], most: int) -> str:
+    """Join at most so many names with commas, and show by dots that there are more."""
+    return ", ".join(names if len(names) <= most else [*names[:most], "..."])
+
+
 def _listed(labels: list[str]) -> str:
-    return f"[{', '.join(labels[:_MOST_LISTED])}{', ...' * (len(labels) > _MOST_LISTED)}]"
+    return f"[{abridged(labels, _MOST_LISTED)}]"
 
 
 def _printed(labels: Any) -> list[str]:
@@ -168,14 +175,13 @@ def _printed(labels: Any) -> list[str]:
 
 def non_finite_error(estimator: Any, X: Matrix, columns: Indices) -> ValueError:
     """Explain a NaN or an infinity from arithmetic on X, which is these columns of the user's."""
-    chunked, names = isinstance(X, Chunks), column_names(estimator)
-    finds, edges = (X.map(find_non_finite), X.edges) if chunked else ([find_non_finite(X)], [0])
-    for found, edge in zip(finds, edges, strict=False):
+    chunks, names = in_chunks(X), column_names(estimator)
+    for start, found in zip(chunks.starts, chunks.map(find_non_finite), strict=True):
         if found is not None:
             row, column, value = found
             return ValueError(
                 f"Input X contains {'NaN' if np.isnan(value) else 'infinity'} in column "
-                f"{names[columns[column]]}, at row {edge + row}. {type(estimator).__name__} needs "
+                f"{names[columns[column]]}, at row {start + row}. {type(estimator).__name__} needs "
                 "finite values: impute them, or drop those rows."
             )
     return ValueError("The data overflow float64 arithmetic; express them in larger units.")

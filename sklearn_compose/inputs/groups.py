@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import check_category_count
+from sklearn_compose.inputs.splits import dealt_folds as dealt_folds
 from sklearn_compose.inputs.targets import collected
 
 _MAX_SENSITIVE, _MAX_RISK_GROUPS = 500, 100_000
@@ -120,13 +120,6 @@ def cluster_codes(values: Any, n_rows: int, name: str = "groups") -> Indices:
             f"but {name} has {len(values)}."
         )
     return _encode(values, name, n_rows, None)[1]
-
-
-def dealt_folds(order: Indices, count: int) -> list[tuple[Indices, Indices]]:
-    """Deal rows round the folds in this order, so that each run of them is shared evenly."""
-    check_count("cv", count, 2)
-    tests = [np.sort(order[k :: int(count)]) for k in range(min(count, len(order)))]
-    return [(np.delete(np.arange(len(order)), test), test) for test in tests]
 
 
 def _with_weight(groups: np.ndarray, codes: Indices, weights: Array) -> tuple[np.ndarray, Indices]:

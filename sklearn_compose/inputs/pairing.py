@@ -1,7 +1,6 @@
 """Keeping each row of X with its own target, weight and group."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from numbers import Real
@@ -13,8 +12,8 @@ from scipy import sparse
 
 from sklearn_compose._warnings import warn
 from sklearn_compose.data import chunks
-from sklearn_compose.data.chunks import Chunks
-from sklearn_compose.inputs.columns import is_frame, to_array
+from sklearn_compose.data.chunks import Chunks, in_chunks
+from sklearn_compose.inputs.columns import batch_as_table, is_frame, to_array
 from sklearn_compose.inputs.dask_collections import is_lazy
 
 
@@ -43,14 +42,11 @@ def pair_rows(
         found |= computed
 
     rows = found.pop(lead)
-    if isinstance(rows, Chunks) and not len(rows):
+    if lead in lazy and not len(rows):
         raise ValueError(f"{lead} has no rows.")
     for name, values in found.items():
         check_length(name, values, rows.shape[0], lead)
-        if isinstance(values, Chunks) and isinstance(rows, Chunks):
-            found[name] = replace(values, pieces=rows.beside(values), edges=rows.edges)
-        elif isinstance(values, Chunks):
-            found[name] = values.collect()
+        found[name] = in_chunks(rows).align(values)
     check_order(given, orders)
     return [rows, *(found.get(name, values) for name, values in columns.items())]
 
@@ -85,6 +81,7 @@ def indexable_rows(X: Any) -> Any:
     """Return whatever another estimator takes as X, in a form whose rows can be selected."""
     if is_lazy(X):
         raise ValueError("X is a Dask collection, whose rows cannot be handed on; compute it.")
+    X = batch_as_table(X)
     X = X if is_frame(X, "X") or _is_indexable(X) else np.asarray(X)
     if getattr(X, "shape", None) == ():
         raise ValueError(f"X must have rows; got {X!r}.")
@@ -93,7 +90,7 @@ def indexable_rows(X: Any) -> Any:
 
 def indexable_column(values: Any) -> Any:
     """Return y, or any parameter of a fit, in memory and with rows that can be selected."""
-    values = values.compute() if is_lazy(values) else values
+    values = values.compute() if is_lazy(values) else batch_as_table(values)
     array_like = hasattr(values, "__array__") or isinstance(values, memoryview)
     return np.asarray(values) if array_like and not _is_indexable(values) else values
 
@@ -115,7 +112,7 @@ def take_rows(values: Any, rows: np.ndarray) -> Any:
     """Select rows by a mask or by position, and keep the kind of container."""
     if values is None or (rows.dtype == bool and rows.all()):
         return values
-    if isinstance(values, Chunks):
+    if not in_chunks(values).local:
         return values.take(rows)
     positions = np.flatnonzero(rows) if rows.dtype == bool else rows
     if isinstance(values, list | tuple):

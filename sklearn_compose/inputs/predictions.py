@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn.metrics import r2_score
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.data.chunks import in_chunks
+from sklearn_compose.inputs.dask_collections import is_lazy
 from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.inputs.labels import label_positions
 from sklearn_compose.inputs.pairing import pair_rows
@@ -46,11 +48,21 @@ def weighted(
         _, codes, weights = balanced_groups(groups, weights)
         losses = counted(weights, *map(collected, (first, *rest)))
         return RowLosses.of_groups(np.bincount(codes, weights * losses))
-    if not isinstance(first, Chunks):
-        weights = collected(weights)
-        return RowLosses.of(counted(weights, first, *map(collected, rest)), weights)
-    pieces = first.apply(lambda piece, own, *others: counted(own, piece, *others), weights, *rest)
-    return RowLosses(lambda task: pieces.map(task, weights), local=False)
+    chunks = in_chunks(first)
+    weights = chunks.align(weights)
+    losses = chunks.apply(lambda piece, own, *others: counted(own, piece, *others), weights, *rest)
+    return RowLosses(lambda task: in_chunks(losses).map(task, weights), chunks.local)
+
+
+def r_squared(predict: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> float:
+    """Return ``1 - mean((predict(X) - y)**2) / var(y)``, leaving any chunks where they are."""
+    predictions, y, weights = predicted(predict, X, y=y, sample_weight=sample_weight)
+    if not is_lazy(X):  # scikit-learn's own function, for its warnings and its edge cases
+        return r2_score(y, predictions, sample_weight=weights)
+    y = check_target(y, numeric=True)
+    error = weighted(lambda p, t: np.square(p - t), weights, predictions, y).mean
+    variance = weighted(lambda _, t: t, weights, predictions, y).variance
+    return 1 - error / variance if variance else float(error == 0)
 
 
 def regression_losses(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Indices, Mask
 
 Split = tuple[Indices, Indices]
@@ -24,6 +25,16 @@ def split_positions(splits: Iterable[Any], n_rows: int, kept: Mask | None = None
         return found
     among_kept = np.cumsum(kept) - 1
     return [(among_kept[train[kept[train]]], among_kept[test[kept[test]]]) for train, test in found]
+
+
+def dealt_folds(order: Indices, count: int) -> list[Split]:
+    """Return ``count`` splits, of which the k-th tests on the rows ``order[k::count]``.
+
+    Rows that are neighbours in ``order``, such as those of one class, are thus spread evenly.
+    """
+    check_count("cv", count, 2)
+    tests = [np.sort(order[k :: int(count)]) for k in range(min(count, len(order)))]
+    return [(np.delete(np.arange(len(order)), test), test) for test in tests]
 
 
 def _positions(side: Any, n_rows: int) -> Indices:

@@ -8,51 +8,54 @@ from scipy import sparse
 from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.data.table import Table
-from sklearn_compose.inputs.columns import batch_as_table
 from sklearn_compose.inputs.dask_collections import is_lazy
-from sklearn_compose.inputs.features import as_matrix, as_table
+from sklearn_compose.inputs.features import abridged, as_matrix, as_table
 
 _INSPECTED_ROWS = 256  # are enough to tell prices from returns
 
 
 def table_in_memory(returns: Any) -> Any:
     """Return whatever ``fit`` takes as a table with its labels, whose rows can be selected."""
-    return as_table(returns.compute() if is_lazy(returns) else batch_as_table(returns))
+    return as_table(returns.compute() if is_lazy(returns) else returns)
 
 
 def dense_returns(table: Any) -> Array:
-    matrix = as_matrix(table)
+    """Return a table in memory as a dense array of floats."""
+    return _dense(as_matrix(table))
+
+
+def _dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def mean_returns(matrix: Matrix, weights: Any) -> Array:
-    if isinstance(matrix, Chunks):
-        return np.sum(matrix.map(mean_returns, weights), axis=0)
-    return np.ascontiguousarray(weights) @ matrix
+    """Return ``weights @ matrix``, each asset's mean return for weights that sum to 1."""
+    parts = in_chunks(matrix).map(lambda piece, own: np.ascontiguousarray(own) @ piece, weights)
+    return np.sum(parts, axis=0)
 
 
 def zero_for_missing(matrix: Matrix) -> Matrix:
-    if isinstance(matrix, Chunks):
-        return matrix.apply(zero_for_missing)
-    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
-    return np.where(missing, 0, dense) if (missing := np.isnan(dense)).any() else matrix
+    """Return the matrix with 0 in place of NaN. It is copied only if it has any."""
+
+    def fill(piece: Matrix) -> Matrix:
+        missing = np.isnan(dense := _dense(piece))
+        return np.where(missing, 0, dense) if missing.any() else piece
+
+    return in_chunks(matrix).apply(fill)
 
 
 def without_gaps(matrix: Matrix, weights: Any) -> tuple[Matrix, Array, Mask]:
     """Give no weight to dates with no return, and mark the assets that miss any other date."""
 
     def find(piece: Matrix, weights: Array) -> tuple[Array, Mask]:
-        missing = np.isnan(piece.toarray() if sparse.issparse(piece) else piece)
+        missing = np.isnan(_dense(piece))
         weights = weights * ~missing.all(axis=1)
         return weights, missing[weights > 0].any(axis=0)
 
-    found = matrix.map(find, weights) if isinstance(matrix, Chunks) else [find(matrix, weights)]
-    kept, excluded = (
-        np.concatenate([own for own, _ in found]),
-        np.any([gaps for _, gaps in found], axis=0),
-    )
+    weight_parts, gaps = zip(*in_chunks(matrix).map(find, weights), strict=True)
+    kept, excluded = np.concatenate(weight_parts), np.any(gaps, axis=0)
     if excluded.all() or not kept.any():
         raise ValueError(
             'Every asset of X has a missing return, so missing="exclude" leaves none. '
@@ -79,7 +82,7 @@ def warn_unless_returns(table: Table, names: list[str]) -> None:
     if (least > 0).all() and len(rows) >= 8:
         finding = "Every value in X is positive, so these look like prices"
     elif (odd := np.flatnonzero(~losing & large & steady)).size:
-        listed = ", ".join(names[k] for k in odd[:5]) + ", ..." * (len(odd) > 5)
+        listed = abridged([names[k] for k in odd], 5)
         finding = f"These columns of X look like prices or dates, not returns: {listed}"
     else:
         return
