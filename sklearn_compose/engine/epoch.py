@@ -27,18 +27,23 @@ def run_epoch(
 ) -> tuple[Array, Iterates]:
     """Return the next snapshot's point and the last iterates.
 
-    Without ``iterates`` the epoch restarts at the snapshot, where the gradient is known.
+    With the snapshot ``s``, each of the ``epoch_length`` steps is::
 
-    The paper wants the strong convexity in ``h``. Here it may lie anywhere: each step
-    takes ``mu / 2 * |x|^2`` out of the smooth part, L2 penalty and pull included, and
-    minimises over it exactly. For an L2 penalty of ``mu`` that is its proximal map.
+        x = momentum * z + snapshot_momentum * s + (1 - momentum - snapshot_momentum) * y
+        g = an estimate of the gradient at x, which is exact at s
+        y = prox(x, g, gradient_step)
+        z = prox(z + mirror_step * mu * (x - z), g, mirror_step)
+
+    ``prox(c, g, t)`` minimises ``g @ u + |u - c|^2 / (2 t) + h(u)``, in the norm of the metric.
+    The next snapshot is a mean of the ``y``, with weights that grow by the factor ``averaging``.
+    Without ``iterates``, ``y`` and ``z`` start at the snapshot, where the gradient is known.
+
+    The paper wants the strong convexity ``mu`` in ``h``. Here it may lie anywhere: the step of
+    ``z`` takes ``mu / 2 * |x|^2`` out of the smooth part and minimises over it exactly. For an L2
+    penalty of ``mu`` that is its proximal map.
     """
-    metric, schedule, pull, restart = (
-        plan.metric,
-        plan.schedule,
-        plan.proximal_term,
-        iterates is None and plan.safeguarded,
-    )
+    metric, schedule, proximal = plan.metric, plan.schedule, plan.proximal_term
+    restart = iterates is None and plan.safeguarded  # the paper's method draws every gradient
     y, z = (iterates.gradient, iterates.mirror) if iterates else (snapshot.x, snapshot.x)
     estimates = chain(
         [lambda _: snapshot.gradient] * restart,
@@ -49,8 +54,8 @@ def run_epoch(
     for estimate in estimates:
         x = y + schedule.momentum * (z - y) + schedule.snapshot_momentum * (snapshot.x - y)
         gradient = estimate(x) + penalty.slope(x)
-        if pull is not None:
-            gradient += pull.strength * metric.matvec(x - pull.anchor)
+        if proximal is not None:
+            gradient += proximal.strength * metric.matvec(x - proximal.anchor)
         known = None if total_weight else plan.unit_step
         if known is not None and schedule.gradient_step == 1:
             stepped = known

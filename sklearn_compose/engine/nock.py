@@ -1,4 +1,8 @@
-"""NoCK, the paper's Algorithm 2: SoCK on problems with a fading pull to an anchor."""
+"""NoCK, the paper's Algorithm 2: SoCK for problems that are not strongly convex.
+
+It minimises ``objective + strength / 2 * |x - anchor|^2``, which is, and lowers the strength from
+stage to stage.
+"""
 
 from dataclasses import dataclass
 
@@ -15,10 +19,11 @@ class ProximalTerm:
 
 @dataclass
 class Nock:
-    """The sequence of pulls.
+    """The sequence of proximal terms: after each stage, ``strength`` is multiplied by ``decay``.
 
-    The paper halves the strength and keeps the anchor at the start. Moving the anchor
-    to the start of each stage removes the pull's bias, so it can fade much faster.
+    The paper halves the strength and keeps the anchor at the start. Moving the anchor to the
+    start of each stage, as the proximal point method does, removes the term's bias, so the
+    strength can fall much faster.
     """
 
     strength: float
@@ -29,7 +34,7 @@ class Nock:
     _epochs: int = 0
 
     def proximal_term(self, x: Array) -> ProximalTerm:
-        """Return the pull for an epoch that starts at ``x``."""
+        """Return the term for an epoch that starts at ``x``."""
         if self._anchor is None or (self.moving_anchor and self.at_stage_start):
             self._anchor = x
         return ProximalTerm(self.strength, self._anchor)

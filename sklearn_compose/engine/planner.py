@@ -25,6 +25,7 @@ class Plan:
 
     metric: Metric
     schedule: Schedule
+    #: The largest and the smallest curvature relative to the metric (``L`` and ``mu``).
     lipschitz: float
     strong_convexity: float
     #: An estimate of the gap to the optimum, relative to the size of the objective.
@@ -78,7 +79,10 @@ class Gap(NamedTuple):
 def gap_estimate(
     point: Point, metric: Metric, lipschitz: float, mu: float, guess: Array | None = None
 ) -> Gap:
-    """Bound the gap by ``L / mu`` times the decrease that a step of ``1 / L`` promises.
+    """Estimate the relative gap by ``(L / mu) * decrease / scale``.
+
+    ``decrease`` is what the quadratic model ``g @ d + L / 2 * d @ M @ d``, with the penalty, gains
+    at its best step ``d``. If the curvature is at least ``mu * M`` everywhere, this is a bound.
 
     Staying put gains nothing, so an exact step cannot promise less. One that does by more than
     rounding, or whose promise is not finite, has failed, and leaves the gap unknown: infinite.

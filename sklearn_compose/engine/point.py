@@ -11,7 +11,7 @@ from sklearn_compose.engine.problem import Problem, Snapshot
 
 @dataclass(frozen=True)
 class Point:
-    """The whole objective ``f + h`` at one point."""
+    """The whole objective ``f + h`` at one point. Gaps are measured relative to its ``scale``."""
 
     snapshot: Snapshot
     penalty: Penalty
@@ -41,9 +41,10 @@ class Point:
 
     @property
     def rounding(self) -> float:
+        """The rounding error of the objective. Smaller changes carry no information."""
         return self.snapshot.rounding + 1e-15 * self.scale
 
     def slope_towards(self, target: Array) -> float:
-        """Return the change of the objective up to ``target``, were it piecewise linear."""
+        """Return ``gradient @ (target - x)``, plus the change of the penalty's kinked terms."""
         kinks = self.penalty.kinks_rise(self.x, target)
         return float(self.gradient @ (target - self.x) + kinks)

@@ -57,11 +57,12 @@ def tuned_schedule(
     max_sample: int,
     reduction: float = math.inf,
 ) -> Schedule:
-    """Derive an epoch from ``L``, ``mu`` and the ``reduction`` of the gap that is left to make.
+    """Return an epoch of ``log(error) / log(1 - sqrt(mu / L))`` accelerated steps.
 
     A batch of ``b`` terms estimates a change of gradient with a relative variance of
-    ``noise / b``; an infinite ``noise`` asks for full sums. With those, and ``L == mu``,
-    the epoch is one proximal Newton step.
+    ``noise / b``, so all of an epoch's draws leave ``error = sqrt(noise / draws)``. It draws no
+    more than it needs to divide the gap by ``reduction``. An infinite ``noise`` asks for full
+    sums; with those, and ``L == mu``, the epoch is one proximal Newton step.
     """
     rate = math.sqrt(strong_convexity / lipschitz)
     contraction = max(1 - rate, 1e-9)  # of the error, in one accelerated step
@@ -70,20 +71,13 @@ def tuned_schedule(
         return min(math.ceil(math.log(error) / math.log(contraction)), _MAX_EPOCH_LENGTH)
 
     if math.isinf(noise):
-        length, batch, variance, averaging = (
-            steps_to_reach(_FULL_SUM_GAIN),
-            n_terms,
-            0.0,
-            _LAST_ONLY,
-        )
-    else:
-        drawn = epoch_draws(n_terms, noise, sampling_cost, reduction)
-        length = max(steps_to_reach(math.sqrt(noise / drawn)) + _SPARE_STEPS, _MIN_STEPS)
-        batch = math.ceil(max(drawn / (length - 1), noise / _MAX_VARIANCE))
-        batch = min(batch, max_sample // (length - 1))
-        variance = noise / batch
-        averaging = 1 + _TAIL / length
-
+        length = steps_to_reach(_FULL_SUM_GAIN)
+        return nesterov_schedule(lipschitz, strong_convexity, length, [n_terms], 0.0, _LAST_ONLY)
+    drawn = epoch_draws(n_terms, noise, sampling_cost, reduction)
+    length = max(steps_to_reach(math.sqrt(noise / drawn)) + _SPARE_STEPS, _MIN_STEPS)
+    batch = math.ceil(max(drawn / (length - 1), noise / _MAX_VARIANCE))
+    batch = min(batch, max_sample // (length - 1))
+    variance, averaging = noise / batch, 1 + _TAIL / length
     return nesterov_schedule(
         lipschitz, strong_convexity, length, [batch], min(variance, 1.0) / 2, averaging
     )
@@ -109,3 +103,8 @@ def nesterov_schedule(
         strong_convexity=strong_convexity,
         batch_sizes=tuple(batch_sizes),
     )
+
+
+def single_step(n_terms: int) -> Schedule:
+    """Return an epoch that is one proximal step of length 1, on the exact gradient."""
+    return nesterov_schedule(1.0, 1.0, 1, [n_terms], 0.0, 1.0)

@@ -1,4 +1,4 @@
-"""The join between an objective on some rows and the engine."""
+"""Runs the engine for an objective on a table, and maps its unknowns to coefficients."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -137,6 +137,7 @@ class Solver:
         log: Log,
         rough: bool = False,
     ) -> Solution:
+        """Minimise subject to the objective's constraints, by the augmented Lagrangian method."""
         augmented = replace(objective, augmentation=lagrangian)
         snapshots: list[Snapshot] = []
 

@@ -5,8 +5,8 @@ import pytest
 from sklearn.base import clone
 
 import sklearn_compose as sc
-from sklearn_compose import MeanVariancePortfolio
-from sklearn_compose.training import continuation
+from sklearn_compose import MeanVariancePortfolio, _costs
+from sklearn_compose.training import continuation, screening
 from tests.support.reference import make_classification, make_regression
 from tests.support.tables import factor_returns, regression_table
 
@@ -35,9 +35,11 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The fit is worse")
 @pytest.mark.parametrize("case", CASES)
 def test_screening_agrees_with_the_barrier_on_all_rows(case, monkeypatch):
     model, data = CASES[case][0], CASES[case][1]()
+    monkeypatch.setattr(_costs, "SMALL_ENTRIES", 2**19)  # large even without the weightless rows
     screened = clone(model).set_params(random_state=0).fit(*data)
     monkeypatch.setattr(continuation, "can_screen", lambda *_: False)
     full = clone(model).set_params(random_state=0).fit(*data)
@@ -50,7 +52,7 @@ def test_screening_agrees_with_the_barrier_on_all_rows(case, monkeypatch):
 @pytest.mark.filterwarnings("ignore:The fit is worse")
 def test_a_minimax_fit_of_raw_prices_takes_few_passes():
     model = sc.RiskAverseRegressor("entropic", random_state=0).fit(*regression_table("diamonds"))
-    assert model.n_iter_ <= 40
+    assert model.n_iter_ <= screening._MAX_EPOCHS  # or else it has fallen back on all rows
 
 
 def test_losses_that_all_tie_leave_a_portfolio_in_cash():

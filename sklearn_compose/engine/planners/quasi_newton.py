@@ -9,7 +9,7 @@ from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
 from sklearn_compose.engine.preconditioners.secant import corrected
 from sklearn_compose.engine.problem import CurvedProblem, Terms
-from sklearn_compose.engine.schedule import nesterov_schedule
+from sklearn_compose.engine.schedule import single_step
 
 _CONVEXITY = 1 / 3  # the least curvature assumed in a sampled metric, which gives 0.5 to 0.8
 _LEAST_CONVEXITY = 0.01
@@ -29,7 +29,7 @@ class QuasiNewtonPlanner:
 
     def __init__(self, problem: CurvedProblem, terms: Terms) -> None:
         self._problem, self._terms = problem, terms
-        self._schedule = nesterov_schedule(1.0, 1.0, 1, [problem.n_terms], 0.0, 1.0)
+        self._schedule = single_step(problem.n_terms)
         self._convexity, self._failed = _CONVEXITY, False
         self._last: Point | None = None
 

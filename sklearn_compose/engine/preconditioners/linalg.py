@@ -10,9 +10,9 @@ from sklearn_compose._typing import Array, Mask
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
-_CG_WINDOW = 5
-_CG_TOLERANCE = 1e-5
-_CG_MAX_STEPS = 5000
+#: Conjugate gradients stop when so many steps have added less than this share of the decrease.
+_CG_WINDOW, _CG_TOLERANCE = 5, 1e-5
+_CG_MAX_STEPS = 5000  # only rounding keeps a system of ours from being solved in so many
 _CG_EXACT = 1e-22  # of the squared residual: only a near inverse gets there, within a window
 
 
@@ -26,9 +26,9 @@ def cholesky_solver(matrix: Array) -> LinearMap | None:
 
 
 def low_rank_solver(diagonal: Array, root: Array, negative: Mask) -> LinearMap | None:
-    """Factor a diagonal plus the outer products of a few rows, less those of ``negative`` ones.
+    """Factor ``diag(diagonal) + root.T @ diag(signs) @ root``, where ``root`` has few rows.
 
-    Return None if that is not positive definite.
+    The sign is -1 for the ``negative`` rows. Return None if the sum is not positive definite.
     Orthogonal factors stay accurate when the diagonal is tiny beside the rest, where
     Woodbury's formula loses every digit.
     """
@@ -55,7 +55,7 @@ def low_rank_solver(diagonal: Array, root: Array, negative: Mask) -> LinearMap |
 def conjugate_gradients(
     matvec: LinearMap, precondition: LinearMap, rhs: Array
 ) -> tuple[Array, bool]:
-    """Solve iteratively, and say whether every direction on the way had positive curvature.
+    """Solve ``matvec(x) = rhs``, and say whether every direction on the way had positive curvature.
 
     It stops once its last few steps have added next to nothing to the decrease of the
     quadratic, because that decrease is what the caller measures optimality by.

@@ -1,4 +1,8 @@
-"""The norms in which the loop measures its steps."""
+"""Metrics: positive definite matrices ``M``, in whose norm ``sqrt(d @ M @ d)`` steps are measured.
+
+A step along ``-inverse(M) @ gradient`` is Newton's if ``M`` is the Hessian. The nearer it is to
+that, the fewer steps are needed, whatever the scales of the variables.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -101,7 +105,10 @@ class EuclideanMetric(Metric):
 
 
 class DenseMetric(Metric):
-    """A Hessian model, or a semidefinite array, and the ridge, held as an array."""
+    """``P - N + diag(ridge)`` as an array, for a Hessian with the semidefinite parts ``P`` and ``N``.
+
+    If that is not definite, ``N`` is shrunk until it is, and the metric is not `faithful`.
+    """
 
     def __init__(self, hessian: Hessian | Array, ridge: Array | float) -> None:
         super().__init__()
@@ -146,7 +153,11 @@ class DenseMetric(Metric):
 
 
 class FactoredMetric(Metric):
-    """A diagonal plus a Hessian model that is never formed in full, for wide data."""
+    """``P - N + diag(ridge)`` for wide data, known only through its rows and its products.
+
+    Systems are solved through the rows if they are few, and otherwise by conjugate gradients. If
+    it is not definite, ``P + N`` stands in for ``P - N``, and the metric is not `faithful`.
+    """
 
     def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
         super().__init__()

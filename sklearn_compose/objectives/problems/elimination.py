@@ -1,7 +1,7 @@
 """The inverse of a sparse table's Gram matrix, where most columns are one category's levels.
 
 No row has two of those, so their block is diagonal. Eliminating it leaves a small dense
-system, whatever the weights: conjugate gradients then need a few steps, not hundreds.
+system (the Schur complement), whatever the weights: conjugate gradients then need a few steps, not hundreds.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _JITTER = 1e-11  # of the diagonal: above the rounding of the elimination
 
 
 def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Array], Array] | None:
-    """Invert the weighted Gram matrix plus ``diag(shift)``, if that is cheap and definite."""
+    """Invert ``design.T @ diag(weights) @ design + diag(shift)``, if that is cheap and definite."""
     levels = table.exclusive_columns
     n_levels = levels.stop - levels.start
     if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):

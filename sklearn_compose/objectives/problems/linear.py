@@ -106,6 +106,7 @@ class LinearProblem:
     def hessian_of(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> RowHessian:
+        """Return the Hessian at a snapshot, with its sum over rows taken over those of ``table``."""
         parts = self._damping(table, scores, snapshot, damping)
         curvatures = table.vector(lambda block, c, extra: block.weights * (c + extra), *parts)
         outer = snapshot.outer_curvature()
@@ -114,7 +115,11 @@ class LinearProblem:
     def _damping(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> tuple[RowVector, RowVector]:
-        """Return each row's curvature, and what damping adds to it."""
+        """Return each row's curvature, and what damping adds to it.
+
+        That is ``damping * mean(slope**2) / objective * mean(distance) / distance``, for the row's
+        distance from a kink of its loss.
+        """
         objective, row = self.objective, snapshot.row_function
         saturates = self.saturates
         if objective.has_barrier:  # which damps better, and makes short steps normal
@@ -136,7 +141,7 @@ class LinearProblem:
         return curvatures, table.vector(lambda _, piece: unit * piece[1], pieces)
 
     def _curvature_sampler(self, snapshot: Snapshot, leverages: RowVector) -> Sampler:
-        """Sample by leverage times curvature, which is a row's share of the Hessian."""
+        """Sample by ``leverage * (|curvature| + floor)``, about a row's share of the Hessian."""
         table, row = self.rows.table, snapshot.row_function
 
         def magnitude(block: Block, scores: Array) -> tuple[Array, float]:

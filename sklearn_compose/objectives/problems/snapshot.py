@@ -16,7 +16,10 @@ from sklearn_compose.objectives.base import Outer
 
 
 class RowFunction(NamedTuple):
-    """A row's part in the objective, with the outer function's gradient held fixed."""
+    """``sum_k factors[k, cell] * phi_k(score)``: a row's part in the linearised objective.
+
+    ``factors`` is the gradient of the outer function ``Phi`` in the moments, held fixed.
+    """
 
     formula: Formula
     factors: Array  # (moment, cell)
@@ -43,7 +46,7 @@ class RowFunction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The state of a `LinearProblem` at ``x``."""
+    """``Phi(m)`` and its gradient ``J.T @ grad Phi(m)`` at ``x``, with the sums ``m`` and ``J``."""
 
     x: Array
     value: float
