@@ -23,12 +23,12 @@ def close_figures() -> Iterator[None]:
 @pytest.fixture(autouse=True)
 def numpy_sweeps(monkeypatch: pytest.MonkeyPatch) -> None:
     """Keep a test's rounding apart from the tests before it. `kernels` overrides this."""
-    monkeypatch.setattr(_costs, "KERNEL_PRICE", math.inf)
-    monkeypatch.setattr(policy, "_BOUGHT", set())
-    monkeypatch.setattr(policy, "_RENT", Counter())
+    monkeypatch.setattr(_costs, "COMPILE_WORK", math.inf)
+    monkeypatch.setattr(policy, "_COMPILED", set())
+    monkeypatch.setattr(policy, "_PROCESS_WORK", Counter())
 
 
 @pytest.fixture
 def kernels(numpy_sweeps: None, monkeypatch: pytest.MonkeyPatch) -> None:
     """Compile for every large table."""
-    monkeypatch.setattr(_costs, "KERNEL_PRICE", 0)
+    monkeypatch.setattr(_costs, "COMPILE_WORK", 0)

@@ -1,77 +1,83 @@
-"""The price of work and of memory. These decide how fast a fit is, and how far a search goes.
+"""The cost model: every threshold that trades time against memory, or one method against another.
 
-Work is counted in entries of X read in turn.
+These numbers decide how fast a fit is, and how far a search for a better optimum goes. They do
+not change the objective. The unit of *work* is one entry of X read in a sequential pass, so a
+pass over ``n`` rows with ``d`` stored entries each is ``n * (d + ROW_OVERHEAD)`` work. The
+*order* of a square matrix is its number of rows.
 """
 
 import math
 
-SMALL_ENTRIES = 2**20  # below this, NumPy on a copy beats kernels and threads
-TILE_ENTRIES = 2**16  # stay in the L2 cache
-PRODUCT_ENTRIES = 2**19  # of X in one matrix product: larger, to spread the cost of a call
-FEW_POINTS = 2  # up to so many, a fused sweep for each beats matrix products for all
-ROW_OVERHEAD = 16  # what a row's formula costs
-BLOCK_WORK = 2**19  # the least that repays a hand-over to another thread
-MAX_BLOCKS = 16  # enough to balance the threads
-MAX_BLOCK_ROWS = 2**17  # more blocks than that are made to keep temporaries small
-MAX_RUNS = 4  # of consecutive rows that are read in place: a fold has two, and each adds blocks
-GRAM_WORK = 1e7  # multiplications in a Gram matrix that repay a second thread
-GATHER_SHARE = 6  # more than one row in so many reads every cache line of a column anyway
-GATHER_WORK = 2**17  # the least copy that repays a thread
+# Passes over a table (data/table.py, data/block.py, data/sweep.py)
 
-KERNEL_PRICE = 4e9  # swept in NumPy, loses the few seconds that a kernel takes to compile
-LEAST_SWEEPS = 4  # in any fit
-FITS_TO_COME = 50  # for each that a process has made, as in a search or a benchmark
-
-SMALL_GRAM_ORDER = 400  # a square array of this order takes about a megabyte
-ONE_GRAM_WIDTH = 40  # up to this, one exact Gram matrix costs less than a sampled fit
-SMALL_MULTINOMIAL_ORDER = 1500  # higher, since its products cost a pass for each class
-MAX_GRAM_ORDER = 4096  # no larger square array is ever formed
-STACKED_GRAM_ORDER = 256  # up to this, every block's Gram matrix may be held at once
-MAX_GROUP_GRADIENTS = 10**8  # entries in all groups' gradients, of which a fit holds several sets
-CERTIFICATE_WORK = 1e9  # multiplications, for the Gram matrix that proves an optimum global
-SEARCH_WORK = 5e7  # multiplications in one step of the search of a small table's wells
-THRESHOLD_TOTALS = 2**16  # one for each cell, at each threshold that a fair model tries
-_REPAIR_WORK = 3e6  # in one pass for each of the repairs of a fair model
-_CLOUD_ENTRIES, _CLOUDS = 2**18, 6  # scores in a cloud of candidate models, and clouds in all
-_CLOUD_POINTS = 16, 128  # the fewest that are a search, and as many as find anything
-_SMALL_GRAM_WORK = 2e9  # multiplications that take less than a few conjugate-gradient solves
-_GRAM_SPEEDUP = 5000  # multiplications in BLAS, for each stored entry in an iterative solve
-_ELIMINATED_ORDER = 3000  # whose factor takes a quarter of a second
-_ELIMINATED_ROW = 40  # entries, whose outer product costs as much as a hundred passes
-_SMALL_ROOT = 2**22  # entries of a dense copy that are affordable for any table
-_ROOT_GROWTH = 4  # times the stored entries, for a larger one
-
-_NARROW, _SHORT = 12, 200_000  # on such a table a full Hessian costs less than sampling
-_JUMP = 2  # a scattered row over one read in turn
-_DRAW = 200  # drawing a row and its vectors
-_COLUMN_JUMP = 4  # more in a column-major table, where each entry is a cache miss
-SAMPLE_SHARE = 3  # a sample of more than one row in so many saves nothing
-_HESSIAN_ROWS = 10, 50  # for each unknown: a condition number near 4, and near 1.7
-_GRAM_ROW_RATE = 6  # columns of a row's outer product that cost one entry of a sweep
-_MIN_SAMPLE = 4000  # rows that cost less than the Python around them
-_EDGE_ROWS, _SMOOTH_ROWS = 12, 20  # for each unknown, with which a model gains one digit
-_EPOCH_SHARE = 0.6  # of a snapshot: past this, a new snapshot beats more draws
-_DRAWS = 32, 1e4  # for each unit of noise: the fewest that help, and the most
-_DRAW_MARGIN = 1.5  # against missing tol narrowly, which costs a whole epoch
-_FREE_DRAWS, _FREE_SHARE = (
-    8000,
-    6,
-)  # so many, or one row in so many, cost less than an epoch's set-up
+#: Work in evaluating one row's formula, apart from reading its entries.
+ROW_OVERHEAD = 16
+#: Entries of X below which NumPy on a dense copy is faster than kernels and threads.
+SMALL_ENTRIES = 2**20
+#: Entries in a dense tile of the design, so that it stays in the L2 cache.
+TILE_ENTRIES = 2**16
+#: Entries of X in one matrix product: more than a tile, to spread the overhead of the call.
+PRODUCT_ENTRIES = 2**19
+#: Points up to which a separate sweep for each is faster than matrix products for all.
+FEW_POINTS = 2
+#: Work in the smallest block that is worth handing to another thread.
+BLOCK_WORK = 2**19
+#: Blocks that are enough to balance the load of the threads.
+MAX_BLOCKS = 16
+#: Rows in a block, above which blocks are added beyond `MAX_BLOCKS` to keep temporaries small.
+MAX_BLOCK_ROWS = 2**17
+#: Runs of consecutive rows that are read in place. A fold has two, and each one adds blocks.
+MAX_RUNS = 4
+#: Multiplications in a Gram matrix above which a second thread is worth starting.
+GRAM_WORK = 1e7
+#: Order up to which the Gram matrices of all blocks may be in memory at once.
+STACKED_GRAM_ORDER = 256
+#: Rows for each selected row, below which a selection reads every cache line of a column anyway.
+GATHER_SHARE = 6
+#: Entries in the smallest copy that is worth handing to another thread.
+GATHER_WORK = 2**17
 
 
 def is_large(n_rows: int, row_entries: float) -> bool:
-    """Whether a table repays compiled kernels and threads."""
+    """Whether a pass over a table is enough work to gain from compiled kernels and threads."""
     return n_rows * (row_entries + ROW_OVERHEAD) > SMALL_ENTRIES
 
 
+# When to compile a kernel (data/kernels/policy.py)
+
+#: Work after which NumPy has lost as much time as compiling a kernel takes, a few seconds.
+COMPILE_WORK = 4e9
+#: Sweeps that any fit is sure to make.
+LEAST_SWEEPS = 4
+#: Further fits to expect for each that a process has made, as in a search or a benchmark.
+FITS_TO_COME = 50
+
+# When to form a square matrix (objectives/problems)
+
+#: Order that is affordable for any table: the matrix takes about a megabyte.
+SMALL_GRAM_ORDER = 400
+#: The same with many classes. It is higher, since a Hessian product costs a pass for each class.
+SMALL_MULTINOMIAL_ORDER = 1500
+#: Order above which no square matrix is ever formed.
+MAX_GRAM_ORDER = 4096
+#: Columns up to which one exact Gram matrix costs less than a fit with sampled Hessians.
+ONE_GRAM_WIDTH = 40
+
+
 def gram_fits(order: int, stored: float, small: int = SMALL_GRAM_ORDER) -> bool:
-    """Whether a square array is small, or no larger than the table."""
+    """Whether a square matrix is small, or has no more entries than the table has ``stored``."""
     return order <= small or (order <= MAX_GRAM_ORDER and order**2 <= stored)
 
 
 def can_be_levelled(n_groups: int, n_unknowns: int) -> bool:
-    """Whether groups are few enough for a model to equalise, and for a square array of them."""
+    """Whether groups are so few that a model can equalise their losses, and a matrix hold them."""
     return n_groups <= min(2 * n_unknowns + ONE_GRAM_WIDTH, SMALL_GRAM_ORDER)
+
+
+#: Multiplications that BLAS does in the time that an iterative solve spends on one stored entry.
+_GRAM_SPEEDUP = 5000
+#: Multiplications that take less time than a few conjugate-gradient solves, on any table.
+_SMALL_GRAM_WORK = 2e9
 
 
 def gram_pays(order: int, n_rows: int, row_entries: float) -> bool:
@@ -79,56 +85,135 @@ def gram_pays(order: int, n_rows: int, row_entries: float) -> bool:
     return order**2 <= _GRAM_SPEEDUP * row_entries + _SMALL_GRAM_WORK / n_rows
 
 
+#: Order of a Schur complement whose Cholesky factor takes a quarter of a second.
+_ELIMINATED_ORDER = 3000
+#: Stored entries in a row whose outer product costs as much as a hundred passes over it.
+_ELIMINATED_ROW = 40
+
+
 def elimination_pays(order: int, row_entries: float) -> bool:
     """Whether sparse products and a factor of this order beat hundreds of sparse passes."""
     return order <= _ELIMINATED_ORDER and row_entries <= _ELIMINATED_ROW
 
 
+#: Entries in a dense copy of some rows that are affordable for any table.
+_SMALL_ROOT = 2**22
+#: Further entries that are affordable for each entry that the table stores.
+_ROOT_GROWTH = 4
+
+
 def root_fits(rank: int, order: int, stored: float) -> bool:
-    """Whether a dense copy of so many rows is a cheap way to solve with them."""
-    return (
-        rank <= min(order, MAX_GRAM_ORDER) and rank * order <= _ROOT_GROWTH * stored + _SMALL_ROOT
-    )
+    """Whether to solve with a low-rank Hessian ``R.T @ R`` through a dense (rank, order) ``R``."""
+    affordable = _ROOT_GROWTH * stored + _SMALL_ROOT
+    return rank <= min(order, MAX_GRAM_ORDER) and rank * order <= affordable
+
+
+# Sampling rows (data/table.py, engine, training/screening.py)
+
+#: Rows for each sampled row, below which a sample saves nothing over a full pass.
+SAMPLE_SHARE = 3
+#: Rows whose arithmetic costs less than the Python around it, so that fewer save nothing.
+_MIN_SAMPLE = 4000
+
+#: Columns below which a full Hessian costs less than sampling, if the table is also short.
+_NARROW = 12
+#: Rows below which a table is short in that sense.
+_SHORT = 200_000
+#: Time to read a row at a random position, as a multiple of that in a sequential pass.
+_RANDOM_READ = 2
+#: What a column-major table adds to that multiple, since each entry is a cache miss.
+_COLUMN_MAJOR_READ = 4
+#: Work in drawing a row, and gathering its target, weight and score.
+_DRAW_WORK = 200
 
 
 def sampling_cost(n_rows: int, width: int, row_entries: float, column_major: bool) -> float:
-    """Return the cost of drawing a row and reading it, over that of reading it in turn."""
+    """Return the time to draw a row and read it, as a multiple of that in a sequential pass."""
     if width < _NARROW and n_rows < _SHORT:
         return math.inf
-    return _JUMP + _DRAW / (row_entries + ROW_OVERHEAD) + _COLUMN_JUMP * column_major
+    cost = _RANDOM_READ + _DRAW_WORK / (row_entries + ROW_OVERHEAD)
+    return cost + _COLUMN_MAJOR_READ if column_major else cost
+
+
+#: Rows for each unknown with which a sampled Hessian leaves a condition number near 4.
+_LEAST_HESSIAN_ROWS = 10
+#: Rows for each unknown with which it leaves one near 1.7.
+_MOST_HESSIAN_ROWS = 50
+#: Columns of a row's outer product that BLAS computes in one unit of work.
+_GRAM_ROW_RATE = 6
 
 
 def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
-    """Return how many terms to build a metric from: more while they cost less than a snapshot."""
-    least, most = (rows * n_unknowns for rows in _HESSIAN_ROWS)
+    """Return the rows of a sampled Hessian: within limits, as many as cost one full gradient."""
+    least, most = _LEAST_HESSIAN_ROWS * n_unknowns, _MOST_HESSIAN_ROWS * n_unknowns
     return max(least, min(most, _GRAM_ROW_RATE * n_terms // n_unknowns), _MIN_SAMPLE)
 
 
-def epoch_draws(n_terms: int, noise: float, cost: float, reduction: float) -> float:
-    """Return how many terms an epoch draws, when the gap is yet to fall by some ``reduction``.
+#: Share of a full gradient's time above which a new snapshot gains more than further draws.
+_EPOCH_SHARE = 0.6
+#: Draws for each unit of gradient noise, below which an epoch gains too little.
+_LEAST_DRAWS = 32
+#: Draws for each unit of gradient noise that an epoch takes at most.
+_MOST_DRAWS = 1e4
+#: Factor on the draws that should just reach ``tol``, since a narrow miss costs a whole epoch.
+_DRAW_MARGIN = 1.5
+#: Draws that cost less than setting up an epoch.
+_FREE_DRAWS = 8000
+#: Rows for each such draw, in a table that is too short for all of them.
+_FREE_SHARE = 6
 
-    An epoch divides the gap by about its draws over the noise, so the fewest epochs that can
-    do it share the reduction equally.
+
+def epoch_draws(n_terms: int, noise: float, cost: float, reduction: float) -> float:
+    """Return how many terms an epoch draws, if the gap must still fall by a factor ``reduction``.
+
+    ``cost`` is the `sampling_cost`. An epoch divides the gap by about ``draws / noise``. The
+    fewest epochs that can reach the reduction share it equally.
     """
-    least, most = (draws * noise for draws in _DRAWS)
-    free = min(n_terms / _FREE_SHARE, _FREE_DRAWS)
-    draws = max(min(_EPOCH_SHARE * n_terms / cost, most), least, free)
+    least = max(_LEAST_DRAWS * noise, min(n_terms / _FREE_SHARE, _FREE_DRAWS))
+    draws = max(min(_EPOCH_SHARE * n_terms / cost, _MOST_DRAWS * noise), least)
     if 1 < reduction < math.inf:
         epochs = math.ceil(math.log(reduction) / math.log(draws / noise))
-        draws = min(draws, max(_DRAW_MARGIN * noise * reduction ** (1 / epochs), least, free))
+        draws = min(draws, max(_DRAW_MARGIN * noise * reduction ** (1 / epochs), least))
     return draws
 
 
+#: Rows near the edge of the tail, for each unknown, with which a subproblem gains one digit.
+_EDGE_ROWS = 12
+#: Rows sampled from the rest, for each unknown, for the same gain.
+_SMOOTH_ROWS = 20
+
+
 def screening_rows(n_unknowns: int) -> tuple[int, int]:
-    """Return how many rows near a tail's edge a model takes, and how many others it samples."""
-    return max(_EDGE_ROWS * n_unknowns, _MIN_SAMPLE // 8), max(
-        _SMOOTH_ROWS * n_unknowns, _MIN_SAMPLE // 4
-    )
+    """Return how many rows near a tail's edge a subproblem keeps, and how many others it draws."""
+    near = max(_EDGE_ROWS * n_unknowns, _MIN_SAMPLE // 8)
+    return near, max(_SMOOTH_ROWS * n_unknowns, _MIN_SAMPLE // 4)
+
+
+# Limits on searches and proofs (estimators, certificates, training)
+
+#: Entries in the gradients of all risk groups, of which a fit holds several sets.
+MAX_GROUP_GRADIENTS = 10**8
+#: Multiplications in the Gram matrix that proves an optimum to be global.
+CERTIFICATE_WORK = 1e9
+#: Multiplications in one step of the multi-start search for a better local minimum.
+SEARCH_WORK = 5e7
+#: Totals that a fair fit holds: one for each cell, at each threshold that it tries.
+THRESHOLD_TOTALS = 2**16
+
+#: Scores (rows times candidate models) in one generation of a fair fit's random search.
+_GENERATION_SCORES = 2**18
+#: Generations in that search.
+_GENERATIONS = 6
+#: Candidates in a generation, below which the search is not worth running.
+_LEAST_CANDIDATES = 16
+#: Candidates in a generation, above which no more is found.
+_MOST_CANDIDATES = 128
+#: Work in one pass over the table for each penalty refit, summed over the refits.
+_REFIT_WORK = 3e6
 
 
 def repair_effort(n_rows: int, width: int, row_entries: float) -> tuple[int, int, int]:
-    """Return the size and the number of clouds of fair models, and the refits to predictions."""
-    fewest, most = _CLOUD_POINTS
-    size = min(_CLOUD_ENTRIES // n_rows, most)
-    refits = int(_REPAIR_WORK / (n_rows * (row_entries + ROW_OVERHEAD) + width**2))
-    return size, _CLOUDS if size >= fewest else 0, refits
+    """Return a fair fit's budget: candidates in a generation, generations, and penalty refits."""
+    candidates = min(_GENERATION_SCORES // n_rows, _MOST_CANDIDATES)
+    refits = int(_REFIT_WORK / (n_rows * (row_entries + ROW_OVERHEAD) + width**2))
+    return candidates, _GENERATIONS if candidates >= _LEAST_CANDIDATES else 0, refits

@@ -11,7 +11,10 @@ from scipy import sparse
 from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES, TILE_ENTRIES
 from sklearn_compose._typing import Array, Indices, Matrix
 
-_CANCELS = 1e-3  # a column that varies by less of its centre is centred before it is multiplied
+#: If a column varies by less than this share of its centre, ``X @ coef - centre @ coef`` loses
+#: three digits or more, so the centre is subtracted before the product.
+_CANCELS = 1e-3
+_SCANNED_ROWS = 4096  # at a time in the search for a NaN, to keep the copy small
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Block:
         )
 
     def as_run(self) -> Self:
-        """Return a block whose rows are consecutive, with a slice in place of their list."""
+        """Replace a list of rows, which must be consecutive, by a slice."""
         if isinstance(self.rows, slice):
             return self
         return replace(self, rows=slice(int(self.rows[0]), int(self.rows[-1]) + 1))
@@ -58,7 +61,8 @@ class Block:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Concatenate blocks that were taken by position from one matrix, or are copies."""
-        fields = ["rows", "targets", "weights"] + ["cells"] * (parts[0].cells is not None)
+        vectors = ["rows", "targets", "weights", "cells"]
+        fields = [name for name in vectors if getattr(parts[0], name) is not None]
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in fields
         }
@@ -150,7 +154,7 @@ class Block:
         """Return ``values @ design``, for one vector of values, or a dense or CSC stack."""
         if self._design is not None:
             return values @ self._design
-        total = np.asarray(values.sum(axis=-1 % values.ndim))[..., None]
+        total = np.asarray(values.sum(axis=values.ndim - 1))[..., None]
         product = -total * self.centre
         for positions, stored in self._pieces():
             whole = positions.stop - positions.start == len(self)
@@ -158,7 +162,11 @@ class Block:
         return np.concatenate([product, total], axis=-1) if self.intercept else product
 
     def gram(self, weights: Array) -> Array:
-        """Return the Gram matrices of the rows of positive and of negative weight."""
+        """Return ``P`` and ``N`` with ``design.T @ diag(weights) @ design = P - N``.
+
+        ``P`` sums the rows of positive weight and ``N`` the others, so both are positive
+        semidefinite. The shape is (2, width, width).
+        """
         parts = np.zeros((2, self.width, self.width))
         for positions, tile in self.tiles(min_rows=max(2 * self.width, 1024)):
             signed = weights[positions]
@@ -240,8 +248,8 @@ def next_columns(block: Block) -> Indices:
 
 def find_non_finite(matrix: Matrix) -> tuple[int, int, float] | None:
     """Return the row, column and value of the first NaN or infinity, if there is one."""
-    for start in range(0, matrix.shape[0], 4096):
-        entries = sparse.coo_array(matrix[start : start + 4096])
+    for start in range(0, matrix.shape[0], _SCANNED_ROWS):
+        entries = sparse.coo_array(matrix[start : start + _SCANNED_ROWS])
         for bad in np.flatnonzero(~np.isfinite(entries.data)):
             return start + int(entries.row[bad]), int(entries.col[bad]), float(entries.data[bad])
     return None

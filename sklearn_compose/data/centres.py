@@ -1,4 +1,8 @@
-"""The location and scale of the columns."""
+"""The location and scale of the columns, estimated from a few hundred evenly spaced rows.
+
+Each mean is checked against a median of means: the rows are split into `_PARTS` parts, and the
+median of the parts' means is not moved by one or two outliers, however large.
+"""
 
 import numpy as np
 
@@ -6,13 +10,12 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 
+_SAMPLED_ROWS = 512  # at least; any centre gives the same fit, and a rough scale is enough
+_PARTS = 5  # the median of so many withstands two outliers
+_GROSS = 1e3  # a mean so many spreads from the median of means is due to an outlier
+_ROUNDING = 1e-11  # a mean that is relatively this close to one row's value is of a constant
 _LONG_TARGET = 2**20  # rows; a shorter target costs nothing to copy
-
-
-#: The sampled rows are dealt into so many parts. The median of the parts' statistics is not moved
-#: by one or two rows, whatever they hold.
-_PARTS = 5
-_GROSS = 1e3  # a statistic that is so many times its median of parts is the work of an outlier
+_HARMLESS_OFFSET = 100  # standard deviations; a target's mean below this costs two digits at most
 
 
 def column_centres(table: Table) -> Array:
@@ -26,7 +29,7 @@ def column_centres(table: Table) -> Array:
     def summarise(block: Block) -> tuple[Array, Array, Array]:
         some = _some_rows(block, stride)
         ((_, heaviest),) = some.take(np.array([some.weights.argmax()])).tiles()
-        weights = _dealt(some.weights)
+        weights = _part_weights(some.weights)
         return some.transposed_dot(weights), weights.sum(axis=1), heaviest[0]
 
     stride = _stride(table)
@@ -36,11 +39,11 @@ def column_centres(table: Table) -> Array:
     median = _median(of_parts)
     spread = _median(np.abs(of_parts - median))
     means = np.where((np.abs(means - median) > _GROSS * spread) & (spread > 0), median, means)
-    return np.where(np.abs(means - row) < 1e-11 * np.abs(row), row, means)[: len(table.centre)]
+    return np.where(np.abs(means - row) < _ROUNDING * np.abs(row), row, means)[: len(table.centre)]
 
 
 def target_centre(table: Table) -> float:
-    """Return what to take from the targets to save their digits, or 0 if not worth a copy."""
+    """Return the targets' mean, to be subtracted for accuracy, or 0 if not worth a copy."""
 
     def summarise(block: Block) -> tuple[Array, Array]:
         some = _some_rows(block, stride)
@@ -50,7 +53,7 @@ def target_centre(table: Table) -> float:
     targets, weights = map(np.concatenate, zip(*table.map(summarise), strict=True))
     anchor = targets[weights.argmax()]  # makes the mean of a constant target exact
     centre = anchor + np.average(targets - anchor, weights=weights)
-    harmless = table.n_rows > _LONG_TARGET and abs(centre) < 100 * targets.std()
+    harmless = table.n_rows > _LONG_TARGET and abs(centre) < _HARMLESS_OFFSET * targets.std()
     return 0.0 if harmless else float(centre)
 
 
@@ -59,7 +62,7 @@ def column_sizes(table: Table) -> Array:
 
     def squares(block: Block) -> Array:
         some = _some_rows(block, stride)
-        weights = _dealt(some.weights)
+        weights = _part_weights(some.weights)
         return np.column_stack([some.gram_diagonal(weights), weights.sum(axis=1)])
 
     stride = _stride(table)
@@ -72,15 +75,15 @@ def column_sizes(table: Table) -> Array:
 def dummy_columns(table: Table) -> Indices:
     """Return the columns that seem to hold only 0 and 1."""
 
-    def strays(block: Block) -> Array:
+    def non_binary(block: Block) -> Array:
         stored = _some_rows(block, stride).stored()
         return np.ravel(abs(stored * stored - stored).sum(axis=0))
 
     stride = _stride(table)
-    return np.flatnonzero(table.total(strays) == 0)
+    return np.flatnonzero(table.total(non_binary) == 0)
 
 
-def _dealt(weights: Array) -> Array:
+def _part_weights(weights: Array) -> Array:
     """Return the rows' weights in each part, of shape (part, row)."""
     return weights * (np.arange(len(weights)) % _PARTS == np.arange(_PARTS)[:, None])
 
@@ -96,7 +99,7 @@ def _median(values: Array) -> Array:
 
 
 def _stride(table: Table) -> int:
-    return max(table.n_rows // 512, 1)
+    return max(table.n_rows // _SAMPLED_ROWS, 1)
 
 
 def _some_rows(block: Block, stride: int) -> Block:

@@ -35,9 +35,10 @@ def compiled_as(implementation: Callable[..., Any]) -> Callable[[_Function], _Fu
 
 
 class Formula(NamedTuple):
-    """A row's contribution to each moment (``phi``), as a function of its score.
+    """A row's term in each moment (the paper's ``phi``), as a function of its score.
 
-    ``params[0]`` is the argument of ``loss``, and ``moments`` reads the rest.
+    The terms are ``moments(loss(score, target, params[0]), score, params)``: a tuple of
+    ``n_moments`` jets, each a value with its first two derivatives in the score.
     """
 
     loss: Callable[[Real, Real, float], Jet]

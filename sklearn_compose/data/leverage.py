@@ -1,4 +1,10 @@
-"""Estimates of each row's share in determining a linear fit."""
+"""Approximate leverage scores, by which rows are sampled.
+
+The leverage of row ``a_i`` with weight ``w_i`` is ``w_i * a_i @ inv(G) @ a_i``, where
+``G = sum(w_i * outer(a_i, a_i))``. Here ``G`` comes from a pilot sample, and ``inv(G)`` is
+replaced by ``S.T @ S`` for a random sketch ``S`` of shape (`_SKETCH_SIZE`, width). All
+leverages then cost one pass: ``w_i * norm(S @ a_i)**2``.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -9,8 +15,9 @@ from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.sweep import squared_norms
 from sklearn_compose.data.table import RowVector, Table
 
-_SKETCH_COLUMNS = 8
+_SKETCH_SIZE = 8  # random directions; sampling needs leverages only to a small factor
 _EVEN = 7.0  # the sketch's own noise makes some Gaussian rows look 5 times the mean
+_FLOOR = 0.05  # of the mean: a sketch can miss a row, and this bounds its weight in a batch
 _OUTLIER = 10.0  # deviations along a direction; a billion Gaussian rows stay within 7
 
 
@@ -35,8 +42,8 @@ class LeverageEstimator:
         return bool(max(map(np.max, norms)) < _EVEN * np.mean(np.concatenate(norms)))
 
     def _has_outlier(self) -> bool:
-        """Look at every row along one random direction, since a sample misses a lone sentinel."""
-        direction = self._sketch[0] / np.sqrt(self._table.width / _SKETCH_COLUMNS)
+        """Look at every row along one random direction, since a sample misses a lone outlier."""
+        direction = self._sketch[0] / np.sqrt(self._table.width / _SKETCH_SIZE)
         largest = self._table.map(lambda block: np.abs(block.dot(direction)).max())
         return not np.max(largest) < _OUTLIER
 
@@ -57,7 +64,7 @@ class LeverageEstimator:
         if np.isnan(largest):
             raise FloatingPointError("The table is not finite.")
 
-        if largest > 4 * self._size:
+        if largest > 4 * self._size:  # draw a second pilot, half of it from the doubtful rows
             sampler = Sampler(table, lambda b, n: b.weights + (n > doubtful) / n_doubtful, norms)
             better, _ = self._inverse_sketch(sampler, 2 * self._size)
 
@@ -69,8 +76,7 @@ class LeverageEstimator:
             norms = table.vector(remeasure, norms)
 
         def leverage(block: Block, piece: Array) -> Array:
-            # A sketch can miss a row by chance; the floor bounds its weight in a batch.
-            return np.fmin(block.weights * (piece + 0.05 * width), 1).astype(np.float32)
+            return np.fmin(block.weights * (piece + _FLOOR * width), 1).astype(np.float32)
 
         return table.vector(leverage, norms)
 
@@ -89,7 +95,7 @@ class LeverageEstimator:
         jitter = 1e-10 * gram.diagonal() + 1e-18 * centre**2 + 1e-100
         gram[np.diag_indices_from(gram)] += jitter
         factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
-        signs = self._rng.choice([-1.0, 1.0], size=(pilot.width, _SKETCH_COLUMNS))
+        signs = self._rng.choice([-1.0, 1.0], size=(pilot.width, _SKETCH_SIZE))
         sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
         full_rank = bool(np.all(factor.diagonal() ** 2 > 1e3 * jitter))
-        return sketch.T / np.sqrt(_SKETCH_COLUMNS), full_rank
+        return sketch.T / np.sqrt(_SKETCH_SIZE), full_rank

@@ -22,7 +22,8 @@ from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.data.threads import Threads
 
 _FAN_IN = 8  # partial sums that one task adds up
-_ENTRY_BYTES, _ROW_BYTES = 12, 64  # a sparse entry with its index, and a row's vectors
+_ENTRY_BYTES = 12  # a sparse entry with its index
+_ROW_BYTES = 64  # a row's target, weight, score and the like
 
 
 @dataclass(frozen=True, eq=False)

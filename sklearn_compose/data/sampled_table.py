@@ -1,4 +1,4 @@
-"""A table with all that the fits on it share."""
+"""A table with what every fit on it reuses: leverages, column sizes and a pilot sample."""
 
 import math
 from dataclasses import dataclass, replace
@@ -27,7 +27,11 @@ class Rows:
     n_scores: int = 1
 
     def leverages(self, thorough: bool = False) -> RowVector:
-        """Return the leverages. Unless ``thorough``, a sample may vouch that they are even."""
+        """Return each row's leverage, up to a common factor.
+
+        Unless ``thorough``, the weights stand in for them if a sample shows them to be even,
+        which saves a pass.
+        """
         return self._measured_leverages if thorough else self._likely_leverages
 
     @cached_property
@@ -59,11 +63,12 @@ class Rows:
         return x if self.n_scores == 1 else x.reshape(self.n_scores, -1)
 
     def score_size(self, x: Array) -> np.float64:
-        """Return the size of the terms of a score, which sets its rounding error."""
+        """Return ``abs(x) @ rms(columns)``, to which a score's rounding error is proportional."""
         return np.max(np.abs(self.unflatten(x)) @ self._column_sizes)
 
     @property
     def pilot_is_sample(self) -> bool:
+        """Whether a pilot sample is cheaper to fit than the table itself."""
         table = self.table
         affordable = self.pilot_size <= min(table.n_rows / SAMPLE_SHARE, table.max_sample)
         return affordable and math.isfinite(table.sampling_cost)
@@ -77,6 +82,6 @@ class Rows:
     def _sample(self) -> Self:
         sampler = Sampler(self.table, lambda _, leverage: leverage, self.leverages())
         (batch,) = sampler.draw(self.pilot_size, 1, self.leverages(), self.rng)
-        # Too small to repay compiling a kernel for the pilot's own formula.
+        # Too small to be worth compiling a kernel for the pilot's own formula.
         blocks = [block.compact() for block in batch.table.blocks]
         return replace(self, table=replace(batch.table.with_plain_sweeps(), blocks=blocks))

@@ -38,7 +38,11 @@ class Sampler:
     def draw(
         self, size: int, count: int, carry: RowVector, rng: np.random.Generator
     ) -> list[Batch]:
-        """Return ``count`` batches of ``size`` rows, all from one visit to the table."""
+        """Return ``count`` batches of ``size`` rows, all from one visit to the table.
+
+        A row drawn with probability ``p`` has its weight divided by ``size * p``. Each batch
+        also gets its rows' entries of the row vector ``carry``.
+        """
         edges, n_draws = self._edges, size * count
         mass = edges[-1] / size
         points = (np.arange(n_draws) + rng.random(n_draws)) * (edges[-1] / n_draws)
@@ -54,12 +58,13 @@ class Sampler:
             return replace(rows, weights=rows.weights * (mass / share)), values[..., positions]
 
         drawn, carried = self._table.select(pick, self._cumulative, local_points, carry)
-        # Deal each run of `count` neighbours round the batches, from a random first one.
+        # Each batch gets one of every `count` neighbouring draws, so each is stratified too.
         runs, turns = np.arange(size) * count, rng.integers(count, size=size)
         order = (runs + (turns + np.arange(count)[:, None]) % count).ravel()
         drawn, carried = self._table.gather(drawn.take(order)), carried[..., order]
-        hands = [slice(start, start + size) for start in range(0, n_draws, size)]
-        tables = [self._table.of(drawn.take(hand)) for hand in hands]
-        return [
-            Batch(t, t.split(carried[..., hand])) for t, hand in zip(tables, hands, strict=True)
-        ]
+        batches = []
+        for start in range(0, n_draws, size):
+            own = slice(start, start + size)
+            table = self._table.of(drawn.take(own))
+            batches.append(Batch(table, table.split(carried[..., own])))
+        return batches

@@ -30,11 +30,16 @@ def sweep(
     x: Array,
     base_scores: Array | None = None,
 ) -> tuple[Array, Sums]:
-    """Return the block's scores at ``x`` and its sums. The kernels are this, compiled.
+    """Return the scores ``s = design @ x``, and for each cell the sums over its rows::
 
-    With a base, which is the state at a snapshot, the sums are of what the snapshot's
-    own sums cannot tell: each moment less its tangent there, and the Jacobian's change.
-    Only here may ``x`` be a stack, for a loss of several scores.
+        moments[k]  = sum(w_i * phi_k(s_i))
+        jacobian[k] = sum(w_i * phi_k'(s_i) * design[i])
+
+    With ``base_scores`` ``b``, the scores at a snapshot, the terms are those of variance
+    reduction: ``phi(s) - phi(b) - phi'(b) * (s - b)`` and ``phi'(s) - phi'(b)``.
+
+    `fused_sweep.sweep` is the compiled form. Only this one takes an ``x`` of shape
+    (n_scores, width), for a loss of several scores.
     """
     if len(parts := _parts(block, x.size // block.width)) > 1:
         bases = [None if base_scores is None else base_scores[..., part] for part in parts]
@@ -56,7 +61,7 @@ def sweep(
         jacobian = block.transposed_dot((slopes * block.weights).reshape(-1, len(block)))
         return scores, Sums((values @ block.weights)[None], jacobian.reshape(1, -1, x.size))
 
-    # A sparse matrix of the rows' slopes, by cell, keeps the cost apart from the cells' number.
+    # With the slopes in a sparse (cell x moment, row) matrix, more cells cost no more time.
     values, slopes = values * block.weights, (slopes * block.weights).reshape(-1, len(block))
     moments = np.column_stack([np.bincount(block.cells, own, n_cells) for own in values])
     count, size = slopes.shape
@@ -67,7 +72,10 @@ def sweep(
 
 
 def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
-    """Return the sums at each of a stack of points, in place of each cell, by matrix products."""
+    """Return the sums of `sweep` at each of (n_points, width) points, by matrix products.
+
+    Cells are ignored, and the first axis of the sums is the point.
+    """
     moments = np.zeros((formula.n_moments, len(points)))
     jacobian = np.zeros((formula.n_moments, *points.shape))
     for positions in _parts(block, len(points)):
@@ -82,7 +90,7 @@ def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
 
 
 def squared_norms(block: Block, stack: Array) -> Array:
-    """Return each row's sum of squared scores over a stack of points."""
+    """Return ``norm(stack @ design[i])**2`` for each row ``i``."""
     scores = (block.take(part).dot(stack) for part in _parts(block, len(stack)))
     return np.concatenate([np.einsum("kr,kr->r", s, s) for s in scores])
 

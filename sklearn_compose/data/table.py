@@ -16,7 +16,7 @@ from sklearn_compose.data import sweep
 from sklearn_compose.data.block import Block, copy_rows, is_column_major, next_columns
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import fused_sweep
-from sklearn_compose.data.kernels.policy import Account
+from sklearn_compose.data.kernels.policy import CompilePolicy
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
 
@@ -26,16 +26,17 @@ RowVector: TypeAlias = Sequence[Any]
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows with their targets, weights and cells.
+    """The design ``[X - centre, 1]`` with its targets, weights and cells, cut into `Block`s.
 
-    The blocks depend on the data alone and are summed in order, so results are the same
-    for any number of threads.
+    Work on the rows is written as a task on one block, which `map` and its relatives run on
+    every block, here in threads and in `RemoteTable` on Dask's workers. The blocks depend on the
+    data alone and are summed in order, so results are the same for any number of threads.
     """
 
     blocks: Sequence[Any]
     n_rows: int
     n_cells: int
-    #: The stored entries of a mean row.
+    #: The mean number of stored entries in a row.
     row_entries: float
     centre: Array
     intercept: bool
@@ -43,7 +44,7 @@ class Table:
     #: Whether it has enough work to gain from threads, compiled kernels and sampling.
     large: bool
     threads: Threads
-    account: Account = field(default_factory=Account, kw_only=True)
+    policy: CompilePolicy = field(default_factory=CompilePolicy, kw_only=True)
     #: Whether the blocks are in this process.
     local: ClassVar[bool] = True
 
@@ -62,7 +63,8 @@ class Table:
     ) -> Self:
         """Wrap a dense or CSR matrix, or only some ``rows`` of it, uncentred.
 
-        The vectors have an entry for each row of the table, and the weights sum to 1.
+        The vectors have an entry for each selected row, and the weights sum to 1. The selected
+        rows are copied unless they are `_readable_in_place`.
         """
         n_rows, n_columns = len(weights), matrix.shape[1]
         positions: Any = slice(0, n_rows) if rows is None else np.flatnonzero(rows)
@@ -70,8 +72,7 @@ class Table:
         if rows is not None and not _readable_in_place(matrix, n_rows, runs):
             matrix, positions = copy_rows(matrix, positions), slice(0, n_rows)
             runs = [positions]
-        row_entries = matrix.nnz / matrix.shape[0] if sparse.issparse(matrix) else n_columns
-        centre = np.zeros(n_columns)
+        row_entries, centre = _row_entries(matrix), np.zeros(n_columns)
         layout = is_column_major(matrix), costs.is_large(n_rows, row_entries)
         table = cls((), n_rows, n_cells, row_entries, centre, intercept, *layout, threads)
         whole = Block(matrix, positions, targets, weights, cells, centre, intercept)
@@ -86,12 +87,12 @@ class Table:
 
     @property
     def has_gram(self) -> bool:
-        """Whether a square array as wide as the table is small, or no larger than it."""
+        """Whether a (width, width) matrix is small, or takes no more memory than the table."""
         return costs.gram_fits(self.width, self.n_rows * self.row_entries)
 
     @property
     def sampling_cost(self) -> float:
-        """The cost of drawing a row and reading it, over that of reading it in turn."""
+        """The time to draw a row and read it, as a multiple of that in a sequential pass."""
         if not (self.large and self.has_gram):
             return math.inf
         return costs.sampling_cost(self.n_rows, self.width, self.row_entries, self.column_major)
@@ -103,18 +104,18 @@ class Table:
 
     @cached_property
     def exclusive_columns(self) -> slice:
-        """The longest run of sparse columns of which no row has two, as a category's levels."""
+        """The longest run of columns with at most one entry in each row, as one-hot ones have."""
         if self.row_entries >= len(self.centre):
             return slice(0, 0)
         stops = np.minimum.accumulate(np.min(self.map(next_columns), axis=0)[::-1])[::-1]
         start = int(np.argmax(stops - np.arange(len(stops))))
         return slice(start, int(stops[start]))
 
-    def uses_kernel(self, formula: Formula) -> bool:
+    def _uses_kernel(self, formula: Formula) -> bool:
         """Whether the next sweep with a formula is to be compiled."""
         layout = self.column_major, self.row_entries < len(self.centre)
         work = self.n_rows * (self.row_entries + costs.ROW_OVERHEAD)
-        return self.large and self.account.uses_kernel((formula[:2], layout), work)
+        return self.large and self.policy.should_compile((formula[:2], layout), work)
 
     def with_plain_sweeps(self) -> Self:
         """Return the table for a short auxiliary fit, which reads all of its rows in NumPy.
@@ -125,18 +126,14 @@ class Table:
         return replace(self, large=False)
 
     def of(self, block: Block) -> "Table":
-        """Return a table like this one that holds the rows of ``block``."""
+        """Return a table like this one with the rows of ``block``, cut up for the threads."""
         work = len(block) * (self.row_entries + costs.ROW_OVERHEAD)
-        count = int(
-            min(
-                work / max(costs.BLOCK_WORK, costs.ROW_OVERHEAD * self.width),
-                costs.MAX_BLOCKS,
-                len(block),
-            )
-        )
+        least_work = max(costs.BLOCK_WORK, costs.ROW_OVERHEAD * self.width)
+        count = int(min(work / least_work, costs.MAX_BLOCKS, len(block)))
         if self.width <= costs.MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
             count = min(count, max(len(block) // (2 * self.width), 2))
-        count = max(count, len(block) // costs.MAX_BLOCK_ROWS * self.has_gram)
+        if self.has_gram:
+            count = max(count, len(block) // costs.MAX_BLOCK_ROWS)
         if count < 2 or not self.large:
             return replace(self, blocks=[block], n_rows=len(block))
         edges = np.linspace(0, len(block), count - count % 2 + 1).astype(int).tolist()
@@ -170,7 +167,7 @@ class Table:
         base_scores: RowVector | None = None,
     ) -> tuple[RowVector, Sums]:
         """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
-        passes = fused_sweep if x.ndim == 1 and self.uses_kernel(formula) else sweep
+        passes = fused_sweep if x.ndim == 1 and self._uses_kernel(formula) else sweep
         sweep_block, n_cells = passes.sweep, self.n_cells
 
         def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
@@ -189,11 +186,8 @@ class Table:
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
         total, blocks = np.zeros((2, self.width, self.width)), self.blocks
-        if (
-            len(blocks) == 1
-            and self.n_rows * self.width**2 > costs.GRAM_WORK
-            and self.n_rows > self.width
-        ):
+        costly = self.n_rows * self.width**2 > costs.GRAM_WORK and self.n_rows > self.width
+        if costly and len(blocks) == 1:  # too little for two threads to sweep, but not to square
             halves = slice(0, self.n_rows // 2), slice(self.n_rows // 2, self.n_rows)
             blocks, weights = list(map(blocks[0].take, halves)), [weights[0][k] for k in halves]
         stride = costs.MAX_BLOCKS if self.width <= costs.STACKED_GRAM_ORDER else self.threads.count
@@ -204,12 +198,12 @@ class Table:
         return total
 
     def centred(self, centre: Array) -> Self:
-        """Return the table with ``centre`` taken from every row."""
+        """Return the table with ``centre`` subtracted from every row."""
         blocks = self.vector(lambda block: replace(block, centre=centre))
         return replace(self, blocks=blocks, centre=centre)
 
     def shifted(self, offset: float) -> Self:
-        """Return the table with ``offset`` taken from every target."""
+        """Return the table with ``offset`` subtracted from every target."""
         if not offset:
             return self
         return replace(self, blocks=self.vector(lambda b: replace(b, targets=b.targets - offset)))
@@ -242,7 +236,7 @@ class Table:
         )
         arrays = chosen.stored(), chosen.targets, weights, chosen.cells, self.n_cells
         table = Table.from_arrays(*arrays, intercept=self.intercept, threads=self.threads)
-        return replace(table, account=self.account).centred(self.centre)
+        return replace(table, policy=self.policy).centred(self.centre)
 
     def gather(self, block: Block) -> Block:
         """Copy a small selection from a column-major matrix, reading each column once."""
@@ -289,7 +283,9 @@ def _readable_in_place(matrix: Matrix, n_rows: int, runs: list[slice]) -> bool:
 
     Scattered rows can be so only if the matrix is dense and row-major.
     """
-    is_sparse = sparse.issparse(matrix)
-    row_entries = matrix.nnz / matrix.shape[0] if is_sparse else matrix.shape[1]
-    row_major = not (is_sparse or is_column_major(matrix))
-    return costs.is_large(n_rows, row_entries) and (row_major or bool(runs))
+    row_major = not (sparse.issparse(matrix) or is_column_major(matrix))
+    return costs.is_large(n_rows, _row_entries(matrix)) and (row_major or bool(runs))
+
+
+def _row_entries(matrix: Matrix) -> float:
+    return matrix.size / matrix.shape[0]  # the size of a sparse matrix is its stored entries

@@ -1,4 +1,9 @@
-"""Threads for sweeps: as many as BLAS is allowed."""
+"""The threads that sweep a table's blocks: as many as the user allows BLAS.
+
+BLAS itself is limited to one thread during a fit, since its idle workers spin and would compete
+with ours. Some BLAS libraries have one limit for the whole process, which `_SharedLimits` lowers
+for as long as any fit runs. Others have one for each thread, which `_serial_blas` lowers.
+"""
 
 import os
 import threading
@@ -19,7 +24,7 @@ _Limits: TypeAlias = dict[ThreadpoolController, int]
 #: What limits a BLAS that threadpoolctl cannot see. joblib sets both in its workers.
 _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
-#: Held to change the loan or any limit, and across a fork, so that a child sees neither half done.
+#: Held while a limit changes, and across a fork, so that a child never sees a change half done.
 _LOCK = threading.RLock()
 
 
@@ -68,13 +73,13 @@ class Threads:
 
 @contextmanager
 def borrow_blas_threads() -> Iterator[Threads]:
-    """Take over the threads that threadpoolctl, joblib or the environment allow BLAS.
+    """Yield as many threads as threadpoolctl, joblib or the environment allow BLAS.
 
-    Idle BLAS workers spin, and would compete with ours, so BLAS is held to one thread.
+    BLAS is limited to one thread meanwhile. Fits that overlap divide the threads between them.
     """
     fit = object()
     try:
-        threads = Threads(_LOAN.take(fit))
+        threads = Threads(_SHARED_LIMITS.enter(fit))
         with _serial_blas():
             try:
                 yield threads
@@ -82,51 +87,51 @@ def borrow_blas_threads() -> Iterator[Threads]:
                 threads.close()
     finally:
         try:
-            _LOAN.give_back(fit)
-        except KeyboardInterrupt:
-            _LOAN.give_back(fit)
+            _SHARED_LIMITS.leave(fit)
+        except KeyboardInterrupt:  # it may have arrived before the limits were restored
+            _SHARED_LIMITS.leave(fit)
             raise
 
 
-class _Keeper(threading.Thread):
-    """Holds BLAS to one thread until it is dismissed. Call its methods under the lock.
+class _LimitThread(threading.Thread):
+    """A thread that keeps BLAS limited to one thread. Call its methods under `_LOCK`.
 
     It signals through plain locks and queues: Ctrl-C can leave an ``Event`` locked for good.
     """
 
     def __init__(self) -> None:
         super().__init__(name="sklearn_compose_blas", daemon=True)
-        self._on_duty = threading.Lock()
-        self._report: SimpleQueue[_Limits] = SimpleQueue()
-        self._dismissal: SimpleQueue[None] = SimpleQueue()
-        self._dismissed = False
+        self._running = threading.Lock()
+        self._lowered: SimpleQueue[_Limits] = SimpleQueue()
+        self._stop_signal: SimpleQueue[None] = SimpleQueue()
+        self._cancelled = False
 
-    def engage(self) -> _Limits:
-        """Lower the limits, and return them as the keeper then sees them."""
+    def lower(self) -> _Limits:
+        """Lower the limits, and return them as this thread then sees them."""
         try:
             self.start()
         except RuntimeError:  # no new threads, as at shutdown: each fit sets the limits itself
             return {}
-        return self._report.get()
+        return self._lowered.get()
 
-    def dismiss(self) -> None:
-        """Return once the limits are restored, however far ``engage`` got."""
-        self._dismissed = True
-        self._dismissal.put(None)
-        with self._on_duty:  # a join would hang if Ctrl-C had cut `start` short
+    def restore(self) -> None:
+        """Return once the limits are restored, however far ``lower`` got."""
+        self._cancelled = True
+        self._stop_signal.put(None)
+        with self._running:  # a join would hang if Ctrl-C had cut `start` short
             pass
 
     def run(self) -> None:
-        with self._on_duty, ExitStack() as restore:
+        with self._running, ExitStack() as undo:
             try:
-                if not self._dismissed:
-                    _lower_limits(restore)
+                if not self._cancelled:
+                    _lower_limits(undo)
             finally:
-                self._report.put(_limits())
-            self._dismissal.get()
+                self._lowered.put(_limits())
+            self._stop_signal.get()
 
 
-class _BlasLoan:
+class _SharedLimits:
     """Keeps the limits that are process-wide at one, from the first fit to the end of the last.
 
     Only the thread that set a limit can lift it, and the first of some overlapping fits need
@@ -135,38 +140,38 @@ class _BlasLoan:
 
     def __init__(self) -> None:
         self._fits: set[object] = set()
-        self._keeper: _Keeper | None = None
-        self._lent: _Limits = {}  # the process-wide limits, as they were
+        self._thread: _LimitThread | None = None
+        self._original: _Limits = {}  # the process-wide limits, as they were
 
-    def take(self, fit: object) -> int:
-        """Return the fit's share of the threads."""
+    def enter(self, fit: object) -> int:
+        """Register a fit, lower the limits if it is the first, and return its share of threads."""
         with _LOCK:
             self._fits.add(fit)
             limits = _limits()
-            if self._keeper is None and any(limit > 1 for limit in limits.values()):
-                self._keeper = _Keeper()
-                kept = self._keeper.engage()
+            if self._thread is None and any(limit > 1 for limit in limits.values()):
+                self._thread = _LimitThread()
+                lowered = self._thread.lower()
                 # A limit is process-wide if it still looks the same from both threads.
-                self._lent = {
+                self._original = {
                     blas: limit
                     for blas, limit in limits.items()
-                    if limit > 1 and _limit(blas) == kept.get(blas)
+                    if limit > 1 and _limit(blas) == lowered.get(blas)
                 }
-            allowed = max((limits | self._lent).values(), default=0) or _usable_cores()
+            allowed = max((limits | self._original).values(), default=0) or _usable_cores()
             return max(allowed // len(self._fits), 1)
 
-    def give_back(self, fit: object) -> None:
-        """End the fit's part in the loan, however far ``take`` got."""
+    def leave(self, fit: object) -> None:
+        """Unregister a fit, however far ``enter`` got. The last one restores the limits."""
         with _LOCK:
             self._fits.discard(fit)
-            if not self._fits and self._keeper:
-                self._keeper.dismiss()
-                self._keeper, self._lent = None, {}
+            if not self._fits and self._thread:
+                self._thread.restore()
+                self._thread, self._original = None, {}
 
-    def write_off(self) -> None:
+    def reset_after_fork(self) -> None:
         """Lift the limits in a forked child, which has none of the threads that set them."""
-        lent, self._fits, self._keeper, self._lent = self._lent, set(), None, {}
-        for blas, limit in lent.items():
+        original, self._fits, self._thread, self._original = self._original, set(), None, {}
+        for blas, limit in original.items():
             if _limit(blas) == 1:
                 blas.limit(limits=limit)
                 with blas.limit():  # leaving a block lets other threads set limits again
@@ -175,7 +180,7 @@ class _BlasLoan:
 
 @contextmanager
 def _serial_blas() -> Iterator[None]:
-    """Lower the limits that the loan cannot: those that belong to the calling thread."""
+    """Lower the limits that `_SharedLimits` cannot: those that belong to the calling thread."""
     restore = ExitStack()
     try:
         with _LOCK:
@@ -225,10 +230,10 @@ def _libraries(api: str) -> list[ThreadpoolController]:
     ]
 
 
-_LOAN = _BlasLoan()
+_SHARED_LIMITS = _SharedLimits()
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
     )
-    os.register_at_fork(after_in_child=_LOAN.write_off)
+    os.register_at_fork(after_in_child=_SHARED_LIMITS.reset_after_fork)

@@ -89,7 +89,7 @@ def take_columns(table: Any, positions: Indices) -> Any:
 
 def record_columns(estimator: Any, table: Any) -> None:
     """Record the number and the labels of the columns in ``fit``, as scikit-learn does."""
-    validate_data(estimator, stand_in(table), reset=True, skip_check_array=True)
+    validate_data(estimator, stand_in(batch_as_table(table)), reset=True, skip_check_array=True)
     record_labels(estimator, table)
 
 
@@ -111,7 +111,7 @@ def check_column_order(estimator: Any, table: Any, *, reset: bool) -> None:
 
 def fitted_columns(estimator: Any, table: Any) -> Any:
     """Return a table to predict from: checked as by scikit-learn, and its other labels matched."""
-    validate_data(estimator, stand_in(table), reset=False, skip_check_array=True)
+    validate_data(estimator, stand_in(batch_as_table(table)), reset=False, skip_check_array=True)
     return align_columns(estimator, table)
 
 
@@ -121,6 +121,7 @@ def align_columns(estimator: Any, table: Any) -> Any:
     Any other table is returned as it is, to be read by position or refused. It may lack a column
     that a wrapped ``ColumnTransformer`` does not need.
     """
+    table = batch_as_table(table)
     given, known = column_labels(table) or [], _known_labels(estimator)
     if not given or not known or (labels := _printed(given)) == known:
         return table

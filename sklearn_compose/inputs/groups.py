@@ -10,9 +10,11 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import check_category_count
+from sklearn_compose.inputs.pairing import check_length
 from sklearn_compose.inputs.splits import dealt_folds as dealt_folds
 from sklearn_compose.inputs.targets import collected
 
+#: Limits on the number of groups. Labels with more values are measurements or identifiers.
 _MAX_SENSITIVE, _MAX_RISK_GROUPS = 500, 100_000
 _KEEPING_NAMES = 'The steps of a pipeline pass names on only after set_output(transform="pandas").'
 
@@ -114,16 +116,12 @@ def balanced_groups(values: Any, weights: Any) -> tuple[np.ndarray, Indices, Arr
 def cluster_codes(values: Any, n_rows: int, name: str = "groups") -> Indices:
     """Number the labels of ``groups``, which mark the rows that depend on each other."""
     values = to_array(values, name)
-    if len(values) != n_rows:
-        raise ValueError(
-            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows, "
-            f"but {name} has {len(values)}."
-        )
+    check_length(name, values, n_rows)
     return _encode(values, name, n_rows, None)[1]
 
 
 def _with_weight(groups: np.ndarray, codes: Indices, weights: Array) -> tuple[np.ndarray, Indices]:
-    """A group with no weight does not exist, and its rows join another."""
+    """Drop the groups of zero weight. Their rows, which count for nothing, join another group."""
     present = np.bincount(codes, weights) > 0
     return groups[present], np.maximum(np.cumsum(present) - 1, 0)[codes]
 

@@ -17,16 +17,16 @@ _MANY, _ROWS_EACH = 100, 4
 
 def check_category_count(name: str, noun: str, count: int, n_rows: int | None, limit: int) -> None:
     """Refuse more classes or groups than any real use has, or than ``n_rows`` can support."""
-    if count > limit or (n_rows is not None and count > max(_MANY, n_rows / _ROWS_EACH)):
-        rows, rule = (
-            f" in {n_rows or 0:,} rows",
-            f", and more than {_MANY} need {_ROWS_EACH} rows each on average",
-        )
-        raise ValueError(
-            f"{name} has {count:,} {noun}{rows * bool(n_rows)}. The limit is {limit:,}"
-            f"{rule * bool(n_rows)}. If the values are measurements, cut them into bins; otherwise "
-            "merge the rare ones."
-        )
+    if count <= limit and (n_rows is None or count <= max(_MANY, n_rows / _ROWS_EACH)):
+        return
+    found, rule = f"{name} has {count:,} {noun}", f"The limit is {limit:,}"
+    if n_rows:
+        found += f" in {n_rows:,} rows"
+        rule += f", and more than {_MANY} need {_ROWS_EACH} rows each on average"
+    raise ValueError(
+        f"{found}. {rule}. If the values are measurements, cut them into bins; otherwise merge "
+        "the rare ones."
+    )
 
 
 def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]:

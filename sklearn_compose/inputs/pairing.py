@@ -68,7 +68,9 @@ def check_order(given: dict[str, Any], lazy_orders: dict[str, Any] | None = None
     indexes = {name: index for name in given if (index := _index(given[name])) is not None}
     if orders or not all(index.equals(next(iter(indexes.values()))) for index in indexes.values()):
         orders |= {name: _joined_order([(0, _order(given[name]))]) for name in indexes}
-    first, *others = [name for name in given if name in orders] or [""]
+    if not orders:
+        return
+    first, *others = [name for name in given if name in orders]
     moved = [k for k in others if orders[k][0] == orders[first][0] and orders[k] != orders[first]]
     if moved:
         warn(
@@ -147,7 +149,10 @@ def _is_indexable(values: Any) -> bool:
 
 
 def _share_a_shuffle(names: list[str], lazy: dict[str, list[Any]]) -> bool:
-    """Whether the order of the rows lasts for one computation, which all inputs must share."""
+    """Whether the inputs come from a shuffle whose order differs in each computation.
+
+    Inputs that do not all come from the same one cannot be paired, and are refused.
+    """
     steps = {name: chunks.unordered_steps(lazy[name]) if name in lazy else set() for name in names}
     for name in names:
         if steps[name] != steps[names[0]]:
@@ -189,7 +194,10 @@ def _index(values: Any) -> Any:
 
 
 def _order(values: Any) -> tuple[int, int] | None:
-    """Return the sum of the hashes of an index's labels, and that of each times its position."""
+    """Return ``sum(h_i)`` and ``sum(i * h_i)``, with ``h_i`` the hash of an index's i-th label.
+
+    Two indexes that agree in the first and not in the second have the same labels in another order.
+    """
     if (index := _index(values)) is None:
         return None
     hashes = nw.dependencies.get_pandas().util.hash_pandas_object(index).to_numpy()

@@ -1,4 +1,4 @@
-"""A fitted model's loss on each row of some data."""
+"""A fitted model's predictions and losses, paired with the rows' targets and weights."""
 
 from collections.abc import Callable
 from typing import Any

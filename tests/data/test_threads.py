@@ -119,17 +119,17 @@ def test_an_error_restores_the_limit(blas_threads, error):
     assert blas_threads() == before
 
 
-@pytest.mark.parametrize("step", ["start", "engage", "dismiss"])
+@pytest.mark.parametrize("step", ["start", "lower", "restore"])
 @pytest.mark.parametrize("finished", [False, True])
 def test_ctrl_c_while_the_limit_changes_restores_it(blas_threads, step, finished, monkeypatch):
-    def interrupted(keeper):
-        monkeypatch.setattr(module._Keeper, step, original)
+    def interrupted(thread):
+        monkeypatch.setattr(module._LimitThread, step, original)
         if finished:
-            original(keeper)
+            original(thread)
         raise KeyboardInterrupt
 
-    before, original = blas_threads(), getattr(module._Keeper, step)
-    monkeypatch.setattr(module._Keeper, step, interrupted)
+    before, original = blas_threads(), getattr(module._LimitThread, step)
+    monkeypatch.setattr(module._LimitThread, step, interrupted)
     with pytest.raises(KeyboardInterrupt), borrow_blas_threads():
         pass
     assert blas_threads() == before

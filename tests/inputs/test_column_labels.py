@@ -39,7 +39,7 @@ def test_labels_that_are_not_strings_are_matched(model, labels):
         assert_array_equal(model.predict(frame.iloc[:, ORDER]), model.predict(frame))
 
 
-@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch])
 def test_a_wrapper_matches_names_for_a_classifier_that_loses_them(kind):
     def table(names):
         return kind({name: FRAME.assign(extra=0.0)[name].to_numpy() for name in names})
@@ -47,6 +47,13 @@ def test_a_wrapper_matches_names_for_a_classifier_that_loses_them(kind):
     model = capped(BY_POSITION).fit(table("abc"), Y)
     for method in (model.decision_function, model.predict_proba, model.predict_log_proba):
         assert_allclose(method(table(["c", "extra", "a", "b"])), method(table("abc")))
+
+
+@pytest.mark.parametrize("model", [sc.MeanVarianceRegressor(), sc.NeymanPearsonClassifier()])
+def test_a_record_batch_in_another_order_is_refused_as_a_frame_is(model):
+    batch = pa.RecordBatch.from_pandas(FRAME)
+    with pytest.raises(ValueError, match="must be in the same order"):
+        clone(model).fit(batch, Y).predict(batch.select(ORDER))
 
 
 def test_a_frozen_classifier_gets_its_own_order_in_fit_too():

@@ -25,7 +25,7 @@ class Path(NamedTuple):
     witness: str | None = None
 
 
-_NUMPY = {"KERNEL_PRICE": math.inf}
+_NUMPY = {"COMPILE_WORK": math.inf}
 # A table of some hundred rows is then large, and is cut into a few blocks.
 _LARGE = _NUMPY | {"SMALL_ENTRIES": 2**9, "BLOCK_WORK": 2**12}
 _SCREENED = _LARGE | {"_MIN_SAMPLE": 0}
@@ -42,7 +42,7 @@ PATHS = {
     "sampled": Path(_SAMPLED, "data.sampling.Sampler.draw"),
     "screened": Path(_SCREENED, "training.screening.minimise_by_screening"),
     "batched": Path(_SAMPLED, "training.batched_path.minimise_together"),
-    "compiled": Path(_LARGE | {"KERNEL_PRICE": 0}, "data.kernels.fused_sweep.sweep"),
+    "compiled": Path(_LARGE | {"COMPILE_WORK": 0}, "data.kernels.fused_sweep.sweep"),
 }
 
 
@@ -77,8 +77,8 @@ def forced(name):
     """Force a path. Yield a list that gains an entry whenever it is taken."""
     path, sightings = PATHS[name], []
     with ExitStack() as stack:
-        # A kernel that was compiled earlier would be used at any price.
-        stack.enter_context(mock.patch.multiple(policy, _BOUGHT=set(), _RENT=Counter()))
+        # A kernel that was compiled earlier would be used whatever `COMPILE_WORK` is.
+        stack.enter_context(mock.patch.multiple(policy, _COMPILED=set(), _PROCESS_WORK=Counter()))
         if path.witness:
             stack.enter_context(_watched(path.witness, sightings))
         for constant, value in path.costs.items():

@@ -73,7 +73,7 @@ def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Call
 
 
 def _kind(value: Any) -> object:
-    """Tell apart all that numba's types do, in a fraction of the time."""
+    """Return a key that differs whenever ``numba.typeof`` would, and is far quicker to get."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
@@ -90,6 +90,7 @@ def _register(function: Callable[..., Any], implementation: Callable[..., Any]) 
 
 @cache
 def _compile(function: FunctionType, signature: tuple[Any, ...], label: str) -> Any:
+    """Compile for one signature, through the cache on disk if the source's hash covers it."""
     import numba
 
     name, source = name_in_package(function), _hash_files(PACKAGE, _SOURCE_FILES)

@@ -1,4 +1,10 @@
-"""The compiled twin of `sklearn_compose.data.sweep.sweep`."""
+"""The compiled form of `sklearn_compose.data.sweep.sweep`.
+
+The kernel works on one tile of rows at a time, small enough to stay in the cache: it computes
+their scores, evaluates the formula, and adds to the sums. A tile takes ``height`` rows from each
+of ``lanes`` equal parts of the block. Indices are unsigned, which spares numba its check for
+negative ones.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -29,7 +35,9 @@ def sweep(
     """Read each row from memory once, for its score and its share of the sums."""
     block = _in_runs(block)
     centre, layout = block.centre, _layout(block)
-    coef, offset = _split(block, x)
+    coef, offset = np.ascontiguousarray(x[: len(centre)]), x[-1] if block.intercept else 0.0
+    if sparse.issparse(block.matrix):  # its loops leave out the centre
+        offset = offset - coef @ centre
     scores = np.empty(len(block))
     moments, slope_sums = np.zeros((2, n_cells, formula.n_moments))
     jacobian = np.zeros((n_cells, formula.n_moments, len(centre) + 1))
@@ -64,7 +72,6 @@ def _in_runs(block: Block) -> Block:
 def _layout(block: Block) -> _Layout:
     matrix, n_columns = block.matrix, len(block.centre)
     if sparse.issparse(matrix):
-        # Unsigned indices spare numba its check for negative ones.
         indices = (a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr))
         stored = tuple(map(_read_only, (matrix.data, *indices)))
         return _Layout(stored, layouts.score_sparse, layouts.accumulate_sparse, 1, 64)
@@ -81,13 +88,6 @@ def _walk(block: Block, layout: _Layout) -> tuple[Any, ...]:
     """Return the leading arguments of a kernel, which say where the rows are."""
     first, rows = (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
     return layout.stored, np.uint64(first), layout.lanes, layout.height, _read_only(rows)
-
-
-def _split(block: Block, x: Array) -> tuple[Array, Array]:
-    """Return the coefficients, and what is to be added to the layout's scores."""
-    coef = np.ascontiguousarray(x[..., : len(block.centre)])
-    offset = x[..., -1].copy() if block.intercept else np.zeros(x.shape[:-1])
-    return coef, offset - coef @ block.centre if sparse.issparse(block.matrix) else offset
 
 
 def _read_only(array: Any) -> np.ndarray:

@@ -10,25 +10,30 @@ from collections.abc import Hashable
 
 from sklearn_compose import _costs as costs
 
-#: The work that NumPy has done in each kernel's place, in this process.
-_RENT: Counter[Hashable] = Counter()
+#: For each kernel, the work that NumPy has done in its place in this process.
+_PROCESS_WORK: Counter[Hashable] = Counter()
 #: The kernels that this process has chosen to compile.
-_BOUGHT: set[Hashable] = set()
+_COMPILED: set[Hashable] = set()
 
 
-class Account:
-    """The work that NumPy has done in each kernel's place, in one fit."""
+class CompilePolicy:
+    """Counts the work that NumPy does in each kernel's place during one fit."""
 
     def __init__(self) -> None:
-        self._numpy_work: Counter[Hashable] = Counter()
+        self._fit_work: Counter[Hashable] = Counter()
 
-    def uses_kernel(self, kernel: Hashable, work: float) -> bool:
-        """Decide for a sweep of so much work, and count it if NumPy is to do it."""
-        own = self._numpy_work[kernel]
-        expected = own + costs.LEAST_SWEEPS * work + costs.FITS_TO_COME * (_RENT[kernel] - own)
-        if kernel in _BOUGHT or expected >= costs.KERNEL_PRICE:
-            _BOUGHT.add(kernel)
+    def should_compile(self, kernel: Hashable, work: float) -> bool:
+        """Compile once NumPy's extra time, past and expected, exceeds the compile time.
+
+        ``work`` is that of the next sweep, in the unit of `_costs`. It is counted if the
+        answer is no, since NumPy will then do it.
+        """
+        this_fit = self._fit_work[kernel]
+        other_fits = _PROCESS_WORK[kernel] - this_fit
+        expected = this_fit + costs.LEAST_SWEEPS * work + costs.FITS_TO_COME * other_fits
+        if kernel in _COMPILED or expected >= costs.COMPILE_WORK:
+            _COMPILED.add(kernel)
             return True
-        self._numpy_work[kernel] += int(work)
-        _RENT[kernel] += int(work)
+        self._fit_work[kernel] += int(work)
+        _PROCESS_WORK[kernel] += int(work)
         return False

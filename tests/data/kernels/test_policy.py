@@ -8,17 +8,24 @@ from sklearn_compose.data.kernels import policy
 from tests.support.reference import make_classification
 
 
-def test_a_first_fit_rents_until_it_has_paid_the_price(monkeypatch):
-    monkeypatch.setattr(_costs, "KERNEL_PRICE", 1000)
-    long_fit = policy.Account()
-    assert [long_fit.uses_kernel("a", 100) for _ in range(8)] == [False] * 6 + [True] * 2
-    assert policy.Account().uses_kernel("a", 1)
-    assert policy.Account().uses_kernel("huge", 250)
+def test_a_first_fit_compiles_once_numpy_has_cost_as_much(monkeypatch):
+    monkeypatch.setattr(_costs, "COMPILE_WORK", 1000)
+    # Six sweeps made, and the LEAST_SWEEPS = 4 that are always expected, are 1000.
+    long_fit = policy.CompilePolicy()
+    assert [long_fit.should_compile("a", 100) for _ in range(8)] == [False] * 6 + [True] * 2
+    assert policy.CompilePolicy().should_compile("a", 1)
+    assert policy.CompilePolicy().should_compile("huge", 250)
 
 
-def test_fits_that_are_repeated_buy_sooner(monkeypatch):
-    monkeypatch.setattr(_costs, "KERNEL_PRICE", 1000)
-    assert [policy.Account().uses_kernel("b", 10) for _ in range(4)] == [False, False, True, True]
+def test_fits_that_are_repeated_compile_sooner(monkeypatch):
+    monkeypatch.setattr(_costs, "COMPILE_WORK", 1000)
+    # Each earlier fit counts as FITS_TO_COME = 50 times its work, so two reach 1000.
+    assert [policy.CompilePolicy().should_compile("b", 10) for _ in range(4)] == [
+        False,
+        False,
+        True,
+        True,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -34,8 +41,8 @@ def test_fits_that_are_repeated_buy_sooner(monkeypatch):
 def test_either_path_gives_the_same_fit(model, monkeypatch):
     X, y, groups = make_classification(45_000, 14)
     X[:, 0], model = groups, clone(model).set_params(random_state=0)
-    rented = clone(model).fit(X, y)
-    assert not policy._BOUGHT
-    monkeypatch.setattr(_costs, "KERNEL_PRICE", 0)
-    assert_allclose(model.fit(X, y).coef_, rented.coef_, rtol=1e-8, atol=1e-10)
-    assert policy._BOUGHT
+    in_numpy = clone(model).fit(X, y)
+    assert not policy._COMPILED
+    monkeypatch.setattr(_costs, "COMPILE_WORK", 0)
+    assert_allclose(model.fit(X, y).coef_, in_numpy.coef_, rtol=1e-8, atol=1e-10)
+    assert policy._COMPILED

@@ -176,7 +176,7 @@ from sklearn_compose import MeanVarianceRegressor
 
 def fit(seed):
     from sklearn_compose import _costs
-    _costs.KERNEL_PRICE = 0
+    _costs.COMPILE_WORK = 0
     X = np.random.default_rng(seed).standard_normal((40_000, 14))
     model = MeanVarianceRegressor(loss=("squared_error", "huber")[seed % 2], random_state=0)
     return model.fit(X, X[:, 0] ** 2).coef_.tolist()
