@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,15 @@ class SampledGroups(SampledRows):
         whole = self.rows.table.select(lambda b: (b.take(np.arange(len(b))), np.empty(0)))[0]
         return whole, np.argsort(whole.cells), np.append(0, np.cumsum(np.bincount(whole.cells)))
 
-    def estimates(
+    def terms(self, snapshot: Snapshot, size: int) -> Any:
+        rows = super().terms(snapshot, size)
+        return SimpleNamespace(hessian=rows.hessian, estimates=self._group_estimates)
+
+    def _group_estimates(
         self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int
     ) -> list[Callable]:
         if batch_sizes[0] >= self.n_terms:
-            return super().estimates(snapshot, batch_sizes, count)
+            return self.estimates(snapshot, batch_sizes, count)
         n_groups = self.rows.table.n_cells
         size = math.ceil(batch_sizes[0] * n_groups / self.n_terms)
         draws = (self.rows.rng.choice(n_groups, size, replace=False) for _ in range(count))

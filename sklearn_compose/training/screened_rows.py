@@ -68,7 +68,7 @@ class RowScreen:
         slopes = objective.loss(block.dot(rows.unflatten(x)), block.targets, objective.width)[1]
         gradient = block.transposed_dot(block.weights * tilts * slopes).ravel()
         block = replace(block, weights=block.weights / block.weights.sum())
-        table = replace(rows.table.of(block), blocks=[block], large=False)
+        table = rows.table.with_plain_sweeps().of(block)
         penalty = replace(self._solver.penalty, tilt=snapshot.gradient - gradient, origin=x)
         solver = replace(self._solver, rows=replace(rows, table=table), penalty=penalty)
         crowded = len(block) > min(rows.table.n_rows / 2, 2 * rows.table.max_sample)

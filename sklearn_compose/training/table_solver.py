@@ -11,10 +11,9 @@ from scipy import sparse
 from sklearn_compose._costs import SMALL_ENTRIES, hessian_sample_size
 from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose.data.centres import column_centres, target_centre
-from sklearn_compose.data.chunks import Chunks
-from sklearn_compose.data.remote_table import RemoteTable
+from sklearn_compose.data.chunks import in_chunks
+from sklearn_compose.data.remote_table import make_table
 from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.table import Table
 from sklearn_compose.data.threads import borrow_blas_threads
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
@@ -50,17 +49,13 @@ class Sample:
 
     def without_weightless_rows(self) -> "Sample":
         """Leave out the rows of zero weight, so that nothing in them can reach a fit."""
-        weights = self.weights
-        if isinstance(weights, Chunks):
-            weights = np.ones(1) if all(weights.map(np.all)) else weights.collect()
-        if weights.all():
+        if all(in_chunks(self.weights).map(np.all)):
             return self
+        weights = in_chunks(self.weights).collect()
         kept = weights > 0
         rows = np.ones(len(kept), bool) if self.rows is None else self.rows.copy()
         rows[rows.copy()] = kept
-        targets = (
-            self.targets.take(kept) if isinstance(self.targets, Chunks) else self.targets[kept]
-        )
+        targets = in_chunks(self.targets).take(kept)
         cells = None if self.cells is None else self.cells[kept]
         return replace(self, targets=targets, weights=weights[kept], cells=cells, rows=rows)
 
@@ -208,7 +203,7 @@ def open_solver(
     if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
         X = X.toarray()
     with borrow_blas_threads() as threads, np.errstate(all="ignore"):
-        table = (RemoteTable if isinstance(X, Chunks) else Table).from_arrays(
+        table = make_table(
             X, *vectors, rows=sample.rows, intercept=sample.intercept, threads=threads
         )
         table = table.centred(column_centres(table)) if sample.intercept else table

@@ -105,7 +105,7 @@ class EuclideanMetric(Metric):
 
 
 class DenseMetric(Metric):
-    """``P - N + diag(ridge)`` as an array, for a Hessian with the semidefinite parts ``P`` and ``N``.
+    """``P - N + diag(ridge)`` as an array, for a Hessian's semidefinite parts ``P`` and ``N``.
 
     If that is not definite, ``N`` is shrunk until it is, and the metric is not `faithful`.
     """

@@ -1,7 +1,8 @@
 """The inverse of a sparse table's Gram matrix, where most columns are one category's levels.
 
 No row has two of those, so their block is diagonal. Eliminating it leaves a small dense
-system (the Schur complement), whatever the weights: conjugate gradients then need a few steps, not hundreds.
+system (the Schur complement), whatever the weights: conjugate gradients then need a few steps,
+not hundreds.
 """
 
 from collections.abc import Callable

@@ -106,7 +106,7 @@ class LinearProblem:
     def hessian_of(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> RowHessian:
-        """Return the Hessian at a snapshot, with its sum over rows taken over those of ``table``."""
+        """Return the Hessian at a snapshot, with its sum taken over the rows of ``table``."""
         parts = self._damping(table, scores, snapshot, damping)
         curvatures = table.vector(lambda block, c, extra: block.weights * (c + extra), *parts)
         outer = snapshot.outer_curvature()
