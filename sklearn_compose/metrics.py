@@ -10,9 +10,8 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.metadata_routing import UNUSED
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
-from sklearn_compose._wrappers import final_step
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
-from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
+from sklearn_compose.estimators.inspection import scoring_loss
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index
@@ -118,8 +117,7 @@ class _RiskScorer(BaseEstimator):
         if loss == "auto" and is_classifier(estimator):
             loss = "log_loss"
         elif loss == "auto":
-            portfolio = y is None or isinstance(final_step(estimator), MeanVariancePortfolio)
-            loss = "negative_return" if portfolio else "squared_error"
+            loss = "negative_return" if y is None else scoring_loss(estimator) or "squared_error"
         if loss == "log_loss":
             method = estimator.predict_proba
             chances, _, weights, groups = true_class_values(estimator, method, X, y, **columns)

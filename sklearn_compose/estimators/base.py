@@ -18,17 +18,18 @@ from sklearn_compose._typing import Array, Indices, Matrix
 from sklearn_compose._warnings import warn
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result, Status
-from sklearn_compose.estimators.progress import CallbackSupportMixin, reporting_log
+from sklearn_compose.estimators.progress import CallbackSupportMixin, reporting
 from sklearn_compose.inputs.features import (
     as_matrix,
     as_table,
-    check_columns,
     fitted_columns,
     non_finite_error,
+    record_columns,
     take_columns,
 )
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.training.risk_problem import elastic_net
 from sklearn_compose.training.table_solver import Sample, Solver, open_solver
 
 _ADVICE = {
@@ -75,22 +76,16 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
 
     @contextmanager
     def _solver(
-        self, sample: Sample, rng: np.random.Generator | None = None, **limits: Any
+        self, sample: Sample, rng: np.random.Generator | None = None, **constraints: Any
     ) -> Iterator[Solver]:
-        """Yield a solver with the penalty, and any ``limits`` of its own."""
-        penalty = self._penalty(sample, **limits)
+        """Yield a solver with the elastic net. ``constraints`` are other arguments of `Penalty`."""
+        penalty = Penalty(**elastic_net(sample, self.alpha, self.l1_ratio), **constraints)
         rng = rng or make_generator(self.random_state)
         try:
             with open_solver(sample, penalty, self.solver, rng) as solver:
                 yield solver
         except FloatingPointError:
             raise non_finite_error(self, sample.matrix, self._model_columns()) from None
-
-    def _penalty(self, sample: Sample, **limits: Any) -> Penalty:
-        """Return the elastic net, which spares the intercept."""
-        penalised = np.append(np.ones(sample.matrix.shape[1]), [0.0] * sample.intercept)
-        strength, share = np.tile(self.alpha * penalised, sample.n_scores), self.l1_ratio
-        return Penalty(strength * share, strength * (1 - share), **limits)
 
     @contextmanager
     def _training(
@@ -99,9 +94,9 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         """Yield a `_solver`, and a log that shows callbacks each epoch with the user's data."""
         with (
             self._solver(sample, **options) as solver,
-            reporting_log(self, partial(self._attributes, solver), X, y, sample_weight) as log,
+            reporting(self, partial(self._attributes, solver), X, y, sample_weight) as callback,
         ):
-            yield solver, log
+            yield solver, Log(self.max_iter, callback)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         """Return the fitted attributes that predictions need, for a point of the solver's."""
@@ -115,7 +110,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
     def _read(self, X: Any, **columns: Any) -> list[Any]:
         """Record the columns of X, and return it as a matrix with the columns that go with it."""
         table = as_table(X)
-        check_columns(self, table, reset=True)
+        record_columns(self, table)
         return pair_rows(table, as_matrix, **columns)
 
     def _warm_point(self, solver: Solver, sign: int = 1) -> Array | None:

@@ -7,21 +7,23 @@ from scipy import special
 
 from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.classifier_base import LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
-from sklearn_compose.estimators.risk_base import RiskEstimator
+from sklearn_compose.estimators.risk_base import RiskEstimator, risk_objective
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.labels import class_weights, encode_classes, require_weighted_classes
 from sklearn_compose.inputs.predictions import true_class_values, weighted
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.objectives.losses import logistic, multinomial
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.starts import classifier_start, minimise_from
-from sklearn_compose.training.table_solver import Sample, Solution, Solver
-from sklearn_compose.training.useless_optima import warn_if_even_odds
+from sklearn_compose.training.risk_problem import ClassificationProblem
+from sklearn_compose.training.table_solver import Sample, Solver
+
+#: The log loss of a class that was not seen in training, whose probability is taken as epsilon.
+_UNSEEN_CLASS_LOSS = -np.log(np.finfo(float).eps)
 
 
 @with_shared_docs
@@ -64,6 +66,7 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
     """
 
     __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
+    _problem_type, _scoring_loss = ClassificationProblem, "log_loss"
 
     def __init__(
         self,
@@ -133,21 +136,15 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         sample = Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores)
         return self._grouped(sample, groups), {}
 
-    def _objective(self, solver: Solver) -> RiskObjective:
-        return self._risk_of(logistic if len(self.classes_) == 2 else multinomial)
-
-    def _minimise(
-        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
-    ) -> Solution:
-        return minimise_from(solver, objective, warm, classifier_start, self.tol, log)
-
-    _warn_if_useless = staticmethod(warn_if_even_odds)
+    def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
+        return risk_objective(risk, sample, logistic if sample.n_scores == 1 else multinomial)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         fitted = super()._attributes(solver, x)
         if solver.rows.n_scores > 1:  # only differences between classes matter
             fitted["intercept_"] -= fitted["intercept_"].mean()
-            fitted["coef_"] -= 0 if self.alpha * self.l1_ratio else fitted["coef_"].mean(axis=0)
+            if not self.alpha * self.l1_ratio:  # centring would change an L1 penalty
+                fitted["coef_"] -= fitted["coef_"].mean(axis=0)
         return fitted
 
     def _weights(self, codes: Indices, sample_weight: Any) -> Array:
@@ -164,6 +161,13 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
             self, self.predict_log_proba, X, y, **columns
         )
         return weighted(np.negative, self._weights(codes, weights), logs, groups=groups)
+
+    def _score_losses(self, scores: Array, y: Any) -> Array:
+        if scores.shape[1] == 1:  # the first of two classes has a score of zero
+            scores = np.concatenate([np.zeros_like(scores), scores], axis=1)
+        is_class = y == self.classes_[:, None]
+        losses = np.logaddexp.reduce(scores, axis=1) - (scores * is_class).sum(axis=1)
+        return np.where(is_class.any(axis=0), losses, _UNSEEN_CLASS_LOSS)
 
     @lazy_for_dask
     def predict_log_proba(self, X: Any) -> Array:

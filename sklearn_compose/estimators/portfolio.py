@@ -10,15 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_choice
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.engine.limits import Limits
-from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.features import column_names, non_finite_error
-from sklearn_compose.inputs.portfolio.limits import Limit
-from sklearn_compose.inputs.portfolio.mandate import Mandate
+from sklearn_compose.inputs.portfolio.limits import LinearLimit
+from sklearn_compose.inputs.portfolio.mandate import Mandate, depends_on_labels
 from sklearn_compose.inputs.portfolio.returns import (
     mean_returns,
     warn_unless_returns,
@@ -31,13 +30,10 @@ from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.portfolio_weights import (
-    exactly_feasible,
-    find_weights,
-    first_weights,
-    portfolio_objective,
-)
-from sklearn_compose.training.table_solver import Sample, Solution, Solver
+from sklearn_compose.training.portfolio_problem import PortfolioProblem, portfolio_objective
+from sklearn_compose.training.portfolio_weights import exactly_feasible
+from sklearn_compose.training.risk_problem import Optimum, RiskProblem
+from sklearn_compose.training.table_solver import Sample, Solver
 
 
 @with_shared_docs
@@ -109,6 +105,8 @@ class MeanVariancePortfolio(RiskEstimator):
     >>> MeanVariancePortfolio(10).fit(returns).weights_.round(2)
     array([0.78, 0.22])
     """
+
+    _problem_type, _scoring_loss = PortfolioProblem, "negative_return"
 
     weights_: Array
     # A pickle of 0.1.0 has none of these.
@@ -203,7 +201,7 @@ class MeanVariancePortfolio(RiskEstimator):
             if not np.isfinite(means := mean_returns(sample.matrix, sample.weights)).all():
                 raise non_finite_error(self, sample.matrix, self._model_columns())
             least = mandate.min_return
-            linear.append(Limit(f"min_return={least}", means, least, np.inf))
+            linear.append(LinearLimit(f"min_return={least}", means, least, np.inf))
         most = [np.inf if m is None else m for m in (mandate.max_gross, mandate.free_turnover)]
         names = [limit.name for limit in linear]
         names += [f"max_gross={mandate.max_gross}", mandate.turnover_name]
@@ -224,24 +222,16 @@ class MeanVariancePortfolio(RiskEstimator):
             "anchor": mandate.anchor,
         }
 
-    def _objective(self, solver: Solver) -> RiskObjective:
+    def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
         warn_unless_returns(solver.rows.table, column_names(self))
-        return portfolio_objective(solver, self._risk())
+        return portfolio_objective(solver, risk)
 
-    def _warm_and_trivial(self, solver: Solver) -> tuple[Array | None, Array | None]:
-        size = solver.rows.n_unknowns
-        resume = self.warm_start and np.shape(getattr(self, "weights_", 0)) == (size,)
-        return (self.weights_, first_weights(solver.penalty, size)) if resume else (None, None)
+    def _warm_point(self, solver: Solver, sign: int = 1) -> Array | None:
+        same_assets = np.shape(getattr(self, "weights_", None)) == (self.n_features_in_,)
+        return self.weights_ if self.warm_start and same_assets else None
 
-    def _minimise(
-        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
-    ) -> Solution:
-        return find_weights(solver, objective, warm, self.tol, log)
-
-    def _report_risk(
-        self, solver: Solver, objective: RiskObjective, fit: Solution, log: Log
-    ) -> None:
-        self._report(solver, fit.result, log)
+    def _record(self, problem: RiskProblem, optimum: Optimum) -> None:
+        self._report(problem.solver, optimum.solution.result, optimum.log)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         return {"weights_": exactly_feasible(solver.penalty, x)}
@@ -270,14 +260,15 @@ class MeanVariancePortfolio(RiskEstimator):
         returns, weights = predicted(self.predict, X, sample_weight=sample_weight)
         return weighted(np.negative, weights, returns)
 
-    def _aversion_grid(self, solver: Solver, plain: Any, size: int) -> Array:
-        """Return a grid from near the greatest return to near the least risk."""
-        if self.risk == "cvar":
-            return np.append(0.0, np.geomspace(3e-3, 1, size - 1))
-        means, squares = solver.rows.table.total(
-            lambda b: np.array([b.transposed_dot(b.weights), b.gram_diagonal(b.weights)])
-        )
-        variance = np.mean(squares - means**2)
-        unit = variance if self._risk().has_units else np.sqrt(variance)
-        ratio = np.abs(means).mean() / unit if unit > 0 else 1.0
-        return (ratio or 1.0) * np.geomspace(0.1, 300, size)
+    def _score_losses(self, scores: Array, y: Any) -> Array:
+        return -scores[:, 0]
+
+    def _linear_terms(self) -> tuple[Array, Any]:
+        return self.weights_, 0.0
+
+    def _names_columns(self, labels: list[Any]) -> bool:
+        return depends_on_labels(self, labels)
+
+    def _restate_by_position(self, labels: list[Any], kept: Indices) -> None:
+        mandate = Mandate.of(self, labels).after_steps(kept)
+        self.set_params(**mandate.trading_params(), **mandate.limit_params())

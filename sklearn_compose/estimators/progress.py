@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.result import Epoch, Log
+from sklearn_compose.engine.result import Epoch
+from sklearn_compose.training.risk_problem import Callback
 
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks
@@ -19,14 +20,15 @@ except ImportError:
 
 
 def is_watched(estimator: Any) -> bool:
+    """Whether anything reports the epochs of this estimator's fits."""
     return bool(estimator.verbose or getattr(estimator, "_skl_callbacks", None))
 
 
 @contextmanager
-def reporting_log(
+def reporting(
     estimator: Any, attributes: Callable[[Array], dict[str, Any]], X: Any, y: Any, weights: Any
-) -> Iterator[Log]:
-    """Yield a log that reports each epoch of a ``fit`` decorated with `with_callbacks`.
+) -> Iterator[Callback]:
+    """Yield the callback that reports each epoch of a ``fit`` decorated with `with_callbacks`.
 
     ``attributes`` turns a point into the fitted attributes that predictions need.
     The other arguments are what callbacks are shown.
@@ -53,6 +55,6 @@ def reporting_log(
             estimator=estimator, reconstruction_attributes=lambda: attributes(x), **data
         )
 
-    yield Log(estimator.max_iter, report)
+    yield report
     if task is not None:
         task.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)

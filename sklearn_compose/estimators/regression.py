@@ -4,31 +4,30 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
-from sklearn_compose.data.chunks import Chunks
-from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
-from sklearn_compose.estimators.risk_base import RiskEstimator
+from sklearn_compose.estimators.risk_base import RiskEstimator, risk_objective
+from sklearn_compose.inputs.columns import to_numbers
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
-from sklearn_compose.inputs.predictions import predicted, regression_losses, weighted
+from sklearn_compose.inputs.predictions import r_squared, regression_losses
 from sklearn_compose.inputs.targets import check_target, check_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.starts import minimise_from, regression_start
-from sklearn_compose.training.table_solver import Sample, Solution, Solver
-from sklearn_compose.training.useless_optima import warn_if_worse_than_constant
+from sklearn_compose.training.risk_problem import RegressionProblem
+from sklearn_compose.training.table_solver import Sample, Solver
 
 
 class _RiskRegressor(RegressorMixin, RiskEstimator):
     """The fit of both regressors, which differ only in their arguments."""
 
     __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
+    _problem_type, _scoring_loss = RegressionProblem, "squared_error"
 
     loss: str
     epsilon: float
@@ -69,20 +68,12 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         )
         targets = check_target(targets, numeric=True)
         weights = check_weights(weights, len(targets))
-        signs = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
-        limits = {"lower": signs} if self.positive else {}
         sample = Sample(matrix, targets, weights, self.fit_intercept, residual=True)
-        return self._grouped(sample, groups), limits
+        lower = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
+        return self._grouped(sample, groups), {"lower": lower} if self.positive else {}
 
-    def _objective(self, solver: Solver) -> RiskObjective:
-        return self._risk_of(REGRESSION_LOSSES[self.loss], self.epsilon)
-
-    def _minimise(
-        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
-    ) -> Solution:
-        return minimise_from(solver, objective, warm, regression_start, self.tol, log)
-
-    _warn_if_useless = staticmethod(warn_if_worse_than_constant)
+    def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
+        return risk_objective(risk, sample, REGRESSION_LOSSES[self.loss], self.epsilon)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
         return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
@@ -90,18 +81,15 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         return regression_losses(self, self._loss, X, y, sample_weight, risk_groups)
 
+    def _score_losses(self, scores: Array, y: Any) -> Array:
+        return self._loss(scores[:, 0], to_numbers(y, "y"))
+
     def _loss(self, predictions: Array, targets: Array) -> Array:
         return REGRESSION_LOSSES[self.loss](predictions, targets, self.epsilon)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R^2 of the predictions, which takes no account of risk."""
-        predictions, y, weights = predicted(self.predict, X, y=y, sample_weight=sample_weight)
-        if not isinstance(predictions, Chunks):
-            return r2_score(y, predictions, sample_weight=weights)
-        y = check_target(y, numeric=True)
-        error = weighted(lambda p, t: np.square(p - t), weights, predictions, y).mean
-        variance = weighted(lambda _, t: t, weights, predictions, y).variance
-        return 1 - error / variance if variance else float(error == 0)
+        return r_squared(self.predict, X, y, sample_weight)
 
     @lazy_for_dask
     def predict(self, X: Any) -> Array:

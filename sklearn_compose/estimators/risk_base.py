@@ -1,51 +1,86 @@
-"""What the estimators that minimise a risk have in common."""
+"""What the estimators that minimise a risk have in common.
 
+A fit has three steps. The estimator checks its arguments and the data, and builds a `RiskProblem`
+(`_problem`). The problem is solved. The estimator then sets its attributes (`_record`).
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from sklearn_compose._costs import MAX_GROUP_GRADIENTS
-from sklearn_compose._typing import Array
-from sklearn_compose.engine.result import Log
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.estimators.base import EngineEstimator
+from sklearn_compose.estimators.progress import reporting
 from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.automatic_aversion import minimise_automatically
-from sklearn_compose.training.table_solver import Sample, Solution, Solver
+from sklearn_compose.training.risk_problem import Optimum, RiskProblem
+from sklearn_compose.training.table_solver import Sample, Solver
+
+
+def risk_objective(risk: Risk, sample: Sample, loss: Any, width: float = 0.0) -> RiskObjective:
+    """Return the risk of a loss, over the sample's groups if it has any, or else over its rows."""
+    kind = RiskObjective if sample.cells is None else GroupRiskObjective
+    return kind(risk, loss, width)
 
 
 class RiskEstimator(EngineEstimator):
-    """An estimator with a ``risk``. A subclass supplies the steps of `_fit`."""
+    """An estimator with a ``risk``. A subclass supplies its sample, objective and losses."""
 
     risk: str
     risk_aversion: Any
     tail_fraction: float
 
+    _problem_type: ClassVar[type[RiskProblem]]
+    #: The loss that ``make_risk_scorer(loss="auto")`` judges the estimator by.
+    _scoring_loss: ClassVar[str]
+
     def _fit(self, X: Any, y: Any, **metadata: Any) -> Self:
-        self._check_arguments()
-        sample, limits = self._sample(X, y, **metadata)
-        with self._training(sample, X, y, metadata["sample_weight"], **limits) as (solver, log):
-            objective = self._objective(solver)
-            warm = solver.worth_resuming(objective, *self._warm_and_trivial(solver))
-            if self._is_automatic:
-                objective, solution = minimise_automatically(
-                    solver, objective, warm, partial(self._minimise, solver, log=log)
-                )
-            else:
-                solution = self._minimise(solver, objective, warm, log)
-            self._report_risk(solver, objective, solution, log)
-            self._warn_if_useless(solver, objective, solution)
+        with self._problem(X, y, **metadata) as problem:
+            attributes = partial(self._attributes, problem.solver)
+            with reporting(self, attributes, X, y, metadata["sample_weight"]) as callback:
+                start = problem.useful_start(self.risk_aversion, self._warm_point(problem.solver))
+                optimum = problem.solve(self.risk_aversion, start=start, callback=callback)
+                self._record(problem, optimum)
+                problem.warn_if_useless(optimum)
         return self
 
-    def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
-        """Check the inputs, and return them with any limits on the coefficients."""
-        raise NotImplementedError
+    @contextmanager
+    def _problem(self, X: Any, y: Any, **metadata: Any) -> Iterator[RiskProblem]:
+        """Check the arguments and the data, and yield the problem. Its threads end on exit."""
+        self._check_arguments()
+        sample, constraints = self._sample(X, y, **metadata)
+        with self._solver(sample, **constraints) as solver:
+            risk = make_risk(self.risk, 0.0, self.tail_fraction)
+            objective = self._objective(risk, sample, solver)
+            yield self._problem_type(
+                sample, solver, objective, self.alpha, self.l1_ratio, self.tol, self.max_iter
+            )
+
+    def _record(self, problem: RiskProblem, optimum: Optimum) -> None:
+        """Set the fitted attributes, and warn if the solve stopped short."""
+        objective, solution, log = optimum
+        self.risk_aversion_, self.certified_global_ = objective.risk.aversion, solution.certified
+        if problem.sample.cells is not None:
+            self.group_losses_ = problem.sample.n_cells * solution.snapshot.sums.moments[:, 0]
+        self._report(problem.solver, solution.result, log)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        self._risk()
+
+    def _risk(self) -> Risk:
+        """Return the risk, with no aversion yet if that is to be chosen."""
+        automatic = isinstance(self.risk_aversion, str) and self.risk_aversion == "auto"
+        return make_risk(self.risk, 0.0 if automatic else self.risk_aversion, self.tail_fraction)
 
     def _grouped(self, sample: Sample, risk_groups: Any) -> Sample:
         """Set ``groups_``, and make them the sample's cells."""
@@ -62,54 +97,29 @@ class RiskEstimator(EngineEstimator):
             )
         return replace(sample, weights=weights, cells=codes.astype(np.int32), n_cells=count)
 
-    def _risk_of(self, loss: Any, width: float = 0.0) -> RiskObjective:
-        kind = GroupRiskObjective if hasattr(self, "groups_") else RiskObjective
-        return kind(self._risk(), loss, width)
-
-    def _objective(self, solver: Solver) -> RiskObjective:
+    def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
+        """Check the inputs, and return them with any constraints, as arguments of a `Penalty`."""
         raise NotImplementedError
 
-    def _minimise(
-        self, solver: Solver, objective: RiskObjective, warm: Array | None, log: Log
-    ) -> Solution:
+    def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
         raise NotImplementedError
-
-    def _warn_if_useless(self, solver: Solver, objective: RiskObjective, fit: Solution) -> None:
-        """Warn of an optimum that is no use as a model."""
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         """Return the fitted model's loss on each row, or its mean in each group."""
         raise NotImplementedError
 
-    def _warm_and_trivial(self, solver: Solver) -> tuple[Array | None, Array | None]:
-        return self._warm_point(solver), None
+    def _score_losses(self, scores: Array, y: Any) -> Array:
+        """Map scores of shape (n_models, n_scores, n_rows) to losses, (n_models, n_rows)."""
+        raise NotImplementedError
 
-    def _report_risk(
-        self, solver: Solver, objective: RiskObjective, fit: Solution, log: Log
-    ) -> None:
-        self.risk_aversion_, self.certified_global_ = objective.risk.aversion, fit.certified
-        if not objective.over_rows:
-            self.group_losses_ = len(self.groups_) * fit.snapshot.sums.moments[:, 0]
-        self._report(solver, fit.result, log)
+    def _linear_terms(self) -> tuple[Array, Any]:
+        """Return the fitted coefficients and intercepts."""
+        return self.coef_, self.intercept_
 
-    @property
-    def _is_automatic(self) -> bool:
-        return isinstance(self.risk_aversion, str) and self.risk_aversion == "auto"
+    def _names_columns(self, labels: list[Any]) -> bool:
+        """Whether the arguments would mean something else if X's columns lost these labels."""
+        return False
 
-    def _risk(self) -> Risk:
-        """Return the risk, with no aversion yet if that is to be chosen."""
-        aversion = 0.0 if self._is_automatic else self.risk_aversion
-        return make_risk(self.risk, aversion, self.tail_fraction)
-
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        self._risk()
-
-    def _aversion_grid(self, solver: Solver, plain: Any, size: int) -> Array:
-        """Return a grid from 0 to where the fit has all but stopped changing.
-
-        ``plain()`` is the mean loss without aversion.
-        """
-        if not self._risk().has_units:
-            return np.linspace(0, 2 if self.risk == "std" else 1, size)
-        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (plain() or 1.0))
+    def _restate_by_position(self, labels: list[Any], kept: Indices) -> None:
+        """Restate the arguments that `_names_columns` found, for an X of only the kept columns."""
+        raise NotImplementedError

@@ -5,19 +5,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import is_classifier
 
 from sklearn_compose._costs import SMALL_ENTRIES
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import silenced
+from sklearn_compose.estimators.inspection import row_losses
+from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.columns import to_array, to_numbers
-from sklearn_compose.inputs.features import as_matrix
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
 from sklearn_compose.model_selection.named_assets import fit_steps
 from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
-from sklearn_compose.model_selection.shared_fits import Fit, open_fits
-
-_SURPRISE = -np.log(np.finfo(float).eps)  # the log loss of a class that a fold never saw
 
 
 class Task(NamedTuple):
@@ -50,7 +47,7 @@ def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
     started = time.perf_counter()
     with silenced():  # the search itself reports what matters of so many fits
         front, X, y, params = _training_data(task, train)
-        with open_fits(front.model, X, y, params, quiet=True) as fits:
+        with open_fits(front.model, X, y, params) as fits:
             found = [f for alpha in task.alphas for f in fits.at_alpha(alpha).along(task.aversions)]
         models = [fit.model if isinstance(fit, Fit) else None for fit in found]
         fitted = time.perf_counter()
@@ -89,33 +86,16 @@ def _training_data(task: Task, train: Indices) -> tuple[Front, Any, Any, dict[st
 def _test_losses(
     task: Task, front: Front, models: list[Any], test: Indices
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield all models' losses on a run of test rows at a time, by one matrix product."""
+    """Yield all models' losses on one slice of the test rows at a time, which bounds the memory."""
     if not models:
         return
-    first, portfolio = models[0], hasattr(models[0], "weights_")
-    coefs = np.array([np.atleast_2d(m.weights_ if portfolio else m.coef_) for m in models])
-    intercepts = np.array([np.ravel(0.0 if portfolio else m.intercept_) for m in models])
-    height = len(test) if front.has_steps else SMALL_ENTRIES // max(coefs.shape[-1], len(coefs)) + 1
-    y = None if portfolio else to_array(task.y, "y").reshape(-1)
+    width = max(models[0].n_features_in_, len(models))
+    height = len(test) if front.has_steps else SMALL_ENTRIES // width + 1
+    y = None if task.y is None else to_array(task.y, "y").reshape(-1)
     for start in range(0, len(test), height):
         rows = test[part := slice(start, start + height)]
-        matrix = first._filled(as_matrix(front.transform(take_rows(task.X, rows))))
-        scores = (matrix @ coefs.reshape(-1, coefs.shape[-1]).T).T.reshape(*intercepts.shape, -1)
-        scores += intercepts[..., None]
-        if not np.isfinite(scores).all():
-            first.predict(front.transform(take_rows(task.X, rows)))  # names the column
-        if y is None:
-            yield part, -scores[:, 0]
-        elif is_classifier(first):
-            yield part, _log_losses(scores, y[rows] == first.classes_[:, None])
-        else:
-            yield part, first._loss(scores[:, 0], to_numbers(y[rows], "y"))
-
-
-def _log_losses(scores: Array, is_class: np.ndarray) -> Array:
-    scores = np.concatenate([0 * scores, scores], axis=1) if scores.shape[1] == 1 else scores
-    losses = np.logaddexp.reduce(scores, axis=1) - (scores * is_class).sum(axis=1)
-    return np.where(is_class.any(axis=0), losses, _SURPRISE)
+        X = front.transform(take_rows(task.X, rows))
+        yield part, row_losses(models, X, take_rows(y, rows))
 
 
 def _scores(task: Task, front: Front, models: list[Any], test: Indices, params: Any) -> Array:

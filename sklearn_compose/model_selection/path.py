@@ -6,12 +6,14 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from sklearn_compose._arguments import check_count
+from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once
+from sklearn_compose.estimators.inspection import linear_terms
+from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.pairing import check_order
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.named_assets import fit_steps
-from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
-from sklearn_compose.training.portfolio_weights import UnboundedError
+from sklearn_compose.training.portfolio_problem import UnboundedError
 
 
 @once()
@@ -69,28 +71,42 @@ def risk_path(
     array([1430., 1430., 1430., 1462., 1552.])
     """
     check_count("n_points", n_points, 2)
-    params = {"sample_weight": sample_weight} | (
-        {} if risk_groups is None else {"risk_groups": risk_groups}
-    )
+    params = {"sample_weight": sample_weight}
+    if risk_groups is not None:
+        params["risk_groups"] = risk_groups
     check_order({"X": X, "y": y, **params})
     grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
     X, params, _ = drop_zero_weights(X, {"y": y, **params})
     y = params.pop("y")
     front, Xt, _ = fit_steps(estimator, X, y, {})
     with open_fits(front.model, Xt, y, params) as fits:
-        points = fits.along(fits.aversion_grid(n_points) if grid is None else grid)
+        problem = fits.problem
+        points = fits.along(problem.path_aversions(n_points, fits.plain) if grid is None else grid)
         errors = [point for point in points if isinstance(point, UnboundedError)]
         if errors and (grid is not None or len(errors) == len(points)):
             raise errors[0]
-        bounded = [point for point in points if not isinstance(point, UnboundedError)]
-    models, means, risks = zip(*bounded, strict=True)
-    portfolio = hasattr(models[0], "weights_")
+        models, optima = zip(*(point for point in points if isinstance(point, Fit)), strict=True)
+        for optimum in optima:
+            problem.warn_if_useless(optimum)
+        means, risks = zip(*map(problem.mean_and_spread, optima), strict=True)
+    coefs, intercepts = linear_terms(models)
     return Bunch(
         risk_aversions=np.array([model.risk_aversion for model in models]),
         estimators=[front.ending_in(model) for model in models],
-        coefs=np.array([model.weights_ if portfolio else model.coef_ for model in models]),
-        intercepts=np.array([0.0 if portfolio else model.intercept_ for model in models]),
+        coefs=coefs,
+        intercepts=intercepts,
         objectives=np.array([model.objective_ for model in models]),
         means=np.array(means),
         risks=np.array(risks),
     )
+
+
+def check_grid(name: str, values: Any) -> Array:
+    """Return a user's grid as a vector of floats."""
+    try:
+        grid = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers: {error}") from error
+    if grid.ndim != 1 or not grid.size:
+        raise ValueError(f"{name} must be a non-empty list; got shape {grid.shape}.")
+    return grid

@@ -26,6 +26,7 @@ from sklearn_compose._arguments import check_choice, check_count
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once, warn
+from sklearn_compose.estimators.shared_fits import open_fits
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.pairing import (
     check_order,
@@ -35,12 +36,12 @@ from sklearn_compose.inputs.pairing import (
 )
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
-from sklearn_compose.model_selection.grids import default_alphas, default_aversions
 from sklearn_compose.model_selection.named_assets import fit_steps, names_assets
+from sklearn_compose.model_selection.path import check_grid
 from sklearn_compose.model_selection.pipelines import last_step
-from sklearn_compose.model_selection.shared_fits import check_grid, open_fits
 from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
+from sklearn_compose.training.risk_problem import WIDE_POINTS
 
 
 def _delegated(name: str) -> Callable[..., Any]:
@@ -265,13 +266,15 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
     def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any, Any]:
         """Check all the data. Return the grids, and the last step's weights and rows' groups."""
         front, X, params = fit_steps(self.estimator, X, y, params)
-        with open_fits(front.model, X, y, params, quiet=True) as fits:
-            aversions, alphas = self.risk_aversions, self.alphas
-            if aversions is None:
-                aversions = default_aversions(fits, scored=self.scoring is not None)
+        with open_fits(front.model, X, y, params) as fits:
+            problem, aversions, alphas = fits.problem, self.risk_aversions, self.alphas
+            if aversions is None and self.scoring is None:
+                aversions = problem.tail_aversions(fits.plain)
+            elif aversions is None:
+                aversions = problem.path_aversions(WIDE_POINTS, fits.plain)
             aversions = check_grid("risk_aversions", aversions)
-            alphas = check_grid("alphas", default_alphas(fits) if alphas is None else alphas)
-        return aversions, alphas, params.get("sample_weight"), fits.sample.cells
+            alphas = check_grid("alphas", problem.search_alphas() if alphas is None else alphas)
+        return aversions, alphas, params.get("sample_weight"), problem.sample.cells
 
     def _run(self, task: Task, splits: list[Any]) -> list[Fold]:
         folds = []

@@ -26,9 +26,8 @@ from sklearn_compose._arguments import check_count, check_number
 from sklearn_compose._typing import Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
-from sklearn_compose.inputs.groups import dealt_folds
 from sklearn_compose.inputs.pairing import check_length, n_rows, take_params, take_rows
-from sklearn_compose.inputs.splits import Split, split_positions
+from sklearn_compose.inputs.splits import Split, dealt_folds, split_positions
 
 #: Splitters that hold their splits, by position among all of the user's rows.
 _FIXED_SPLITS = (PredefinedSplit, type(check_cv([])))

@@ -20,7 +20,6 @@ import sklearn_compose
 from sklearn_compose._arguments import check_count
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._warnings import once, warn
-from sklearn_compose.inputs.columns import batch_as_table
 from sklearn_compose.inputs.pairing import check_order, indexable_column, indexable_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
@@ -113,9 +112,9 @@ def run_trials(
             )
     check_count("n_trials", n_trials)
     check_count("verbose", verbose, 0)
-    params = {name: _indexable(value) for name, value in (params or {}).items()}
-    groups = params.get("groups") if groups is None else _indexable(groups)
-    X, y, groups = indexable(indexable_rows(batch_as_table(X)), _indexable(y), groups)
+    params = {name: indexable_column(value) for name, value in (params or {}).items()}
+    groups = params.get("groups") if groups is None else indexable_column(groups)
+    X, y, groups = indexable(indexable_rows(X), indexable_column(y), groups)
     check_order({"X": X, "y": y, "groups": groups, **params})
     rows = Rows(X, y, {"groups": groups})
     if "sample_weight" in params and any(map(fits_with_weights, estimators.values())):
@@ -140,11 +139,6 @@ def run_trials(
             news = outcome.get("error") or f"fitted in {outcome['fit_time']:.3g} s"
             print(f"[{len(finished)}/{len(tasks)}] {name}, trial {number}: {news}", flush=True)
     return _tabulate(list(estimators), trials, finished)
-
-
-def _indexable(values: Any) -> Any:
-    """Return y or metadata in a container that scikit-learn can select rows from."""
-    return indexable_column(batch_as_table(values))
 
 
 def _resumable(

@@ -18,6 +18,7 @@ from sklearn_compose.inputs.portfolio.dates import check_chronological, split_da
 from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.inputs.portfolio.returns import dense_returns, table_in_memory, without_gaps
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
+from sklearn_compose.inputs.splits import split_positions
 from sklearn_compose.model_selection.pipelines import fit_front, last_step
 
 
@@ -132,19 +133,10 @@ def _windows(cv: Any, table: Any, dates: Any) -> list[tuple[Indices, Indices]]:
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
     splitter = TimeSeriesSplit(cv) if isinstance(cv, Integral) else check_cv(cv)
-    splits = list(splitter.split(table))
-    if not splits:
-        raise ValueError("cv yields no splits.")
-    rows, ranks = np.arange(table.shape[0]), check_chronological(dates)
+    splits = split_positions(splitter.split(table), table.shape[0])
+    ranks = check_chronological(dates)
     windows, latest = [], -1
-    for number, split in enumerate(splits):
-        try:
-            train, test = (rows[list(part) if isinstance(part, tuple) else part] for part in split)
-        except IndexError as error:
-            raise ValueError(
-                f"Split {number} of cv must be positions among the {len(rows)} dates, or masks "
-                f"of that length: {error}"
-            ) from error
+    for number, (train, test) in enumerate(splits):
         train, test = np.sort(train), np.unique(test)
         if not (train.size and test.size and max(train[-1], latest) < test[0]):
             raise ValueError(
@@ -184,8 +176,7 @@ def _refit(
         if date_column in kept:
             raise ValueError("the pipeline's steps must drop the dates in every window or in none.")
         kept = kept - (kept > date_column)
-    own = mandate.subset(kept, "which the pipeline's steps drop")
-    own.check_feasible()
+    own = mandate.after_steps(kept)
     relabelled = (column_labels(seen) or list(range(len(kept)))) != own.names
     model.set_params(**own.trading_params(), warm_start=True)
     if relabelled or own.names != mandate.names or model.unknown_assets == "ignore":
@@ -222,7 +213,8 @@ def _hold(market: _Market, weights: Array, start: int, stop: int) -> tuple[Array
     returns = market.returns[start:stop, held].astype(float)
     if market.forgiving:
         returns[np.isnan(returns)] = 0.0
-    for date, asset in np.argwhere(~np.isfinite(returns)):
+    if not np.isfinite(returns).all():
+        date, asset = np.argwhere(~np.isfinite(returns))[0]
         raise ValueError(
             f"Asset {market.assets[held[asset]]!r} is held on date "
             f"{market.dates[start + date]}, but its return is {returns[date, asset]}. "
@@ -230,7 +222,8 @@ def _hold(market: _Market, weights: Array, start: int, stop: int) -> tuple[Array
         )
     positions = weights[held] * np.cumprod(1 + returns, axis=0)
     wealth = 1 - weights.sum() + positions.sum(axis=1)  # cash earns nothing
-    for date in np.flatnonzero(wealth <= 0):
+    if (wealth <= 0).any():
+        date = np.argmax(wealth <= 0)
         raise ValueError(
             f"The portfolio has lost everything on date {market.dates[start + date]}. Returns must "
             "be fractions, not per cent; if they are, limit max_gross."

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array
 from sklearn_compose._wrappers import final_step
-from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
+from sklearn_compose.estimators.inspection import mean_and_spread, scoring_loss
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
 from sklearn_compose.plotting.base import Display
 
@@ -20,6 +20,11 @@ _SPREADS = {
     "entropic": "entropic premium",
     "cvar": "CVaR",
 }
+
+
+def _mean_axis(estimator: Any) -> tuple[int, str]:
+    """Return the sign with which the mean loss is drawn, and the label of its axis."""
+    return (-1, "mean return") if scoring_loss(estimator) == "negative_return" else (1, "mean loss")
 
 
 class RiskFrontierDisplay(Display):
@@ -117,14 +122,13 @@ class RiskFrontierDisplay(Display):
         grid = {"risk_aversions": risk_aversions, "n_points": n_points}
         path = risk_path(estimator, X, y, **params, **grid)
         models = [final_step(fitted) for fitted in path.estimators]
-        sign = -1 if isinstance(models[0], MeanVariancePortfolio) else 1
+        sign, mean_label = _mean_axis(estimator)
         test_means = test_risks = None
         if X_test is not None:
             if isinstance(estimator, Pipeline) and len(estimator) > 1:
                 X_test = path.estimators[0][:-1].transform(X_test)
-            losses = [model._losses(X_test, y_test, None, risk_groups_test) for model in models]
-            means = np.array([loss.mean for loss in losses])
-            test_risks = np.array([models[k]._risk().spread(loss) for k, loss in enumerate(losses)])
+            held_out = [mean_and_spread(m, X_test, y_test, risk_groups_test) for m in models]
+            means, test_risks = np.transpose(held_out)
             test_means = sign * means
         return cls(
             path.risk_aversions,
@@ -132,7 +136,7 @@ class RiskFrontierDisplay(Display):
             risks=path.risks,
             test_means=test_means,
             test_risks=test_risks,
-            mean_label="mean loss" if sign > 0 else "mean return",
+            mean_label=mean_label,
             risk_label=f"{_SPREADS[models[0].risk]} of the loss",
         ).plot(ax, **kwargs)
 
@@ -143,16 +147,16 @@ class RiskFrontierDisplay(Display):
         alphas, aversions = (np.asarray(results[f"param_{name}"]) for name in search.best_params_)
         shown = np.flatnonzero((alphas == alphas[best]) & np.isfinite(results["mean_test_loss"]))
         shown = shown[np.argsort(aversions[shown])]
-        portfolio = isinstance(final_step(search), MeanVariancePortfolio)
+        sign, mean_label = _mean_axis(search)
         return cls(
             aversions[shown],
             means=None,
             risks=None,
-            test_means=(-1 if portfolio else 1) * results["mean_test_loss"][shown],
+            test_means=sign * results["mean_test_loss"][shown],
             test_risks=results["tail_test_loss"][shown],
             test_errors=(results["se_test_loss"][shown], results["se_test_tail"][shown]),
             chosen=shown.tolist().index(best),
-            mean_label="mean return" if portfolio else "mean loss",
+            mean_label=mean_label,
             risk_label="mean of the worst tenth of the losses",
         )
 

@@ -1,4 +1,4 @@
-"""Finding a portfolio's weights, which stay within its limits all the way."""
+"""The set of weights that meet a portfolio's limits: points in it, and rays that stay in it."""
 
 from dataclasses import replace
 from itertools import compress
@@ -10,53 +10,29 @@ from sklearn_compose.engine.limits import TOLERABLE
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.proximal.feasibility import search_feasible
 from sklearn_compose.engine.proximal.step import nearest_feasible
-from sklearn_compose.engine.result import Epoch, Log
-from sklearn_compose.objectives.losses import negative_return
-from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
-from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.continuation import minimise_risk
-from sklearn_compose.training.table_solver import Solution, Solver
 
-
-class UnboundedError(ValueError):
-    """The limits let the objective fall without end."""
-
-
-def portfolio_objective(solver: Solver, risk: Risk) -> RiskObjective:
-    penalty, size = solver.penalty, solver.rows.n_unknowns
-    typical = np.minimum(np.maximum(-penalty.lower, penalty.upper), abs(penalty.budget or 1) / size)
-    return RiskObjective(risk, negative_return, unit=solver.rows.score_size(typical))
-
-
-def find_weights(
-    solver: Solver, objective: RiskObjective, warm: Array | None, tol: float, log: Log
-) -> Solution:
-    penalty = solver.penalty
-    start = first_weights(penalty, solver.rows.n_unknowns) if warm is None else warm
-    if np.isnan(start).any():
-        start = _feasible_or_refuse(penalty, len(start))
-    start = exactly_feasible(penalty, start)
-    _refuse_unbounded(solver, objective.risk, start, log)
-    solution = minimise_risk(solver, objective, start, tol, log)
-    return solution._replace(certified=solution.result.converged)
+_SUM_ERROR = 1e-13  # a miss of the budget that is more than the rounding of a sum
+_BALANCED = 1e-9  # the share of a move's size by which it may change the sum of the weights
 
 
 def first_weights(penalty: Penalty, size: int) -> Array:
-    """Return feasible weights, or NaN. Few differ from those held, so early steps are cheap."""
-    weights = np.clip(penalty.anchor + np.zeros(size), penalty.lower, penalty.upper)
+    """Return feasible weights, or raise an error that says "infeasible" only if that is proven.
+
+    The assets take up the rest of the budget one after another. So few weights differ from those
+    that are held, and the first steps of an active-set method are cheap.
+    """
+    held = penalty.anchor + np.zeros(size)
+    weights = np.clip(held, penalty.lower, penalty.upper)
     if penalty.budget is not None and (weights.any() or np.isfinite(penalty.lower).all()):
         missing = penalty.budget - weights.sum()
         limit = penalty.upper if missing > 0 else penalty.lower
         room = np.minimum(np.abs(limit - weights), abs(missing))
         taken = np.clip(abs(missing) - (np.cumsum(room) - room), 0, room)
         weights = np.clip(weights + np.sign(missing) * taken, penalty.lower, penalty.upper)
-    return nearest_feasible(penalty, weights, np.linspace(0.5, 1, size) * np.abs(weights).sum())
+    weights = nearest_feasible(penalty, weights, np.linspace(0.5, 1, size) * np.abs(weights).sum())
+    if not np.isnan(weights).any():
+        return weights
 
-
-def _feasible_or_refuse(penalty: Penalty, size: int) -> Array:
-    """Return feasible weights, or raise an error that says "infeasible" only if that is proven."""
-    held = penalty.anchor + np.zeros(size)
     found = search_feasible(penalty, held)
     if found.point is not None:
         return found.point
@@ -98,37 +74,18 @@ def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
         able = np.flatnonzero((room >= abs(error)) & ~penalty.at_kink(weights))
         if able.size:
             weights[able[np.abs(weights[able]).argmax()]] += error
-        elif abs(error) > 1e-13:
+        elif abs(error) > _SUM_ERROR:
             return nearest_feasible(penalty, weights)
     return weights
 
 
-def open_direction(penalty: Penalty, move: Array) -> Array | None:
-    """Return the part of a move that could go on for ever, if that is nearly all of it."""
+def recession_direction(penalty: Penalty, move: Array) -> Array | None:
+    """Return a direction ``d`` such that ``x + t * d`` is feasible for all ``t > 0``, or None.
+
+    The candidate is the part of a move that heads for no bound, scaled to an L1 norm of 1.
+    """
     direction = np.where(np.isinf(np.where(move > 0, penalty.upper, penalty.lower)), move, 0.0)
     size = np.abs(direction).sum()
-    balanced = penalty.budget is None or abs(direction.sum()) <= 1e-9 * size
+    balanced = penalty.budget is None or abs(direction.sum()) <= _BALANCED * size
     allowed = size > 0 and (penalty.limits is None or penalty.limits.allow_ray(direction / size))
     return direction / size if allowed and balanced else None
-
-
-def _refuse_unbounded(solver: Solver, risk: Risk, start: Array, log: Log) -> None:
-    """Make the log raise as soon as the weights move along a ray of endless gain."""
-    penalty, table, report = solver.penalty, solver.rows.table, log.callback
-
-    def check(number: int, epoch: Epoch, x: Array) -> bool | None:
-        direction = None if np.any(penalty.l2) else open_direction(penalty, x - start)
-        if direction is not None:
-            losses = RowLosses.on(table, table.vector(lambda block: -block.dot(direction)))
-            slope = risk.recession(losses) + sum(
-                np.sum(k.weight * np.abs(direction)) for k in penalty.kinks
-            )
-            if slope < -1e-9 * solver.rows.score_size(direction):
-                raise UnboundedError(
-                    "The problem is unbounded: some mix of the assets gains more than its risk "
-                    "costs at any size, as one does when there are more assets than dates. Set "
-                    "bounds, or an L2 penalty with alpha, or raise risk_aversion."
-                )
-        return report(number, epoch, x) if report else None
-
-    log.callback = check

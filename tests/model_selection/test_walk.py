@@ -202,9 +202,11 @@ def test_every_container_and_spelling_of_a_split_gives_one_result():
         result = walk_forward(MODEL, table, cv=[(rows < 100, rows[100:] - 200)])
         assert_allclose(result.returns, expected.returns, atol=1e-10)
         assert len(walk_forward(MODEL, table, cv=2).weights) == 2
-    for split in [(rows[-50:] - 200, rows[:50]), (rows >= 100, rows < 100), (rows[:9], [200])]:
+    for split in [(rows[-50:] - 200, rows[:50]), (rows >= 100, rows < 100)]:
         with pytest.raises(ValueError, match="Split 0 of cv"):
             walk_forward(MODEL, array, cv=[split])
+    with pytest.raises(ValueError, match="position 200, but there are 200 rows"):
+        walk_forward(MODEL, array, cv=[(rows[:9], [200])])
 
 
 def test_a_date_on_both_sides_of_a_split_draws_a_warning():

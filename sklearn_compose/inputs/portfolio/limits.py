@@ -12,7 +12,7 @@ from sklearn_compose.inputs.portfolio.assets import Assets, listed
 _LONG_ONLY = (0.0, 1.0)
 
 
-class Limit(NamedTuple):
+class LinearLimit(NamedTuple):
     """``lower <= coefficients @ weights <= upper``, and how a message names it."""
 
     name: str
@@ -21,15 +21,15 @@ class Limit(NamedTuple):
     upper: float
 
 
-def linear_limits(limits: Any, assets: Assets) -> tuple[list[Limit], list[Any]]:
+def linear_limits(limits: Any, assets: Assets) -> tuple[list[LinearLimit], list[Any]]:
     """Read a list of ``(assets, lower, upper)``. Return it, and the keys that name assets."""
     if limits is not None and not isinstance(limits, list | tuple):
         raise ValueError(f"limits must be a list of (assets, lower, upper); got {limits!r}.")
-    found: list[Limit] = []
+    found: list[LinearLimit] = []
     keys: list[Any] = []
     for number, limit in enumerate(limits or ()):
         argument = f"limits[{number}]"
-        if isinstance(limit, Limit):  # read before, from the names that a pipeline's steps lose
+        if isinstance(limit, LinearLimit):  # already read, by `Mandate.limit_params`
             found.append(limit._replace(coefficients=assets.numbers(limit.coefficients, argument)))
             continue
         if not (isinstance(limit, list | tuple) and len(limit) == 3):
@@ -49,7 +49,7 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[Limit], list[Any]]:
             name += f" without {listed(others)}, which X does not have"
         if ends[0] > ends[1]:
             raise ValueError(f"The problem is infeasible: {name} is empty.")
-        found.append(Limit(name, coefficients, *ends))
+        found.append(LinearLimit(name, coefficients, *ends))
     return found, keys
 
 

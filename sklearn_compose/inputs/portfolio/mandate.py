@@ -7,10 +7,10 @@ import numpy as np
 
 from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose._warnings import once, warn
+from sklearn_compose._warnings import once, silenced, warn
 from sklearn_compose.inputs.portfolio.assets import Assets, listed
 from sklearn_compose.inputs.portfolio.limits import (
-    Limit,
+    LinearLimit,
     asset_bounds,
     budget_conflict,
     linear_limits,
@@ -41,7 +41,7 @@ class Mandate:
     names: list[Any]
     lower: Array
     upper: Array
-    limits: tuple[Limit, ...]
+    limits: tuple[LinearLimit, ...]
     held: Array | None
     cost: Array
     absent: tuple[Absence, ...]
@@ -110,6 +110,12 @@ class Mandate:
             absent=(*self.absent, *gone),
         )
 
+    def after_steps(self, kept: Indices) -> Self:
+        """Return the `subset` that a pipeline's steps leave, and raise if that is infeasible."""
+        mandate = self.subset(kept, "which the pipeline's steps drop")
+        mandate.check_feasible()
+        return mandate
+
     def without_missing(self, excluded: Mask) -> Self:
         """Return the `subset` that ``missing="exclude"`` leaves."""
         reason = "left out for missing returns"
@@ -169,6 +175,22 @@ class Mandate:
         if self.held is None:
             return f"{name} from cash, as previous_weights is None"
         return f"{name} with {self.absences}" if self.sold else name
+
+
+def depends_on_labels(portfolio: Any, labels: list[Any]) -> bool:
+    """Whether a portfolio's arguments suit these labels, and mean something else without them."""
+
+    def per_asset(names: list[Any]) -> Array | None:
+        try:
+            with silenced():
+                mandate = Mandate.of(portfolio, names)
+        except ValueError:
+            return None
+        limits = [limit.coefficients for limit in mandate.limits]
+        return np.array([mandate.lower, mandate.upper, mandate.anchor, mandate.cost, *limits])
+
+    labelled, unlabelled = per_asset(labels), per_asset(list(range(len(labels))))
+    return labelled is not None and (unlabelled is None or not np.array_equal(labelled, unlabelled))
 
 
 def _warn_of_unmatched_names(

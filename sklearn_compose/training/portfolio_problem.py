@@ -1,0 +1,101 @@
+"""A portfolio's problem: ``minimise risk(-returns @ weights) + penalty`` within the limits."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.result import Epoch, Log
+from sklearn_compose.objectives.losses import negative_return
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.objectives.tail_risks import TailMean
+from sklearn_compose.training.continuation import minimise_risk
+from sklearn_compose.training.portfolio_weights import (
+    exactly_feasible,
+    first_weights,
+    recession_direction,
+)
+from sklearn_compose.training.risk_problem import WIDE_POINTS, Callback, Optimum, RiskProblem
+from sklearn_compose.training.table_solver import Solver
+
+_FLAT = 1e-9  # a slope below this share of a typical return may be a rounding error
+
+
+class UnboundedError(ValueError):
+    """The limits let the objective fall without end."""
+
+
+def portfolio_objective(solver: Solver, risk: Risk) -> RiskObjective:
+    """Return the risk of minus the return. Its unit is the size of an evenly spread portfolio's."""
+    penalty, size = solver.penalty, solver.rows.n_unknowns
+    typical = np.minimum(np.maximum(-penalty.lower, penalty.upper), abs(penalty.budget or 1) / size)
+    return RiskObjective(risk, negative_return, unit=solver.rows.score_size(typical))
+
+
+class PortfolioProblem(RiskProblem):
+    """A risk of a linear loss. It is convex, and every point of a solve is feasible.
+
+    A solve raises `UnboundedError` if there is no minimum, and ``ValueError`` if limits conflict.
+    """
+
+    @cached_property
+    def _trivial_point(self) -> Array:
+        return first_weights(self.solver.penalty, self.solver.rows.n_unknowns)
+
+    def _solve(
+        self, objective: RiskObjective, start: Array | None, callback: Callback | None
+    ) -> Optimum:
+        first = exactly_feasible(
+            self.solver.penalty, self._trivial_point if start is None else start
+        )
+
+        def after_epoch(number: int, epoch: Epoch, x: Array) -> bool | None:
+            self._check_bounded(objective.risk, x - first)
+            return callback(number, epoch, x) if callback else None
+
+        log = Log(self.max_iter, after_epoch)
+        solution = minimise_risk(self.solver, objective, first, self.tol, log)
+        return Optimum(objective, solution._replace(certified=solution.result.converged), log)
+
+    def _check_bounded(self, risk: Risk, move: Array) -> None:
+        """Raise if the objective falls without end along a feasible ray near this move."""
+        penalty, rows = self.solver.penalty, self.solver.rows
+        if np.any(penalty.l2) or (direction := recession_direction(penalty, move)) is None:
+            return
+        losses = RowLosses.on(rows.table, rows.table.vector(lambda block: -block.dot(direction)))
+        costs = sum(np.sum(kink.weight * np.abs(direction)) for kink in penalty.kinks)
+        if risk.recession(losses) + costs < -_FLAT * rows.score_size(direction):
+            raise UnboundedError(
+                "The problem is unbounded: some mix of the assets gains more than its risk "
+                "costs at any size, as one does when there are more assets than dates. Set "
+                "bounds, or an L2 penalty with alpha, or raise risk_aversion."
+            )
+
+    def can_batch(self, n_aversions: int) -> bool:
+        return False
+
+    def path_aversions(self, size: int, plain: Callable[[], Optimum]) -> Array:
+        """Return aversions from near the greatest return to near the least risk."""
+        risk = self.objective.risk
+        if isinstance(risk, TailMean):
+            return np.append(0.0, np.geomspace(3e-3, 1, size - 1))
+        means, squares = self.solver.rows.table.total(
+            lambda b: np.array([b.transposed_dot(b.weights), b.gram_diagonal(b.weights)])
+        )
+        variance = np.mean(squares - means**2)
+        spread = variance if risk.has_units else np.sqrt(variance)
+        # At this aversion, a typical asset's mean return and its risk weigh the same.
+        balanced = np.abs(means).mean() / spread if spread > 0 else 1.0
+        return (balanced or 1.0) * np.geomspace(0.1, 300, size)
+
+    def tail_aversions(self, plain: Callable[[], Optimum]) -> Array:
+        """Return the whole range, since even the least risky portfolio is of use."""
+        return self.path_aversions(WIDE_POINTS, plain)
+
+    def _scaled_alphas(self) -> Array:
+        """Return penalties that lead from a few assets to nearly equal weights."""
+        slopes = self._slopes_at_zero()
+        return slopes.mean() * slopes.size * np.geomspace(0.03, 3, 3)
