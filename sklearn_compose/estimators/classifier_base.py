@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask, Matrix
-from sklearn_compose.data.chunks import Chunks
+from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.estimators.base import EngineEstimator, row_products
 from sklearn_compose.inputs.dask_collections import is_lazy, lazy_for_dask
 from sklearn_compose.inputs.features import as_table
@@ -63,8 +63,9 @@ def training_rows(X: Any, labels: np.ndarray, rows: Mask) -> tuple[Any, Any]:
 
 
 def held_out_scores(matrix: Matrix, coef: Array, intercept: float) -> Array:
-    if isinstance(matrix, Chunks):
-        return matrix.apply(lambda piece: held_out_scores(piece, coef, intercept)).collect()
-    if not np.isfinite(scores := row_products(matrix, coef) + intercept).all():
+    """Return ``matrix @ coef + intercept``, for rows that training has not checked."""
+    products = in_chunks(matrix).map(lambda piece: row_products(piece, coef))
+    scores = np.concatenate(products) + intercept
+    if not np.isfinite(scores).all():
         raise FloatingPointError("A held-out row is not finite.")
     return scores

@@ -18,7 +18,7 @@ from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixi
 from sklearn_compose.certificates.score_noise import score_noise
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.inputs.features import align_columns, check_column_order
+from sklearn_compose.inputs.features import align_columns, record_labels
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.metadata import given_groups, has_weight, names_for_groups
 from sklearn_compose.inputs.pairing import (
@@ -150,7 +150,7 @@ class NeymanPearsonThresholdClassifier(
         for name in _OF_COLUMNS:
             self.__dict__.pop(name, None)
         X = align_columns(self.estimator, X) if frozen else X
-        check_column_order(self, X, reset=True)
+        record_labels(self, X)
         self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
         self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
         positive = y == self.pos_label_

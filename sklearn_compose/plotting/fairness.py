@@ -12,8 +12,7 @@ from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
-from sklearn_compose.estimators.fairness.base import FairMixin
-from sklearn_compose.inputs.features import as_table, fitted_columns, take_columns
+from sklearn_compose.estimators.fairness.base import FairMixin, sensitive_values, training_accuracy
 from sklearn_compose.metrics import fairness_gap
 from sklearn_compose.plotting.base import Display
 
@@ -156,13 +155,13 @@ def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) ->
     key = ("" if get_config()["enable_metadata_routing"] else prefix) + "sensitive_features"
     fitted.fit(X, y, **({} if groups is None else {key: groups}))
 
-    figures = [model.gap_, model._accuracy]
+    figures = [model.gap_, training_accuracy(model)]
     for X, y, groups in parts[1:]:
         steps = fitted
         while isinstance(steps, Pipeline):
             X, steps = steps[:-1].transform(X) if len(steps) > 1 else X, steps[-1]
         if groups is None:
-            groups = take_columns(X := fitted_columns(model, as_table(X)), model._sensitive)
+            groups = sensitive_values(model, X)
         predictions = model.predict(X)
         rate = {"constraint": model.constraint, "pos_label": model.pos_label_}
         figures.append(fairness_gap(y, predictions, sensitive_features=groups, **rate))

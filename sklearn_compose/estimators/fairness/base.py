@@ -16,7 +16,7 @@ from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Limit, P
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.inputs.columns import column_labels
-from sklearn_compose.inputs.features import take_columns
+from sklearn_compose.inputs.features import as_table, fitted_columns, take_columns
 from sklearn_compose.inputs.groups import cluster_codes, column_positions, sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
@@ -193,3 +193,13 @@ class FairMixin(BinaryClassifierMixin):
             lambda: solver.scores(goal.unconstrained(1e-6, Log(100))),
             self.certified_,
         )
+
+
+def training_accuracy(model: FairMixin) -> float:
+    """Return a fitted model's accuracy on the rows that its ``gap_`` is measured on."""
+    return model._accuracy
+
+
+def sensitive_values(model: FairMixin, X: Any) -> Any:
+    """Return the ``sensitive_columns`` of new rows, for a fitted model."""
+    return take_columns(fitted_columns(model, as_table(X)), model._sensitive)

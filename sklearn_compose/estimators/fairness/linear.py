@@ -18,7 +18,7 @@ from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.fairness.base import FairMixin
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
-from sklearn_compose.inputs.features import as_matrix, as_table, check_columns
+from sklearn_compose.inputs.features import as_matrix, as_table, record_columns
 from sklearn_compose.inputs.labels import class_weights, require_weighted_classes
 from sklearn_compose.inputs.pairing import pair_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
@@ -129,7 +129,7 @@ class FairClassifier(FairMixin, LinearClassifier):
         """
         self._check_arguments()
         table = as_table(X)
-        check_columns(self, table, reset=True)
+        record_columns(self, table)
         table, groups = self._set_apart(table, sensitive_features)
         matrix, *columns = pair_rows(table, as_matrix, y=y, sample_weight=sample_weight, **groups)
         columns, shown = list(map(collected, columns)), (X, y, sample_weight)

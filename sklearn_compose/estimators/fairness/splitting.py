@@ -15,9 +15,8 @@ from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity
-from sklearn_compose.inputs.groups import dealt_folds
 from sklearn_compose.inputs.pairing import take_params, take_rows
-from sklearn_compose.inputs.splits import Split, split_positions
+from sklearn_compose.inputs.splits import Split, dealt_folds, split_positions
 
 #: One row in this many is kept from every fold. Fewer make the gap noisier, and more the models.
 _ONE_IN = 3

@@ -28,7 +28,7 @@ from sklearn_compose.estimators.fairness.correction import (
     folds_act_as_their_mean,
     trusted_rows,
 )
-from sklearn_compose.inputs.features import align_columns, as_table, check_columns, fitted_columns
+from sklearn_compose.inputs.features import align_columns, as_table, fitted_columns, record_columns
 from sklearn_compose.inputs.keywords import names_for
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import (
@@ -235,7 +235,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         X = indexable_rows(X)
         if self.sensitive_columns is not None:
             X = as_table(X)
-        check_columns(self, X, reset=True)
+        record_columns(self, X)
         X, groups = self._set_apart(X, features)
         given = {"y": y, "sample_weight": weights, **groups}
         check_order({"X": X, **given, **params})

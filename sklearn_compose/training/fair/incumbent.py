@@ -9,7 +9,9 @@ from sklearn_compose.training.fair.goals import Goal
 
 _TIE = 1e-9  # of the largest score: nearer scores may change places by rounding
 _CLEARANCE = 1e-3  # between a threshold and the scores, when all are on one side
-_BLENDS = np.arange(11, 0, -1) / 12  # rates jump about, so each is tried and none bisected
+#: Objectives that agree this far are tied, and the earlier model wins. Models that predict alike
+#: have the same error rate, and rounding must not choose among them.
+OBJECTIVE_DECIMALS = 10
 
 
 class Incumbent:
@@ -17,7 +19,6 @@ class Incumbent:
 
     def __init__(self, goal: Goal, limit: Limit) -> None:
         self.goal, self.limit, self.x = goal, limit, goal.constant()
-        self._last: dict[bool, tuple[Array, Array]] = {}
         scores = np.full((1, len(goal.parity.cells)), self.x[-1])
         self.objective = float(goal.values(self.x[None], scores)[0])
 
@@ -34,19 +35,10 @@ class Incumbent:
         points *= scales
         values = goal.values(points, scales * scores)
         values = np.where(fair & np.isfinite(values), values, np.inf)
-        if values.min() < self.objective:
-            self.x, self.objective = points[values.argmin()], float(values.min())
+        first = values.round(OBJECTIVE_DECIMALS).argmin()
+        if values[first] < self.objective - 10.0**-OBJECTIVE_DECIMALS:
+            self.x, self.objective = points[first], float(values[first])
         return points, values
-
-    def offer_blend(self, x: Array, scores: Array) -> None:
-        """Offer a fair point between this one and the last on the other side of the limit."""
-        rates, admits = self.goal.parity.rates, self.limit.admits
-        self._last[bool(admits(rates(scores)))] = x, scores
-        if len(self._last) == 2:
-            (inside, near), (outside, far) = self._last[True], self._last[False]
-            share = next((s for s in _BLENDS if admits(rates(near + s * (far - near)))), None)
-            if share is not None:
-                self.offer(inside + share * (outside - inside), near + share * (far - near))
 
 
 def nearest_fair_thresholds(parity: Parity, limit: Limit, scores: Array) -> Array:

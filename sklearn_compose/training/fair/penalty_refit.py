@@ -52,7 +52,7 @@ def _holding(goal: LogLoss, sides: Array) -> Solver:
         rows.table.split(targets),
         rows.table.split(goal.weights),
     )
-    table = replace(rows.table, blocks=blocks, n_cells=1, large=False)
+    table = replace(rows.table.with_plain_sweeps(), blocks=blocks, n_cells=1)
     return replace(goal.solver, rows=replace(rows, table=table))
 
 

@@ -16,7 +16,7 @@ from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.training.fair.goals import Goal, LogLoss
 from sklearn_compose.training.fair.incumbent import Incumbent
 from sklearn_compose.training.fair.penalty_refit import pin
-from sklearn_compose.training.fair.random_search import scatter
+from sklearn_compose.training.fair.random_search import random_search
 from sklearn_compose.training.fair.rounds import rounds
 
 _ROUGH = 1e-4  # for a fit that is only a start
@@ -56,7 +56,6 @@ def _follow_rounds(
             result = round_.result
             visited.append(result.x)
             best.offer(result.x, round_.scores)
-            best.offer_blend(result.x, round_.scores)
             # A round that is itself worse than the incumbent proves nothing.
             if round_.sharp and abs(best.objective - round_.ideal) <= _CLOSE * best.objective:
                 return result, visited, True
@@ -82,7 +81,7 @@ def _repair(best: Incumbent, plain: Result, visited: list[Array]) -> None:
 
     found = [best.x]
     if generations and table.has_gram and not unbeatable():
-        found = scatter(best, [plain.x, visited[0], visited[-1]], size, generations)
+        found = random_search(best, [plain.x, visited[0], visited[-1]], size, generations)
     if not isinstance(goal, LogLoss):  # an error rate depends on the predictions alone
         return
     one_class = np.full(table.n_rows, 1.0 if goal.constant()[-1] > 0 else -1.0)
