@@ -1,7 +1,13 @@
-"""The interface of an objective."""
+"""The interface of an objective: ``outer(sum over rows of weight * formula(score))``.
+
+A row formula maps a row's score to a few numbers, the moments. They are summed apart for each
+cell, a subset of the rows such as a group or a class, in one pass over the table (a sweep).
+Formulas work on jets: triples of a value and its first two derivatives in the score.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +30,23 @@ class Outer(NamedTuple):
     #: Whether the whole objective is known to be convex around these moments.
     convex: bool
 
+    @classmethod
+    def from_hessian(
+        cls,
+        value: float,
+        gradient: Array,
+        hessian: Array,
+        scale: float | None = None,
+        *,
+        convex: bool = False,
+    ) -> "Outer":
+        """Build it from a small dense Hessian. By default no terms of ``value`` cancel."""
+        scale = abs(value) if scale is None else scale
+        return cls(value, gradient, partial(factored, hessian), scale, convex)
+
 
 def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
-    """Return `Outer.curvature` for a small Hessian."""
+    """Return ``rows, signs`` with ``rows.T @ diag(signs) @ rows = J.T @ hessian @ J``."""
     curved = np.flatnonzero(hessian.any(axis=0))
     values, vectors = np.linalg.eigh(hessian[np.ix_(curved, curved)])
     kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0.0)
@@ -35,9 +55,9 @@ def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
 
 
 class Precision(NamedTuple):
-    """What rounding leaves of an objective."""
+    """The limits that rounding sets on the accuracy of an objective."""
 
-    #: The least size that a gap is measured against, since a perfect fit has none.
+    #: Added to the denominator of a relative gap, since a perfect fit's objective is zero.
     floor: float
     #: The rounding error of the value.
     rounding: float
@@ -66,7 +86,7 @@ class Objective(ABC):
         """Return the formula for a snapshot's first sweep."""
 
     def formula_after(self, moments: Array, drift: Array) -> Formula:
-        """Return it for a point whose sums are likely to be ``drift`` from an earlier one's."""
+        """Return the first formula at a point whose sums should be near ``moments + drift``."""
         return self.formula()
 
     def refine(
@@ -76,7 +96,7 @@ class Objective(ABC):
         return None
 
     def precision(self, scale: float, size: float) -> Precision:
-        """Judge a value of size ``scale``, made of scores whose terms have this ``size``."""
+        """Return the precision of a value near ``scale``, if a score sums terms near ``size``."""
         floor = (1e-8 * size) ** 2  # the loss of residuals that have lost half their digits
         return Precision(floor, 1e-15 * (8 * (scale + floor) + size * np.sqrt(scale + floor)))
 
@@ -99,10 +119,11 @@ class Objective(ABC):
 
 @compilable
 def chain(inner: Jet, value: Real, slope: Real, curvature: Real) -> Jet:
-    """Apply the chain rule to a function of ``inner`` with these derivatives."""
+    """Return the jet of ``g(inner)``, given ``g``, ``g'`` and ``g''`` at ``inner[0]``."""
     return value, slope * inner[1], slope * inner[2] + curvature * inner[1] * inner[1]
 
 
 @compilable
 def loss_alone(loss: Jet, score: Real, params: Array) -> tuple[Jet]:
+    """The moments of a formula that sums only the loss."""
     return (loss,)

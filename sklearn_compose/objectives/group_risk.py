@@ -1,4 +1,4 @@
-"""A risk of the groups' mean losses: a sum over groups of a function of sums over their rows.
+"""The objective ``risk(mean loss of group g, for each group g)``.
 
 The table's cells are the groups, and each has the same weight. A sweep sums only the loss. The
 risk's own formula then runs on the groups' means, as it does elsewhere on rows.
@@ -14,10 +14,15 @@ from sklearn_compose._costs import can_be_levelled
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Outer, factored, loss_alone
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
+
+#: The least range of the groups' losses that is assumed, as a share of their mean. Groups that
+#: differ by less need no evening out.
+_ALIKE = 0.05
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,20 @@ class GroupRiskObjective(RiskObjective):
     """``risk(mean loss of each group)``."""
 
     over_rows = False
+    observations = "groups"
+
+    @property
+    def has_squared_residuals(self) -> bool:
+        return False
+
+    def group_losses(self, moments: Array) -> Array:
+        return len(moments) * moments[:, 0]
+
+    def pilot(self, rows: Rows) -> Rows:
+        return rows  # a sample may miss a small group, which counts as much as any
+
+    def range_below_mean(self, losses: RowLosses) -> float:
+        return max(losses.mean - losses.least, _ALIKE * losses.mean)
 
     def formula(self) -> Formula:
         return Formula(self.loss, loss_alone, 1, np.array([self.width]))
@@ -36,9 +55,9 @@ class GroupRiskObjective(RiskObjective):
         return None
 
     def outer(self, moments: Array, params: Array) -> Outer:
-        pivot, (values, slopes, curvatures) = self._about_pivot(moments[:, 0])
-        outer = self.risk.outer(values.mean(axis=1), pivot)
-        tilts, own = outer.gradient @ slopes, len(moments) * (outer.gradient @ curvatures)
+        shift, (values, slopes, curvatures) = self._shift_and_moments(moments[:, 0])
+        outer = self.risk.outer(values.mean(axis=1), shift)
+        gradient, own = outer.gradient @ slopes, len(moments) * (outer.gradient @ curvatures)
 
         def curvature(jacobian: Array) -> tuple[Array, Array]:
             """Each group's own curvature, and what they share through the risk's moments."""
@@ -53,15 +72,14 @@ class GroupRiskObjective(RiskObjective):
             return np.vstack([rows, shared]), np.append(np.sign(own[bent]), signs)
 
         # Every risk is convex in the losses, so only a negative weight on one can spoil that.
-        return Outer(
-            outer.value, tilts, curvature, outer.scale, self.risk.monotone or tilts.min() >= 0
-        )
+        convex = self.risk.monotone or gradient.min() >= 0
+        return Outer(outer.value, gradient, curvature, outer.scale, convex)
 
     def mean_loss(self, moments: Array) -> float:
         return float(moments.sum())
 
-    def pivot_at(self, snapshot: Any) -> float:
-        return self._about_pivot(snapshot.sums.moments[:, 0])[0]
+    def loss_shift(self, snapshot: Any) -> float:
+        return self._shift_and_moments(snapshot.sums.moments[:, 0])[0]
 
     def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
         losses = RowLosses.of_groups(snapshot.sums.moments[:, 0])
@@ -73,21 +91,26 @@ class GroupRiskObjective(RiskObjective):
             table.total(lambda b, v: np.bincount(b.cells, b.weights * v, size), values)
         )
 
-    def judged(self, block: Block, losses: Array) -> Array:
+    def observed_losses(self, block: Block, losses: Array) -> Array:
         assert block.cells is not None
         members = sparse.csr_array((block.weights, block.cells, np.arange(len(block) + 1)))
         return members.shape[1] * (losses @ members)[..., block.cells]
 
-    def _about_pivot(self, totals: Array) -> tuple[float, Array]:
-        """Return the pivot, and the moments' jets there, of shape (derivative, moment, group)."""
+    def _shift_and_moments(self, totals: Array) -> tuple[float, Array]:
+        """Return the shift, and the risk's moments with the shape (derivative, moment, group)."""
         risk, losses = self.risk, len(totals) * totals
 
-        def jets(pivot: float) -> Array:
-            params, found = self._about(pivot).params, np.empty((3, risk.n_moments, len(losses)))
+        def jets(shift: float) -> Array:
+            params, found = (
+                self._shifted_by(shift).params,
+                np.empty((3, risk.n_moments, len(losses))),
+            )
             for moment, jet in enumerate(type(risk).moments((losses, 1.0, 0.0), losses, params)):
                 found[0, moment], found[1, moment], found[2, moment] = jet
             return found
 
-        first = jets(risk.origin)
-        pivot = risk.pivot(first[0].mean(axis=1), risk.origin, lambda: RowLosses.of_groups(totals))
-        return (risk.origin, first) if pivot is None else (pivot, jets(pivot))
+        first = jets(risk.first_shift)
+        shift = risk.better_shift(
+            first[0].mean(axis=1), risk.first_shift, lambda: RowLosses.of_groups(totals)
+        )
+        return (risk.first_shift, first) if shift is None else (shift, jets(shift))

@@ -1,4 +1,4 @@
-"""A risk of a loss, as an objective."""
+"""The objective ``risk(loss(score_i, target_i) for each row i)``."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula, Jet, Real
+from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.base import Objective, Outer, Precision
@@ -23,14 +24,19 @@ _LINEAR_FLOOR = 1e-6
 
 @dataclass(frozen=True)
 class RiskObjective(Objective):
-    """``risk(loss(score, target, width))`` over the rows."""
+    """``risk(loss(score, target, width))`` over the rows.
+
+    The values that the risk is taken over are its observations. Here they are the rows' losses,
+    and in `GroupRiskObjective` the groups' mean losses.
+    """
 
     risk: Risk
     loss: Callable[[Real, Real, float], Jet]
     width: float = 0.0
     #: For a linear loss, the size of a typical score, which the optimum's may be far below.
     unit: float = 0.0
-    #: Whether the risk is taken over the rows' own losses, so that a sample can stand for them.
+    #: What a message calls the observations.
+    observations: ClassVar[str] = "rows"
     over_rows: ClassVar[bool] = True
 
     @property
@@ -50,6 +56,11 @@ class RiskObjective(Objective):
         return self.loss is losses.negative_return
 
     @property
+    def has_squared_residuals(self) -> bool:
+        """Whether each observation is one row's squared error."""
+        return self.loss is losses.squared_error
+
+    @property
     def plain(self) -> Self:
         """The mean loss alone."""
         return replace(self, risk=Variance(0.0))
@@ -60,31 +71,43 @@ class RiskObjective(Objective):
     def mean_loss(self, moments: Array) -> float:
         return float(moments[0, 0])
 
+    def group_losses(self, moments: Array) -> Array | None:
+        """Return each group's mean loss, or None if there are no groups."""
+        return None
+
+    def pilot(self, rows: Rows) -> Rows:
+        """Return the fewest rows on which a rough fit stands for the fit on all."""
+        return rows.pilot
+
+    def range_below_mean(self, losses: RowLosses) -> float:
+        """Return how far below the mean an observation may come. Any row can be fitted exactly."""
+        return losses.mean
+
     def size(self, value: float, mean: float, penalty: float, score_size: float) -> float:
-        """Return what a gap is relative to, for a risk of this unsmoothed value."""
+        """Return the denominator of a relative gap: the sum of the sizes of the terms."""
         mean *= self.risk.with_mean
         scale = abs(mean) + abs(value - mean) + penalty
         return scale + self.precision(scale, score_size).floor
 
     def formula(self) -> Formula:
         # A barrier's first sweep is only for the scores, so the cheapest formula will do.
-        return self.plain.formula() if self.has_barrier else self._about(self.risk.origin)
+        return self.plain.formula() if self.has_barrier else self._shifted_by(self.risk.first_shift)
 
     def formula_after(self, moments: Array, drift: Array) -> Formula:
         if self.has_barrier:
             return self.formula()
-        return self._about(self.risk.next_pivot(moments[0], drift[0, 0]))
+        return self._shifted_by(self.risk.next_shift(moments[0], drift[0, 0]))
 
-    def _about(self, pivot: float) -> Formula:
-        params = np.array([self.width, pivot, *self.risk.constants])
+    def _shifted_by(self, shift: float) -> Formula:
+        params = np.array([self.width, shift, *self.risk.constants])
         return Formula(self.loss, self.risk.moments, self.risk.n_moments, params)
 
     def refine(
         self, formula: Formula, moments: Array, table: Table, scores: RowVector
     ) -> Formula | None:
         losses = partial(self.row_losses, table, scores)
-        pivot = self.risk.pivot(moments[0], formula.params[1], losses)
-        return None if pivot is None else self._about(pivot)
+        shift = self.risk.better_shift(moments[0], formula.params[1], losses)
+        return None if shift is None else self._shifted_by(shift)
 
     def outer(self, moments: Array, params: Array) -> Outer:
         outer = self.risk.outer(moments[0], params[1])
@@ -94,7 +117,7 @@ class RiskObjective(Objective):
         if not self.is_linear:
             return super().precision(scale, size)
         floor = _LINEAR_FLOOR * max(size, self.unit)
-        if self.risk.has_units and not self.risk.with_mean:  # a variance alone is a squared score
+        if self.risk.is_squared:
             floor, size = floor**2, size * np.sqrt(scale + floor**2)
         return Precision(floor, 1e-15 * (8 * (scale + floor) + size))
 
@@ -110,17 +133,19 @@ class RiskObjective(Objective):
         return np.divide(scores - targets, slope, out=ones, where=slope != 0)
 
     def row_losses(self, table: Table, scores: RowVector) -> RowLosses:
+        """Return the observations at these scores."""
         return self.pooled(table, self.loss_vector(table, scores))
 
     def pooled(self, table: Table, values: RowVector) -> RowLosses:
-        """Return a value for each row as the risk sees it."""
+        """Turn a value for each row into a value for each observation."""
         return RowLosses.on(table, values)
 
-    def judged(self, block: Block, losses: Array) -> Array:
-        """Return the loss that the risk judges each row by, where a block is the whole table."""
+    def observed_losses(self, block: Block, losses: Array) -> Array:
+        """Replace each row's loss by its observation's. The block must be the whole table."""
         return losses
 
-    def pivot_at(self, snapshot: Any) -> float:
+    def loss_shift(self, snapshot: Any) -> float:
+        """Return the loss that the risk's moments are measured from at a snapshot."""
         return snapshot.formula.params[1]
 
     def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
@@ -129,9 +154,10 @@ class RiskObjective(Objective):
 
     def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
         moments = snapshot.sums.moments
-        if type(self.risk) is Variance:  # which spares a pass for the scores
-            return self.risk.of_moments(moments[0], self.pivot_at(snapshot))
-        return self.mean_loss(moments), self.risk.spread(self.row_losses(table, snapshot.scores))
+        spread = self.risk.spread_from(
+            moments[0], self.loss_shift(snapshot), lambda: self.row_losses(table, snapshot.scores)
+        )
+        return self.mean_loss(moments), spread
 
     def losses_at(self, table: Table, x: Array) -> RowLosses:
         return self.row_losses(table, table.vector(lambda block: block.dot(x)))

@@ -15,7 +15,7 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Variance
+from sklearn_compose.objectives.risks.dispersion import VarianceRisk
 from sklearn_compose.training.table_solver import Solver
 
 _ROWS_PER_UNKNOWN = 200  # on 130 real and made tables, none with over 40 had a second well
@@ -69,14 +69,14 @@ def _flipped_categories(
         centred = block.transposed_dot(powers)[:, dummies]
         return centred + np.outer(powers.sum(axis=1), block.centre[dummies])
 
-    assert isinstance(risk, Variance)
+    assert isinstance(risk, VarianceRisk)
     share, first, second, third = table.total(power_sums, found.scores)[..., None]
-    mean, variance = risk.of_moments(found.sums.moments[0], found.formula.params[1])
+    mean, variance = risk.mean_and_variance(found.sums.moments[0], found.formula.params[1])
     t = np.sqrt(2 * mean) * _SHIFTS
     of_mean = t * (first + t * share / 2)
     of_square = t * (third + t * (1.5 * second + t * (first + t * share / 4)))
     variances = np.maximum(variance + of_square - of_mean * (2 * mean + of_mean), 0)
-    gains = risk.shape(variance)[0] - risk.shape(variances)[0] - of_mean
+    gains = risk.term(variance)[0] - risk.term(variances)[0] - of_mean
     gains += _penalties(solver.penalty, x, dummies, np.zeros(1)) - _penalties(
         solver.penalty, x, dummies, t
     )
@@ -141,13 +141,13 @@ class _Swarm:
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return each point's objective, and its gradient over its mean curvature."""
         block, objective, penalty = self._block, self._objective, self._penalty
-        assert isinstance(objective.risk, Variance)
+        assert isinstance(objective.risk, VarianceRisk)
         losses, slopes, _ = objective.loss(block.dot(points), block.targets, objective.width)
-        losses = objective.judged(block, losses)
+        losses = objective.observed_losses(block, losses)
         means = losses @ block.weights
         losses -= means[:, None]
         variances = np.square(losses) @ block.weights
-        spread, weight, _ = objective.risk.shape(variances)
+        spread, weight, _ = objective.risk.term(variances)
         values = means + spread + (penalty.l1 * np.abs(points) + penalty.l2 * points**2 / 2).sum(1)
         curvatures = 1 + 2 * weight * (np.square(slopes) @ block.weights + 2 * np.sqrt(variances))
         slopes *= 1 + 2 * np.reshape(weight, (-1, 1)) * losses

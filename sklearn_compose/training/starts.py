@@ -13,7 +13,7 @@ from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Variance
+from sklearn_compose.objectives.risks.dispersion import VarianceRisk
 from sklearn_compose.training.continuation import minimise_risk
 from sklearn_compose.training.multi_start import alternative_starts
 from sklearn_compose.training.table_solver import Solution, Solver
@@ -109,7 +109,7 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     pilot = replace(solver, rows=rows.pilot)
     x = pilot.approach(replace(objective.plain, loss=squared_error), zero, max_epochs=1).x
     pilot = pilot if objective.over_rows else solver
-    if not isinstance(risk := objective.risk, Variance):
+    if not isinstance(risk := objective.risk, VarianceRisk):
         return x
     risk = replace(risk, smoothing=1e-40)
     problem = LinearProblem(pilot.rows, replace(objective, risk=risk))

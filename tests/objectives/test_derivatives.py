@@ -18,18 +18,11 @@ from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Deviation, Semideviation, Variance
+from sklearn_compose.objectives.risks import RISKS, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.objectives.tail_risks import Entropic, TailMean
 from tests.support.conic import risk_value
 
-RISKS = [
-    Variance(0.7),
-    Deviation(0.7, 0.01),
-    Semideviation(0.7, 0.01),
-    Entropic(0.7, 0.05),
-    TailMean(0.7, 0.05),
-]
+SMOOTHED = [replace(make_risk(name, 0.7, 0.1), smoothing=0.01) for name in sorted(RISKS)]
 LOSSES = [
     losses.squared_error,
     losses.log_cosh,
@@ -51,7 +44,7 @@ def make_problem(risk, loss, n_rows):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("risk", RISKS, ids=repr)
+@pytest.mark.parametrize("risk", SMOOTHED, ids=repr)
 def test_gradient_and_hessian(risk, loss):
     check_derivatives(*make_problem(risk, loss, 50))
 
@@ -80,7 +73,7 @@ def test_those_of_banded_rates(loss):
 
 @pytest.mark.parametrize("n_groups", [4, 70])
 @pytest.mark.parametrize("loss", [losses.squared_error, losses.multinomial])
-@pytest.mark.parametrize("risk", RISKS, ids=repr)
+@pytest.mark.parametrize("risk", SMOOTHED, ids=repr)
 def test_those_of_a_risk_over_groups(risk, loss, n_groups):
     problem, points = make_problem(risk, loss, 140)
     table, cells = problem.rows.table, np.arange(140) % n_groups
@@ -105,7 +98,7 @@ def check_derivatives(problem, points):
 
 
 @pytest.mark.parametrize("loss", [losses.squared_error, losses.multinomial])
-@pytest.mark.parametrize("risk", RISKS[:3], ids=repr)
+@pytest.mark.parametrize("risk", [risk for risk in SMOOTHED if not risk.barrier], ids=repr)
 def test_estimates_are_exact_at_the_snapshot_and_close_nearby(risk, loss):
     problem, (x, direction) = make_problem(risk, loss, 20_000)
     snapshot, moved = problem.snapshot(x), x + 0.1 * direction
@@ -125,4 +118,4 @@ def test_a_tail_is_found_without_collecting_the_losses(fraction, digits):
     weights = weights / weights.sum()
     scattered = RowLosses(lambda task: list(map(task, values, weights)), local=False)
     expected = risk_value("cvar", values.ravel(), weights.ravel(), 1, fraction)
-    assert TailMean(1, fraction=fraction).value(scattered) == pytest.approx(expected, rel=1e-9)
+    assert make_risk("cvar", 1, fraction).value(scattered) == pytest.approx(expected, rel=1e-9)
