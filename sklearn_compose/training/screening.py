@@ -31,7 +31,7 @@ from sklearn_compose.engine.schedule import single_step
 from sklearn_compose.objectives.problems.tail import TailProblem, TailSnapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
-from sklearn_compose.objectives.tail_risks import TailMean
+from sklearn_compose.objectives.risks.tail import TailRisk
 from sklearn_compose.training.screened_rows import RowScreen
 from sklearn_compose.training.table_solver import Solution, Solver
 
@@ -49,8 +49,8 @@ _MAX_EPOCHS = 40  # likewise
 
 def can_screen(rows: Rows, risk: Risk) -> bool:
     """Whether a subproblem would have far fewer rows than the table."""
-    if isinstance(risk, TailMean) and risk.fraction * rows.table.n_rows < 1:
-        return False  # no row is inside the tail, to stand for it
+    if not (isinstance(risk, TailRisk) and risk.has_rows_in_tail(rows.table.n_rows)):
+        return False
     near, sampled = costs.screening_rows(rows.n_unknowns)
     most = min(rows.table.n_rows / costs.SAMPLE_SHARE, rows.table.max_sample)
     return rows.table.large and rows.table.has_gram and 2 * near + sampled <= most

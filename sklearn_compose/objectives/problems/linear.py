@@ -51,7 +51,7 @@ class LinearProblem:
 
     def snapshot(self, x: Array) -> Snapshot:
         formula, table, point = self.objective.formula(), self.rows.table, self.rows.unflatten(x)
-        if self._last and table.large:  # a good guess of the pivot saves a second sweep
+        if self._last and table.large:  # a good guess of the loss shift saves a second sweep
             before, (moments, jacobian) = self._last
             formula = self.objective.formula_after(moments, jacobian @ (x - before))
         scores, sums = table.sweep(formula, point)

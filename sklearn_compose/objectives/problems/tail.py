@@ -12,8 +12,8 @@ from sklearn_compose.data.table import RowVector
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.problems.snapshot import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks.tail import TailRisk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.objectives.tail_risks import TailRisk
 
 
 @dataclass(frozen=True, eq=False)
