@@ -25,7 +25,7 @@ from sklearn_compose.inputs.predictions import (
 from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
-from sklearn_compose.objectives.risk_names import make_risk
+from sklearn_compose.objectives.risks import make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
 
 __all__ = ["fairness_gap", "make_risk_scorer", "neyman_pearson_score"]

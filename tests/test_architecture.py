@@ -1,5 +1,7 @@
 import ast
+import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
@@ -83,3 +85,69 @@ def test_nothing_private_is_imported_from_scikit_learn():
     names = [name for name in imports(ROOT) if name.startswith("sklearn.")]
     assert names
     assert not [name for name in names if "._" in name]
+
+
+ESTIMATOR_CLASSES = {
+    node.name
+    for file in (ROOT / "estimators").rglob("*.py")
+    for node in ast.parse(file.read_text()).body
+    if isinstance(node, ast.ClassDef) and node.bases and "NamedTuple" not in ast.unparse(node.bases)
+}
+PORTFOLIO, CLASSIFIER = (
+    set(inspect.signature(kind).parameters)
+    for kind in (sklearn_compose.MeanVariancePortfolio, sklearn_compose.RiskAverseClassifier)
+)
+#: The arguments and attributes that some of our risk estimators have and others lack.
+TELLTALES = (PORTFOLIO ^ CLASSIFIER) | {"weights_", "coef_", "intercept_", "groups_"}
+#: Private by their spelling only: a named tuple's interface, and what scikit-learn asks a scorer.
+PROTOCOLS = {"_replace", "_fields", "_accept_sample_weight"}
+
+
+def intrusions(source):
+    """Return the code that uses another object's private members, or branches on its kind."""
+    nodes = list(ast.walk(ast.parse(source)))
+    refusals = {
+        part
+        for node in nodes
+        if isinstance(node, ast.If) and isinstance(node.body[0], ast.Raise)
+        for part in ast.walk(node.test)
+    }
+
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__") and name not in PROTOCOLS
+
+    def intrudes(node):
+        match node:
+            case ast.Attribute(value=owner, attr=name):
+                return is_private(name) and ast.unparse(owner) not in ("self", "cls")
+            case ast.Call(ast.Name("hasattr" | "getattr"), [_, ast.Constant(name), *_]):
+                return is_private(name) or (name in TELLTALES and node not in refusals)
+            case ast.Call(ast.Name("isinstance" | "issubclass"), [_, kinds]) | ast.Compare(
+                ast.Call(ast.Name("type")), _, [kinds]
+            ):
+                named = set(re.findall(r"\w+", ast.unparse(kinds)))
+                return bool(named & ESTIMATOR_CLASSES) and node not in refusals
+        return False
+
+    return [ast.unparse(node) for node in nodes if intrudes(node)]
+
+
+def test_tools_use_no_private_member_of_an_estimator_and_never_ask_its_kind():
+    files = [*ROOT.glob("model_selection/*.py"), *ROOT.glob("plotting/*.py"), ROOT / "metrics.py"]
+    found = {file.name: intrusions(file.read_text()) for file in files}
+    assert not {name: code for name, code in found.items() if code}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "model._losses(X, y)",
+        "self.template._risk()",
+        "getattr(model, '_sensitive', None)",
+        "hasattr(model, 'budget')",
+        "sign = -1 if isinstance(model, Ridge | sc.MeanVariancePortfolio) else 1",
+        "if type(model) is RiskAverseClassifier: pass",
+    ],
+)
+def test_an_intrusion_is_found(source):
+    assert len(intrusions(source)) == 1

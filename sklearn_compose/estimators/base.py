@@ -156,7 +156,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         return scores
 
     def _filled(self, matrix: Matrix) -> Matrix:
-        """Return what predictions are made from, under any policy for missing values."""
+        """Return the matrix with missing values filled in, if the estimator allows any."""
         return matrix
 
     def _model_columns(self) -> Indices:
@@ -164,12 +164,12 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         return np.arange(self.n_features_in_)
 
     def _used_columns(self) -> Indices:
-        """Return those that predictions read."""
+        """Return the columns of X that predictions read."""
         return self._model_columns()
 
 
 def row_products(X: Matrix, coef: Array) -> Array:
-    """Return ``X @ coef.T``. BLAS would round a row by where it stands in X."""
+    """Return ``X @ coef.T`` without BLAS, whose rounding of a row depends on its position."""
     if sparse.issparse(X):
         return X @ coef.T
     height = max(TILE_ENTRIES // (X.shape[1] or 1), 1)

@@ -26,9 +26,8 @@ from sklearn_compose.inputs.portfolio.returns import (
 )
 from sklearn_compose.inputs.predictions import predicted, weighted
 from sklearn_compose.inputs.targets import check_weights, collected
-from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.risks import Risk, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.portfolio_problem import PortfolioProblem, portfolio_objective
 from sklearn_compose.training.portfolio_weights import exactly_feasible
@@ -186,14 +185,14 @@ class MeanVariancePortfolio(RiskEstimator):
         sample = Sample(matrix, np.broadcast_to(0.0, n_dates), weights, False)
 
         mandate = Mandate.of(self, column_labels(X) or list(range(n_assets)))
-        region = self._region(sample, mandate, excluded)
-        if self.risk == "entropic" and self.risk_aversion == np.inf and sample_weight is not None:
+        constraints = self._constraints(sample, mandate, excluded)
+        if sample_weight is not None and self._risk().is_worst_case:
             counted = collected(weights) > 0  # any date may be the worst, however light
             sample = replace(sample, weights=counted / counted.sum())
-        return sample, region
+        return sample, constraints
 
-    def _region(self, sample: Sample, mandate: Mandate, excluded: Mask) -> dict[str, Any]:
-        """State a mandate for the engine, in which ``excluded`` assets have bounds of zero."""
+    def _constraints(self, sample: Sample, mandate: Mandate, excluded: Mask) -> dict[str, Any]:
+        """Return a mandate as arguments of `Penalty`. ``excluded`` assets get bounds of zero."""
         tradable = mandate.without_missing(excluded)
         tradable.check_feasible()
         linear = list(mandate.limits)
@@ -251,7 +250,7 @@ class MeanVariancePortfolio(RiskEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the risk on these returns, without the penalty.
 
-        The score depends on ``risk_aversion``. To search over that, fix the yardstick with
+        The score depends on ``risk_aversion``. To search over that, judge by one fixed risk, with
         :func:`~sklearn_compose.metrics.make_risk_scorer`.
         """
         return -self._risk().value(self._losses(X, y, sample_weight))

@@ -18,9 +18,8 @@ from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.progress import reporting
 from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
-from sklearn_compose.objectives.risk_names import make_risk
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.risks import Risk, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.risk_problem import Optimum, RiskProblem
 from sklearn_compose.training.table_solver import Sample, Solver
@@ -69,8 +68,8 @@ class RiskEstimator(EngineEstimator):
         """Set the fitted attributes, and warn if the solve stopped short."""
         objective, solution, log = optimum
         self.risk_aversion_, self.certified_global_ = objective.risk.aversion, solution.certified
-        if problem.sample.cells is not None:
-            self.group_losses_ = problem.sample.n_cells * solution.snapshot.sums.moments[:, 0]
+        if (losses := objective.group_losses(solution.snapshot.sums.moments)) is not None:
+            self.group_losses_ = losses
         self._report(problem.solver, solution.result, log)
 
     def _check_arguments(self) -> None:

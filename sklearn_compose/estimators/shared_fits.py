@@ -83,7 +83,7 @@ class SharedFits:
         yield (first := self._fit(grid[0]) if grid[0] else self._plain_fit)
         objective, solution, _ = first.optimum
         # Nearly equal losses are summed about a shift of their own, which a batch cannot share.
-        if objective.pivot_at(solution.snapshot) != 0:
+        if objective.loss_shift(solution.snapshot) != 0:
             yield from self._in_turn(grid[1:])
             return
         for optimum in self.problem.solve_batch(grid[1:], first.optimum):

@@ -111,7 +111,11 @@ def _names_in(*codes: CodeType) -> _Names:
 
 
 class _Walk:
-    """Digests values. Functions and classes are only numbered, as their chains can be long."""
+    """Digests values recursively.
+
+    A function or a class is only given a number here, and is queued in ``definitions``, because a
+    chain of functions that call each other can be longer than Python's recursion limit.
+    """
 
     def __init__(self) -> None:
         self.definitions: list[Any] = []

@@ -13,12 +13,16 @@ from sklearn_compose.estimators.inspection import row_losses
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.columns import to_array, to_numbers
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
-from sklearn_compose.model_selection.named_assets import fit_steps
-from sklearn_compose.model_selection.pipelines import Front, fit_front, last_step
+from sklearn_compose.model_selection.pipelines import (
+    Steps,
+    fit_and_trace_steps,
+    fit_earlier_steps,
+    last_step,
+)
 
 
 class Task(NamedTuple):
-    """What all folds share."""
+    """What all folds share: the data, the two grids, and the metadata of fits and scorer."""
 
     estimator: Any
     X: Any
@@ -31,12 +35,13 @@ class Task(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """An entry for each candidate, by alpha and then by aversion. An unbounded one has NaN."""
+    """One fold's results. Candidates are ordered by alpha, then aversion; NaN marks no minimum."""
 
-    #: Those of the scorer, if there is one.
+    #: Each candidate's score, if the search has a scorer.
     scores: Array | None
-    #: Of shape (candidate, test row), and in single precision, since all folds' are kept.
+    #: Of shape (n_candidates, n_test_rows). It is float32, since all folds' are kept.
     losses: Array
+    #: The weights of the test rows.
     weights: Array
     converged: np.ndarray
     fit_time: float
@@ -44,64 +49,65 @@ class Fold(NamedTuple):
 
 
 def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
+    """Fit every candidate on the training rows, and measure it on the test rows."""
     started = time.perf_counter()
     with silenced():  # the search itself reports what matters of so many fits
-        front, X, y, params = _training_data(task, train)
-        with open_fits(front.model, X, y, params) as fits:
+        steps, X, y, params = _training_data(task, train)
+        with open_fits(steps.model, X, y, params) as fits:
             found = [f for alpha in task.alphas for f in fits.at_alpha(alpha).along(task.aversions)]
         models = [fit.model if isinstance(fit, Fit) else None for fit in found]
         fitted = time.perf_counter()
 
         losses = np.full((len(models), len(test)), np.nan, np.float32)
         bounded = np.flatnonzero([model is not None for model in models])
-        for part, values in _test_losses(task, front, [models[k] for k in bounded], test):
+        for part, values in _test_losses(task, steps, [models[k] for k in bounded], test):
             losses[bounded, part] = values
         params = take_params(task.score_params, test, n_rows(task.X))
-        scores = None if task.scorer is None else _scores(task, front, models, test, params)
-    weights = _numbers(params.get("sample_weight"), len(test))
+        scores = None if task.scorer is None else _scores(task, steps, models, test, params)
+    weights = _row_weights(params.get("sample_weight"), len(test))
     converged = np.array([model is None or model.converged_ for model in models])
     return Fold(scores, losses, weights, converged, fitted - started, time.perf_counter() - fitted)
 
 
-def _training_data(task: Task, train: Indices) -> tuple[Front, Any, Any, dict[str, Any]]:
-    """Return a fold's rows. Most of a large table is not copied: the rest gets no weight."""
+def _training_data(task: Task, train: Indices) -> tuple[Steps, Any, Any, dict[str, Any]]:
+    """Return the fitted earlier steps, and the last step's X, y and metadata for one fold.
+
+    If a fold has most of a large table, X is not copied, and the other rows get zero weight.
+    """
     X, y, length = task.X, task.y, n_rows(task.X)
     large = np.prod(getattr(X, "shape", 0)) > SMALL_ENTRIES and 2 * len(train) > length
     if last_step(task.estimator)[1] is not task.estimator or not large:
-        X, y, params = (
-            take_rows(X, train),
-            take_rows(y, train),
-            take_params(task.params, train, length),
-        )
-        front, X, params = fit_steps(task.estimator, X, y, params)
-        return front, X, y, params
+        y, params = take_rows(y, train), take_params(task.params, train, length)
+        steps, X, params = fit_and_trace_steps(task.estimator, take_rows(X, train), y, params)
+        return steps, X, y, params
     counts = np.bincount(train, minlength=length)
-    stand_ins = np.where(counts, np.arange(length), train[0])  # no test row's entry is passed on
+    # The other rows take a training row's target and metadata, so that theirs cannot leak.
+    stand_ins = np.where(counts, np.arange(length), train[0])
     params = take_params(task.params, stand_ins, length)
-    params["sample_weight"] = counts * _numbers(params.get("sample_weight"), length)
+    params["sample_weight"] = counts * _row_weights(params.get("sample_weight"), length)
     y = None if y is None else to_array(y, "y")[stand_ins]
-    return fit_front(task.estimator, X, y, {})[0], X, y, params
+    return fit_earlier_steps(task.estimator, X, y, {})[0], X, y, params
 
 
 def _test_losses(
-    task: Task, front: Front, models: list[Any], test: Indices
+    task: Task, steps: Steps, models: list[Any], test: Indices
 ) -> Iterator[tuple[slice, Array]]:
     """Yield all models' losses on one slice of the test rows at a time, which bounds the memory."""
     if not models:
         return
     width = max(models[0].n_features_in_, len(models))
-    height = len(test) if front.has_steps else SMALL_ENTRIES // width + 1
+    height = len(test) if steps.has_steps else SMALL_ENTRIES // width + 1
     y = None if task.y is None else to_array(task.y, "y").reshape(-1)
     for start in range(0, len(test), height):
         rows = test[part := slice(start, start + height)]
-        X = front.transform(take_rows(task.X, rows))
+        X = steps.transform(take_rows(task.X, rows))
         yield part, row_losses(models, X, take_rows(y, rows))
 
 
-def _scores(task: Task, front: Front, models: list[Any], test: Indices, params: Any) -> Array:
+def _scores(task: Task, steps: Steps, models: list[Any], test: Indices, params: Any) -> Array:
     data = [take_rows(values, test) for values in (task.X, task.y) if values is not None]
     scores = [
-        np.nan if model is None else task.scorer(front.ending_in(model), *data, **params)
+        np.nan if model is None else task.scorer(steps.ending_in(model), *data, **params)
         for model in models
     ]
     if not all(np.ndim(score) == 0 and not isinstance(score, dict) for score in scores):
@@ -109,7 +115,7 @@ def _scores(task: Task, front: Front, models: list[Any], test: Indices, params: 
     return np.array(scores, float)
 
 
-def _numbers(weights: Any, length: int) -> Array:
+def _row_weights(weights: Any, length: int) -> Array:
     if weights is None or np.isscalar(weights):
         return np.broadcast_to(1.0, length)
     return to_numbers(to_array(weights, "sample_weight"), "sample_weight")

@@ -13,7 +13,7 @@ from sklearn_compose.inputs.keywords import names_for
 _WEIGHT = "sample_weight"
 
 
-def share_out(
+def assign_metadata(
     params: Mapping[str, Any], estimators: Mapping[str, Any], scoring: Any
 ) -> dict[str, dict[str, Any]]:
     """Return the metadata for each estimator. A bad ``scoring`` raises here, not in a trial.

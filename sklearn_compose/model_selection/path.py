@@ -12,7 +12,7 @@ from sklearn_compose.estimators.inspection import linear_terms
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.pairing import check_order
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
-from sklearn_compose.model_selection.named_assets import fit_steps
+from sklearn_compose.model_selection.pipelines import fit_and_trace_steps
 from sklearn_compose.training.portfolio_problem import UnboundedError
 
 
@@ -78,8 +78,8 @@ def risk_path(
     grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
     X, params, _ = drop_zero_weights(X, {"y": y, **params})
     y = params.pop("y")
-    front, Xt, _ = fit_steps(estimator, X, y, {})
-    with open_fits(front.model, Xt, y, params) as fits:
+    steps, Xt, _ = fit_and_trace_steps(estimator, X, y, {})
+    with open_fits(steps.model, Xt, y, params) as fits:
         problem = fits.problem
         points = fits.along(problem.path_aversions(n_points, fits.plain) if grid is None else grid)
         errors = [point for point in points if isinstance(point, UnboundedError)]
@@ -92,7 +92,7 @@ def risk_path(
     coefs, intercepts = linear_terms(models)
     return Bunch(
         risk_aversions=np.array([model.risk_aversion for model in models]),
-        estimators=[front.ending_in(model) for model in models],
+        estimators=[steps.ending_in(model) for model in models],
         coefs=coefs,
         intercepts=intercepts,
         objectives=np.array([model.objective_ for model in models]),

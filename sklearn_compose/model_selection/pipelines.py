@@ -1,11 +1,17 @@
-"""An estimator with a risk aversion, alone or at the end of a pipeline."""
+"""An estimator with a risk aversion, alone or at the end of a pipeline.
+
+A path or a search fits the last step many times, so the steps before it are fitted once, here.
+"""
 
 from typing import Any, NamedTuple, Self
 
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
+from sklearn_compose.estimators.inspection import names_columns, restate_by_position
 from sklearn_compose.estimators.risk_base import RiskEstimator
+from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.portfolio.tracing import trace_assets
 
 
 def last_step(estimator: Any) -> tuple[str, RiskEstimator]:
@@ -21,16 +27,18 @@ def last_step(estimator: Any) -> tuple[str, RiskEstimator]:
     return "", estimator
 
 
-class Front(NamedTuple):
-    """The fitted steps before a model that is yet to be fitted."""
+class Steps(NamedTuple):
+    """A pipeline's fitted steps, of which there may be none, and its unfitted last one."""
 
     estimator: Any
     model: RiskEstimator
 
     def ending_in(self, model: Any) -> Any:
+        """Return the pipeline with this last step, or the model itself if there is none."""
         return _with_last_step(self.estimator, model)
 
     def transform(self, X: Any) -> Any:
+        """Return the X that the last step gets."""
         return self.ending_in(_Recorder(self.model)).predict(X) if self.has_steps else X
 
     @property
@@ -38,12 +46,41 @@ class Front(NamedTuple):
         return isinstance(self.estimator, Pipeline)
 
 
-def fit_front(estimator: Any, X: Any, y: Any, params: dict[str, Any]) -> tuple[Front, Any, Any]:
-    """Fit a clone up to its last step. Return it, and the X and parameters that the step gets."""
+def fit_earlier_steps(
+    estimator: Any, X: Any, y: Any, params: dict[str, Any]
+) -> tuple[Steps, Any, Any]:
+    """Fit a clone up to its last step. Return it, and that step's X and metadata."""
     recorder = _Recorder(clone(last_step(estimator)[1]))
     fitted = _with_last_step(clone(estimator), recorder).fit(X, y, **params)
     X, params = recorder.__dict__.pop("given_")
-    return Front(fitted, recorder.model), X, params
+    return Steps(fitted, recorder.model), X, params
+
+
+def fit_and_trace_steps(
+    estimator: Any, X: Any, y: Any, params: dict[str, Any]
+) -> tuple[Steps, Any, Any]:
+    """Do as `fit_earlier_steps`, and restate by position arguments whose labels are lost."""
+    steps, seen, params = fit_earlier_steps(estimator, X, y, params)
+    if names_assets(estimator, X) and _are_lost(labels := column_labels(X) or [], seen):
+        restate_by_position(steps.model, labels, trace_assets(steps.estimator, X, seen))
+    return steps, seen, params
+
+
+def names_assets(estimator: Any, X: Any) -> bool:
+    """Whether this is a pipeline whose last step has arguments that name columns of X.
+
+    Arguments that are only positions, or in order, refer to the last step's own input.
+    """
+    model, labels = last_step(estimator)[1], column_labels(X) or []
+    return model is not estimator and bool(labels) and names_columns(model, labels)
+
+
+def _are_lost(labels: list[Any], seen: Any) -> bool:
+    """Whether the steps' output lacks the labels. A frame keeps strings, but may rename others."""
+    found = column_labels(seen)
+    if found is None or found == list(range(len(found))):
+        return True
+    return not any(isinstance(label, str) or label in found for label in labels)
 
 
 def _with_last_step(estimator: Any, model: Any) -> Any:

@@ -36,15 +36,16 @@ from sklearn_compose.inputs.pairing import (
 )
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
-from sklearn_compose.model_selection.named_assets import fit_steps, names_assets
 from sklearn_compose.model_selection.path import check_grid
-from sklearn_compose.model_selection.pipelines import last_step
+from sklearn_compose.model_selection.pipelines import fit_and_trace_steps, last_step, names_assets
 from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
 from sklearn_compose.training.risk_problem import WIDE_POINTS
 
 
 def _delegated(name: str) -> Callable[..., Any]:
+    """Return a method that calls ``best_estimator_``'s, and exists only if the estimator's does."""
+
     def method(self: Any, X: Any) -> Any:
         check_is_fitted(self)
         return getattr(self.best_estimator_, name)(X)
@@ -180,10 +181,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         X, fit_params, kept = drop_zero_weights(X, {"y": y, **fit_params}, self._weights_key())
         y = fit_params.pop("y")
         if kept is not None:
-            rows, score_params = (
-                rows._replace(kept=kept),
-                take_params(score_params, kept, len(kept)),
-            )
+            rows = rows._replace(kept=kept)
+            score_params = take_params(score_params, kept, len(kept))
         aversions, alphas, weights, cells = self._grids(X, y, fit_params)
         if scorer is None:
             score_params = {"sample_weight": weights}
@@ -193,24 +192,17 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         task = Task(self.estimator, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
         folds = self._run(task, splits)
 
-        of_alpha, of_aversion = (
-            axis.ravel() for axis in np.meshgrid(alphas, aversions, indexing="ij")
-        )
+        of_alpha, of_aversion = np.repeat(alphas, len(aversions)), np.tile(aversions, len(alphas))
         grid = {f"{prefix}alpha": of_alpha, f"{prefix}risk_aversion": of_aversion}
-        candidates = [
-            dict(zip(grid, row, strict=True)) for row in np.transpose([*grid.values()]).tolist()
-        ]
+        pairs = np.column_stack([of_alpha, of_aversion]).tolist()
+        candidates = [dict(zip(grid, pair, strict=True)) for pair in pairs]
         self.cv_results_: dict[str, Any] = {
-            f"param_{name}": np.ma.array(values) for name, values in grid.items()
-        }
-        self.cv_results_ |= {
+            **{f"param_{name}": np.ma.array(values) for name, values in grid.items()},
             "params": candidates,
             **tabulate(folds, [test for _, test in splits], cells),
         }
-        self.best_index_, self.n_splits_ = (
-            choose(self.cv_results_, of_aversion, of_alpha, self.rule),
-            len(folds),
-        )
+        self.n_splits_ = len(folds)
+        self.best_index_ = choose(self.cv_results_, of_aversion, of_alpha, self.rule)
         self.best_params_ = candidates[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
         self._refit(X, y, fit_params)
@@ -254,8 +246,9 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             return dict(routed.estimator.fit), splitting, dict(scoring)
         groups, scoring = params.pop("groups", None), {}
         params = {name if "__" in name else prefix + name: v for name, v in params.items()}
-        for name in ("sample_weight", "risk_groups") if self.scoring else ():
-            if (values := params.get(prefix + name)) is None or np.isscalar(values):
+        for name in ("sample_weight", "risk_groups"):
+            values = params.get(prefix + name)
+            if self.scoring is None or values is None or np.isscalar(values):
                 continue  # one weight for all rows changes no score
             if _takes(self._scorer(), name):
                 scoring[name] = values
@@ -265,8 +258,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
 
     def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any, Any]:
         """Check all the data. Return the grids, and the last step's weights and rows' groups."""
-        front, X, params = fit_steps(self.estimator, X, y, params)
-        with open_fits(front.model, X, y, params) as fits:
+        steps, X, params = fit_and_trace_steps(self.estimator, X, y, params)
+        with open_fits(steps.model, X, y, params) as fits:
             problem, aversions, alphas = fits.problem, self.risk_aversions, self.alphas
             if aversions is None and self.scoring is None:
                 aversions = problem.tail_aversions(fits.plain)
@@ -295,8 +288,8 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
     def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
         started, best = time.perf_counter(), clone(self.estimator).set_params(**self.best_params_)
         if names_assets(best, X):
-            front, seen, params = fit_steps(best, X, y, params)
-            best = front.ending_in(front.model.fit(seen, y, **params))
+            steps, seen, params = fit_and_trace_steps(best, X, y, params)
+            best = steps.ending_in(steps.model.fit(seen, y, **params))
         else:
             best.fit(X, y, **params)
         self.best_estimator_ = best
@@ -308,6 +301,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
 
 
 def _takes(scorer: Any, name: str) -> bool:
+    """Whether a scorer takes some metadata when routing is off, as ``GridSearchCV`` asks it."""
     if name == "sample_weight" and hasattr(scorer, "_accept_sample_weight"):
         return scorer._accept_sample_weight()
     return name in inspect.signature(scorer).parameters

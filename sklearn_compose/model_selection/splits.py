@@ -1,6 +1,7 @@
 """The splits of a search and of repeated trials.
 
-Splits that we choose see groups and classes by order of appearance, so that names do not matter.
+Where ``cv`` is a number, groups and classes are numbered in order of appearance before they are
+split, so that renaming them does not change the splits.
 """
 
 import copy
@@ -46,7 +47,7 @@ class Rows(NamedTuple):
     def groups(self) -> Any:
         return self.params.get("groups")
 
-    def with_weight(self) -> "Rows":
+    def only_kept(self) -> "Rows":
         """Return the kept rows. Of X only their number is left, which is all that is used."""
         length = n_rows(self.X)
         if self.groups is not None:
@@ -69,7 +70,7 @@ def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bo
     if cv is not None and not isinstance(cv, Integral):
         return _split(check_cv(cv), rows)
     check_count("cv", count := 5 if cv is None else int(cv), 2)
-    rows = _anonymous(rows, stratify)
+    rows = _numbered(rows, stratify)
     if rows.groups is None and risk_groups is not None:
         cells = _by_appearance(risk_groups, "risk_groups")
         return dealt_folds(np.lexsort((cells, rows.y if stratify else cells)), count)
@@ -79,7 +80,7 @@ def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bo
 def make_trials(cv: Any, rows: Rows, *, stratify: bool, n_trials: int, entropy: int) -> list[Trial]:
     """Return the first trials of an endless sequence, so that more extend an earlier run."""
     if cv is None or isinstance(cv, Real):
-        rows = _anonymous(rows, stratify)
+        rows = _numbered(rows, stratify)
         splitter = _shuffled(0.25 if cv is None else cv, stratify, rows)
     else:
         splitter = check_cv(cv)
@@ -100,6 +101,7 @@ def make_trials(cv: Any, rows: Rows, *, stratify: bool, n_trials: int, entropy: 
 
 
 def _shuffled(cv: Any, stratify: bool, rows: Rows) -> Any:
+    """Return the random splitter for a number of folds, or for a share of test rows."""
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
         return _k_fold(int(cv), stratify, rows, shuffle=True)
@@ -124,7 +126,7 @@ def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]
     """Return a splitter's splits of the kept rows, and warn if it ignores their groups."""
     from_sklearn = type(splitter).__module__.startswith("sklearn.")
     takes_groups = get_routing_for_object(splitter).consumes("split", ["groups"])
-    weighted = rows.with_weight()
+    weighted = rows.only_kept()
     # A user's own splitter is shown every row, since it may hold something for each.
     shown = weighted if from_sklearn and not isinstance(splitter, _FIXED_SPLITS) else rows
     params = dict(shown.params)
@@ -153,9 +155,9 @@ def _warn_of_cut_groups(groups: Indices, splits: list[Split]) -> None:
         )
 
 
-def _anonymous(rows: Rows, stratify: bool) -> Rows:
+def _numbered(rows: Rows, stratify: bool) -> Rows:
     """Return the kept rows, with numbers for the names of groups and classes."""
-    rows = rows.with_weight()
+    rows = rows.only_kept()
     params = {} if rows.groups is None else {"groups": _by_appearance(rows.groups, "groups")}
     return Rows(rows.X, _by_appearance(rows.y, "y") if stratify else None, params)
 

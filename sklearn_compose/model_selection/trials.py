@@ -25,7 +25,7 @@ from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.fingerprint import fingerprint
 from sklearn_compose.model_selection.memory import look_up, prepare
-from sklearn_compose.model_selection.metadata import fits_with_weights, share_out
+from sklearn_compose.model_selection.metadata import assign_metadata, fits_with_weights
 from sklearn_compose.model_selection.results import TrialResults
 from sklearn_compose.model_selection.splits import Rows, Trial, make_trials
 
@@ -120,7 +120,7 @@ def run_trials(
     if "sample_weight" in params and any(map(fits_with_weights, estimators.values())):
         X, params, kept = drop_zero_weights(X, params)
         rows, y = rows._replace(kept=kept), y if kept is None else take_rows(y, kept)
-    metadata = share_out(params, estimators, scoring)
+    metadata = assign_metadata(params, estimators, scoring)
 
     stratify = y is not None and any(map(is_classifier, estimators.values()))
     stratify = stratify and type_of_target(y) in ("binary", "multiclass")
@@ -158,7 +158,10 @@ def _resumable(
 def _recall(
     memory: Any, data: str, trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: Any
 ) -> dict[str, Any]:
-    """Key a trial where it runs: a worker may have imported other code than its parent has."""
+    """Return a cached trial, or run it and cache it.
+
+    The key is made where the trial runs, as a worker may have imported other code than its parent.
+    """
     settings = {name: value for name, value in get_config().items() if name not in _DISPLAY}
     versions = [library.__version__ for library in (sklearn_compose, sklearn, np, scipy)]
     key = fingerprint((data, trial, clone(estimator), scoring, settings, versions))
@@ -207,7 +210,8 @@ def _tabulate(
     ]
     fields = dict.fromkeys([*(field for row in rows for field in row), "fit_time", "score_time"])
     if failed := [row for row in rows if row["error"]]:
-        fields |= {"test_score": None} if len(failed) == len(rows) else {}
+        if len(failed) == len(rows):
+            fields["test_score"] = None
         warn(
             f'{len(failed)} of {len(rows)} trials failed; see results["error"]. The first was of '
             f"{failed[0]['estimator']!r}: {failed[0]['error']}",

@@ -1,4 +1,13 @@
-"""The folds' results as a table, and the choice among the candidates."""
+"""The folds' results as a table, and the choice among the candidates.
+
+Without a scorer, a candidate's score is minus the CVaR of its out-of-fold losses ``l``, pooled
+over the folds. With ``q`` for their quantile at ``1 - tail``::
+
+    CVaR = q + mean(max(l - q, 0)) / tail
+
+To first order an error in ``q`` does not change this. So its standard error is that of the mean of
+``max(l - q, 0) / tail``, which is the influence function, and differences are paired by row.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +20,7 @@ from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.model_selection.folds import Fold
 from sklearn_compose.objectives.row_losses import RowLosses
 
-_TAIL = 0.1
+_TAIL = 0.1  # the share of the pooled losses that the default score averages
 
 
 def tabulate(
@@ -22,9 +31,7 @@ def tabulate(
     count = len(folds[0].losses)
     means, tails, mean_errors, tail_errors = np.transpose(list(map(pool.summary, range(count))))
     if folds[0].scores is None:
-        splits = np.array(
-            [_fold_scores(f, test, groups) for f, test in zip(folds, tests, strict=True)]
-        )
+        splits = np.array([_fold_scores(*own, groups) for own in zip(folds, tests, strict=True)])
         scores = -tails
     else:
         splits = np.array([fold.scores for fold in folds])
@@ -43,30 +50,24 @@ def tabulate(
     results: dict[str, Any] = {}
     for name in ("fit_time", "score_time"):
         times = np.array([getattr(fold, name) for fold in folds]) / count
-        results |= {
-            f"mean_{name}": np.full(count, times.mean()),
-            f"std_{name}": np.full(count, times.std()),
-        }
-    return (
-        results
-        | {f"split{k}_test_score": split for k, split in enumerate(splits)}
-        | {
-            "mean_test_score": scores,
-            "std_test_score": splits.std(axis=0),
-            "rank_test_score": stats.rankdata(np.nan_to_num(-scores, nan=np.inf), "min").astype(
-                np.int32
-            ),
-            "se_test_difference": errors,
-            "mean_test_loss": means,
-            "se_test_loss": mean_errors,
-            "tail_test_loss": tails,
-            "se_test_tail": tail_errors,
-        }
-    )
+        results[f"mean_{name}"] = np.full(count, times.mean())
+        results[f"std_{name}"] = np.full(count, times.std())
+    ranks = stats.rankdata(np.nan_to_num(-scores, nan=np.inf), "min")
+    return results | {
+        **{f"split{k}_test_score": split for k, split in enumerate(splits)},
+        "mean_test_score": scores,
+        "std_test_score": splits.std(axis=0),
+        "rank_test_score": ranks.astype(np.int32),
+        "se_test_difference": errors,
+        "mean_test_loss": means,
+        "se_test_loss": mean_errors,
+        "tail_test_loss": tails,
+        "se_test_tail": tail_errors,
+    }
 
 
 def choose(results: dict[str, Any], aversions: Array, alphas: Array, rule: str) -> int:
-    """Return the best candidate, or the mildest that is not clearly worse."""
+    """Return the best candidate, or the least averse within one standard error of the best."""
     scores = np.nan_to_num(results["mean_test_score"], nan=-np.inf)
     if rule == "best":
         return int(scores.argmax())
@@ -75,7 +76,7 @@ def choose(results: dict[str, Any], aversions: Array, alphas: Array, rule: str) 
 
 
 class _Pool:
-    """The out-of-fold losses of some folds together, judged by row or by group."""
+    """The out-of-fold losses of some folds together, whose CVaR is over rows or over groups."""
 
     def __init__(
         self, folds: Sequence[Fold], tests: Sequence[np.ndarray], groups: Indices | None
@@ -92,20 +93,17 @@ class _Pool:
 
     def summary(self, candidate: int) -> tuple[float, float, float, float]:
         """Return the mean loss and the mean of the tail, and their standard errors."""
-        losses, influence = self._losses(candidate), self.influence(candidate)
-        return (
-            self._weights @ losses,
-            self.tail(candidate),
-            self.error(losses),
-            self.error(influence),
-        )
+        losses = self._losses(candidate)
+        errors = self.error(losses), self.error(self.influence(candidate))
+        return self._weights @ losses, self.tail(candidate), *errors
 
     def tail(self, candidate: int) -> float:
+        """Return the CVaR of the rows' losses, or of the groups' mean losses."""
         _, judged, edge = self._judged(candidate)
         return edge + self._weights @ np.maximum(judged - edge, 0) / _TAIL
 
     def influence(self, candidate: int) -> Array:
-        """Return each row's part in the error of the tail. Groups count as given, not as drawn."""
+        """Return the CVaR's influence function at each row. The set of groups counts as fixed."""
         losses, judged, edge = self._judged(candidate)
         if self._cells is None:
             return np.maximum(losses - edge, 0) / _TAIL
@@ -113,7 +111,7 @@ class _Pool:
         return (losses - judged) * in_tail / (self._weights @ in_tail or 1.0)
 
     def _judged(self, candidate: int) -> tuple[Array, Array, float]:
-        """Return the rows' losses, those that they are judged by, and the edge of the tail."""
+        """Return each row's loss, the same or its group's mean, and the latter's quantile."""
         judged = losses = self._losses(candidate)
         if self._cells is not None:
             totals = np.bincount(self._cells, self._weights * losses)

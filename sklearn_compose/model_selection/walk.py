@@ -19,7 +19,7 @@ from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.inputs.portfolio.returns import dense_returns, table_in_memory, without_gaps
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
 from sklearn_compose.inputs.splits import split_positions
-from sklearn_compose.model_selection.pipelines import fit_front, last_step
+from sklearn_compose.model_selection.pipelines import fit_earlier_steps, last_step
 
 
 class _Market(NamedTuple):
@@ -29,7 +29,7 @@ class _Market(NamedTuple):
     assets: list[Any]
     dates: Any
     #: Whether a missing return of an asset that is held counts as zero.
-    forgiving: bool
+    missing_is_zero: bool
 
 
 @once()
@@ -87,8 +87,8 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     table, dates, date_column = split_dates(whole)
     windows = _windows(cv, whole, dates)
     assets = column_labels(table) or list(range(table.shape[1]))
-    forgiving = template is not estimator or template.missing != "raise"
-    market = _Market(dense_returns(table), assets, dates, forgiving)
+    missing_is_zero = template is not estimator or template.missing != "raise"
+    market = _Market(dense_returns(table), assets, dates, missing_is_zero)
     mandate = Mandate.of(template, assets)
     # A start from cash is free of max_turnover.
     current = replace(mandate, max_turnover=None) if mandate.held is None else mandate
@@ -159,8 +159,8 @@ def _drops_column(estimator: Any, table: Any, rows: Indices, position: int) -> b
     """Whether a pipeline's steps expect a column of dates, and drop it themselves."""
     past = take_rows(table, rows)
     try:
-        front, seen, _ = fit_front(estimator, past, None, {})
-        return position not in trace_assets(front.estimator, past, seen)
+        steps, seen, _ = fit_earlier_steps(estimator, past, None, {})
+        return position not in trace_assets(steps.estimator, past, seen)
     except Exception:  # each library has its own error for dates; any other comes again
         return False
 
@@ -168,10 +168,10 @@ def _drops_column(estimator: Any, table: Any, rows: Indices, position: int) -> b
 def _refit(
     estimator: Any, past: Any, date_column: int | None, mandate: Mandate, last: Array | None
 ) -> tuple[Any, Array]:
-    """Fit on the past, from the ``last`` weights if there are any. Return every asset's weight."""
-    front, seen, _ = fit_front(estimator, past, None, {})
-    model: Any = front.model
-    kept = trace_assets(front.estimator, past, seen)
+    """Fit on a window, starting at any ``last`` weights. Return the fit and all assets' weights."""
+    steps, seen, _ = fit_earlier_steps(estimator, past, None, {})
+    model: Any = steps.model
+    kept = trace_assets(steps.estimator, past, seen)
     if date_column is not None:
         if date_column in kept:
             raise ValueError("the pipeline's steps must drop the dates in every window or in none.")
@@ -192,11 +192,11 @@ def _refit(
         raise
     chosen = np.zeros(len(mandate.names))
     chosen[kept] = model.weights_
-    return front.ending_in(model), chosen
+    return steps.ending_in(model), chosen
 
 
 def _unseen_causes(mandate: Mandate, model: Any, seen: Any) -> str:
-    """Name the forced sales behind a conflict, which a fit on the steps' output cannot name."""
+    """Describe the forced sales behind infeasible limits, which the last step cannot see."""
     cause = ""
     if mandate.sold and mandate.max_turnover is not None:
         left = mandate.free_turnover
@@ -208,10 +208,13 @@ def _unseen_causes(mandate: Mandate, model: Any, seen: Any) -> str:
 
 
 def _hold(market: _Market, weights: Array, start: int, stop: int) -> tuple[Array, Array]:
-    """Return the returns of positions that are left alone, and their weights at the end."""
+    """Return the returns of a portfolio that is not rebalanced, and its weights at the end.
+
+    ``wealth[t] = cash + sum(weights * prod(1 + returns[: t + 1]))``, from a wealth of 1.
+    """
     held = np.flatnonzero(weights)
     returns = market.returns[start:stop, held].astype(float)
-    if market.forgiving:
+    if market.missing_is_zero:
         returns[np.isnan(returns)] = 0.0
     if not np.isfinite(returns).all():
         date, asset = np.argwhere(~np.isfinite(returns))[0]

@@ -59,9 +59,8 @@ class ConvergenceDisplay(Display):
         check_is_fitted(model)
         if not hasattr(model, "history_"):
             raise ValueError(f"{type(model).__name__} has no history_ to plot.")
-        return cls(model.history_, tol=model.tol, name=name or type(model).__name__).plot(
-            ax, **kwargs
-        )
+        display = cls(model.history_, tol=model.tol, name=name or type(model).__name__)
+        return display.plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, *, x: str = "epoch", **kwargs: Any) -> Self:
         """Draw against "epoch", "seconds" or "oracle_calls". Other keywords style the line."""

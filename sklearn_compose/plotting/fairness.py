@@ -14,7 +14,7 @@ from sklearn_compose._wrappers import final_step
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
 from sklearn_compose.estimators.fairness.base import FairMixin, sensitive_values, training_accuracy
 from sklearn_compose.metrics import fairness_gap
-from sklearn_compose.plotting.base import Display
+from sklearn_compose.plotting.base import Display, draw_frontiers
 
 _SHARES = np.array([0.05, 0.2, 0.4, 0.6, 0.8])  # of the gap that there is without a bound
 
@@ -63,11 +63,8 @@ class FairnessFrontierDisplay(Display):
         constraint: str = "demographic_parity",
     ) -> None:
         self.bounds, self.gaps, self.accuracies = bounds, gaps, accuracies
-        self.test_gaps, self.test_accuracies, self.constraint = (
-            test_gaps,
-            test_accuracies,
-            constraint,
-        )
+        self.test_gaps, self.test_accuracies = test_gaps, test_accuracies
+        self.constraint = constraint
 
     @classmethod
     def from_estimator(
@@ -112,33 +109,16 @@ class FairnessFrontierDisplay(Display):
             bounds = np.sort(np.array(bounds, float, ndmin=1))
             calls = [(estimator, bound, parts) for bound in bounds[: len(bounds) - len(found)]]
             columns = np.transpose([*in_parallel(n_jobs, _measure, calls), *found])
-        figures = dict(
-            zip(["gaps", "accuracies", "test_gaps", "test_accuracies"], columns, strict=False)
-        )
+        names = ["gaps", "accuracies", "test_gaps", "test_accuracies"]
+        figures = dict(zip(names, columns, strict=False))
         return cls(bounds, **figures, constraint=model.constraint).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
         """Draw the frontiers, with the bound at each point. Keywords style the lines."""
-        ax, self.lines_ = self._use_axes(ax), []
-        curves = {
-            "training": (self.gaps, self.accuracies),
-            "held out": (self.test_gaps, self.test_accuracies),
-        }
-        for name, (gaps, accuracies) in curves.items():
-            if gaps is None or accuracies is None:
-                continue
-            self.lines_ += ax.plot(gaps, accuracies, **{"marker": "o", "label": name} | kwargs)
-            for bound, *point in zip(self.bounds, gaps, accuracies, strict=True):
-                ax.annotate(
-                    f"{bound:.2g}" if bound < 1 else "none",
-                    point,
-                    xytext=(0, 6 if name == "training" else -13),
-                    horizontalalignment="center",
-                    textcoords="offset points",
-                    color=self.lines_[-1].get_color(),
-                    fontsize="small",
-                )
-        ax.margins(0.1)
+        ax = self._use_axes(ax)
+        notes = {k: f"{bound:.2g}" if bound < 1 else "none" for k, bound in enumerate(self.bounds)}
+        curves = (self.gaps, self.accuracies), (self.test_gaps, self.test_accuracies)
+        self.lines_ = draw_frontiers(ax, *curves, notes, "center", {"marker": "o"} | kwargs)
         ax.set(xlabel=f"gap in {self.constraint.replace('_', ' ')}", ylabel="accuracy")
         ax.legend(loc="lower right", title="numbers: the bound", title_fontsize="small")
         return self

@@ -11,15 +11,8 @@ from sklearn_compose._typing import Array
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.inspection import mean_and_spread, scoring_loss
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
-from sklearn_compose.plotting.base import Display
-
-_SPREADS = {
-    "variance": "variance",
-    "std": "standard deviation",
-    "semideviation": "semideviation",
-    "entropic": "entropic premium",
-    "cvar": "CVaR",
-}
+from sklearn_compose.objectives.risks import RISKS
+from sklearn_compose.plotting.base import Display, draw_frontiers
 
 
 def _mean_axis(estimator: Any) -> tuple[int, str]:
@@ -137,7 +130,7 @@ class RiskFrontierDisplay(Display):
             test_means=test_means,
             test_risks=test_risks,
             mean_label=mean_label,
-            risk_label=f"{_SPREADS[models[0].risk]} of the loss",
+            risk_label=f"{RISKS[models[0].risk].label} of the loss",
         ).plot(ax, **kwargs)
 
     @classmethod
@@ -162,27 +155,12 @@ class RiskFrontierDisplay(Display):
 
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
         """Draw the frontiers, with the risk aversion at their ends. Keywords style the lines."""
-        ax, self.lines_ = self._use_axes(ax), []
-        curves = {
-            "training": (self.risks, self.means),
-            "held out": (self.test_risks, self.test_means),
-        }
-        for name, (risks, means) in curves.items():
-            if risks is None or means is None:
-                continue
-            self.lines_ += ax.plot(risks, means, **{"marker": ".", "label": name} | kwargs)
-            for end in {0, len(risks) - 1}:
-                ax.annotate(
-                    f"{self.risk_aversions[end]:.2g}",
-                    (risks[end], means[end]),
-                    xytext=(5, 4 if name == "training" else -11),
-                    textcoords="offset points",
-                    color=self.lines_[-1].get_color(),
-                    fontsize="small",
-                )
+        ax = self._use_axes(ax)
+        notes = {k: f"{self.risk_aversions[k]:.2g}" for k in (0, len(self.risk_aversions) - 1)}
+        curves = (self.risks, self.means), (self.test_risks, self.test_means)
+        self.lines_ = draw_frontiers(ax, *curves, notes, "left", {"marker": "."} | kwargs)
         if self.test_means is not None and self.test_risks is not None:
             self._mark_search(ax, self.test_risks, self.test_means)
-        ax.margins(0.1)
         ax.locator_params("x", nbins=5)
         ax.set(xlabel=self.risk_label, ylabel=self.mean_label)
         ax.legend(title="numbers: the lowest and\nhighest risk aversion", title_fontsize="small")
@@ -191,7 +169,8 @@ class RiskFrontierDisplay(Display):
     def _mark_search(self, ax: Any, risks: Array, means: Array) -> None:
         colour = self.lines_[-1].get_color()
         if self.test_errors is not None:
-            self.errorbar_ = ax.errorbar(risks, means, *self.test_errors, "none", colour, alpha=0.3)
+            style = {"fmt": "none", "ecolor": colour, "alpha": 0.3}
+            self.errorbar_ = ax.errorbar(risks, means, *self.test_errors, **style)
         if (k := self.chosen) is not None:
             label = f"chosen: {self.risk_aversions[k]:.2g}"
             ax.plot(risks[k], means[k], "o", color=colour, markeredgecolor="black", label=label)

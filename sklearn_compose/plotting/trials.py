@@ -52,12 +52,10 @@ class TrialsDisplay(Display):
 
         Other keyword arguments go to :func:`~sklearn_compose.model_selection.run_trials`.
         """
-        named = (
-            estimators
-            if isinstance(estimators, Mapping)
-            else {type(estimators).__name__: estimators}
-        )
-        return cls(run_trials(named, X, y, **kwargs)).plot(ax, metric=metric, baseline=baseline)
+        if not isinstance(estimators, Mapping):
+            estimators = {type(estimators).__name__: estimators}
+        trials = run_trials(estimators, X, y, **kwargs)
+        return cls(trials).plot(ax, metric=metric, baseline=baseline)
 
     def plot(
         self,

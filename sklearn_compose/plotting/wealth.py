@@ -46,9 +46,8 @@ class WalkForwardDisplay(Display):
         """Walk a portfolio forward, or each of a dict of them, and plot."""
         named = estimator if isinstance(estimator, Mapping) else {"portfolio": estimator}
         cv = list(cv) if isinstance(cv, Iterator) else cv
-        return cls({k: walk_forward(model, returns, cv=cv) for k, model in named.items()}).plot(
-            ax, **kwargs
-        )
+        results = {name: walk_forward(model, returns, cv=cv) for name, model in named.items()}
+        return cls(results).plot(ax, **kwargs)
 
     def plot(self, ax: Any = None, **kwargs: Any) -> Self:
         """Draw each wealth, and name its mean turnover after the first trade.
@@ -59,9 +58,8 @@ class WalkForwardDisplay(Display):
         for name, result in self.results.items():
             dates, later = _plottable(result.dates), np.asarray(result.turnover)[1:]
             label = f"{name} (turnover {later.mean():.0%})" if later.size else name
-            self.lines_ += ax.plot(
-                dates, np.cumprod(1 + np.asarray(result.returns)), **{"label": label} | kwargs
-            )
+            wealth = np.cumprod(1 + np.asarray(result.returns))
+            self.lines_ += ax.plot(dates, wealth, **{"label": label} | kwargs)
         ax.set(xlabel="date", ylabel="wealth after costs, from 1")
         ax.legend()
         return self

@@ -11,7 +11,6 @@ from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.objectives.tail_risks import TailMean
 from sklearn_compose.training.continuation import minimise_risk
 from sklearn_compose.training.portfolio_weights import (
     exactly_feasible,
@@ -43,6 +42,7 @@ class PortfolioProblem(RiskProblem):
 
     @cached_property
     def _trivial_point(self) -> Array:
+        """The feasible weights that a solve starts from if it is given no others."""
         return first_weights(self.solver.penalty, self.solver.rows.n_unknowns)
 
     def _solve(
@@ -79,17 +79,11 @@ class PortfolioProblem(RiskProblem):
 
     def path_aversions(self, size: int, plain: Callable[[], Optimum]) -> Array:
         """Return aversions from near the greatest return to near the least risk."""
-        risk = self.objective.risk
-        if isinstance(risk, TailMean):
-            return np.append(0.0, np.geomspace(3e-3, 1, size - 1))
         means, squares = self.solver.rows.table.total(
             lambda b: np.array([b.transposed_dot(b.weights), b.gram_diagonal(b.weights)])
         )
-        variance = np.mean(squares - means**2)
-        spread = variance if risk.has_units else np.sqrt(variance)
-        # At this aversion, a typical asset's mean return and its risk weigh the same.
-        balanced = np.abs(means).mean() / spread if spread > 0 else 1.0
-        return (balanced or 1.0) * np.geomspace(0.1, 300, size)
+        mean, variance = np.abs(means).mean(), np.mean(squares - means**2)
+        return self.objective.risk.portfolio_grid(size, mean, variance)
 
     def tail_aversions(self, plain: Callable[[], Optimum]) -> Array:
         """Return the whole range, since even the least risky portfolio is of use."""

@@ -64,7 +64,11 @@ def _conflict(penalty: Penalty, held: Array) -> list[str]:
 
 
 def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
-    """Put the rounding error of the sum on one asset, sparing those at a kink or a bound."""
+    """Remove rounding errors from nearly feasible weights.
+
+    Bounds then hold exactly, and an asset that was all but not traded keeps exactly its weight.
+    The error in the sum goes to the largest weight that is not at a bound or a kink of the penalty.
+    """
     weights = np.clip(weights, penalty.lower, penalty.upper)
     untraded = np.abs(weights - penalty.anchor) <= TOLERABLE * np.abs(penalty.anchor).sum()
     weights = np.clip(np.where(untraded, penalty.anchor, weights), penalty.lower, penalty.upper)

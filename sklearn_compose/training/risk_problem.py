@@ -19,7 +19,6 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Deviation, Variance
 from sklearn_compose.training.automatic_aversion import minimise_automatically, priced_aversions
 from sklearn_compose.training.batched_path import minimise_together
 from sklearn_compose.training.starts import (
@@ -149,9 +148,9 @@ class RiskProblem:
     def can_batch(self, n_aversions: int) -> bool:
         """Whether `solve_batch` applies and pays: for the variance of the rows of a large table."""
         rows = self.solver.rows
-        smooth = type(self.objective.risk) is Variance and self.solver.method != "nock"
+        batchable = self.objective.risk.is_batchable and self.solver.method != "nock"
         simple = rows.n_scores == 1 and self.sample.cells is None
-        return n_aversions >= _LEAST_BATCH and rows.pilot_is_sample and smooth and simple
+        return n_aversions >= _LEAST_BATCH and rows.pilot_is_sample and batchable and simple
 
     def solve_batch(self, aversions: Array, lower: Optimum) -> Iterator[Optimum]:
         """Yield the minima at rising aversions, given that at a lower one. They share passes."""
@@ -175,10 +174,7 @@ class RiskProblem:
 
     def path_aversions(self, size: int, plain: Callable[[], Optimum]) -> Array:
         """Return aversions from 0 to where the fit has all but stopped changing."""
-        risk = self.objective.risk
-        if not risk.has_units:
-            return np.linspace(0, 2 if type(risk) is Deviation else 1, size)
-        return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (plain().mean_loss or 1.0))
+        return self.objective.risk.aversion_grid(size, lambda: plain().mean_loss)
 
     def tail_aversions(self, plain: Callable[[], Optimum]) -> Array:
         """Return the aversions for a search that judges by the tail of the losses alone.

@@ -20,7 +20,8 @@ _GENERATED = re.compile(r"(.*__)?x\d+")
 def listed(names: Iterable[Any], most: int = 3) -> str:
     """Return the first few names, for a message."""
     plain = [name.item() if isinstance(name, np.generic) else name for name in names]
-    return ", ".join(map(repr, plain[:most])) + ", ..." * (len(plain) > most)
+    shown = ", ".join(map(repr, plain[:most]))
+    return f"{shown}, ..." if len(plain) > most else shown
 
 
 def short_names(label: Any) -> list[Any]:
@@ -33,7 +34,7 @@ def short_names(label: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Assets:
-    """The labels of X's columns. If ``lenient``, names that match none are passed over.
+    """The labels of X's columns. If ``lenient``, names that match no column are ignored.
 
     A key is a label, or else a `short_names` of one, or else a position. Whole numbers are never
     positions if any label is one.
@@ -179,7 +180,7 @@ class Assets:
             )
         return numbers + np.zeros(len(self.names))
 
-    def passed_over(self, values: Any, argument: str) -> dict[Any, float]:
+    def unmatched(self, values: Any, argument: str) -> dict[Any, float]:
         """Return the numbers that a mapping gives to names that are not columns."""
         given = self.as_mapping(values, argument) or {}
         others = [key for key in given if not self.knows(key)]

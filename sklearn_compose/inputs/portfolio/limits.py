@@ -9,7 +9,8 @@ from sklearn_compose._bounds import read_bounds, read_sides
 from sklearn_compose._typing import Array
 from sklearn_compose.inputs.portfolio.assets import Assets, listed
 
-_LONG_ONLY = (0.0, 1.0)
+_LONG_ONLY = (0.0, 1.0)  # the bounds of an asset that a mapping leaves out
+_SUM_ROUNDING = 1e-13  # by which the bounds' sum may miss the budget, as ten times 0.1 misses 1
 
 
 class LinearLimit(NamedTuple):
@@ -35,9 +36,9 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[LinearLimit], list[
         if not (isinstance(limit, list | tuple) and len(limit) == 3):
             raise ValueError(f"{argument} must be (assets, lower, upper); got {limit!r}.")
         members, *ends = limit
-        for side, endless in enumerate((-np.inf, np.inf)):
-            if ends[side] is None or (isinstance(ends[side], float) and ends[side] == endless):
-                ends[side] = endless
+        for side, infinite in enumerate((-np.inf, np.inf)):
+            if ends[side] is None or (isinstance(ends[side], float) and ends[side] == infinite):
+                ends[side] = infinite
             else:
                 check_number(f"Each end of {argument}, if not None,", ends[side], -np.inf)
         members = assets.members(members, argument)
@@ -45,7 +46,7 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[LinearLimit], list[
         keys += assets.as_mapping(members, argument) or ()
         shown = listed(assets.names[k] for k in np.flatnonzero(coefficients)[:4])
         name = f"{argument} ({shown or 'no asset'} within {ends[0]:g} and {ends[1]:g})"
-        if others := assets.passed_over(members, argument):
+        if others := assets.unmatched(members, argument):
             name += f" without {listed(others)}, which X does not have"
         if ends[0] > ends[1]:
             raise ValueError(f"The problem is infeasible: {name} is empty.")
@@ -69,7 +70,8 @@ def asset_bounds(
         lower, upper = read_bounds(
             bounds, size, "assets", lambda low, up: not budget_conflict(low, up, budget)
         )
-    for asset in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+    if (empty := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        asset = empty.argmax()
         raise ValueError(
             f"The problem is infeasible: the bounds of asset {assets.names[asset]!r} are "
             f"({lower[asset]:g}, {upper[asset]:g})."
@@ -92,7 +94,7 @@ def _as_sides(bounds: Any, assets: Assets) -> list[Any]:
 def budget_conflict(lower: Array, upper: Array, budget: float | None) -> str | None:
     """Say why no weights within the bounds sum to the budget, if none do."""
     for word, total, sign in (("lower", lower.sum(), 1), ("upper", upper.sum(), -1)):
-        if budget is not None and sign * (total - budget) > 1e-13 * max(abs(budget), 1):
+        if budget is not None and sign * (total - budget) > _SUM_ROUNDING * max(abs(budget), 1):
             return (
                 f"the {word} bounds of the {len(lower)} assets sum to {total:g}, "
                 f"{'above' if sign > 0 else 'below'} the budget of {budget:g}"

@@ -16,6 +16,7 @@ from sklearn_compose.inputs.portfolio.limits import (
     linear_limits,
 )
 
+#: The arguments that are one number or None, and the least that each may be.
 _FLOORS = {"budget": -np.inf, "min_return": -np.inf, "max_gross": 0, "max_turnover": 0}
 _ROUNDING = 1e-12  # by which a sum of weights may pass max_turnover
 
@@ -66,14 +67,16 @@ class Mandate:
         previous, fees = portfolio.previous_weights, portfolio.transaction_cost
         held = None if previous is None else assets.numbers(previous, "previous_weights")
         cost = assets.numbers(fees, "transaction_cost")
-        other_costs = assets.passed_over(fees, "transaction_cost")
+        other_costs = assets.unmatched(fees, "transaction_cost")
         if (least := min([cost.min(), *other_costs.values()])) < 0:
             raise ValueError(f"transaction_cost must not be negative; got {least:g}.")
         priced = assets.as_mapping(fees, "transaction_cost")
-        default = 0.0 if priced is not None else cost[0] if np.ptp(cost) == 0 else np.nan
+        # The cost of selling an asset that X lacks is unknown if the costs differ by position.
+        common_cost = cost[0] if np.ptp(cost) == 0 else np.nan
+        default = common_cost if priced is None else 0.0
         absent = tuple(
             Absence(name, "which X does not have", abs(weight), other_costs.get(name, default))
-            for name, weight in assets.passed_over(previous, "previous_weights").items()
+            for name, weight in assets.unmatched(previous, "previous_weights").items()
             if weight
         )
         owned = assets.as_mapping(previous, "previous_weights")
@@ -205,7 +208,7 @@ def _warn_of_unmatched_names(
         ("transaction_cost", priced, True),
     ]:
         distinct = list(dict.fromkeys(keys))
-        if len(distinct) > one_is_plausible and not any(map(assets.knows, distinct)):
+        if len(distinct) > (1 if one_is_plausible else 0) and not any(map(assets.knows, distinct)):
             warn(
                 f"No name in {argument} ({listed(distinct)}) is a column of X "
                 f'({listed(assets.names)}), so unknown_assets="ignore" applies it to no column. '

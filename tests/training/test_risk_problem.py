@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+
+from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor
+from sklearn_compose.estimators.shared_fits import open_fits
+from sklearn_compose.training import portfolio_problem
+from tests.support.reference import make_regression
+from tests.support.tables import factor_returns
+
+RETURNS = factor_returns(300, 6)
+
+
+def test_one_problem_is_solved_at_any_penalty_and_is_not_changed_by_it():
+    X, y = make_regression()
+    with open_fits(MeanVarianceRegressor(alpha=0.01), X, y, {}) as fits:
+        problem = fits.problem
+        averse = problem.solve(0.5, alpha=3.0).solution.x
+        for alpha, start in [(1.0, None), (0.1, averse), (None, averse)]:
+            coef, intercept = problem.solver.coefficients(problem.solve(0, alpha, start).solution.x)
+            ridge = Ridge(len(y) * (alpha or 0.01)).fit(X, y)
+            assert_allclose([*coef, intercept], [*ridge.coef_, ridge.intercept_], rtol=1e-7)
+
+
+def test_a_portfolio_s_problem_serves_an_infinite_aversion_and_then_a_finite_one():
+    precision = np.linalg.inv(np.cov(RETURNS.T, bias=True))
+    least_risk = precision.sum(axis=1) / precision.sum()
+    tilt = precision @ RETURNS.mean(axis=0)
+    with open_fits(MeanVariancePortfolio(bounds=None), RETURNS, None, {}) as fits:
+        for aversion in (np.inf, 20):
+            expected = least_risk + (tilt - tilt.sum() * least_risk) / (2 * aversion)
+            assert_allclose(fits.problem.solve(aversion).solution.x, expected, atol=1e-7)
+
+
+def test_a_portfolio_s_solve_checks_for_a_ray_and_still_obeys_its_callback():
+    def stop(number, epoch, x):
+        return True
+
+    with open_fits(MeanVariancePortfolio(risk="std", bounds=None), RETURNS, None, {}) as fits:
+        optimum = fits.problem.solve(5, callback=stop)
+        assert optimum.log.stopped
+        assert len(optimum.log.epochs) == 1
+        with pytest.raises(portfolio_problem.UnboundedError):
+            fits.problem.solve(1e-3)
+
+
+def test_feasible_weights_are_sought_once_when_a_warm_start_is_rejected(monkeypatch):
+    model = MeanVariancePortfolio(20, bounds=None, warm_start=True).fit(RETURNS)
+    expected, calls, first_weights = model.weights_, [], portfolio_problem.first_weights
+
+    def counted(*arguments):
+        calls.append(arguments)
+        return first_weights(*arguments)
+
+    monkeypatch.setattr(portfolio_problem, "first_weights", counted)
+    model.weights_ = np.array([1e3, -1e3, 1, 0, 0, 0])
+    assert_allclose(model.fit(RETURNS).weights_, expected, atol=1e-9)
+    assert len(calls) == 1
