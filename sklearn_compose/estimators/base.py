@@ -79,7 +79,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         self, sample: Sample, rng: np.random.Generator | None = None, **constraints: Any
     ) -> Iterator[Solver]:
         """Yield a solver with the elastic net. ``constraints`` are other arguments of `Penalty`."""
-        penalty = Penalty(**elastic_net(sample, self.alpha, self.l1_ratio), **constraints)
+        penalty = Penalty(*elastic_net(sample, self.alpha, self.l1_ratio), **constraints)
         rng = rng or make_generator(self.random_state)
         try:
             with open_solver(sample, penalty, self.solver, rng) as solver:

@@ -226,7 +226,7 @@ class MeanVariancePortfolio(RiskEstimator):
         return portfolio_objective(solver, risk)
 
     def _warm_point(self, solver: Solver, sign: int = 1) -> Array | None:
-        same_assets = np.shape(getattr(self, "weights_", None)) == (self.n_features_in_,)
+        same_assets = np.shape(getattr(self, "weights_", ())) == (self.n_features_in_,)
         return self.weights_ if self.warm_start and same_assets else None
 
     def _record(self, problem: RiskProblem, optimum: Optimum) -> None:

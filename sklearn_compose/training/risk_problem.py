@@ -63,13 +63,13 @@ class Optimum(NamedTuple):
         return self.objective.mean_loss(self.solution.snapshot.sums.moments)
 
 
-def elastic_net(sample: Sample, alpha: float, l1_ratio: float) -> dict[str, Array]:
+def elastic_net(sample: Sample, alpha: float, l1_ratio: float) -> tuple[Array, Array]:
     """Return the ``l1`` and ``l2`` weight of each unknown. Those of an intercept are zero."""
     penalised = np.ones((sample.n_scores, sample.matrix.shape[1] + sample.intercept))
     if sample.intercept:
         penalised[:, -1] = 0.0
     strength = alpha * penalised.ravel()
-    return {"l1": strength * l1_ratio, "l2": strength * (1 - l1_ratio)}
+    return strength * l1_ratio, strength * (1 - l1_ratio)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,8 @@ class RiskProblem:
 
     def at_alpha(self, alpha: float) -> Self:
         """Return the problem with another strength of the penalty, on the same table."""
-        penalty = replace(self.solver.penalty, **elastic_net(self.sample, alpha, self.l1_ratio))
+        l1, l2 = elastic_net(self.sample, alpha, self.l1_ratio)
+        penalty = replace(self.solver.penalty, l1=l1, l2=l2)
         return replace(self, alpha=alpha, solver=replace(self.solver, penalty=penalty))
 
     def useful_start(self, aversion: Aversion, earlier: Array | None) -> Array | None:
