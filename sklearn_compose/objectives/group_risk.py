@@ -29,7 +29,6 @@ _ALIKE = 0.05
 class GroupRiskObjective(RiskObjective):
     """``risk(mean loss of each group)``."""
 
-    over_rows = False
     observations = "groups"
 
     @property

@@ -1,4 +1,8 @@
-"""Losses of a row's score, each with its first two derivatives."""
+"""Losses of a row's score.
+
+Each is ``loss(score, target, width)``, and returns its value and its first two derivatives in
+the score. ``width`` is the loss's one parameter, if it has any.
+"""
 
 import numpy as np
 

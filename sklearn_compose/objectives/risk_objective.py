@@ -37,7 +37,6 @@ class RiskObjective(Objective):
     unit: float = 0.0
     #: What a message calls the observations.
     observations: ClassVar[str] = "rows"
-    over_rows: ClassVar[bool] = True
 
     @property
     def has_barrier(self) -> bool:

@@ -14,12 +14,13 @@ from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.table_solver import Solution, Solver
 from sklearn_compose.training.useless_optima import trivial_loss
 
-_PRICE = 0.1  # of the mean loss without aversion
-_PREMIUM = 0.2  # of it too. On 60 real tables this cut the held-out tail 1.4% more than 0.1 did
+#: The most that the mean loss may rise, as a share of the mean loss at zero aversion.
+_MAX_RISE = 0.1
+#: The target for ``risk / mean_loss - 1`` on the losses of the fit at zero aversion. On 60 real
+#: tables this cut the held-out tail 1.4% more than 0.1 did.
+_PREMIUM = 0.2
 _KEPT_GAIN = 0.5  # the least share of a classifier's gain over even odds that it keeps
-_MOST_IN_UNITS = 0.45  # times 1 / mean loss: the variance is then convex, at that price too
-_ALIKE = 0.05  # of the mean loss: groups that differ by less need no evening out
-_MAX_RETREATS = 12  # halvings, after which the aversion is as good as none
+_MAX_HALVINGS = 12  # after which the aversion is as good as none
 
 
 def minimise_automatically(
@@ -30,23 +31,20 @@ def minimise_automatically(
 ) -> tuple[RiskObjective, Solution]:
     """Return the objective with the aversion that was chosen, and its minimum.
 
-    The plain fit's risk is set to its mean loss plus a premium. The minimum is no higher, and
-    no risk is below the mean, so the mean rises by less than that; as a rule by far less. The
-    aversion is halved while the price is too high, or a regression is behind a constant.
+    The first aversion tried makes ``risk = (1 + _PREMIUM) * mean loss`` for the fit at zero
+    aversion. The minimum at that aversion has no higher risk, and no risk is below the mean, so
+    the mean loss rises by less than the premium; as a rule by far less. The aversion is halved
+    while the rise exceeds ``_MAX_RISE``, or the mean loss is above a constant model's.
     """
     plain = minimise(objective.with_aversion(0.0), warm)
-    mean, trivial = (
-        objective.mean_loss(plain.snapshot.sums.moments),
-        trivial_loss(solver, objective),
-    )
+    mean = objective.mean_loss(plain.snapshot.sums.moments)
+    ceiling = min((1 + _MAX_RISE) * mean, trivial_loss(solver, objective))
     (aversion,) = priced_aversions(solver, objective, plain, np.array([_PREMIUM]))
     if plain.result.converged and aversion:
-        for _ in range(_MAX_RETREATS):
+        for _ in range(_MAX_HALVINGS):
             chosen = objective.with_aversion(aversion)
             solution = minimise(chosen, plain.x)
-            affordable = chosen.mean_loss(solution.snapshot.sums.moments) <= min(
-                (1 + _PRICE) * mean, trivial
-            )
+            affordable = chosen.mean_loss(solution.snapshot.sums.moments) <= ceiling
             if affordable or not solution.result.converged:
                 return chosen, solution
             aversion /= 2
@@ -56,9 +54,10 @@ def minimise_automatically(
 def priced_aversions(
     solver: Solver, objective: RiskObjective, plain: Solution, premiums: Array
 ) -> list[float]:
-    """Return the aversions at which a plain fit's risk is these shares above its mean loss.
+    """Return the aversions at which ``risk / mean_loss - 1`` equals each of ``premiums``.
 
-    A classifier's are scaled down until even odds, whose risk is their loss, cannot win.
+    The losses are those of ``plain``, the fit at zero aversion. A classifier's premiums are scaled
+    down until predicting even odds, which has no spread, cannot be the optimum.
     """
     losses = objective.row_losses(solver.rows.table, plain.snapshot.scores)
     budgets = premiums * losses.mean
@@ -66,13 +65,7 @@ def priced_aversions(
         gain = trivial_loss(solver, objective) - plain.result.objective
         budgets *= min(1.0, (1 - _KEPT_GAIN) * gain / budgets.max())
     floor = objective.precision(losses.mean, solver.rows.score_size(plain.x)).floor
-    # The variance is convex while the least loss keeps a positive weight. A row's can be zero.
-    reach = (
-        losses.mean
-        if objective.over_rows
-        else max(losses.mean - losses.least, _ALIKE * losses.mean)
-    )
-    most = _MOST_IN_UNITS / (reach or 1.0) if objective.risk.has_units else 1.0
+    most = objective.risk.max_automatic_aversion(objective.range_below_mean(losses))
     return [_aversion_for(objective.risk, losses, b, most) if b > floor else 0.0 for b in budgets]
 
 

@@ -1,8 +1,10 @@
-"""The deeper wells of a regression whose risk is not convex.
+"""Extra starting points for a regression whose risk ``mean(l) + term(var(l))`` has local minima.
 
-A large aversion to the variance of a loss rewards residuals of equal size. Each row then
-sits above the fit or below it, and each pattern of signs that the columns can nearly make is
-a well. With many rows for each column the wells merge, except those of a rare category.
+A large aversion to the variance of a loss rewards residuals of equal size. Each row then sits
+above the fit or below it, and each pattern of signs that the columns can nearly produce is a
+local minimum. On a small table, many such patterns are tried at once by gradient descent. With
+many rows for each column the minima merge, except along the coefficient of a rare category,
+which is searched on a grid.
 """
 
 import numpy as np
@@ -12,39 +14,41 @@ from sklearn_compose._costs import SEARCH_WORK
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.dispersion import VarianceRisk
 from sklearn_compose.training.table_solver import Solver
 
-_ROWS_PER_UNKNOWN = 200  # on 130 real and made tables, none with over 40 had a second well
+_ROWS_PER_UNKNOWN = 200  # on 130 real and made tables, none with over 40 had a second minimum
 _SIZES, _PATTERNS = 6, 32  # of residuals, and of their signs: the candidates are every pair
 _PROJECTIONS = 3  # settle a pattern of signs
 _ROUNDS, _STEPS = 4, 5  # of descent; each round keeps the better half of the candidates
 _FINALISTS = 3
-_RARE = 0.01  # a larger category has one well, and moves with the others
+_RARE = 0.01  # a larger category has one minimum, and moves with the others
 _SHIFTS = np.linspace(-4, 4, 513)  # of a category, in typical residuals
-_SAME = 1e-3  # candidates whose objectives are this close are in one well
+_SAME = 1e-3  # candidates whose objectives are this close share a minimum
 
 
 def alternative_starts(
     solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
 ) -> list[Array]:
-    """Return a point in each of the most promising wells.
+    """Return a point near each of the most promising local minima.
 
     They depend on no seed of the user's, and not on the order or the repetition of rows.
     """
-    table = solver.rows.table
+    table, risk = solver.rows.table, objective.risk
+    if not isinstance(risk, VarianceRisk):
+        return []
     patterns = min(_PATTERNS, int(SEARCH_WORK / (_SIZES * table.n_rows * (table.width + 64))))
     small = table.local and not table.large and table.has_gram and patterns > 3
     if not small or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
-        return _flipped_categories(solver, objective, found, tol)
-    swarm = _Swarm(table.blocks[0], objective, solver.penalty)
-    points = swarm.seeds(patterns)
+        quartic = objective.has_squared_residuals
+        return _moved_categories(solver, risk, found, tol) if quartic else []
+    batch = _BatchedDescent(table.blocks[0], objective, risk, solver.penalty)
+    points = batch.initial_points(patterns)
     steps = np.ones(len(points))
     for round_ in range(_ROUNDS):
-        points, values, steps = swarm.descend(points, steps)
+        points, values, steps = batch.descend(points, steps)
         order = np.argsort(values)
         distinct = order[np.diff(np.log(values[order]), prepend=-np.inf) > _SAME]
         kept = distinct[: _FINALISTS if round_ == _ROUNDS - 1 else len(points) // 2 + _FINALISTS]
@@ -52,13 +56,17 @@ def alternative_starts(
     return list(points)
 
 
-def _flipped_categories(
-    solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
+def _moved_categories(
+    solver: Solver, risk: VarianceRisk, found: Snapshot, tol: float
 ) -> list[Array]:
-    """Move each rare 0/1 column to its deepest well: along it, the objective is a known quartic."""
-    table, risk, x = solver.rows.table, objective.risk, found.x.copy()
-    quartic = objective.loss is squared_error and objective.over_rows
-    if not quartic or not (dummies := solver.rows.dummy_columns).size:
+    """Move the coefficient of each rare 0/1 column to its best value, with the others fixed.
+
+    Adding ``t`` to it turns the category's squared errors into ``(r + t)**2 / 2``. So the mean
+    loss and the mean squared loss are polynomials in ``t``, whose coefficients are the category's
+    weighted sums of ``r**0`` to ``r**3``.
+    """
+    table, dummies, x = solver.rows.table, solver.rows.dummy_columns, found.x.copy()
+    if not dummies.size:
         return []
 
     def power_sums(block: Block, scores: Array) -> Array:
@@ -69,7 +77,6 @@ def _flipped_categories(
         centred = block.transposed_dot(powers)[:, dummies]
         return centred + np.outer(powers.sum(axis=1), block.centre[dummies])
 
-    assert isinstance(risk, VarianceRisk)
     share, first, second, third = table.total(power_sums, found.scores)[..., None]
     mean, variance = risk.mean_and_variance(found.sums.moments[0], found.formula.params[1])
     t = np.sqrt(2 * mean) * _SHIFTS
@@ -77,14 +84,10 @@ def _flipped_categories(
     of_square = t * (third + t * (1.5 * second + t * (first + t * share / 4)))
     variances = np.maximum(variance + of_square - of_mean * (2 * mean + of_mean), 0)
     gains = risk.term(variance)[0] - risk.term(variances)[0] - of_mean
-    gains += _penalties(solver.penalty, x, dummies, np.zeros(1)) - _penalties(
-        solver.penalty, x, dummies, t
-    )
-    shifts = np.where(
-        (gains.max(axis=1) > tol * found.scale) & (share[:, 0] < _RARE),
-        t[gains.argmax(axis=1)],
-        0.0,
-    )
+    gains += _penalties(solver.penalty, x, dummies, np.zeros(1))
+    gains -= _penalties(solver.penalty, x, dummies, t)
+    worthwhile = (gains.max(axis=1) > tol * found.scale) & (share[:, 0] < _RARE)
+    shifts = np.where(worthwhile, t[gains.argmax(axis=1)], 0.0)
     if not shifts.any():
         return []
     x[dummies] += shifts
@@ -100,17 +103,19 @@ def _penalties(penalty: Penalty, x: Array, columns: Indices, shifts: Array) -> A
     return np.where(moved >= lower, l1 * np.abs(moved) + l2 * moved**2 / 2, np.inf)
 
 
-class _Swarm:
-    """Many points at once, moved by matrix products in the metric of least squares."""
+class _BatchedDescent:
+    """Gradient descent on many points at once, preconditioned by the ridge problem's Hessian."""
 
-    def __init__(self, block: Block, objective: RiskObjective, penalty: Penalty) -> None:
-        self._block, self._objective, self._penalty = block, objective, penalty
+    def __init__(
+        self, block: Block, objective: RiskObjective, risk: VarianceRisk, penalty: Penalty
+    ) -> None:
+        self._block, self._objective, self._risk, self._penalty = block, objective, risk, penalty
         gram = block.gram(block.weights)[0]
         jitter = np.where(gram.diagonal() > 0, 1e-10 * gram.diagonal(), 1.0)
         factor = np.linalg.cholesky(gram + np.diag(penalty.l2 + jitter))
         self._whitener = linalg.solve_triangular(factor, np.eye(len(gram)), lower=True)
 
-    def seeds(self, patterns: int) -> Array:
+    def initial_points(self, patterns: int) -> Array:
         """Fit residuals of one size, whose signs are the data's, all equal, or random."""
         block = self._block
         plain = self._least_squares(block.targets)
@@ -141,13 +146,12 @@ class _Swarm:
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return each point's objective, and its gradient over its mean curvature."""
         block, objective, penalty = self._block, self._objective, self._penalty
-        assert isinstance(objective.risk, VarianceRisk)
         losses, slopes, _ = objective.loss(block.dot(points), block.targets, objective.width)
         losses = objective.observed_losses(block, losses)
         means = losses @ block.weights
         losses -= means[:, None]
         variances = np.square(losses) @ block.weights
-        spread, weight, _ = objective.risk.term(variances)
+        spread, weight, _ = self._risk.term(variances)
         values = means + spread + (penalty.l1 * np.abs(points) + penalty.l2 * points**2 / 2).sum(1)
         curvatures = 1 + 2 * weight * (np.square(slopes) @ block.weights + 2 * np.sqrt(variances))
         slopes *= 1 + 2 * np.reshape(weight, (-1, 1)) * losses

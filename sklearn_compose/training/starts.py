@@ -1,4 +1,8 @@
-"""Starting points, which decide the minimum if the risk is not convex."""
+"""Starting points for a risk, which decide the local minimum if it is not convex.
+
+A fit descends from one start and tries to prove that the minimum is global. Failing that, a
+regression also descends from the starts of `multi_start`, and keeps the lowest minimum.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +22,7 @@ from sklearn_compose.training.continuation import minimise_risk
 from sklearn_compose.training.multi_start import alternative_starts
 from sklearn_compose.training.table_solver import Solution, Solver
 
-_TRIAL_EPOCHS = 200  # a well that takes more has no clear bottom
+_TRIAL_EPOCHS = 200  # for each extra start; one that needs more has no clear minimum
 
 
 def minimise_from(
@@ -47,7 +51,7 @@ def minimise_from(
 def deepen(
     solver: Solver, objective: RiskObjective, solution: Solution, tol: float, log: Log
 ) -> Solution:
-    """Return the minimum of a deeper well, if a regression's may be local and one is found."""
+    """Return the lowest minimum of a multi-start, if a regression's may be only local."""
     if _is_final(solution, log) or not objective.is_regression:
         return solution
     best = solution
@@ -102,13 +106,13 @@ def classifier_start(solver: Solver, objective: RiskObjective) -> Array:
 
 
 def regression_start(solver: Solver, objective: RiskObjective) -> Array:
-    """Return least squares on a pilot sample, moved into the deeper wells if there are any."""
+    """Return least squares on a pilot sample, refined by a convex bound if the risk needs it."""
     rows, zero = solver.rows, np.zeros(solver.rows.table.width)
     if objective.is_quadratic and math.isinf(LinearProblem(rows, objective).sampling_cost):
         return zero  # one step solves it
     pilot = replace(solver, rows=rows.pilot)
     x = pilot.approach(replace(objective.plain, loss=squared_error), zero, max_epochs=1).x
-    pilot = pilot if objective.over_rows else solver
+    pilot = replace(solver, rows=objective.pilot(rows))
     if not isinstance(risk := objective.risk, VarianceRisk):
         return x
     risk = replace(risk, smoothing=1e-40)
@@ -117,12 +121,12 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
         return x
 
     # With the second moment for the variance the objective is convex, and its minimum
-    # lies on the side of each category's deeper well.
+    # lies nearer the lower of the two minima that a rare category's coefficient can have.
     convex = replace(objective, risk=replace(risk, centred=False))
     x = pilot.approach(convex, x).x
     if pilot.rows is not rows:
         snapshot = problem.snapshot(x)
         hessian = problem.terms(snapshot, problem.n_terms).hessian(snapshot, 0.0)
-        if not make_metric(hessian, solver.penalty.l2).faithful:  # a ridge between wells
+        if not make_metric(hessian, solver.penalty.l2).faithful:  # x is between two minima
             x = solver.approach(convex, x).x
     return x

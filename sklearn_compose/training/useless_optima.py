@@ -1,4 +1,7 @@
-"""Optima that are of no use as models, and what to change."""
+"""Warnings of optima that are of no use as models, with advice on what to change.
+
+A classifier has "even odds" if it gives every class the same probability in every row.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,8 +43,7 @@ def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: S
     ours, theirs = objective.mean_loss(fit.snapshot.sums.moments), trivial_loss(solver, objective)
     floor = objective.precision(theirs, solver.rows.score_size(fit.x)).floor
     if ours > _WORSE * theirs + floor:
-        units = "has units of 1 / loss, and it" if objective.risk.has_units else "has no units, but"
-        few = "rows" if objective.over_rows else "groups"
+        units, few = objective.risk.units_remark, objective.observations
         warn(
             f"The fit is worse than a constant: its mean training loss is {ours:.3g}, against "
             f"{theirs:.3g}. risk_aversion={objective.risk.aversion:g} {units} is so large for "
@@ -77,14 +79,19 @@ def warn_if_even_odds(solver: Solver, objective: RiskObjective, fit: Solution) -
 def collapse_aversion(solver: Solver, objective: RiskObjective) -> float:
     """Return an aversion just below the one from which even odds are a classifier's optimum.
 
-    At even odds all losses are equal, and a risk without units has a kink. A direction leads
-    downhill while the mean loss falls faster than the weighted spread grows. Each fit's own
-    direction does so up to a higher aversion than the fit's (Dinkelbach's method).
+    At even odds all losses are equal, where a risk that is not smooth has a kink. A direction
+    leads downhill from there while the mean loss falls faster than ``aversion * spread`` grows.
+    Each fit's own direction does so up to a higher aversion than the fit's, so refitting raises
+    the bound (Dinkelbach's method). The result is 0 if no direction leads downhill, and infinite
+    for a smooth risk, which only approaches even odds.
     """
     zero = np.zeros(solver.rows.n_unknowns)
     x = solver.approach(objective.plain, zero).x
-    if not (limit := _downhill_limit(solver, objective, x)) or objective.risk.has_units:
-        return limit and math.inf
+    limit = _downhill_limit(solver, objective, x)
+    if limit == 0:
+        return 0.0
+    if objective.risk.is_smooth:
+        return math.inf
     for _ in range(_REFINEMENTS):
         stage = objective.with_aversion(0.99 * limit)
         x = minimise_risk(solver, stage, x, 1e-6, Log(50)).x
@@ -142,9 +149,8 @@ def warn_if_ruined(
 
     if not (found := fault(scores)):
         return
-    remedy = (
-        "Loosen the bound, " + "certify it on more rows, " * certified + "or merge small groups."
-    )
+    more_rows = "certify it on more rows, " if certified else ""
+    remedy = f"Loosen the bound, {more_rows}or merge small groups."
     if not fault(free := unconstrained()):
         advice = f"Without the bound it does not. {remedy}"
     elif accuracy(scores) < min(majority, accuracy(free)) - _NOTICEABLE:

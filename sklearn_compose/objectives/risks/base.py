@@ -82,8 +82,6 @@ class Risk(ABC):
     #: Whether it is the largest loss, so that it matters only which weights are positive.
     is_worst_case: ClassVar[bool] = False
 
-    has_units: ClassVar[bool] = False
-
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             return
@@ -190,7 +188,6 @@ class Risk(ABC):
 class ScaleDependentRisk(Risk):
     """A risk whose aversion has units of 1 / loss, as when `spread` is a squared loss."""
 
-    has_units = True
     units_remark = "has units of 1 / loss, and it"
 
     @property
