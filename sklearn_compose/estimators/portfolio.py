@@ -1,6 +1,5 @@
 """Portfolios that trade the mean return against a risk."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +24,7 @@ from sklearn_compose.inputs.portfolio.returns import (
     zero_for_missing,
 )
 from sklearn_compose.inputs.predictions import predicted, weighted
-from sklearn_compose.inputs.targets import check_weights, collected
+from sklearn_compose.inputs.targets import check_weights
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -185,11 +184,7 @@ class MeanVariancePortfolio(RiskEstimator):
         sample = Sample(matrix, np.broadcast_to(0.0, n_dates), weights, False)
 
         mandate = Mandate.of(self, column_labels(X) or list(range(n_assets)))
-        constraints = self._constraints(sample, mandate, excluded)
-        if sample_weight is not None and self._risk().is_worst_case:
-            counted = collected(weights) > 0  # any date may be the worst, however light
-            sample = replace(sample, weights=counted / counted.sum())
-        return sample, constraints
+        return sample, self._constraints(sample, mandate, excluded)
 
     def _constraints(self, sample: Sample, mandate: Mandate, excluded: Mask) -> dict[str, Any]:
         """Return a mandate as arguments of `Penalty`. ``excluded`` assets get bounds of zero."""

@@ -1,11 +1,13 @@
 """A portfolio's problem: ``minimise risk(-returns @ weights) + penalty`` within the limits."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Mask
+from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -18,7 +20,7 @@ from sklearn_compose.training.portfolio_weights import (
     recession_direction,
 )
 from sklearn_compose.training.risk_problem import WIDE_POINTS, Callback, Optimum, RiskProblem
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.training.table_solver import Solver, open_solver
 
 _FLAT = 1e-9  # a slope below this share of a typical return may be a rounding error
 
@@ -48,6 +50,10 @@ class PortfolioProblem(RiskProblem):
     def _solve(
         self, objective: RiskObjective, start: Array | None, callback: Callback | None
     ) -> Optimum:
+        if objective.risk.is_worst_case:
+            weights = in_chunks(self.sample.weights).collect()
+            if np.ptp(weights[weights > 0]) > 0:
+                return self._solve_unweighted(weights > 0, objective, start, callback)
         first = exactly_feasible(
             self.solver.penalty, self._trivial_point if start is None else start
         )
@@ -59,6 +65,21 @@ class PortfolioProblem(RiskProblem):
         log = Log(self.max_iter, after_epoch)
         solution = minimise_risk(self.solver, objective, first, self.tol, log)
         return Optimum(objective, solution._replace(certified=solution.result.converged), log)
+
+    def _solve_unweighted(
+        self,
+        counted: Mask,
+        objective: RiskObjective,
+        start: Array | None,
+        callback: Callback | None,
+    ) -> Optimum:
+        """Solve with equal weights on the counted dates, as even the lightest may be the worst."""
+        sample, own = replace(self.sample, weights=counted / counted.sum()), self.solver
+        with open_solver(sample, own.penalty, own.method, own.rows.rng) as solver:
+            problem = replace(self, sample=sample, solver=solver)
+            _, solution, log = problem._solve(objective, start, callback)
+        weighted = own.snapshot(objective.plain, solution.x)  # for the mean return
+        return Optimum(objective, solution._replace(snapshot=weighted), log)
 
     def _check_bounded(self, risk: Risk, move: Array) -> None:
         """Raise if the objective falls without end along a feasible ray near this move."""

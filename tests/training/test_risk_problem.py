@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 from sklearn.linear_model import Ridge
 
 from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor
 from sklearn_compose.estimators.shared_fits import open_fits
+from sklearn_compose.model_selection import risk_path
 from sklearn_compose.training import portfolio_problem
 from tests.support.reference import make_regression
 from tests.support.tables import factor_returns
@@ -57,3 +59,24 @@ def test_feasible_weights_are_sought_once_when_a_warm_start_is_rejected(monkeypa
     model.weights_ = np.array([1e3, -1e3, 1, 0, 0, 0])
     assert_allclose(model.fit(RETURNS).weights_, expected, atol=1e-9)
     assert len(calls) == 1
+
+
+def test_the_worst_loss_on_a_path_counts_dates_of_any_positive_weight():
+    weights = np.resize([1, 1e-9, 0], len(RETURNS))
+    counted = RETURNS[weights > 0]
+    # Minimise t over (weights, t), subject to -returns @ weights <= t on each date.
+    reference = optimize.linprog(
+        np.eye(7)[6],
+        -np.column_stack([counted, np.ones(len(counted))]),
+        np.zeros(len(counted)),
+        [1 - np.eye(7)[6]],
+        [1],
+        [(0, 1)] * 6 + [(None, None)],
+    )
+    model = MeanVariancePortfolio(np.inf, risk="entropic")
+    path = risk_path(model, RETURNS, risk_aversions=[1, np.inf], sample_weight=weights)
+    assert path.objectives[1] == pytest.approx(reference.fun, rel=1e-5)
+    assert model.fit(RETURNS, sample_weight=weights).objective_ == pytest.approx(
+        reference.fun, 1e-5
+    )
+    assert path.means[1] == pytest.approx(-np.average(RETURNS @ path.coefs[1], weights=weights))
