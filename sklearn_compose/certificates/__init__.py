@@ -1,1 +1,1 @@
-"""What a fit promises, and nothing else."""
+"""The statistics and the checks behind what a fit promises."""

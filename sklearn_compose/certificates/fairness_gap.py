@@ -1,4 +1,9 @@
-"""Differences between groups in a sample, and limits on them."""
+"""Differences between groups in a sample, and limits on them.
+
+A *rate* is the weighted share of favourable predictions among some of a group's rows. A
+*comparison* is one such rate for every group: equalized odds has two, among the rows of each label,
+and the other constraints have one. Rates therefore have the shape (comparison, group).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +23,7 @@ RATE_CONSTRAINTS: dict[str, list[tuple[int, ...]]] = {
 ROUNDING = 1e-12  # of a rate, however it is summed
 
 
-class Limit(NamedTuple):
+class ParityLimit(NamedTuple):
     """How far apart the groups' rates may be: in their difference, their ratio, or both."""
 
     bound: float | None
@@ -43,10 +48,12 @@ class Limit(NamedTuple):
         within = np.all((self.excess(rates) <= -ROUNDING) | (np.ptp(rates, axis=1) == 0), axis=0)
         return within if self.min_ratio is None else within & rates.any(axis=(0, 1))
 
-    def tightened(self, share: float) -> "Limit":
+    def tightened(self, share: float) -> "ParityLimit":
         """Return the limit with only a share of its room."""
         bound = None if self.bound is None else share * min(self.bound, 1.0)
-        return Limit(bound, None if self.min_ratio is None else 1 - share * (1 - self.min_ratio))
+        return ParityLimit(
+            bound, None if self.min_ratio is None else 1 - share * (1 - self.min_ratio)
+        )
 
     def __str__(self) -> str:
         return " and ".join(f"{k}={v:g}" for k, v in self._asdict().items() if v is not None)
@@ -84,7 +91,8 @@ class Parity:
 
     def require_rates(self, groups: np.ndarray, classes: np.ndarray) -> None:
         """Refuse a group that lacks the rows for a rate."""
-        for comparison, group in np.argwhere(self.sizes == 0):
+        if not self.sizes.all():
+            comparison, group = np.argwhere(self.sizes == 0)[0]
             raise ValueError(
                 f"Group {groups.tolist()[group]!r} has no rows of class "
                 f"{classes.tolist()[self.among[comparison].argmax()]!r}, so its rate for "

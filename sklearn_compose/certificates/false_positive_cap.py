@@ -2,6 +2,11 @@
 
 The guarantee is that of Tong, Feng and Li (2018): the population's false-positive rate
 above an order statistic of fresh negatives has a known distribution, whatever the scores.
+If at most ``k`` of ``n`` held-out negatives are above the threshold, then ::
+
+    P(false-positive rate > max_fpr) <= P(Binomial(n, max_fpr) <= k)
+
+Here ``k`` is called the number of *exceedances*.
 """
 
 import math
@@ -12,13 +17,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sklearn_compose._arguments import check_number, check_size
+from sklearn_compose._arguments import check_number
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.held_out import UNTESTED, Candidates, HeldOut
+from sklearn_compose.certificates.held_out import UNTESTED, Candidates, HeldOut, check_certificate
 
 _MIN_TRAINING_NEGATIVES = 5
-_CHEAP_MARGIN = 1e-3  # a threshold that is raised by this share of the scores' range loses nothing
 _NO_RECALL = 0.01
 
 
@@ -77,22 +81,6 @@ def _smallest_sizes(exceedances: np.ndarray, max_fpr: float, confidence: float) 
     return sizes
 
 
-def safe_threshold(scores: Array, threshold: float, error: float, cast_error: float) -> float:
-    """Raise a threshold so that a row that ties with it stays negative, whatever its rounding.
-
-    ``error`` is how far a score can move with the shape of its batch, and ``cast_error`` how far
-    with the precision of X. The second is covered as far as that costs little: an X that loses
-    more in the cast is other data. Any raise keeps the guarantee.
-    """
-    distances = np.abs(scores - threshold)
-    others = [
-        distances[side & (distances > error)] for side in (scores > threshold, scores < threshold)
-    ]
-    gap = next((side.min() for side in others if side.size), np.inf)
-    affordable = max(gap / 2, _CHEAP_MARGIN * np.subtract(*np.percentile(scores, [75, 25])))
-    return threshold + max(error, min(cast_error, affordable), 1e-12 * abs(threshold), 1e-300)
-
-
 class FalsePositiveCapMixin:
     """Holds out negatives before training, and sets the threshold on them after it."""
 
@@ -102,9 +90,7 @@ class FalsePositiveCapMixin:
 
     def _check_cap(self) -> None:
         check_number("max_fpr", self.max_fpr, 0, 1, ends="()")
-        if self.confidence is not None:
-            check_number("confidence", self.confidence, 0, 1, ends="()")
-        check_size("calibration_size", self.calibration_size)
+        check_certificate(self.confidence, self.calibration_size)
 
     def _hold_out(
         self,
@@ -122,19 +108,16 @@ class FalsePositiveCapMixin:
         if self.confidence is None:
             return nothing
         candidates = Candidates.among(np.where(positive, UNTESTED, 0), clusters, rng)
-        size, available, n_negatives = (
-            self.calibration_size,
-            len(candidates.rows),
-            np.sum(~positive),
-        )
+        size, available = self.calibration_size, len(candidates.rows)
+        n_negatives = np.sum(~positive)
         needed = negatives_needed(self.max_fpr, self.confidence)
         has = f"y has {available}" if clusters is None else f"the groups give {available}"
         if size != "auto":
             size = int(size) if isinstance(size, Integral) else round(size * n_negatives)
             if size > n_negatives - trained:
+                reason = ", and some must be left to train on" if trained else ""
                 raise ValueError(
-                    f"calibration_size asks for {size} negatives, but y has {n_negatives}"
-                    + (", and some must be left to train on." if trained else ".")
+                    f"calibration_size asks for {size} negatives, but y has {n_negatives}{reason}."
                 )
             size = size * available // n_negatives  # the same share of the independent ones
             shortfall, factor = f"calibration_size gives {size}", needed / max(size, 1)
@@ -166,9 +149,8 @@ class FalsePositiveCapMixin:
         """Return the mean false-positive rate of the threshold that is to come."""
         if not n_held_out or self.confidence is None:
             return self.max_fpr
-        return (certified_exceedances(n_held_out, self.max_fpr, self.confidence) + 1) / (
-            n_held_out + 1
-        )
+        count = certified_exceedances(n_held_out, self.max_fpr, self.confidence)
+        return (count + 1) / (n_held_out + 1)
 
     def _calibrate(self, scores: Array, held_out: bool) -> float:
         """Return the order statistic of these scores of negatives, and say what it certifies."""

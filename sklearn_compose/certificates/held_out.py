@@ -11,13 +11,21 @@ taken, and a cluster that is smaller than the largest may give none (rejection s
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from sklearn_compose._arguments import check_number, check_size
 from sklearn_compose._typing import Indices, Mask
 
 UNTESTED = -1  # the stratum of a row that no rate counts, such as one of zero weight
+
+
+def check_certificate(confidence: float | None, calibration_size: Any) -> None:
+    """Check the two arguments that every certified classifier has."""
+    if confidence is not None:
+        check_number("confidence", confidence, 0, 1, ends="()")
+    check_size("calibration_size", calibration_size)
 
 
 class HeldOut(NamedTuple):

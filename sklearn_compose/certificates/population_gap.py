@@ -3,12 +3,11 @@
 Given their sizes, the groups' counts of favourable predictions are independent binomials. A
 model passes if, for every ordered pair of groups, an exact test rejects that the pair breaks
 the limit. An unfair model has a pair that does, so the pairs need no correction for their
-number. Nor do models that are tested in a fixed order up to the first failure, since an error
-needs the first unfair one to pass.
+number. `fixed_sequence` says why the models need none either.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.certificates.fairness_gap import Limit, Parity
+from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
+from sklearn_compose.certificates.fixed_sequence import before_first_failure
 from sklearn_compose.certificates.held_out import UNTESTED, Candidates
 
 _NUISANCE = 0.04  # the share of the risk that is spent on locating the two rates
@@ -87,7 +87,7 @@ def margins(rates: Array, sizes: Array, slope: float, level: float) -> Array:
     return np.where(np.eye(rates.shape[1], dtype=bool), np.inf, found)
 
 
-def rows_needed(limit: Limit, confidence: float) -> int:
+def rows_needed(limit: ParityLimit, confidence: float) -> int:
     """Return the held-out rows, behind each rate, with which equal rates near 1/2 can pass."""
     z = max(special.ndtri(1 - (1 - _NUISANCE) * (1 - confidence)), 0.0)
     sizes = [(1 + a**2) * (z / (2 * level + 1 - a)) ** 2 for a, level in limit.bands]
@@ -108,11 +108,11 @@ def candidates(parity: Parity, clusters: Indices | None, rng: np.random.Generato
 
 
 @dataclass(frozen=True, eq=False)
-class Examiner:
+class GapTest:
     """Tests models by their scores on held-out rows, of weight 1 if they count and else 0."""
 
     parity: Parity
-    limit: Limit
+    limit: ParityLimit
     confidence: float
 
     @cached_property
@@ -122,27 +122,27 @@ class Examiner:
         needed = rows_needed(self.limit, self.confidence)
         return bool(sizes.all() and np.mean(1 / sizes, axis=1).max() <= 1 / needed)
 
-    def examine(self, sequence: Iterable[Array]) -> tuple[int, float]:
+    def run(self, models: Sequence[Array], score: Callable[[Array], Array]) -> tuple[int, float]:
         """Return how many models pass before one fails, and the gap that the last one is within.
 
-        If all pass, the sequence goes on with the last model under ever lower bounds.
+        ``score`` gives a model's scores on the held-out rows. If all pass, the sequence goes on
+        with the last model under ever lower bounds.
         """
-        gap = min(level + (1 - slope) for slope, level in self.limit.bands)
-        passed, rates = 0, None
-        for scores in sequence:
-            if not self._passes(rates := self.parity.rates(scores)):
-                return passed, gap if passed else 0.0
-            passed += 1
-        if rates is None:
+        passed = before_first_failure((self.parity.rates(score(x)) for x in models), self._passes)
+        if not passed:
             return 0, 0.0
+        gap = min(level + (1 - slope) for slope, level in self.limit.bands)
+        if len(passed) < len(models):
+            return len(passed), gap
         failing, gap = 0.0, min(gap, 1.0)
         for _ in range(_BISECTIONS):
             middle = (failing + gap) / 2
-            holds = replace(self, limit=Limit(middle))._passes(rates)
+            holds = replace(self, limit=ParityLimit(middle))._passes(passed[-1])
             failing, gap = (failing, middle) if holds else (middle, gap)
-        return passed, gap
+        return len(passed), gap
 
     def _passes(self, rates: Array) -> bool:
+        """Whether every pair of groups is shown to be within the limit. The closest go first."""
         sizes, risk = self.parity.sizes, 1 - self.confidence
         successes = np.rint(rates * sizes)
         lows, highs = rate_intervals(successes, sizes, _NUISANCE * risk / 4)

@@ -1,4 +1,4 @@
-"""How far rounding moves the scores of a classifier that we cannot see into."""
+"""How far rounding moves a classifier's scores, and thresholds that are safe from that."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,7 +10,24 @@ from sklearn_compose._typing import Array
 from sklearn_compose.inputs.pairing import take_rows
 
 _PROBES = 8  # rows with distinct scores, nearest the threshold
+_CHEAP_MARGIN = 1e-3  # a threshold that is raised by this share of the scores' range loses nothing
 _SAFETY = 16  # a few probes only sample the rounding errors
+
+
+def safe_threshold(scores: Array, threshold: float, error: float, cast_error: float) -> float:
+    """Raise a threshold so that a row that ties with it stays negative, whatever its rounding.
+
+    ``error`` is how far a score can move with the shape of its batch, and ``cast_error`` how far
+    with the precision of X. The second is covered as far as that costs little: an X that loses
+    more in the cast is other data. Any raise keeps the guarantee.
+    """
+    distances = np.abs(scores - threshold)
+    others = [
+        distances[side & (distances > error)] for side in (scores > threshold, scores < threshold)
+    ]
+    gap = next((side.min() for side in others if side.size), np.inf)
+    affordable = max(gap / 2, _CHEAP_MARGIN * np.subtract(*np.percentile(scores, [75, 25])))
+    return threshold + max(error, min(cast_error, affordable), 1e-12 * abs(threshold), 1e-300)
 
 
 def score_noise(

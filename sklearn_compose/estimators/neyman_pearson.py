@@ -7,7 +7,8 @@ import numpy as np
 
 from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Mask, Matrix
-from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, safe_threshold
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin
+from sklearn_compose.certificates.score_noise import safe_threshold
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.classifier_base import (
     BinaryClassifierMixin,
@@ -21,7 +22,7 @@ from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_target, check_weights
-from sklearn_compose.training.level_moving import CappedFit, CappedTrainer
+from sklearn_compose.training.level_moving import CappedFit, CappedTrainer, intermediate_tol
 from sklearn_compose.training.surrogate_choice import choose_method
 from sklearn_compose.training.table_solver import Sample, Solution, Solver
 
@@ -170,16 +171,11 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
     def _set_threshold(
         self, solver: Solver, fit: Solution, positive: Mask, held_out: Matrix
     ) -> None:
-        scores, size, certifying = (
-            solver.scores(fit),
-            solver.score_size(fit.x),
-            held_out is not None,
-        )
-        negatives = (
-            held_out_scores(held_out, *solver.coefficients(fit.x))
-            if certifying
-            else scores[~positive]
-        )
+        """Move the intercept to the threshold of the ``held_out`` negatives, or else of all."""
+        scores, size = solver.scores(fit), solver.score_size(fit.x)
+        certifying, negatives = held_out is not None, scores[~positive]
+        if certifying:
+            negatives = held_out_scores(held_out, *solver.coefficients(fit.x))
         threshold = self._calibrate(negatives, certifying)
         threshold = safe_threshold(negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size)
         self.intercept_ = self.intercept_ - self._sign * threshold
@@ -194,4 +190,6 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         start = trainer.plain(None, 1e-2, Log(30)).solution.x
         if method == "logistic":
             return trainer.logistic(start, self.tol, log)
-        return trainer.sigmoid(trainer.logistic(start, 1e-5, log), self.tol, log)
+        return trainer.sigmoid(
+            trainer.logistic(start, intermediate_tol(self.tol), log), self.tol, log
+        )

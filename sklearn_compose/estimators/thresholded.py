@@ -5,17 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.frozen import FrozenEstimator
-from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, safe_threshold
-from sklearn_compose.certificates.score_noise import score_noise
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin
+from sklearn_compose.certificates.score_noise import safe_threshold, score_noise
+from sklearn_compose.estimators import wrapping
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.inputs.features import align_columns, record_labels
@@ -24,8 +24,6 @@ from sklearn_compose.inputs.metadata import given_groups, has_weight, names_for_
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_rows,
-    n_rows,
-    pair_rows,
     take_params,
     take_rows,
 )
@@ -108,16 +106,11 @@ class NeymanPearsonThresholdClassifier(
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
-        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator).input_tags
-        for name in ("sparse", "allow_nan", "positive_only"):
-            setattr(tags.input_tags, name, getattr(inner, name))
-        return tags
+        return wrapping.with_input_tags(super().__sklearn_tags__(), self.estimator)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Route what ``fit`` is given to the classifier's ``fit``."""
-        mapping = MethodMapping().add(caller="fit", callee="fit")
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        return router.add(estimator=self.estimator, method_mapping=mapping)
+        return wrapping.fit_router(self, {"estimator": self.estimator})
 
     def fit(self, X: Any, y: Any, **params: Any) -> Self:
         """Fit the classifier on some rows, and the threshold on the other negatives.
@@ -136,14 +129,8 @@ class NeymanPearsonThresholdClassifier(
             gives at most one negative to the threshold.
         """
         self._check_cap()
-        if not any(hasattr(self.estimator, m) for m in ("decision_function", "predict_proba")):
-            raise ValueError(
-                "estimator must be a classifier with decision_function or predict_proba; "
-                f"got {self.estimator!r}."
-            )
-        frozen = isinstance(self.estimator, FrozenEstimator)
-        if get_tags(self.estimator).input_tags.pairwise and not frozen:
-            raise ValueError("estimator takes a precomputed kernel, whose rows cannot be held out.")
+        wrapping.check_classifier("estimator", self.estimator, "decision_function", "predict_proba")
+        frozen = wrapping.is_frozen(self.estimator)
         check_order({"X": X, "y": y, **params})
         X, y, params = self._weighted_rows(indexable_rows(X), y, params)
         keywords = self._keywords(params)
@@ -162,11 +149,7 @@ class NeymanPearsonThresholdClassifier(
         clusters = None if self.confidence is None else given_groups(self, params, len(y))
         rng = make_generator(self.random_state)
         withheld, tested = self._hold_out(positive, None if frozen else _unknowns, rng, clusters)
-        self.estimator_ = clone(self.estimator)
-        if not frozen:
-            self.estimator_.fit(
-                take_rows(X, ~withheld), y[~withheld], **take_params(keywords, ~withheld, len(y))
-            )
+        self.estimator_ = wrapping.fitted_on(self.estimator, X, y, ~withheld, keywords)
         for name in _OF_COLUMNS:
             if hasattr(self.estimator_, name):
                 setattr(self, name, getattr(self.estimator_, name))
@@ -178,10 +161,9 @@ class NeymanPearsonThresholdClassifier(
         self, X: Any, y: Any, params: dict[str, Any]
     ) -> tuple[Any, np.ndarray, dict[str, Any]]:
         """Return the arguments of ``fit`` without the rows of zero weight."""
-        rows = np.empty((n_rows(X), 0))  # X itself is for the classifier to judge
-        y = check_target(pair_rows(rows, np.asarray, y=y)[1], numeric=False)
+        y = check_target(wrapping.columns_beside(X, y=y)[0], numeric=False)
         kept = has_weight(self, params, len(y))
-        if not kept.all() and not isinstance(self.estimator, FrozenEstimator):
+        if not kept.all() and not wrapping.is_frozen(self.estimator):
             require_weighted_classes(*encode_classes(y, binary=False), 1.0 * kept)
         return take_rows(X, kept), y[kept], take_params(params, kept, len(y))
 
@@ -209,10 +191,8 @@ class NeymanPearsonThresholdClassifier(
         if not np.isfinite(scores := self._scores(negatives)).all():
             raise ValueError("The classifier's scores contain NaN or infinity.")
         threshold = self._calibrate(scores, certifying)
-        if (
-            not hasattr(self.estimator_, "decision_function")
-            and abs(threshold - 0.5) > 0.5 - _SATURATED
-        ):
+        saturated = abs(threshold - 0.5) > 0.5 - _SATURATED
+        if saturated and not hasattr(self.estimator_, "decision_function"):
             # Log-odds order the rows as the probabilities do, so this choice only breaks ties.
             odds = self._log_odds(negatives)
             if abs(refined := self._calibrate(odds, certifying)) < _CERTAIN:
@@ -220,7 +200,8 @@ class NeymanPearsonThresholdClassifier(
         errors = score_noise(self._raw_scores, negatives, scores, threshold)
         self.threshold_ = safe_threshold(scores, threshold, *errors)
 
-        some = positive & (np.cumsum(positive) % (positive.sum() // _INSPECTED_POSITIVES + 1) == 0)
+        stride = positive.sum() // _INSPECTED_POSITIVES + 1
+        some = positive & (np.cumsum(positive) % stride == 0)
         caught = self._scores(take_rows(X, some)) if some.any() else np.empty(0)
         self._warn_if_blind(scores, caught, self.threshold_)
 

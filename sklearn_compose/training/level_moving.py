@@ -1,4 +1,14 @@
-"""Training a linear classifier under a cap on its false-positive rate."""
+"""Training a linear classifier under a cap on its false-positive rate.
+
+With a smooth surrogate ``l`` of the 0-1 loss, each solve is ::
+
+    minimise    mean(l(score) over the positives) + penalty
+    subject to  mean(l(-score) over the negatives) <= level
+
+A cap on the surrogate is not a cap on the true rate, so ``level`` is found by fixed-point
+iteration. After a solve, ``t`` is the threshold at which the true rate meets the cap, and the next
+level is ``mean(l(t - score))`` over the negatives. The iteration ends when ``t`` is near zero.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,7 +28,19 @@ from sklearn_compose.objectives.constraints import (
 from sklearn_compose.training.table_solver import Solution, Solver
 
 _MAX_LEVEL_MOVES = 10
-_ANCHOR = 0.1  # the share of the convex objective that a sigmoid fit keeps
+_CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
+_NORMAL_IQR = 1.35  # the interquartile range of a standard normal
+#: A sigmoid fit's threshold is near enough to zero within this many bandwidths, at the default
+#: ``tol`` or a looser one. The true rate hardly changes over such a distance.
+_SETTLED, _DEFAULT_TOL = 0.02, 1e-8
+
+
+def intermediate_tol(tol: float) -> float:
+    """Return the loosest tolerance for a solve that only sets the level or the start of another.
+
+    Its error reaches the final fit through that level, so it must shrink with ``tol``.
+    """
+    return min(1e3 * tol, 1e-5)
 
 
 class CappedFit(NamedTuple):
@@ -31,11 +53,7 @@ class CappedFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CappedTrainer:
-    """Fits on a table whose cells are 0 for negatives and 1 for positives.
-
-    A cap on a surrogate rate is not a cap on the true rate: the logistic loss capped at
-    0.05 misses every positive. So the surrogate's level is moved until they agree.
-    """
+    """Fits on a table whose cells are 0 for negatives and 1 for positives."""
 
     solver: Solver
     negative: Mask
@@ -73,20 +91,21 @@ class CappedTrainer:
         """
         shares = self.shares
         scores = self.solver.scores(convex.solution)
-        spread = np.subtract(*np.percentile(scores, [75, 25])) / 1.35 or scores.std()
+        spread = np.subtract(*np.percentile(scores, [75, 25])) / _NORMAL_IQR or scores.std()
         if spread == 0:
             return convex
         bandwidth = spread * len(scores) ** -0.2
         # The moments are the loss and the decision of negatives, then those of positives.
-        anchor = np.array([convex.multiplier / shares[0], 0, 1 / shares[1], 0])
-        costs = anchor - np.array([0, 0, 0, 1 / shares[1]]) / _ANCHOR
+        of_convex = np.array([convex.multiplier / shares[0], 0, 1 / shares[1], 0])
+        costs = of_convex - np.array([0, 0, 0, 1 / shares[1]]) / _CONVEX_SHARE
         matrix = np.array([[0, 1 / shares[0], 0, 0]])
         objective = ConstrainedMoments(logistic_and_decision(bandwidth), costs, matrix)
-        # The fit puts a cliff in the ROC curve at its rate. Aim short of the cap by that
-        # rate's sampling error, so that new data falls on the good side.
+        # The fit's recall drops steeply just below the rate that it is trained for. Aim under
+        # the cap by that rate's sampling error, so that the final threshold is not in the drop.
         error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative))
         cautious = replace(self, max_fpr=max(self.max_fpr - error, self.max_fpr / 2))
-        return cautious._move_level(objective, bandwidth / 50, convex.solution.x, tol, log)
+        settled = _SETTLED * bandwidth * np.sqrt(min(tol / _DEFAULT_TOL, 1))
+        return cautious._move_level(objective, settled, convex.solution.x, tol, log)
 
     def _move_level(
         self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log
@@ -107,13 +126,13 @@ class CappedTrainer:
             if move == 0:
                 lagrangian.multipliers, scale = self._first_guesses(objective, x)
                 scale = min(scale, level)
-            # On separable classes the objective is tiny, and a weight that ignored its size
-            # would make the constraint a curved wall, along which steps can only crawl.
+            # The penalty parameter follows the objective's size. On separable classes that is tiny,
+            # and a fixed parameter would make the problem too ill-conditioned to solve.
             lagrangian.weight = 300 * (scale + lagrangian.multipliers[0] * level) / level**2
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
             last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
-            accuracy = tol if last else max(tol, min((error / 100) ** 2, 1e-5))
+            accuracy = tol if last else max(tol, min((error / 100) ** 2, intermediate_tol(tol)))
             feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
             solution = self.solver.solve_constrained(
                 objective, lagrangian, x, accuracy, feasibility, log, rough=not last

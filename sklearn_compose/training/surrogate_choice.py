@@ -1,4 +1,8 @@
-"""The choice of a Neyman-Pearson classifier's training method, by validation."""
+"""The choice of a Neyman-Pearson classifier's training method, by validation.
+
+Each candidate is cross-validated on the training rows, and scored by its miss rate at
+false-positive rates around the cap. A more flexible one wins only by a clear paired difference.
+"""
 
 from dataclasses import replace
 
@@ -15,6 +19,7 @@ _FOLDS = 3
 _MAX_CLASS_ROWS = 8000  # or 100 for each unknown, if that is more
 _ENOUGH_CLASS_ROWS = 2000  # to validate on; with these, the other folds are not needed
 _TOL = 1e-4
+_CLEAR_ERRORS, _CLEAR_GAIN = 2.5, 0.003  # a clear gain, in standard errors and in the miss rate
 
 
 def choose_method(trainer: CappedTrainer) -> str:
@@ -38,7 +43,7 @@ def choose_method(trainer: CappedTrainer) -> str:
     of_candidate, best = np.concatenate(misses, axis=1), 0
     for candidate in range(1, len(CANDIDATES)):
         gains = of_candidate[best] - of_candidate[candidate]
-        if gains.mean() > max(2.5 * gains.std() / np.sqrt(len(gains)), 0.003):
+        if gains.mean() > max(_CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)), _CLEAR_GAIN):
             best = candidate
     return CANDIDATES[best]
 

@@ -4,20 +4,20 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sklearn_compose.certificates.fairness_gap import Limit, Parity
-from sklearn_compose.certificates.population_gap import Examiner, candidates, rows_needed
+from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
+from sklearn_compose.certificates.population_gap import GapTest, candidates, rows_needed
 
 
-def examiner(sizes, limit, confidence=0.9):
+def gap_test(sizes, limit, confidence=0.9):
     groups = np.repeat(np.arange(len(sizes)), sizes)
     parity = Parity("demographic_parity", 2 * groups, np.ones(len(groups)), len(sizes))
-    return Examiner(parity, limit, confidence)
+    return GapTest(parity, limit, confidence)
 
 
-@pytest.mark.parametrize("limit", [Limit(0.3), Limit(None, 0.5)], ids=str)
+@pytest.mark.parametrize("limit", [ParityLimit(0.3), ParityLimit(None, 0.5)], ids=str)
 def test_no_unfair_pair_of_rates_passes_more_often_than_allowed(limit):
     sizes, ((slope, level),) = np.array([24, 45]), limit.bands
-    test, counts = examiner(sizes, limit), list(np.ndindex(*sizes + 1))
+    test, counts = gap_test(sizes, limit), list(np.ndindex(*sizes + 1))
     passes = np.reshape([test._passes(np.array([k]) / sizes) for k in counts], sizes + 1)
     high = np.linspace(level / slope + 1e-9, 1, 200)
     chances = []
@@ -31,28 +31,31 @@ def test_no_unfair_pair_of_rates_passes_more_often_than_allowed(limit):
 
 
 def test_large_samples_lose_little_to_a_normal_test():
-    test, error = examiner([5000, 20_000], Limit(0.05), 0.95), np.sqrt(0.21 / 5000 + 0.21 / 20_000)
+    test, error = (
+        gap_test([5000, 20_000], ParityLimit(0.05), 0.95),
+        np.sqrt(0.21 / 5000 + 0.21 / 20_000),
+    )
     passes = [test._passes(np.array([[0.28, 0.33 - z * error]])) for z in (1.6, 1.8)]
     assert passes == [False, True]
 
 
 def test_the_certified_gap_covers_the_true_one_after_any_selection():
-    rng, test = np.random.default_rng(0), examiner([300, 300], Limit(0.2))
+    rng, test = np.random.default_rng(0), gap_test([300, 300], ParityLimit(0.2))
     gaps, missed, certified = np.linspace(0.02, 0.12, 4), 0, []
     for _ in range(200):
         draws = rng.random(600)
-        passed, gap = test.examine(0.4 + np.repeat([0, g], 300) - draws for g in gaps)
+        passed, gap = test.run([0.4 + np.repeat([0, g], 300) - draws for g in gaps], np.asarray)
         missed += passed and gaps[passed - 1] > gap
         certified.append(gap)
     assert missed <= stats.binom.isf(0.01, 200, 0.1)
     assert np.median(certified) < 0.19
 
 
-@pytest.mark.parametrize("limit", [Limit(0.05), Limit(None, 0.8)], ids=str)
+@pytest.mark.parametrize("limit", [ParityLimit(0.05), ParityLimit(None, 0.8)], ids=str)
 def test_the_rows_needed_are_about_those_with_which_equal_rates_pass(limit):
     needed, half = rows_needed(limit, 0.95), np.full((1, 2), 0.5)
-    assert examiner([2 * int(0.6 * needed)] * 2, limit, 0.95)._passes(half)
-    assert not examiner([2 * int(0.4 * needed)] * 2, limit, 0.95)._passes(half)
+    assert gap_test([2 * int(0.6 * needed)] * 2, limit, 0.95)._passes(half)
+    assert not gap_test([2 * int(0.4 * needed)] * 2, limit, 0.95)._passes(half)
 
 
 def test_each_compared_set_gives_its_share_and_weightless_rows_give_none():

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_compose._arguments import check_choice, check_number, check_size
+from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates import population_gap
-from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Limit, Parity
-from sklearn_compose.engine.result import Log, Result
+from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity, ParityLimit
+from sklearn_compose.certificates.held_out import check_certificate
+from sklearn_compose.certificates.population_gap import GapTest
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.features import as_table, fitted_columns, take_columns
-from sklearn_compose.inputs.groups import cluster_codes, column_positions, sensitive_groups
+from sklearn_compose.inputs.groups import column_positions, sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.training.fair.goals import Goal
-from sklearn_compose.training.fair.search import search
 from sklearn_compose.training.fair.sequence import cautious_sequence
 from sklearn_compose.training.useless_optima import warn_if_ruined
 
@@ -39,12 +39,11 @@ class FairMixin(BinaryClassifierMixin):
     confidence: float | None = None
     calibration_size: Any = "auto"
 
-    _examiner: population_gap.Examiner  # from a `_hold_out` that marks rows, until `_search`
     _constraints: tuple[str, ...] = tuple(RATE_CONSTRAINTS)
 
     @property
-    def _limit(self) -> Limit:
-        return Limit(self.bound, self.min_ratio)
+    def _limit(self) -> ParityLimit:
+        return ParityLimit(self.bound, self.min_ratio)
 
     def _check_limit(self) -> None:
         check_choice("constraint", self.constraint, self._constraints)
@@ -52,13 +51,9 @@ class FairMixin(BinaryClassifierMixin):
             check_number("bound, unless min_ratio is set,", self.bound)
         if self.min_ratio is not None:
             check_number("min_ratio", self.min_ratio, 0, 1, ends="(]")
-        check_size("calibration_size", self.calibration_size)
-        if self.confidence is not None:
-            check_number("confidence", self.confidence, 0, 1, ends="()")
-            if self.bound == 0 or self.min_ratio == 1:
-                raise ValueError(
-                    f"No sample can certify {self._limit}. Loosen it, or drop confidence."
-                )
+        check_certificate(self.confidence, self.calibration_size)
+        if self.confidence is not None and (self.bound == 0 or self.min_ratio == 1):
+            raise ValueError(f"No sample can certify {self._limit}. Loosen it, or drop confidence.")
         for name in ("min_ratio", "confidence"):
             if self.constraint not in RATE_CONSTRAINTS and getattr(self, name) is not None:
                 raise ValueError(f"{name} needs a constraint on rates; got {self.constraint!r}.")
@@ -98,30 +93,27 @@ class FairMixin(BinaryClassifierMixin):
             parity.require_rates(self.groups_, self.classes_)
         return parity
 
-    def _hold_out(self, parity: Parity, rng: np.random.Generator, groups: Any = None) -> Mask:
-        """Mark the rows that training must not see. If none is marked, nothing is certified.
+    def _hold_out(
+        self, parity: Parity, rng: np.random.Generator, clusters: Indices | None = None
+    ) -> tuple[Mask, GapTest | None]:
+        """Return the rows that training must not see, and the test on them, in their order.
 
-        ``groups`` has a label for each row of ``parity``, which dependent rows share;
-        `inputs.metadata.given_groups` finds it among the keywords of ``fit``. Whole groups are
-        then marked. Either way, train on the other rows, and give `_search` this mask and a
-        way to score all the marked rows in order. It knows which of them to test.
+        ``clusters`` numbers the sets of dependent rows, which are held out whole. Where nothing
+        can be certified, no row is marked and there is no test.
         """
-        n_rows = len(parity.cells)
-        vars(self).pop("_examiner", None)
+        nothing = np.zeros(len(parity.cells), bool), None
         if self.confidence is None:
-            return np.zeros(n_rows, bool)
-        clusters = None if groups is None else cluster_codes(groups, n_rows)
+            return nothing
         candidates = population_gap.candidates(parity, clusters, rng)
         needed = population_gap.rows_needed(self._limit, self.confidence)
         share = self._held_out_share(parity, candidates.rows, needed)
         withheld, tested = candidates.hold_out((share * candidates.counts).astype(np.intp), rng)
 
         counted = replace(parity, cells=parity.cells[withheld], weights=1.0 * tested[withheld])
-        examiner = population_gap.Examiner(counted, self._limit, self.confidence)
+        test = GapTest(counted, self._limit, self.confidence)
         left = replace(parity, weights=parity.weights * ~withheld)
-        if examiner.has_enough_rows and left.masses.any(axis=0).all() and left.sizes.all():
-            self._examiner = examiner
-            return withheld
+        if test.has_enough_rows and left.masses.any(axis=0).all() and left.sizes.all():
+            return withheld, test
         fewest = counted.sizes.min()
         comparison, group = np.unravel_index(counted.sizes.argmin(), counted.sizes.shape)
         labels = self.classes_[parity.among[comparison] > 0].tolist()
@@ -133,7 +125,7 @@ class FairMixin(BinaryClassifierMixin):
             f"only, and certified_ is False.{candidates.advice_on_groups(needed / max(fewest, 1))}",
             cause="too few rows",
         )
-        return np.zeros(n_rows, bool)
+        return nothing
 
     def _held_out_share(self, parity: Parity, candidates: Indices, needed: int) -> float:
         """Return ``calibration_size`` as a share, if the rows are of equal weight."""
@@ -153,30 +145,22 @@ class FairMixin(BinaryClassifierMixin):
             )
         return int(size) / len(weights) if isinstance(size, Integral) else size
 
-    def _search(
-        self,
-        goal: Goal,
-        parity: Parity,
-        held_out: Mask,
-        score: Callable[[Array, float], Array],
-        tol: float,
-        log: Log,
-    ) -> Result:
-        """Fit on the training rows, and then certify. ``score`` reads the held-out ones."""
-        result = search(goal, self._limit, tol, log)
-        examiner = vars(self).pop("_examiner", None)  # a fitted model keeps no rows
-        self._set_certificate(0 if examiner is None else int(examiner.parity.weights.sum()))
-        if examiner is None:
-            return result
-        sequence = cautious_sequence(goal, self._limit, result.x, examiner.parity.sizes)
-        scores = (score(*goal.solver.coefficients(x)) for x, _ in sequence[1:])
-        passed, self.certified_gap_ = examiner.examine(scores)
-        x, objective = sequence[passed]
-        return replace(result, x=x, objective=objective)
+    def _set_certificate(self, test: GapTest | None = None, gap: float = math.nan) -> None:
+        self.n_calibration_ = 0 if test is None else int(test.parity.weights.sum())
+        self.certified_, self.certified_gap_ = test is not None, gap
 
-    def _set_certificate(self, n_tested: int) -> None:
-        self.n_calibration_, self.certified_gap_ = n_tested, math.nan
-        self.certified_ = self.n_calibration_ > 0
+    def _certify(
+        self, goal: Goal, x: Array, test: GapTest, sizes: Array, score: Callable[[Array], Array]
+    ) -> tuple[Array, float]:
+        """Return the best model up to the fit ``x`` that the test certifies, and its objective.
+
+        ``sizes`` counts the held-out rows behind each of the goal's rates, and ``score`` gives a
+        model's scores on those rows.
+        """
+        sequence = cautious_sequence(goal, self._limit, x, sizes)
+        passed, gap = test.run([model for model, _ in sequence[1:]], score)
+        self._set_certificate(test, gap)
+        return sequence[passed]
 
     def _report_gaps(self, goal: Goal, x: Array) -> None:
         parity, solver = goal.parity, goal.solver
@@ -190,7 +174,7 @@ class FairMixin(BinaryClassifierMixin):
             parity.labels == 1,
             self.classes_,
             scores,
-            lambda: solver.scores(goal.unconstrained(1e-6, Log(100))),
+            goal.unconstrained_scores,
             self.certified_,
         )
 

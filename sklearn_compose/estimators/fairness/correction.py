@@ -9,11 +9,14 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.fairness_gap import Parity
+from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
 from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.training.fair.goals import ErrorRate
+from sklearn_compose.training.fair.search import minimise_error_rate
 from sklearn_compose.training.table_solver import Sample, open_solver
 
+_TOL, _MAX_EPOCHS = 1e-5, 2000
 _RIDGE = 1e-5  # the groups' signals are collinear, and a saturated sigmoid is flat
 #: How often a fold may decide otherwise than the mean, as a share of how often an unrelated model
 #: would. Linear models reach about 0.1 on 1,500 rows, boosted trees 0.25 and single trees 0.5.
@@ -39,21 +42,30 @@ class Scored:
     @contextmanager
     def goal(self) -> Iterator[ErrorRate]:
         """Yield the expected error rate of a decision that is linear in the signals."""
-        parity, leanings = self.parity, self.signals[:, 0].copy()
+        parity, margins = self.parity, self.signals[:, 0].copy()
         cells = parity.cells.astype(np.int32)
-        sample = Sample(self.signals, leanings, parity.weights, True, cells, 2 * parity.n_groups)
+        sample = Sample(self.signals, margins, parity.weights, True, cells, 2 * parity.n_groups)
         penalty = Penalty(l2=np.append(np.full(self.signals.shape[1], _RIDGE), 0))
         with open_solver(sample, penalty, "auto", np.random.default_rng(0)) as solver:
-            yield ErrorRate(solver, parity, leanings)
+            yield ErrorRate(solver, parity, margins)
+
+    def fair_correction(self, limit: ParityLimit) -> tuple[Array, Status]:
+        """Return the signals' coefficients with an intercept, and how the last solve ended."""
+        orientation = Orientation.of(self.parity)
+        with orientation.apply(self).goal() as goal:
+            x, status = minimise_error_rate(goal, limit, _TOL, Log(_MAX_EPOCHS))
+            return orientation.correction(goal, x), status
 
 
 @dataclass(frozen=True, eq=False)
 class Orientation:
-    """Numbers the classes and the groups' signals as they first occur among the rows.
+    """Numbers the classes, the groups and their signals as they first occur among the rows.
 
     The search is not convex, so its result would otherwise depend on the order of their names.
     """
 
+    #: The old numbers of the groups and of the signals, in their new order.
+    groups: Indices
     columns: Indices
     swaps_classes: bool
 
@@ -63,21 +75,29 @@ class Orientation:
         groups = np.argsort(np.unique(parity.cells // 2, return_index=True)[1])
         comparisons = np.argsort(parity.among[:, first_label])
         lifts = 1 + parity.n_groups * comparisons[:, None] + groups
-        return cls(np.append(0, lifts), bool(first_label))
+        return cls(groups, np.append(0, lifts), bool(first_label))
 
     def apply(self, scored: Scored) -> Scored:
         parity, signals = scored.parity, np.ascontiguousarray(scored.signals[:, self.columns])
+        cells = 2 * np.argsort(self.groups)[parity.cells // 2] + parity.labels
+        parity = replace(parity, cells=cells)
         if self.swaps_classes:
             signals[:, 0] *= -1
             parity = replace(parity, cells=parity.cells ^ 1, favourable=1 - parity.favourable)
         return Scored(parity, signals)
 
-    def correction(self, coef: Array, intercept: float) -> Array:
+    def correction(self, goal: ErrorRate, x: Array) -> Array:
         """Return the coefficients and the intercept of a solution, for the signals as given."""
+        coef, intercept = goal.solver.coefficients(x)
         found = np.append(coef[np.argsort(self.columns)], intercept)
         if self.swaps_classes:
             found[1:] *= -1
         return found
+
+    def point(self, goal: ErrorRate, correction: Array) -> Array:
+        """Invert `correction`."""
+        own = np.append(correction[0], -correction[1:]) if self.swaps_classes else correction
+        return goal.solver.point(own[self.columns], own[-1])
 
 
 def folds_act_as_their_mean(unseen: Parity, by_fold: Array, correction: Array) -> bool:
@@ -107,7 +127,8 @@ def trusted_rows(parity: Parity, unseen: Mask, groups: np.ndarray) -> Mask:
         return replace(parity, weights=1.0 * rows).sizes
 
     scarce = counts(unseen) < _FEW_ROWS
-    for _, group in np.argwhere(scarce & (counts(~unseen) > _MANY_ROWS))[:1]:
+    if (misplaced := scarce & (counts(~unseen) > _MANY_ROWS)).any():
+        group = np.argwhere(misplaced)[0, 1]
         warn(
             f"Few of the rows that no fold trains on are of group {groups.tolist()[group]!r}, so "
             "its rate is measured on single folds' models, and may differ for their mean. Pass a "

@@ -9,13 +9,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.frozen import FrozenEstimator
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.certificates.fairness_gap import Parity
 from sklearn_compose.estimators.fairness.group_model import SomeGroups
-from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
+from sklearn_compose.estimators.wrapping import fitted_on
 
 _LEAST_ROWS = 2  # of a group in a fold; a classifier that stratifies its own splits refuses fewer
 
@@ -28,23 +26,16 @@ def group_rows(parity: Parity, train: Indices) -> Iterator[Indices]:
         yield rows[np.bincount(groups)[groups] >= _LEAST_ROWS]
 
 
-def fitted(estimator: Any, X: Any, y: np.ndarray, rows: Indices, params: dict[str, Any]) -> Any:
-    """Return a clone fitted on some rows, or None if they have only one class to tell."""
-    if isinstance(estimator, FrozenEstimator):
-        return estimator
-    if not (y[rows] != y[rows[:1]]).any():
-        return None
-    return clone(estimator).fit(take_rows(X, rows), y[rows], **take_params(params, rows, n_rows(X)))
-
-
 def fitted_to_groups(
     estimator: Any, X: Any, groups: Indices, rows: Indices, params: dict[str, Any]
 ) -> Any:
-    """Return `fitted`, with advice if it fails."""
+    """Return a clone that is fitted to the groups of some rows, or None if they have only one."""
+    if len(np.unique(groups[rows])) < 2:
+        return None
     if not np.bincount(groups[rows]).all():
         estimator = SomeGroups(estimator)
     try:
-        return fitted(estimator, X, groups, rows, params)
+        return fitted_on(estimator, X, groups, rows, params)
     except (MemoryError, Warning):
         raise
     except Exception as error:  # each library has errors of its own

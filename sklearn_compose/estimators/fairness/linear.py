@@ -1,6 +1,6 @@
 """Logistic regression under a bound on the differences between groups."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.training.fair.covariance import bound_covariances
 from sklearn_compose.training.fair.goals import LogLoss
+from sklearn_compose.training.fair.search import minimise_log_loss
 from sklearn_compose.training.table_solver import Sample
 
 
@@ -136,7 +137,7 @@ class FairClassifier(FairMixin, LinearClassifier):
         if not (counted := check_weights(columns[1], matrix.shape[0]) > 0).all():
             matrix, *columns = (take_rows(values, counted) for values in (matrix, *columns))
         everyone, rng = self._parity(*columns), make_generator(self.random_state)
-        held_out = self._hold_out(everyone, rng)
+        held_out, test = self._hold_out(everyone, rng)
 
         # Only the certificate is given the held-out rows.
         parity, rows = everyone, None
@@ -157,12 +158,18 @@ class FairClassifier(FairMixin, LinearClassifier):
                 result = bound_covariances(
                     goal, self.bound, self._warm_point(solver), self.tol, log
                 )
-                self._set_certificate(0)
             else:
-                score = partial(
-                    held_out_scores, None if rows is None else take_rows(matrix, held_out)
-                )
-                result = self._search(goal, everyone, held_out, score, self.tol, log)
+                result = minimise_log_loss(goal, self._limit, self.tol, log)
+            if test is None:
+                self._set_certificate()
+            else:
+                calibration = take_rows(matrix, held_out)
+
+                def score(x: Array) -> Array:
+                    return held_out_scores(calibration, *solver.coefficients(x))
+
+                x, objective = self._certify(goal, result.x, test, test.parity.sizes, score)
+                result = replace(result, x=x, objective=objective)
             self._report(solver, result, log)
             self._report_gaps(goal, result.x)
         return self

@@ -8,19 +8,20 @@ import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.frozen import FrozenEstimator
-from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._parallel import in_parallel
-from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity
-from sklearn_compose.engine.result import Log, Result
+from sklearn_compose.certificates.population_gap import GapTest
+from sklearn_compose.engine.result import Status
+from sklearn_compose.estimators import wrapping
 from sklearn_compose.estimators.base import row_products
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.fairness import cross_fitting, group_model, splitting
+from sklearn_compose.estimators.fairness import cross_fitting, group_model
 from sklearn_compose.estimators.fairness.base import FairMixin
 from sklearn_compose.estimators.fairness.correction import (
     Orientation,
@@ -28,23 +29,22 @@ from sklearn_compose.estimators.fairness.correction import (
     folds_act_as_their_mean,
     trusted_rows,
 )
+from sklearn_compose.estimators.folds import RowLabels, folds
 from sklearn_compose.inputs.features import align_columns, as_table, fitted_columns, record_columns
-from sklearn_compose.inputs.keywords import names_for
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_rows,
-    n_rows,
-    pair_rows,
     take_params,
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.splits import Split
 from sklearn_compose.inputs.targets import check_weights
-from sklearn_compose.training.fair.search import search
 
-_TOL, _MAX_EPOCHS = 1e-5, 2000
+#: Signals are rounded to a multiple of this, which is far above the classifiers' rounding errors.
+#: The search is not convex, and would magnify those into a different model.
+_SIGNAL_STEP = 2.0**-26
 
 
 @with_shared_docs
@@ -113,6 +113,8 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
 
     __metadata_request__fit = {"sensitive_features": True, "groups": True}  # noqa: RUF012
 
+    _rounds_signals = False  # for a pickle whose threshold was fitted to unrounded signals
+
     def __init__(
         self,
         estimator: Any,
@@ -136,23 +138,11 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        label, group = (get_tags(model).input_tags for model in self._models.values())
-        tags.input_tags.sparse = label.sparse and group.sparse
-        tags.input_tags.allow_nan = label.allow_nan and group.allow_nan
-        tags.input_tags.positive_only = label.positive_only or group.positive_only
-        return tags
+        return wrapping.with_input_tags(super().__sklearn_tags__(), *self._models.values())
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Route what ``fit`` is given to the two classifiers and to the splitter."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        for name, model in self._models.items():
-            if not isinstance(model, FrozenEstimator):
-                mapping = MethodMapping().add(caller="fit", callee="fit")
-                router.add(method_mapping=mapping, **{name: model})
-        return router.add(
-            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
-        )
+        return wrapping.fit_router(self, self._trained_models, self.cv)
 
     @property
     def _models(self) -> dict[str, Any]:
@@ -160,6 +150,10 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         if of_groups is None and hasattr(self.estimator, "get_params"):
             of_groups = group_model.for_groups(self.estimator)
         return {"estimator": self.estimator, "group_estimator": of_groups}
+
+    @property
+    def _trained_models(self) -> dict[str, Any]:
+        return {name: m for name, m in self._models.items() if not wrapping.is_frozen(m)}
 
     def fit(
         self,
@@ -199,33 +193,34 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         params = take_params(params, kept, len(kept))
         parity, rng = self._parity(y, weights, features), make_generator(self.random_state)
         clusters = given_groups(self, params, len(y))
-        held_out = self._hold_out(parity, rng, clusters)
+        held_out, test = self._hold_out(parity, rng, clusters)
 
         kept[kept] = used = ~held_out
-        routed = {
-            k: take_params(own, used, len(y)) for k, own in self._route(weights, params).items()
-        }
+        routed = self._route(weights, params)
+        routed = {name: take_params(own, used, len(y)) for name, own in routed.items()}
         table, training = take_rows(X, used), parity.subset(used)
-        splits, unseen = splitting.folds(
-            self.cv, table, training, take_rows(clusters, used), kept, rng, routed["cv"]
+        labels = RowLabels(
+            training.labels, training.cells, training.weights, take_rows(clusters, used)
         )
-        rows, signals, by_fold = self._cross_fit(table, training, splits, unseen, routed)
-        calibration = self._signals(take_rows(X, held_out)) if held_out.any() else signals[:0]
-        self._correct(
-            Scored(training.subset(rows), signals), by_fold, calibration, parity, held_out
-        )
+        splits, unseen = folds(self.cv, table, labels, kept, rng, routed["cv"])
+        self._fit_folds(table, training, splits, routed)
+        scored, by_fold = self._score_folds(table, training, splits, unseen)
+        scored, correction, status = self._fit_threshold(scored, by_fold)
+        self._set_threshold(scored, correction, test, take_rows(X, held_out))
+
+        self.converged_ = status is Status.CONVERGED
+        if not self.converged_:
+            warn(
+                f"The threshold did not converge: {status.value}. The best fair one is kept. "
+                "Loosen the bound, or merge small groups.",
+                ConvergenceWarning,
+            )
         return self
 
     def _check_models(self) -> None:
         for name, model in self._models.items():
-            if not hasattr(model, "predict_proba"):
-                raise ValueError(
-                    f"{name} must be a classifier with predict_proba; got {model!r}. "
-                    "CalibratedClassifierCV gives it one."
-                )
-            if get_tags(model).input_tags.pairwise:
-                raise ValueError(f"{name} takes a precomputed kernel, whose rows cannot be split.")
-        if isinstance(self.group_estimator, FrozenEstimator):
+            wrapping.check_classifier(name, model, "predict_proba")
+        if wrapping.is_frozen(self.group_estimator):
             raise ValueError("group_estimator is fitted for each fold, so it cannot be frozen.")
 
     def _read(
@@ -239,11 +234,11 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         X, groups = self._set_apart(X, features)
         given = {"y": y, "sample_weight": weights, **groups}
         check_order({"X": X, **given, **params})
-        return [X, *pair_rows(np.empty((n_rows(X), 0)), np.asarray, **given)[1:]]
+        return [X, *wrapping.columns_beside(X, **given)]
 
     def _route(self, weights: Array | None, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
         """Return the keywords for each model and for the splitter."""
-        trained = {k: m for k, m in self._models.items() if not isinstance(m, FrozenEstimator)}
+        trained = self._trained_models
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "fit", **params, sample_weight=weights)
             keywords = {"estimator": {}, "cv": routed.splitter.split}
@@ -255,33 +250,20 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
                 "group_estimator": dict(own) if self.group_estimator is None else {},
                 "cv": {name: params[name] for name in params.keys() & {"groups"}},
             }
-            for name, model in trained.items() if weights is not None else ():
-                if not (names := names_for(model, "sample_weight")):
-                    warn(
-                        f"{name} takes no sample_weight, so the weights reach only the threshold.",
-                        cause="no weights",
-                    )
-                keywords[name] |= dict.fromkeys(names, weights)
+            if weights is not None:
+                for name, model in trained.items():
+                    keywords[name] |= wrapping.weight_keywords(name, model, weights)
         if self.group_estimator is None:
             keywords["group_estimator"] = group_model.about_x(keywords["group_estimator"])
         return keywords
 
-    def _cross_fit(
-        self,
-        X: Any,
-        parity: Parity,
-        splits: list[Split],
-        unseen: Indices,
-        routed: dict[str, dict[str, Any]],
-    ) -> tuple[Indices, Array, Array]:
-        """Fit each fold's models, and score the rows that they have not seen.
-
-        Return those rows, with the ``unseen`` ones first; their signals, from the mean of the
-        folds for those and from one fold for the rest; and each fold's signals for ``unseen``.
-        """
+    def _fit_folds(
+        self, X: Any, parity: Parity, splits: list[Split], routed: dict[str, dict[str, Any]]
+    ) -> None:
+        """Fit, on each fold, a model of y and a model of the groups for each comparison."""
         labels, groups = self.classes_[parity.labels], parity.cells // 2
         jobs: list[tuple[Any, ...]] = []
-        fit, fit_groups = cross_fitting.fitted, cross_fitting.fitted_to_groups
+        fit, fit_groups = wrapping.fitted_on, cross_fitting.fitted_to_groups
         of_groups = self.group_estimator
         if of_groups is None:
             stops = group_model.has_eval_set(routed["estimator"])
@@ -294,71 +276,70 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         self.estimators_ = models[::each]
         self.group_estimators_ = [models[k + 1 : k + each] for k in range(0, len(models), each)]
         for model in self.estimators_:
-            if set(np.asarray(model.classes_).tolist()) != set(self.classes_.tolist()):
-                raise ValueError(
-                    f"y has the classes {self.classes_}, but estimator has {model.classes_}."
-                )
-
-        self._among = parity.among
+            wrapping.check_classes(model, self.classes_)
+        self._among, self._rounds_signals = parity.among, True
         self._shares = parity.sizes / parity.sizes.sum(axis=1, keepdims=True)
+
+    def _score_folds(
+        self, X: Any, parity: Parity, splits: list[Split], unseen: Indices
+    ) -> tuple[Scored, Array]:
+        """Return the rows with signals from models that have not seen them.
+
+        The ``unseen`` rows come first, with the mean of the folds' signals, and then each fold's
+        test rows with its own. Each fold's signals for the unseen rows are returned as well.
+        """
         tests = [test for _, test in splits]
         parts = [self._fold_signals(k, take_rows(X, np.r_[unseen, t])) for k, t in enumerate(tests)]
         by_fold = np.array([part[: len(unseen)] for part in parts])
         signals = np.vstack([by_fold.mean(axis=0), *(part[len(unseen) :] for part in parts)])
-        rows = np.concatenate([unseen, *tests])
-        return rows, signals, by_fold
-
-    def _correct(
-        self, scored: Scored, by_fold: Array, calibration: Array, parity: Parity, held_out: Mask
-    ) -> None:
-        """Fit the threshold, and certify it on the signals of the held-out rows."""
+        scored = Scored(parity.subset(np.concatenate([unseen, *tests])), self._rounded(signals))
         scored.parity.require_rates(self.groups_, self.classes_)
-        orientation, result = Orientation.of(scored.parity), None
+        return scored, by_fold
+
+    def _fit_threshold(self, scored: Scored, by_fold: Array) -> tuple[Scored, Array, Status]:
+        """Return the rows that can be trusted, the correction on them, and how its solve ended."""
         unseen = np.arange(len(scored.signals)) < by_fold.shape[1]
-        if not unseen.all():
-            with orientation.apply(scored).goal() as goal:
-                result = search(goal, self._limit, _TOL, Log(_MAX_EPOCHS))
-                correction = orientation.correction(*goal.solver.coefficients(result.x))
-            if not folds_act_as_their_mean(scored.parity.subset(unseen), by_fold, correction):
-                scored, result = (
-                    scored.subset(trusted_rows(scored.parity, unseen, self.groups_)),
-                    None,
-                )
+        correction, status = scored.fair_correction(self._limit)
+        if unseen.all() or folds_act_as_their_mean(
+            scored.parity.subset(unseen), by_fold, correction
+        ):
+            return scored, correction, status
+        scored = scored.subset(trusted_rows(scored.parity, unseen, self.groups_))
+        return scored, *scored.fair_correction(self._limit)
 
-        def score(coef: Array, intercept: float) -> Array:
-            return _scores(calibration, orientation.correction(coef, intercept))
-
-        if result is None or held_out.any():
-            with orientation.apply(scored).goal() as goal:
-                result = self._search(goal, parity, held_out, score, _TOL, Log(_MAX_EPOCHS))
-                correction = orientation.correction(*goal.solver.coefficients(result.x))
+    def _set_threshold(
+        self, scored: Scored, correction: Array, test: GapTest | None, held_out: Any
+    ) -> None:
+        """Keep the correction, or with a test the best that the ``held_out`` rows certify."""
+        if test is None:
+            self._set_certificate()
         else:
-            self._set_certificate(0)
-        self._report(scored, correction, result)
-
-    def _report(self, scored: Scored, correction: Array, result: Result) -> None:
-        self.correction_, self.converged_ = correction, result.converged
+            orientation, signals = Orientation.of(scored.parity), self._signals(held_out)
+            with orientation.apply(scored).goal() as goal:
+                x, _ = self._certify(
+                    goal,
+                    orientation.point(goal, correction),
+                    test,
+                    test.parity.sizes[:, orientation.groups],
+                    lambda x: _scores(signals, orientation.correction(goal, x)),
+                )
+                correction = orientation.correction(goal, x)
+        self.correction_ = correction
         with scored.goal() as goal:
             self._report_gaps(goal, goal.solver.point(correction[:-1], correction[-1]))
-        if not self.converged_:
-            warn(
-                f"The threshold did not converge: {result.status.value}. The best fair one is "
-                "kept. Loosen the bound, or merge small groups.",
-                ConvergenceWarning,
-            )
 
     def _fold_signals(self, fold: int, X: Any) -> Array:
-        model = self.estimators_[fold]
-        column = np.asarray(model.classes_).tolist().index(self.classes_.tolist()[1])
-        own = align_columns(model, X) if isinstance(model, FrozenEstimator) else X
-        chances = np.asarray(model.predict_proba(own), float)[:, column]
+        chances = wrapping.class_probabilities(self.estimators_[fold], X, self.classes_)[:, 1]
         return cross_fitting.signals(
             chances, self.group_estimators_[fold], X, self._among, self._shares
         )
 
     def _signals(self, X: Any) -> Array:
         first, *rest = (self._fold_signals(fold, X) for fold in range(len(self.estimators_)))
-        return sum(rest, first) / len(self.estimators_)
+        return self._rounded(sum(rest, first) / len(self.estimators_))
+
+    def _rounded(self, signals: Array) -> Array:
+        return np.rint(signals / _SIGNAL_STEP) * _SIGNAL_STEP if self._rounds_signals else signals
 
     def decision_function(self, X: Any) -> Array:
         """Return a score that is positive for ``classes_[1]``: about ``2 * p - 1``, corrected."""

@@ -1,4 +1,7 @@
-"""The convex bound, on each group's covariance with the scores."""
+"""Logistic regression subject to ``|cov(group indicator, score)| <= bound`` for every group.
+
+Those constraints are linear in the coefficients, so the problem is convex.
+"""
 
 from dataclasses import replace
 

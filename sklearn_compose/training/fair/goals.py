@@ -1,7 +1,11 @@
-"""What a fair model is to be good at."""
+"""The objectives that the fair search minimises, for a linear model with scores ``X @ x``.
+
+Methods that take several models have ``points`` of shape (model, unknown), and their ``scores``
+of shape (model, row).
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +49,8 @@ class Goal(ABC):
         """Return the loss, and a sigmoid in place of the decision. ``width`` has no units."""
 
     @abstractmethod
-    def unconstrained(self, tol: float, log: Log, start: Array | None = None) -> Solution: ...
+    def unconstrained_scores(self) -> Array:
+        """Return the scores of the best model under no limit."""
 
     @abstractmethod
     def values(self, points: Array, scores: Array) -> Array:
@@ -67,7 +72,7 @@ class Goal(ABC):
 
 @dataclass(frozen=True, eq=False)
 class LogLoss(Goal):
-    """The logistic loss with a weight for each class, plus the penalty."""
+    """``sum(weight * class weight * log(1 + exp(-y * score))) + penalty``, for y of -1 or 1."""
 
     class_weights: Array
 
@@ -99,11 +104,15 @@ class LogLoss(Goal):
         start = self.solver.pilot_start(self.objective) if start is None else start
         return self.solver.solve(self.objective, start, tol, log)
 
+    def unconstrained_scores(self) -> Array:
+        return self.solver.scores(self.unconstrained(1e-6, Log(100)))
+
     def values(self, points: Array, scores: Array) -> Array:
         linear, square = self._penalties(points)
         return losses.logistic(scores, self.signs, 0.0)[0] @ self.weights + linear + square / 2
 
     def best_scales(self, points: Array, scores: Array) -> Array:
+        """Minimise over each scale by Newton steps, which are clipped to keep it positive."""
         (linear, square), scales = self._penalties(points), np.ones(len(points))
         for _ in range(_RESCALINGS):
             _, slopes, curvatures = losses.logistic(scales[:, None] * scores, self.signs, 0.0)
@@ -125,26 +134,22 @@ class LogLoss(Goal):
 
 @dataclass(frozen=True, eq=False)
 class ErrorRate(Goal):
-    """The error rate that another model's probabilities ``e`` lead one to expect.
+    """``sum(weight * (1 - sign(score) * (2 e - 1))) / 2``, the expected error rate.
 
-    The table's targets, and its first column, are the ``leanings`` ``2 * e - 1``.
+    ``e`` is another model's probability of label 1. The table's targets, and its first column, are
+    that model's ``margins``, ``2 e - 1``.
     """
 
-    leanings: Array
+    margins: Array
 
     def smoothed(self, width: float, scores: Array) -> Formula:
         return Formula(losses.soft_error, loss_and_decision, 2, np.full(2, width))
 
-    def unconstrained(self, tol: float, log: Log, start: Array | None = None) -> Solution:
-        """The other model's own decisions are the optimum, which a fit can only confirm."""
-        x = self.solver.point(np.eye(self.solver.rows.n_unknowns - 1)[0], 0.0)
-        objective = ConstrainedMoments(self.smoothed(1.0, self.leanings), self.costs)
-        solution = self.solver.solve(objective, x, 1.0, log)
-        result = replace(solution.result, x=x, objective=self.values(x, self.leanings[None])[0])
-        return Solution(result, self.solver.snapshot(objective, x))
+    def unconstrained_scores(self) -> Array:
+        return self.margins
 
     def values(self, points: Array, scores: Array) -> Array:
-        return (1 - np.where(scores > 0, self.leanings, -self.leanings) @ self.parity.weights) / 2
+        return (1 - np.where(scores > 0, self.margins, -self.margins) @ self.parity.weights) / 2
 
     def _constant_score(self) -> float:
-        return float(self.parity.weights @ self.leanings)
+        return float(self.parity.weights @ self.margins)

@@ -1,29 +1,38 @@
-"""The best fair model so far, and the moved intercept that makes any model a candidate."""
+"""The best fair model so far, and the shift of the intercept that makes any model fair."""
+
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from sklearn_compose._costs import THRESHOLD_TOTALS
 from sklearn_compose._typing import Array
-from sklearn_compose.certificates.fairness_gap import Limit, Parity
+from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
 from sklearn_compose.training.fair.goals import Goal
 
-_TIE = 1e-9  # of the largest score: nearer scores may change places by rounding
+TIE = 1e-9  # of the largest score: nearer scores may change places by rounding
 _CLEARANCE = 1e-3  # between a threshold and the scores, when all are on one side
 #: Objectives that agree this far are tied, and the earlier model wins. Models that predict alike
 #: have the same error rate, and rounding must not choose among them.
 OBJECTIVE_DECIMALS = 10
 
 
-class Incumbent:
-    """Starts as the constant model, and takes whatever is fair and better."""
+GoalT = TypeVar("GoalT", bound=Goal)
 
-    def __init__(self, goal: Goal, limit: Limit) -> None:
+
+class Incumbent(Generic[GoalT]):
+    """The best fair model ``x`` so far, and its ``objective``. The first is the best constant."""
+
+    def __init__(self, goal: GoalT, limit: ParityLimit) -> None:
         self.goal, self.limit, self.x = goal, limit, goal.constant()
         scores = np.full((1, len(goal.parity.cells)), self.x[-1])
         self.objective = float(goal.values(self.x[None], scores)[0])
 
     def offer(self, points: Array, scores: Array) -> tuple[Array, Array]:
-        """Make a stack of points fair. Return them with their objectives, and keep the best."""
+        """Make a stack of points fair, keep the best, and return them with their objectives.
+
+        Each gets the nearest intercept at which the limit holds, and then its best scale. Without
+        an intercept, a point that breaks the limit has an infinite objective.
+        """
         goal, points, scores = self.goal, np.array(points, ndmin=2), np.atleast_2d(scores)
         if goal.solver.rows.table.intercept:
             thresholds = nearest_fair_thresholds(goal.parity, self.limit, scores)
@@ -41,15 +50,16 @@ class Incumbent:
         return points, values
 
 
-def nearest_fair_thresholds(parity: Parity, limit: Limit, scores: Array) -> Array:
+def nearest_fair_thresholds(parity: Parity, limit: ParityLimit, scores: Array) -> Array:
     """Return, for each of a stack of scores, a threshold near 0 at which the limit holds.
 
-    There always is one, since favouring everyone leaves no gap.
+    There always is one, since favouring everyone leaves no gap. The rates at every cut of the
+    sorted scores come from cumulative sums of the weights in each cell.
     """
     rows, n_cells = np.flatnonzero(parity.weights), 2 * parity.n_groups
     order = rows[np.argsort(scores[:, rows], axis=1)]
     ranked = np.take_along_axis(scores, order, axis=1)
-    tie = _TIE * np.abs(ranked).max(axis=1, keepdims=True)
+    tie = TIE * np.abs(ranked).max(axis=1, keepdims=True)
     # Cut k has k rows below it. These are the lowest and the highest threshold that make it.
     outside = np.full_like(tie, np.inf)
     low = np.hstack([-outside, ranked[:, :-1] + tie, ranked[:, -1:] + tie + _CLEARANCE])

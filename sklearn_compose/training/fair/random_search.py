@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.training.fair.incumbent import OBJECTIVE_DECIMALS, Incumbent
+from sklearn_compose.training.fair.incumbent import OBJECTIVE_DECIMALS, GoalT, Incumbent
 
 _STEPS = 0.01, 1.5  # the least and the greatest
 _JITTER = 1e-4  # of the Gram matrix's diagonal, which keeps steps off its null space
@@ -21,7 +21,9 @@ _PARENTS = 6
 _COSINE_DECIMALS = 8  # columns whose cosines agree this far are copies, up to rounding
 
 
-def random_search(best: Incumbent, starts: list[Array], size: int, generations: int) -> list[Array]:
+def random_search(
+    best: Incumbent[GoalT], starts: list[Array], size: int, generations: int
+) -> list[Array]:
     """Offer ``size`` candidates in each generation, and return the best few fair ones.
 
     ``starts`` are always among the parents, and the first is the unconstrained fit. The draws are

@@ -1,4 +1,13 @@
-"""Limits on hard rates, through smoothed ones whose levels are moved round after round."""
+"""An augmented Lagrangian method for a limit on rates, which are step functions of the scores.
+
+Each round replaces the decision ``score > 0`` by a sigmoid, and corrects each group's rate for the
+error of that smoothing at the last round's point ``x0``::
+
+    rate(x) ~ smoothed_rate(x) + rate(x0) - smoothed_rate(x0)
+
+It minimises the augmented Lagrangian with those rates within the limit less a safety margin,
+updates the multipliers, and narrows the sigmoid.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.certificates.fairness_gap import Limit
+from sklearn_compose.certificates.fairness_gap import ParityLimit
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.objectives.bands import BandedRates
@@ -31,18 +40,19 @@ class Round(NamedTuple):
     ideal: float
     #: Whether the smoothing is sharp enough for ``ideal`` to be believed.
     sharp: bool
+    #: Whether the violation has stopped falling.
     stuck: bool
 
 
-def rounds(goal: Goal, limit: Limit, x: Array, tol: float, log: Log) -> Iterator[Round]:
-    """Limit smoothed rates, each corrected by the error of its smoothing in the last round."""
+def rounds(goal: Goal, limit: ParityLimit, x: Array, tol: float, log: Log) -> Iterator[Round]:
+    """Yield one round after another from ``x``, without end."""
     solver, parity = goal.solver, goal.parity
     slopes, levels = np.transpose(limit.bands)
     shares = (2 * parity.favourable - 1) * parity.among[:, None] / parity.sizes[..., None]
     lagrangian = AugmentedLagrangian(np.zeros((len(slopes), len(shares), 2, parity.n_groups)))
     scores = solver.rows.table.scores(x)
     rates = parity.rates(scores)
-    margin, previous = 0.0, 0.0
+    margin, last_excess = 0.0, 0.0
 
     for number in count():
         formula, sharp = goal.smoothed(_WIDTHS[min(number, len(_WIDTHS) - 1)], scores), number > 0
@@ -59,7 +69,7 @@ def rounds(goal: Goal, limit: Limit, x: Array, tol: float, log: Log) -> Iterator
             offsets=offsets,
             slopes=slopes,
         )
-        near = sharp and previous < room.max() / 2
+        near = sharp and last_excess < room.max() / 2
         solution = solver.solve(objective, x, max(tol, _MIN_TOL if near else _FAR_TOL), log)
         constraints = objective.constraints(solution.snapshot.sums.moments)
         lagrangian.update(constraints)
@@ -69,11 +79,13 @@ def rounds(goal: Goal, limit: Limit, x: Array, tol: float, log: Log) -> Iterator
         excess, forecast = limit.excess(rates).max(), constraints.max(axis=-1).sum(axis=-1).max()
         hard = replace(objective, levels=levels[:, None]).without_floors(rates)
         ideal = goal.values(x[None], scores[None])[0] + np.vdot(lagrangian.multipliers, hard)
-        stuck = previous > 0 and min(excess / _STUCK, 2 * forecast) > max(previous, room.max() / 2)
+        stuck = last_excess > 0 and min(excess / _STUCK, 2 * forecast) > max(
+            last_excess, room.max() / 2
+        )
         yield Round(solution.result, scores, ideal, sharp, stuck)
 
-        if sharp:  # keep clear by as much as the hard rates defied the forecast
+        if sharp:  # the margin follows the error in the smoothed rates' forecast of the violation
             surprise = excess + kept.max() - forecast
             moved = margin / 2 + surprise
             margin = float(np.clip(max(moved, (margin + excess) * (excess > 0)), 0, room.max() / 2))
-        previous = excess
+        last_excess = excess

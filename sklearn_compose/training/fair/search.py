@@ -1,100 +1,135 @@
-"""The search for the best model whose hard rates are within a limit.
+"""The search for the best linear model whose rates are within a limit.
 
-That problem is not convex. Every step offers a model to an incumbent that starts as the
-constant one, so the result is fair, and no worse than a constant, whatever the steps find.
+That problem is not convex, so several methods offer candidates to an `Incumbent`, which starts as
+the constant model. The result is thus fair, and no worse than a constant, whatever they find.
+
+1. `rounds` solves smoothed problems. On a large table that is usually enough.
+2. `random_search` follows if the rounds do not settle, or if some rate has few rows.
+3. `penalty_refit` then lowers the logistic loss. It is of no use to an error rate, which depends
+   on the predictions alone.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array
-from sklearn_compose.certificates.fairness_gap import Limit
-from sklearn_compose.engine.result import Log, Result
-from sklearn_compose.training.fair.goals import Goal, LogLoss
-from sklearn_compose.training.fair.incumbent import Incumbent
-from sklearn_compose.training.fair.penalty_refit import pin
+from sklearn_compose.certificates.fairness_gap import ParityLimit
+from sklearn_compose.engine.result import Log, Result, Status
+from sklearn_compose.training.fair.goals import ErrorRate, LogLoss
+from sklearn_compose.training.fair.incumbent import GoalT, Incumbent
+from sklearn_compose.training.fair.penalty_refit import penalty_refit
 from sklearn_compose.training.fair.random_search import random_search
 from sklearn_compose.training.fair.rounds import rounds
 
-_ROUGH = 1e-4  # for a fit that is only a start
+_ROUGH = 1e-4  # the tolerance of a fit that is only a start
 _MAX_ROUNDS = 12
 _CLOSE = 2e-3  # a fair fit whose objective is within this share of an optimum's will do
-_LUCKY_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed optimum by 1%
-_WEAK, _STRONG = 0.3, 30.0  # holds that let many rows change sides, and few
+_FEW_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed optimum by 1%
+_SMALL_RHO, _LARGE_RHO = 0.3, 30.0  # penalty parameters that let many rows change sides, and few
 
 
-def search(goal: Goal, limit: Limit, tol: float, log: Log) -> Result:
-    """Return the best fair model that is found."""
+class _Starts(NamedTuple):
+    """The points from which the second and third methods start."""
+
+    unconstrained: Array
+    first_round: Array
+    last_round: Array
+
+
+def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -> Result:
+    """Return the best fair model that is found, which is the unconstrained one if that is fair."""
     solver, parity = goal.solver, goal.parity
     plain = goal.unconstrained(max(tol, _ROUGH), log)
     if limit.admits(parity.rates(solver.scores(plain))):
         plain = goal.unconstrained(tol, log, plain.x)
         if limit.admits(parity.rates(solver.scores(plain))):
             return plain.result
+    return _search(Incumbent(goal, limit), plain.x, solver.scores(plain), tol, log, _refit)
 
-    best = Incumbent(goal, limit)
-    best.offer(plain.x, solver.scores(plain))
-    result, visited, settled = _follow_rounds(best, plain.x, tol, log)
-    lucky = np.count_nonzero(parity.weights) * parity.sizes.min() < _LUCKY_ROWS
-    if (lucky or not settled) and not log.exhausted:
-        _repair(best, plain.result, visited)
+
+def minimise_error_rate(
+    goal: ErrorRate, limit: ParityLimit, tol: float, log: Log
+) -> tuple[Array, Status]:
+    """Return the best fair model that is found, and how its last solve ended."""
+    own = goal.solver.point(np.eye(goal.solver.rows.n_unknowns - 1)[0], 0.0)  # scores = margins
+    scores = goal.solver.rows.table.scores(own)
+    if limit.admits(goal.parity.rates(scores)):
+        return own, Status.CONVERGED
+    result = _search(Incumbent(goal, limit), own, scores, tol, log)
+    return result.x, result.status
+
+
+def _search(
+    best: Incumbent[GoalT],
+    unconstrained: Array,
+    scores: Array,
+    tol: float,
+    log: Log,
+    refit: Callable[[Incumbent[GoalT], _Starts, list[Array], int, float], None] | None = None,
+) -> Result:
+    """Run the methods from the unconstrained optimum, as far as the table's size allows."""
+    parity, table = best.goal.parity, best.goal.solver.rows.table
+    best.offer(unconstrained, scores)
+    result, visited, settled = _follow_rounds(best, unconstrained, tol, log)
+
+    few_rows = np.count_nonzero(parity.weights) * parity.sizes.min() < _FEW_ROWS
+    if (few_rows or not settled) and not log.exhausted:
+        size, generations, refits = costs.repair_effort(
+            table.n_rows, table.width, table.row_entries
+        )
+        enough = (1 + _CLOSE) * best.goal.values(unconstrained[None], scores[None])[0]
+        starts, found = _Starts(unconstrained, visited[0], visited[-1]), [best.x]
+        if generations and table.has_gram and best.objective > enough:
+            found = random_search(best, list(starts), size, generations)
+        if refit is not None:
+            refit(best, starts, found, refits, enough)
     return replace(result, x=best.x, objective=best.objective)
 
 
 def _follow_rounds(
-    best: Incumbent, start: Array, tol: float, log: Log
+    best: Incumbent[GoalT], start: Array, tol: float, log: Log
 ) -> tuple[Result, list[Array], bool]:
     """Return the last round's result, every round's point, and whether the rounds settled."""
     visited: list[Array] = []
-    for _ in range(2):  # from the start, and if that gets stuck, from the fair side
-        for round_ in islice(
-            rounds(best.goal, best.limit, start, tol, log), _MAX_ROUNDS - len(visited)
-        ):
-            result = round_.result
+    for _ in range(2):  # from the start, and if that gets stuck, from the best fair model
+        run = rounds(best.goal, best.limit, start, tol, log)
+        for result, scores, ideal, sharp, stuck in islice(run, _MAX_ROUNDS - len(visited)):
             visited.append(result.x)
-            best.offer(result.x, round_.scores)
+            best.offer(result.x, scores)
             # A round that is itself worse than the incumbent proves nothing.
-            if round_.sharp and abs(best.objective - round_.ideal) <= _CLOSE * best.objective:
+            if sharp and abs(best.objective - ideal) <= _CLOSE * best.objective:
                 return result, visited, True
             if log.exhausted:
-                return (
-                    result.cut_short(log.status, abs(1 - round_.ideal / best.objective)),
-                    visited,
-                    False,
-                )
-            if round_.stuck:
+                return result.cut_short(log.status, abs(1 - ideal / best.objective)), visited, False
+            if stuck:
                 break
         start = best.x
     return result, visited, False
 
 
-def _repair(best: Incumbent, plain: Result, visited: list[Array]) -> None:
-    """Try the dearer repairs, the likeliest first, as far as the table's size allows."""
-    goal, table = best.goal, best.goal.solver.rows.table
-    size, generations, n_pins = costs.repair_effort(table.n_rows, table.width, table.row_entries)
+def _refit(
+    best: Incumbent[LogLoss], starts: _Starts, found: list[Array], count: int, enough: float
+) -> None:
+    """Run up to ``count`` penalty refits, the likeliest first, until the objective is ``enough``.
 
-    def unbeatable() -> bool:
-        return best.objective <= (1 + _CLOSE) * plain.objective
-
-    found = [best.x]
-    if generations and table.has_gram and not unbeatable():
-        found = random_search(best, [plain.x, visited[0], visited[-1]], size, generations)
-    if not isinstance(goal, LogLoss):  # an error rate depends on the predictions alone
-        return
-    one_class = np.full(table.n_rows, 1.0 if goal.constant()[-1] > 0 else -1.0)
+    ``found`` has the random search's best models. A start of None is the best model at that time.
+    """
+    one_class = np.full(len(best.goal.signs), 1.0 if best.goal.constant()[-1] > 0 else -1.0)
     attempts = [
-        (visited[-1], _STRONG, None),
-        (found[0], _STRONG, None),
-        (plain.x, _WEAK, None),
-        (plain.x, _STRONG, one_class),
-        (visited[0], _STRONG, None),
-        *((x, _STRONG, None) for x in found[1:3]),
-        (None, _WEAK, None),
-        (None, _STRONG, None),
+        (starts.last_round, _LARGE_RHO, None),
+        (found[0], _LARGE_RHO, None),
+        (starts.unconstrained, _SMALL_RHO, None),
+        (starts.unconstrained, _LARGE_RHO, one_class),
+        (starts.first_round, _LARGE_RHO, None),
+        *((x, _LARGE_RHO, None) for x in found[1:3]),
+        (None, _SMALL_RHO, None),
+        (None, _LARGE_RHO, None),
     ]
-    for x, stiffness, sides in attempts[:n_pins]:
-        if not unbeatable():
-            pin(best, goal, best.x if x is None else x, stiffness, sides)
+    for x, rho, sides in attempts[:count]:
+        if best.objective > enough:
+            penalty_refit(best, best.x if x is None else x, rho, sides)

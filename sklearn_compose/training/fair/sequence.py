@@ -1,11 +1,15 @@
-"""Models for a certificate to test, from the surest to pass to the best, on training rows alone."""
+"""The models for a fixed-sequence test, ordered from the surest to pass to the best.
+
+They are made from the training rows alone: fits under tighter limits, points on the lines between
+those, and nearly constant models.
+"""
 
 from itertools import islice, pairwise
 
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.certificates.fairness_gap import Limit
+from sklearn_compose.certificates.fairness_gap import ParityLimit
 from sklearn_compose.certificates.population_gap import margins
 from sklearn_compose.engine.result import Log
 from sklearn_compose.training.fair.goals import Goal
@@ -18,7 +22,7 @@ _ROUNDS, _EPOCHS = 3, 300  # for each of those, which need be only nearly as fai
 
 
 def cautious_sequence(
-    goal: Goal, limit: Limit, loosest: Array, sizes: Array
+    goal: Goal, limit: ParityLimit, loosest: Array, sizes: Array
 ) -> list[tuple[Array, float]]:
     """Return ever better models with their objectives. The first is the best constant.
 
@@ -36,15 +40,15 @@ def cautious_sequence(
         return margin, scale * x, value if limit.admits(rates) or not x[:-1].any() else np.inf
 
     sequence = [assess(goal.constant())[1:]]
-    for _, x, value in sorted(
-        map(assess, _pool(goal, limit, loosest)), key=lambda m: (-m[0], m[2])
-    ):
+    assessed = [assess(x) for x in _pool(goal, limit, loosest)]
+    for _, x, value in sorted(assessed, key=lambda model: (-model[0], model[2])):
         if value < sequence[-1][1]:
             sequence.append((x, value))
     return sequence
 
 
-def _pool(goal: Goal, limit: Limit, loosest: Array) -> list[Array]:
+def _pool(goal: Goal, limit: ParityLimit, loosest: Array) -> list[Array]:
+    """Return the models from which the sequence is chosen, in no particular order."""
     fits = [loosest]
     for share in _TIGHTER:
         run = rounds(goal, limit.tightened(share), fits[-1], 0.0, Log(_EPOCHS))

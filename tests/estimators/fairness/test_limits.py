@@ -94,7 +94,7 @@ def test_held_out_labels_reach_nothing(model, monkeypatch):
     drawn, draw = [], type(model)._hold_out
     monkeypatch.setattr(type(model), "_hold_out", lambda *a: drawn.append(draw(*a)) or drawn[-1])
     first = fit(model, bound=0.1, confidence=0.9)
-    second = fit(model, np.where(drawn[0], 1 - Y, Y), bound=0.1, confidence=0.9)
+    second = fit(model, np.where(drawn[0][0], 1 - Y, Y), bound=0.1, confidence=0.9)
     assert_array_equal(first.decision_function(X), second.decision_function(X))
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_compose import FairClassifier
-from sklearn_compose.certificates.fairness_gap import Limit, Parity
+from sklearn_compose.certificates.fairness_gap import ParityLimit, Parity
 from sklearn_compose.training.fair.incumbent import nearest_fair_thresholds
 from sklearn_compose.training.fair.penalty_refit import nearest_fair_sides
 from tests.support.fair_rival import fair_problem
@@ -14,7 +14,7 @@ from tests.support.reference import make_classification
 from tests.support.tables import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model")
-LIMITS = [Limit(0.2), Limit(None, 0.7), Limit(0.3, 0.6)]
+LIMITS = [ParityLimit(0.2), ParityLimit(None, 0.7), ParityLimit(0.3, 0.6)]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 """Which rows train each fold's models, and which are left for the threshold.
 
 The mean of the folds' models predicts. It is less noisy than any one of them, so a threshold that
-is fair for single models need not be fair for it. Some rows are therefore kept from every fold:
-only on those does the mean score as it will on new rows.
+meets a limit for single models need not meet it for the mean. Some rows are therefore kept from
+every fold: only on those does the mean score as it will on new rows.
 """
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +15,6 @@ from sklearn import model_selection
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.fairness_gap import Parity
 from sklearn_compose.inputs.pairing import take_params, take_rows
 from sklearn_compose.inputs.splits import Split, dealt_folds, split_positions
 
@@ -34,7 +34,21 @@ _OF_INDEPENDENT_ROWS = (
 )
 
 
-def by_first_appearance(codes: Indices) -> Indices:
+@dataclass(frozen=True, eq=False)
+class RowLabels:
+    """What the folds must respect. Each array has an entry for each row."""
+
+    #: The classes, numbered from 0.
+    labels: Indices
+    #: The classes or finer strata, each of which is spread evenly over the folds.
+    strata: Indices
+    #: They sum to 1.
+    weights: Array
+    #: The ``groups`` that were given to ``fit``, numbered from 0. Each stays whole.
+    clusters: Indices | None
+
+
+def _by_first_appearance(codes: Indices) -> Indices:
     """Number some labels in the order in which they occur, which renaming them does not change."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
@@ -43,67 +57,67 @@ def by_first_appearance(codes: Indices) -> Indices:
 def folds(
     cv: Any,
     X: Any,
-    parity: Parity,
-    clusters: Indices | None,
+    rows: RowLabels,
     kept: Mask,
     rng: np.random.Generator,
     params: dict[str, Any],
 ) -> tuple[list[Split], Indices]:
     """Return the folds, and the unseen rows, which are in none of them.
 
-    X has the rows that were ``kept`` of the user's. ``clusters`` numbers the ``groups`` given to
-    ``fit``, and ``params`` go to a splitter. A fold that lacks a class to train on is dropped.
+    X has the rows that were ``kept`` of the user's. ``params`` go to a splitter.
+    A fold that lacks a class to train on is dropped.
     """
-    cv = _DEFAULT_FOLDS if cv is None else cv
+    cv, clusters = _DEFAULT_FOLDS if cv is None else cv, rows.clusters
     if isinstance(cv, Integral):
-        splits, unseen = _dealt(int(cv), parity, clusters, rng)
+        splits, unseen = _dealt(int(cv), rows, rng)
     elif type(cv) in _OF_INDEPENDENT_ROWS and cv.get_n_splits(X) > 1:
-        units, order = _stratified_order(parity, clusters, rng)
+        units, order = _stratified_order(rows, rng)
         unseen = np.isin(units, order[::_ONE_IN])
         rest = np.flatnonzero(~unseen)
         own = take_params(params, rest, len(unseen))
-        found = cv.split(take_rows(X, rest), parity.labels[rest], **own)
-        splits = [(rest[train], rest[test]) for train, test in found]
+        found = cv.split(take_rows(X, rest), rows.labels[rest], **own)
+        splits = [(rest[train], rest[test]) for train, test in split_positions(found, len(rest))]
     else:
-        splits = _given(cv, X, parity.labels, kept, params)
-        unseen = _last_test_sets(splits, parity.weights)
+        splits = _given(cv, X, rows.labels, kept, params)
+        unseen = _last_test_sets(splits, rows.weights)
 
     if clusters is not None and any(np.isin(clusters[a], clusters[b]).any() for a, b in splits):
         warn(
-            "cv puts rows of one of the groups given to fit on both sides of a split, so gap_ may "
-            "be too low. Pass a number of folds or a GroupKFold, which keep them whole."
+            "cv puts rows of one of the groups given to fit on both sides of a split, so the "
+            "measured rates may be too good. Pass a number of folds or a GroupKFold, which keep "
+            "them whole."
         )
     splits = [(train[~unseen[train]], test[~unseen[test]]) for train, test in splits]
-    splits = [split for split in splits if len(np.unique(parity.labels[split[0]])) == 2]
+    n_classes = rows.labels.max(initial=1) + 1
+    splits = [split for split in splits if len(np.unique(rows.labels[split[0]])) == n_classes]
     if not splits:
+        few = "only one class" if n_classes == 2 else "only some classes"
         raise ValueError(
-            "Every training fold of cv has only one class of y, or none, once rows are set aside "
-            "for the threshold; two are needed."
+            f"Every training fold of cv has {few} "
+            "of y, or none, once rows are set aside for the threshold; every class is needed."
         )
     return splits, np.flatnonzero(unseen)
 
 
-def _stratified_order(
-    parity: Parity, clusters: Indices | None, rng: np.random.Generator
-) -> tuple[Indices, Indices]:
+def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indices, Indices]:
     """Return each row's unit (its cluster, or itself), and the units shuffled within strata.
 
-    A unit's stratum is its size, and the label and group of its first row.
+    A unit's stratum is its size, and the stratum of its first row.
     """
-    units = np.arange(len(parity.cells)) if clusters is None else by_first_appearance(clusters)
+    units = np.arange(len(rows.strata))
+    if rows.clusters is not None:
+        units = _by_first_appearance(rows.clusters)
     _, first, sizes = np.unique(units, return_index=True, return_counts=True)
     if len(first) < 2:
         raise ValueError("groups has only one label, and whole groups are held out; it needs two.")
-    cells, labels = (by_first_appearance(codes)[first] for codes in (parity.cells, parity.labels))
+    cells, labels = (_by_first_appearance(codes)[first] for codes in (rows.strata, rows.labels))
     return units, np.lexsort((rng.permutation(len(first)), sizes, cells, labels))
 
 
-def _dealt(
-    count: int, parity: Parity, clusters: Indices | None, rng: np.random.Generator
-) -> tuple[list[Split], Mask]:
+def _dealt(count: int, rows: RowLabels, rng: np.random.Generator) -> tuple[list[Split], Mask]:
     """Share out each stratum among the unseen rows and ``count`` folds."""
     check_count("cv", count, 2)
-    units, order = _stratified_order(parity, clusters, rng)
+    units, order = _stratified_order(rows, rng)
     unseen, rest = order[::_ONE_IN], np.delete(order, np.s_[::_ONE_IN])
     places = np.arange(len(rest))
     dealt = dealt_folds(places, count) if len(rest) > 1 else [(places, places[:0])]
