@@ -39,6 +39,13 @@ def test_large_samples_lose_little_to_a_normal_test():
     assert passes == [False, True]
 
 
+def test_no_model_after_a_failure_is_scored_or_kept():
+    fair, unfair, scored = np.ones(600), np.repeat([1.0, -1.0], 300), []
+    test = gap_test([300, 300], ParityLimit(0.2))
+    assert test.run([fair, unfair, fair], lambda x: scored.append(x) or x) == (1, 0.2)
+    assert len(scored) == 2
+
+
 def test_the_certified_gap_covers_the_true_one_after_any_selection():
     rng, test = np.random.default_rng(0), gap_test([300, 300], ParityLimit(0.2))
     gaps, missed, certified = np.linspace(0.02, 0.12, 4), 0, []

@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_compose import FairClassifier
-from sklearn_compose.certificates.fairness_gap import ParityLimit, Parity
+from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
+from sklearn_compose.training.fair import search
 from sklearn_compose.training.fair.incumbent import nearest_fair_thresholds
-from sklearn_compose.training.fair.penalty_refit import nearest_fair_sides
+from sklearn_compose.training.fair.penalty_refit import nearest_fair_sides, penalised_logistic
 from tests.support.fair_rival import fair_problem
 from tests.support.reference import make_classification
 from tests.support.tables import read
@@ -17,19 +18,48 @@ pytestmark = pytest.mark.filterwarnings("ignore:The model")
 LIMITS = [ParityLimit(0.2), ParityLimit(None, 0.7), ParityLimit(0.3, 0.6)]
 
 
+def small_table(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 2))
+    return X, (X[:, 0] + rng.normal(size=100) > -0.5).astype(int), np.arange(100) % 3
+
+
 @pytest.mark.parametrize(
     ("seed", "constraint"),
     [(55, "equalized_odds"), (1, "equal_opportunity"), (2, "demographic_parity")],
 )
 def test_small_tables_keep_up_with_a_search_by_scipy(seed, constraint):
-    rng, groups = np.random.default_rng(seed), np.arange(100) % 3
-    X = rng.normal(size=(100, 2))
-    y = (X[:, 0] + rng.normal(size=100) > -0.5).astype(int)
+    X, y, groups = small_table(seed)
     model = FairClassifier(constraint).fit(X, y, sensitive_features=groups)
     problem = fair_problem(model, X, y, groups, np.ones(100))
     point = np.append(model.coef_[0] * X.std(axis=0), model.decision_function([X.mean(axis=0)]))
     assert problem.if_fair(point) == pytest.approx(model.objective_)
     assert model.objective_ <= min(problem.constant, 1.01 * problem.search())
+
+
+def test_the_random_search_finds_what_the_other_methods_miss(monkeypatch):
+    X, y, groups = small_table(3)
+    model = FairClassifier("equalized_odds", bound=0.1)
+    found = model.fit(X, y, sensitive_features=groups).objective_
+    assert model.gap_ <= 0.1
+    # The same table, with its columns reversed and negated, and its classes and groups renamed.
+    model.fit(-X[:, ::-1], 1 - y, sensitive_features=2 - groups)
+    assert model.objective_ == pytest.approx(found, rel=1e-6)
+
+    monkeypatch.setattr(search, "random_search", lambda best, *_: [best.x])
+    without = model.fit(X, y, sensitive_features=groups).objective_
+    assert found < 0.97 * without  # half of the measured gain, from 0.529 to 0.497
+
+
+@pytest.mark.parametrize("side", [-1.0, 0.0, 1.0])
+@pytest.mark.parametrize("y", [-1.0, 1.0])
+def test_the_refit_s_loss_has_its_formula_and_derivatives(y, side):
+    scores, step = np.linspace(-2, 2, 9), 1e-6
+    value, slope, curvature = penalised_logistic(scores, y, side, 4.0)
+    penalty = 2 * np.maximum(0.15 - side * scores, 0) ** 2 if side else 0
+    assert_allclose(value, np.logaddexp(0, -y * scores) + penalty)
+    above, below = (np.array(penalised_logistic(scores + h, y, side, 4.0)) for h in (step, -step))
+    assert_allclose((above - below)[:2] / (2 * step), [slope, curvature], rtol=1e-6)
 
 
 def test_a_wide_table_is_repaired_without_losing_its_fit():
