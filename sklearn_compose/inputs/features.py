@@ -101,14 +101,6 @@ def record_labels(estimator: Any, table: Any) -> None:
         estimator._column_labels = np.array(labels)
 
 
-def check_columns(estimator: Any, table: Any, *, reset: bool) -> None:
-    record_columns(estimator, table)
-
-
-def check_column_order(estimator: Any, table: Any, *, reset: bool) -> None:
-    record_labels(estimator, table)
-
-
 def fitted_columns(estimator: Any, table: Any) -> Any:
     """Return a table to predict from: checked as by scikit-learn, and its other labels matched."""
     validate_data(estimator, stand_in(batch_as_table(table)), reset=False, skip_check_array=True)

@@ -11,7 +11,6 @@ from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import check_category_count
 from sklearn_compose.inputs.pairing import check_length
-from sklearn_compose.inputs.splits import dealt_folds as dealt_folds
 from sklearn_compose.inputs.targets import collected
 
 #: Limits on the number of groups. Labels with more values are measurements or identifiers.
