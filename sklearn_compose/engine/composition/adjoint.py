@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.engine.composition.levels import Sums
+from sklearn_compose.engine.composition.levels import BaseComposition
 from sklearn_compose.engine.problem import GradientEstimate
 
 # A minimum of zero has no size for a gap to be relative to, so the scale has a floor: this share
@@ -30,7 +30,7 @@ class AdjointSnapshot:
     adjoints: list[Any]
 
 
-class AdjointComposition(Sums):
+class AdjointComposition(BaseComposition):
     """The problem of the automatic schedule.
 
     The paper anchors each batch's Jacobian to the snapshot's mean Jacobian, which costs a pass

@@ -67,7 +67,7 @@ class Snapshot:
     jacobians: list[Any]
 
 
-class Sums:
+class BaseComposition:
     """The levels, from the innermost to the outermost, and the batches that are drawn from them.
 
     An estimate has a batch for the value of each level but the last, and then one for the
@@ -103,7 +103,7 @@ class Sums:
         return inputs[:-1], float(inputs[-1])
 
 
-class Composition(Sums):
+class Composition(BaseComposition):
     """The paper's multi-level problem, with the paper's estimate of the gradient."""
 
     def snapshot(self, x: Array) -> Snapshot:

@@ -119,8 +119,8 @@ class GradientPlanner:
             self._method = "nock" if flat else "sock"
         if self._method == "nock" and self._nock is None:
             self._nock = Nock(self._lipschitz / 100, 0.25, stage_length=1, moving_anchor=True)
-        pull = self._nock.proximal_term(point.x) if self._nock else None
-        extra = pull.strength if pull and not self._check else 0.0
+        proximal = self._nock.proximal_term(point.x) if self._nock else None
+        extra = proximal.strength if proximal and not self._check else 0.0
 
         damped = self._damped(point, gap)
         schedule = None if damped or self._check else self._accelerated(point, extra)
@@ -132,7 +132,7 @@ class GradientPlanner:
         noise = value_rounding(point, self._learned.metric)
         noise = noise if step is not None and max(gap.decrease, point.rounding) < noise else 0.0
         plan = Plan(
-            metric, schedule, *constants, optimality, pull, step, runaway=runaway, noise=noise
+            metric, schedule, *constants, optimality, proximal, step, runaway=runaway, noise=noise
         )
         self._last = _Epoch(point, plan, gap.decrease)
         return plan

@@ -83,8 +83,8 @@ class PaperPlanner:
     _refuted: tuple[float, float] = (math.inf, math.inf)
 
     def plan(self, point: Point, tol: float) -> Plan:
-        pull = self.nock.proximal_term(point.x) if self.nock else None
-        extra = pull.strength if pull else 0.0
+        proximal = self.nock.proximal_term(point.x) if self.nock else None
+        extra = proximal.strength if proximal else 0.0
         lipschitz, mu = self.lipschitz + extra, self.strong_convexity + extra
         length = math.ceil(math.sqrt(lipschitz / mu) / 2)
         alpha = 2 * length / (3 * lipschitz)
@@ -100,11 +100,11 @@ class PaperPlanner:
             batch_sizes=tuple(max(math.ceil(min(size, total)), 1) for size, total in sizes),
         )
         metric = EuclideanMetric(len(point.x))
-        # NoCK is told no mu, and a stopping rule by its pull's would be far too strict.
+        # NoCK is told no mu, and a stopping rule by the proximal term's is far too strict.
         self._measured.update(point, metric)
-        measured = self._measured.value if pull and self._measured.value < math.inf else 0.0
+        measured = self._measured.value if proximal and self._measured.value < math.inf else 0.0
         optimality = gap_estimate(point, metric, lipschitz, max(mu, measured)).relative
-        if pull and optimality <= tol:  # that mu was a guess
+        if proximal and optimality <= tol:  # that mu was a guess
             optimality = self._checked_gap(point, tol)
         return Plan(
             metric=metric,
@@ -112,7 +112,7 @@ class PaperPlanner:
             lipschitz=self.lipschitz,
             strong_convexity=self.strong_convexity,
             optimality=optimality,
-            proximal_term=pull,
+            proximal_term=proximal,
             safeguarded=False,
             continues=not (self.nock and self.nock.at_stage_start),
         )
