@@ -19,6 +19,7 @@ from sklearn_compose.engine.problem import Hessian
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
+_UNDERFLOW = 1e-290  # the jitter of a smaller curvature would be lost, so it counts as none
 _ROUNDING = 1e-17  # for stiff rows' share of the jitter, which is raised until it suffices
 
 # What to try on a Hessian, mildest first: the share of its negative part to take back, and a
@@ -229,7 +230,7 @@ def make_metric(hessian: Hessian, ridge: Array | float) -> Metric:
 def _jitter(diagonal: Array, ridge: Array | float) -> Array:
     # The objective does not depend on a coordinate with no curvature at all, so any
     # positive number will do for it.
-    return np.where(diagonal + ridge > 0, _JITTER * diagonal, 1.0)
+    return np.where(diagonal + ridge > _UNDERFLOW, _JITTER * diagonal, 1.0)
 
 
 def _factor_definite(matrix: Array, diagonal: Array, rows: Array) -> LinearMap:
