@@ -50,8 +50,8 @@ def weighted(
         return RowLosses.of_groups(np.bincount(codes, weights * losses))
     chunks = in_chunks(first)
     weights = chunks.align(weights)
-    losses = chunks.apply(lambda piece, own, *others: counted(own, piece, *others), weights, *rest)
-    return RowLosses(lambda task: in_chunks(losses).map(task, weights), chunks.local)
+    pieces = chunks.apply(lambda piece, own, *others: counted(own, piece, *others), weights, *rest)
+    return RowLosses(lambda task: in_chunks(pieces).map(task, weights), chunks.local)
 
 
 def r_squared(predict: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> float:

@@ -52,7 +52,7 @@ def without_gaps(matrix: Matrix, weights: Any) -> tuple[Matrix, Array, Mask]:
     def find(piece: Matrix, weights: Array) -> tuple[Array, Mask]:
         missing = np.isnan(_dense(piece))
         weights = weights * ~missing.all(axis=1)
-        return weights, missing[weights > 0].any(axis=0)
+        return weights, np.asarray(missing[weights > 0].any(axis=0))
 
     weight_parts, gaps = zip(*in_chunks(matrix).map(find, weights), strict=True)
     kept, excluded = np.concatenate(weight_parts), np.any(gaps, axis=0)
