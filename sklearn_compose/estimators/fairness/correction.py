@@ -13,10 +13,12 @@ from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.training.fair.goals import ErrorRate
+from sklearn_compose.training.fair.incumbent import Incumbent
 from sklearn_compose.training.fair.search import minimise_error_rate
 from sklearn_compose.training.table_solver import Sample, open_solver
 
 _TOL, _MAX_EPOCHS = 1e-5, 2000
+_SIGNAL_STEP = 2.0**-26  # far above the classifiers' rounding errors, and far below any that matter
 _RIDGE = 1e-5  # the groups' signals are collinear, and a saturated sigmoid is flat
 #: How often a fold may decide otherwise than the mean, as a share of how often an unrelated model
 #: would. Linear models reach about 0.1 on 1,500 rows, boosted trees 0.25 and single trees 0.5.
@@ -54,7 +56,17 @@ class Scored:
         orientation = Orientation.of(self.parity)
         with orientation.apply(self).goal() as goal:
             x, status = minimise_error_rate(goal, limit, _TOL, Log(_MAX_EPOCHS))
-            return orientation.correction(goal, x), status
+            correction = orientation.correction(goal, x)
+        # The search saw rounded signals, so a row may be on the other side of its threshold.
+        scores = self.signals @ correction[:-1] + correction[-1]
+        clear = np.abs(scores).min() > _SIGNAL_STEP * np.abs(correction).sum()
+        unchanged = not correction[1:].any()
+        if clear or (unchanged and limit.admits(self.parity.rates(scores))):
+            return correction, status
+        with self.goal() as goal:
+            best = Incumbent(goal, limit)
+            best.offer(goal.solver.point(correction[:-1], correction[-1]), scores)
+            return np.append(*goal.solver.coefficients(best.x)), status
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +74,7 @@ class Orientation:
     """Numbers the classes, the groups and their signals as they first occur among the rows.
 
     The search is not convex, so its result would otherwise depend on the order of their names.
+    It would also magnify the signals' rounding errors, so they are rounded to `_SIGNAL_STEP`.
     """
 
     #: The old numbers of the groups and of the signals, in their new order.
@@ -79,6 +92,7 @@ class Orientation:
 
     def apply(self, scored: Scored) -> Scored:
         parity, signals = scored.parity, np.ascontiguousarray(scored.signals[:, self.columns])
+        signals = np.rint(signals / _SIGNAL_STEP) * _SIGNAL_STEP
         cells = 2 * np.argsort(self.groups)[parity.cells // 2] + parity.labels
         parity = replace(parity, cells=cells)
         if self.swaps_classes:

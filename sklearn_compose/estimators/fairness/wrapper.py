@@ -42,10 +42,6 @@ from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.splits import Split
 from sklearn_compose.inputs.targets import check_weights
 
-#: Signals are rounded to a multiple of this, which is far above the classifiers' rounding errors.
-#: The search is not convex, and would magnify those into a different model.
-_SIGNAL_STEP = 2.0**-26
-
 
 @with_shared_docs
 class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
@@ -112,8 +108,6 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
     """
 
     __metadata_request__fit = {"sensitive_features": True, "groups": True}  # noqa: RUF012
-
-    _rounds_signals = False  # for a pickle whose threshold was fitted to unrounded signals
 
     def __init__(
         self,
@@ -277,7 +271,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         self.group_estimators_ = [models[k + 1 : k + each] for k in range(0, len(models), each)]
         for model in self.estimators_:
             wrapping.check_classes(model, self.classes_)
-        self._among, self._rounds_signals = parity.among, True
+        self._among = parity.among
         self._shares = parity.sizes / parity.sizes.sum(axis=1, keepdims=True)
 
     def _score_folds(
@@ -292,7 +286,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         parts = [self._fold_signals(k, take_rows(X, np.r_[unseen, t])) for k, t in enumerate(tests)]
         by_fold = np.array([part[: len(unseen)] for part in parts])
         signals = np.vstack([by_fold.mean(axis=0), *(part[len(unseen) :] for part in parts)])
-        scored = Scored(parity.subset(np.concatenate([unseen, *tests])), self._rounded(signals))
+        scored = Scored(parity.subset(np.concatenate([unseen, *tests])), signals)
         scored.parity.require_rates(self.groups_, self.classes_)
         return scored, by_fold
 
@@ -336,10 +330,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
 
     def _signals(self, X: Any) -> Array:
         first, *rest = (self._fold_signals(fold, X) for fold in range(len(self.estimators_)))
-        return self._rounded(sum(rest, first) / len(self.estimators_))
-
-    def _rounded(self, signals: Array) -> Array:
-        return np.rint(signals / _SIGNAL_STEP) * _SIGNAL_STEP if self._rounds_signals else signals
+        return sum(rest, first) / len(self.estimators_)
 
     def decision_function(self, X: Any) -> Array:
         """Return a score that is positive for ``classes_[1]``: about ``2 * p - 1``, corrected."""
