@@ -2,27 +2,21 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from fairlearn import reductions
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler, scale
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks.harness import duration, race, ratio, rst_table, timed_within, versus
 from sklearn_compose import FairClassifier, NeymanPearsonClassifier
+from tests.support.rates import MOMENTS, exponentiated_gradient, rate_gap
 from tests.support.tables import CLASSIFICATION, classification_table, correlated_gaussian
 
 TIME_LIMIT, ALPHA, COVARIANCE = 60, 1e-4, 0.01
 #: constraint: (fairlearn's moment, the sets of labels among which rates are compared)
-MOMENTS = {
-    "demographic_parity": (reductions.DemographicParity, [(0, 1)]),
-    "equal_opportunity": (reductions.TruePositiveRateParity, [(1,)]),
-    "equalized_odds": (reductions.EqualizedOdds, [(0,), (1,)]),
-}
 FAIR_TABLES = [
     ("CPSSW8", "gender"),
     ("CPSSW8", "region"),
@@ -30,23 +24,6 @@ FAIR_TABLES = [
     ("HMDA", "afam"),
     ("credit_data", "Records"),
 ]
-
-
-def rate_gap(constraint: str, chances: Any, y: Any, groups: Any, weights: Any = None) -> float:
-    """Return the largest difference between two groups' chances of a positive prediction."""
-    weights, gaps = np.ones(len(y)) if weights is None else weights, []
-    for labels in MOMENTS[constraint][1]:
-        cells = [(groups == group) & np.isin(y, labels) for group in np.unique(groups)]
-        gaps.append(np.ptp([np.average(chances[c], weights=weights[c]) for c in cells]))
-    return max(gaps)
-
-
-def exponentiated_gradient(constraint: str, X: Any, y: Any, groups: Any) -> np.ndarray:
-    """Fit fairlearn's reduction, and return each row's chance of a positive prediction."""
-    X, moment = scale(X), MOMENTS[constraint][0](difference_bound=0.01)
-    fit = reductions.ExponentiatedGradient(LogisticRegression(max_iter=1000), moment)
-    fit.fit(X, y, sensitive_features=groups)
-    return sum(w * fit.predictors_[k].predict(X) for k, w in fit.weights_.items() if w > 0)
 
 
 def cvxpy_covariance(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from fairlearn import reductions
 from joblib import Parallel, delayed
-from scipy import special, stats
+from scipy import stats
 from sklearn.base import clone
 from sklearn.ensemble import (
     ExtraTreesClassifier,
@@ -23,9 +23,9 @@ from sklearn.model_selection import train_test_split
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.tree import DecisionTreeClassifier
 
-from benchmarks.constrained import exponentiated_gradient, rate_gap
 from benchmarks.harness import duration, race, rst_table, versus, warmed
 from sklearn_compose import FairClassifier, FairThresholdClassifier
+from tests.support.rates import exponentiated_gradient, rate_gap, simulate
 from tests.support.tables import classification_table
 
 PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 4, 500
@@ -185,18 +185,6 @@ def population_table() -> str:
         rows.append([name, str(repeats), *figures])
     header = ["around", "samples", "``gap_``", "new gap", "accuracy", "OxonFair's gap", "accuracy"]
     return rst_table(header, rows)
-
-
-def simulate(shares: Any, n_rows: int, seed: int, **settings: Any) -> tuple[float, Any]:
-    """Fit groups of Gaussian rows, and return the model's exact gap on their population."""
-    rng, means = np.random.default_rng(seed), np.outer(np.linspace(0, 1, len(shares)), [1, 0, 0])
-    groups = rng.choice(len(shares), n_rows, p=shares)
-    X = means[groups] + rng.standard_normal((n_rows, 3))
-    y = rng.random(n_rows) < special.expit(X @ [1.5, 1, 0.5] - 0.7)
-    with warnings.catch_warnings(action="ignore"):
-        model = FairClassifier(random_state=seed, **settings).fit(X, y, sensitive_features=groups)
-    spread = np.linalg.norm(model.coef_) or 1e-300
-    return np.ptp(stats.norm.cdf(model.decision_function(means) / spread)), model
 
 
 def coverage() -> Iterator[list[str]]:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 from fairlearn import reductions
@@ -15,13 +14,15 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import train_test_split
 
 from benchmarks import group_sampling
-from benchmarks.harness import duration, peak_memory, race, rst_table, timed_within, versus, warmed
+from benchmarks.harness import duration, race, rst_table, timed_within, versus, warmed
 from sklearn_compose import RiskAverseRegressor
 from sklearn_compose.training import table_solver
-from tests.support.conic import risk_of, risk_value
-from tests.support.tables import REGRESSION, correlated_gaussian, read, regression_table
+from tests.support.conic import risk_value
+from tests.support.groups import ALPHA, by_cvxpy, group_losses, grouped
+from tests.support.memory import peak_memory
+from tests.support.tables import REGRESSION, read, regression_table
 
-ALPHA, TIME_LIMIT, N_SPLITS = 1e-4, 60, 2
+TIME_LIMIT, N_SPLITS = 60, 2
 REAL = {
     "diamonds": "cut",
     "cps": "region",
@@ -30,36 +31,6 @@ REAL = {
     "flights": "carrier",
 }
 MOST_ROWS = 30_000
-
-
-def grouped(
-    n_rows: int, n_columns: int, n_groups: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a table whose groups differ in their slopes and their noise."""
-    (X, y), rng = correlated_gaussian(n_rows, n_columns), np.random.default_rng(1)
-    groups, own = rng.integers(n_groups, size=n_rows), rng.standard_normal((n_groups, 3))
-    return X, y + np.sum(5 * X[:, :3] * own[groups], axis=1), groups
-
-
-def by_cvxpy(
-    risk: str, aversion: float, X: np.ndarray, y: np.ndarray, groups: np.ndarray, reduced: bool
-) -> np.ndarray:
-    """``reduced`` first replaces each group's rows by their triangular factor."""
-    w, count = cp.Variable(X.shape[1] + 1), groups.max() + 1
-    parts = [np.column_stack([X, np.ones(len(y)), y])[groups == g] for g in range(count)]
-    parts = [
-        (np.linalg.qr(part, "r") if reduced else part) / np.sqrt(2 * len(part)) for part in parts
-    ]
-    losses = cp.hstack([cp.sum_squares(part[:, :-1] @ w - part[:, -1]) for part in parts])
-    value, constraints = risk_of(risk, losses, np.full(count, 1 / count), aversion)
-    cp.Problem(cp.Minimize(value + ALPHA * cp.sum_squares(w[:-1]) / 2), constraints).solve(
-        cp.CLARABEL
-    )
-    return w.value
-
-
-def group_losses(predictions: np.ndarray, y: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    return pd.Series((predictions - y) ** 2 / 2).groupby(groups).mean().to_numpy()
 
 
 def speed() -> Iterator[list[str]]:

@@ -4,7 +4,6 @@ import math
 import multiprocessing
 import statistics
 import time
-import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -70,16 +69,6 @@ def versus(ours: float, theirs: float, finished: bool = True) -> str:
     if math.isnan(theirs):
         return "peer failed"
     return ("" if finished else "over ") + ratio(theirs / ours)
-
-
-def peak_memory(run: Callable[[], Any]) -> int:
-    """Return the most bytes that Python and NumPy held for ``run`` at one time."""
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def duration(seconds: float) -> str:

@@ -11,8 +11,9 @@ import numpy as np
 from sklearn.linear_model import Ridge
 
 from benchmarks import peers
-from benchmarks.harness import duration, pass_time, peak_memory, race, ratio, rst_table, warmed
+from benchmarks.harness import duration, pass_time, race, ratio, rst_table, warmed
 from sklearn_compose import MeanVarianceRegressor
+from tests.support.memory import peak_memory
 from tests.support.tables import correlated_gaussian, regression_table
 
 RISK_AVERSION, ALPHA, GAP = 0.5, 1e-4, 1e-7

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks.harness import duration, race, rst_table, timed_within, versus
-from benchmarks.paper.problem import MeanVariance, Quadratic
 from sklearn_compose import MeanVariancePortfolio, RiskAverseClassifier, RiskAverseRegressor
 from sklearn_compose.datasets import make_correlated_returns
 from tests.support.conic import risk_of, risk_value
+from tests.support.paper_problem import MeanVariance, Quadratic
 from tests.support.tables import correlated_gaussian, factor_returns
 
 TIME_LIMIT, ALPHA = 90, 1e-4

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import Lasso, Ridge
 
-from benchmarks.harness import duration, peak_memory, race, ratio, rst_table, versus
+from benchmarks.harness import duration, race, ratio, rst_table, versus
 from sklearn_compose import MeanVarianceRegressor, RiskAverseRegressor
+from tests.support.memory import peak_memory
 from tests.support.tables import correlated_gaussian, text_like
 
 ALPHA = 1e-4

@@ -9,10 +9,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from benchmarks.harness import duration, peak_memory, race, ratio, rst_table, warmed
+from benchmarks.harness import duration, race, ratio, rst_table, warmed
 from sklearn_compose import RiskAverseRegressor
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
+from tests.support.memory import peak_memory
 from tests.support.tables import correlated_gaussian, regression_table
 
 TABLES = {

@@ -18,8 +18,8 @@ from benchmarks.hardening.linear import capped, classification, fair, regression
 from benchmarks.hardening.portfolios import portfolio
 from benchmarks.hardening.problems import Problem
 from benchmarks.hardening.verdicts import Verdict
-from benchmarks.hardening_minimize import raw_columns
 from benchmarks.harness import rst_table
+from tests.support.raw_problems import raw_columns
 
 OUTCOMES = ["optimal", "behind", "warned", "refused", "unchecked", "wrong"]
 KINDS = [regression, classification, portfolio, regression, capped, fair]

@@ -10,8 +10,8 @@ from itertools import count
 
 import numpy as np
 
-from benchmarks.paper.problem import MeanVariance
 from sklearn_compose.engine.composition.levels import Composition
+from tests.support.paper_problem import MeanVariance
 
 Trace = Iterator[tuple[int, np.ndarray]]
 

@@ -11,9 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.paper import baselines
-from benchmarks.paper.problem import MeanVariance, Quadratic
 from sklearn_compose.datasets import make_correlated_returns
 from sklearn_compose.engine import minimize
+from tests.support.paper_problem import MeanVariance, Quadratic
 
 GAP = 1e-8
 

@@ -61,3 +61,8 @@ def test_the_command_prints_failures_and_fails_on_a_wrong_result(monkeypatch, ca
     assert command.main(["3", "5", "--jobs", "1"]) == 0
     assert capsys.readouterr().out.startswith("seed 4, kind: warned. why\n=")
     assert command.main(["3", "6", "--jobs", "1"]) == 1
+
+
+@pytest.mark.parametrize("seed", [139, 387, 1857, 6787])
+def test_groups_that_the_optimum_levels_or_separates(seed):
+    assert attempt(seed)[1] == "optimal"

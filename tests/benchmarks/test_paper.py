@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from benchmarks.paper import baselines
-from benchmarks.paper.problem import MeanVariance, Quadratic
 from sklearn_compose.datasets import make_correlated_returns
 from sklearn_compose.engine import check_gradient
+from tests.support.paper_problem import MeanVariance, Quadratic
 
 DATA = make_correlated_returns(60, n_assets=4, specific_variance=1, random_state=0)
 CURVED = MeanVariance(DATA, l1=0.05, loss=lambda s: (np.sin(s), np.cos(s)))

@@ -25,8 +25,9 @@ from tests.support.reference import make_classification, make_regression, mean_v
 
 
 def faulty_checks(estimator):
-    if isinstance(inner := getattr(estimator, "estimator", estimator), MeanVariancePortfolio):
+    if isinstance(estimator, MeanVariancePortfolio):
         return {"check_estimators_nan_inf": "it puts the NaN in an asset that is not held"}
+    inner = getattr(estimator, "estimator", None)
     if isinstance(inner, LogisticRegression) and hasattr(estimator, "max_fpr"):
         return {"check_classifiers_train": "it wants the threshold at a probability of 0.5"}
     if not (sklearn.__version__.startswith("1.6") and isinstance(estimator, GroupedByLabel)):
@@ -97,7 +98,7 @@ def test_fitted_state_is_small_and_plain(case):
     model = case.fit(*case.data(5000))
     extra = {name: value for name, value in vars(model).items() if name not in model.get_params()}
     assert plain(extra)
-    assert len(pickle.dumps(model)) < 10_000
+    assert len(pickle.dumps(model)) < 10_000  # a quarter of one float64 for each row
 
 
 @every_case

@@ -6,8 +6,8 @@ from scipy import optimize, sparse
 from sklearn.linear_model import ElasticNet, Ridge
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import peak_memory
 from sklearn_compose import MeanVarianceRegressor
+from tests.support.memory import peak_memory
 from tests.support.reference import (
     make_regression,
     mean_variance_objective,
@@ -209,12 +209,14 @@ def test_text_like_input_takes_memory_in_proportion_to_its_entries(l1_ratio):
     assert peak_memory(lambda: model.fit(X, y)) < 40 * X.nnz
 
 
-def test_wells_that_a_descent_does_not_reach():
+def test_minima_that_a_descent_does_not_reach():
     rng = np.random.default_rng(218)
     X = rng.normal(size=(60, 2)).round(1)
     y = X[:, 0] + rng.normal(size=60).round(1) + 30 * (np.arange(60) == 0)
     farms = read("plm", "RiceFarms")
     rice = pd.get_dummies(farms.drop(columns="totlabor")), farms["totlabor"]
+    # The bounds lie just above the lowest minima known, 194,330.82 and 2,538.87, which this
+    # package's multi-start found. Neither is proven global.
     with pytest.warns(UserWarning, match="worse than a constant"):
         assert MeanVarianceRegressor().fit(X, 10 * y).objective_ < 194_332
         assert MeanVarianceRegressor(0.96007).fit(*rice).objective_ < 2544

@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.harness import peak_memory
-from benchmarks.paper.problem import MeanVariance, Quadratic
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.datasets import make_correlated_returns
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import risk_path
 from tests.support.conic import risk_of, risk_value
+from tests.support.memory import peak_memory
+from tests.support.paper_problem import MeanVariance, Quadratic
 from tests.support.reference import elastic_net
 from tests.support.tables import factor_returns
 

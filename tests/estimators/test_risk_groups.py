@@ -14,13 +14,12 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_p
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.groups import by_cvxpy, group_losses, grouped
-from benchmarks.hardening import attempt
 from sklearn_compose import MeanVarianceRegressor, RiskAverseClassifier, RiskAverseRegressor
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
 from sklearn_compose.plotting import RiskFrontierDisplay
 from tests.support.conic import risk_of, risk_value
+from tests.support.groups import by_cvxpy, group_losses, grouped
 from tests.support.reference import make_regression
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
@@ -53,11 +52,6 @@ def test_convex_risks_match_cvxpy(risk, aversion, kind):
     best = cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL)
     assert model.objective_ == pytest.approx(best, rel=1e-5 if risk == "cvar" else 1e-6)
     assert model.certified_global_
-
-
-@pytest.mark.parametrize("seed", [139, 387, 1857, 6787])
-def test_groups_that_the_optimum_levels_or_separates(seed):
-    assert attempt(seed)[1] == "optimal"
 
 
 @pytest.mark.filterwarnings("ignore:The fit is worse")

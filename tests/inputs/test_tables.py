@@ -9,9 +9,9 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import has_fit_parameter
 
-from benchmarks.harness import peak_memory
 from sklearn_compose import MeanVarianceRegressor
 from tests.estimators.cases import every_case
+from tests.support.memory import peak_memory
 from tests.support.reference import make_regression
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks.hardening_minimize import raw_columns
 from sklearn_compose.engine import minimize
 from sklearn_compose.engine.planners import from_gradients
 from sklearn_compose.engine.planners.newton_check import check_by_newton
@@ -14,6 +13,7 @@ from tests.engine.composition.test_automatic_schedule import (
     least_squares,
     linear_model,
 )
+from tests.support.raw_problems import raw_columns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,9 +8,9 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.fairness import simulate
 from sklearn_compose import FairClassifier, FairThresholdClassifier
 from sklearn_compose.metrics import fairness_gap
+from tests.support.rates import simulate
 from tests.support.reference import make_classification
 
 both = pytest.mark.parametrize(

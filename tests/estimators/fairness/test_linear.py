@@ -13,8 +13,8 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.constrained import exponentiated_gradient, rate_gap
 from sklearn_compose import FairClassifier
+from tests.support.rates import exponentiated_gradient, rate_gap
 from tests.support.reference import make_classification
 from tests.support.tables import classification_table
 

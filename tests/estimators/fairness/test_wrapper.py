@@ -31,9 +31,9 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
-from benchmarks.constrained import rate_gap
 from sklearn_compose import FairClassifier, FairThresholdClassifier
 from sklearn_compose.estimators.fairness.group_model import for_groups
+from tests.support.rates import rate_gap
 from tests.support.reference import make_classification
 
 X, Y, GROUPS = make_classification(1500, 4)

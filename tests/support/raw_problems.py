@@ -1,4 +1,4 @@
-"""Problems for ``minimize`` on raw, ill-conditioned columns, for the hardening sweep.
+"""Problems for ``minimize`` on raw, ill-conditioned columns.
 
 The reference is Newton's method in coordinates that a QR factorisation of the columns makes
 well conditioned. ``minimize`` is wrong if it claims convergence above the reference's point.
