@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from sklearn_compose.data.block import Block
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
+from sklearn_compose.objectives.problems.terms import RowTerms
 
 
 class SampledRows(LinearProblem):
@@ -28,6 +28,11 @@ class FullSums(LinearProblem):
         return math.inf
 
 
+class _GroupTerms(RowTerms):
+    def estimates(self, *arguments: Any) -> Any:
+        return self.problem._group_estimates(*arguments)
+
+
 class SampledGroups(SampledRows):
     """Option II: groups are drawn, each with all of its rows. The risk must be a variance."""
 
@@ -39,9 +44,8 @@ class SampledGroups(SampledRows):
         whole = self.rows.table.select(lambda b: (b.take(np.arange(len(b))), np.empty(0)))[0]
         return whole, np.argsort(whole.cells), np.append(0, np.cumsum(np.bincount(whole.cells)))
 
-    def terms(self, snapshot: Snapshot, size: int) -> Any:
-        rows = super().terms(snapshot, size)
-        return SimpleNamespace(hessian=rows.hessian, estimates=self._group_estimates)
+    def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
+        return _GroupTerms(**vars(super().terms(snapshot, effort)))
 
     def _group_estimates(
         self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int

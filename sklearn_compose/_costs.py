@@ -7,6 +7,7 @@ pass over ``n`` rows with ``d`` stored entries each is ``n * (d + ROW_OVERHEAD)`
 """
 
 import math
+from typing import NamedTuple
 
 # Passes over a table (data/table.py, data/block.py, data/sweep.py)
 
@@ -147,6 +148,81 @@ def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
     """Return the rows of a sampled Hessian: within limits, as many as cost one full gradient."""
     least, most = _LEAST_HESSIAN_ROWS * n_unknowns, _MOST_HESSIAN_ROWS * n_unknowns
     return max(least, min(most, _GRAM_ROW_RATE * n_terms // n_unknowns), _MIN_SAMPLE)
+
+
+class EpochCosts(NamedTuple):
+    """The parts of an epoch, in passes over the table."""
+
+    #: Drawing one row and evaluating it. It is infinite where no batches are drawn.
+    draw: float
+    #: A step, apart from its rows.
+    step: float
+    #: Setting up the batches of an epoch.
+    epoch: float
+    #: Building a metric.
+    hessian: float
+
+
+#: Work that the Python around one sampled step takes, and around an epoch of them.
+_STEP_WORK, _EPOCH_WORK = 1e6, 2e6
+#: Multiplications that a matrix product with a few dozen columns does in one unit of work.
+_PRODUCT_RATE = 5
+#: Passes over a vector, each of `ROW_OVERHEAD` for a score, that weigh the rows for sampling.
+_SAMPLER_PASSES = 2
+
+
+def epoch_costs(
+    n_rows: int,
+    width: int,
+    row_entries: float,
+    n_scores: int,
+    sample: int,
+    read: float,
+    structured: bool,
+) -> EpochCosts:
+    """Price an epoch, for a Hessian of ``sample`` rows and the `sampling_cost` ``read``."""
+    reading, unknowns = row_entries + ROW_OVERHEAD, n_scores * width
+    row = reading + (n_scores - 1) * (2 * row_entries / _PRODUCT_RATE + ROW_OVERHEAD)
+    solve, outer_product = unknowns**2, unknowns**2 / _GRAM_ROW_RATE
+    if structured:
+        leading = n_scores * leading_axes(n_scores, width, sample)
+        turn = width**2 / _PRODUCT_RATE if n_scores > 1 else 0
+        solve = n_scores * turn + leading * (leading + width)
+        outer_product = turn + leading * (leading + width) / (2 * _GRAM_ROW_RATE)
+    draw = row + (read - 1) * reading + (n_scores - 1) * ROW_OVERHEAD
+    hessian = sample * (outer_product + draw) + _SAMPLER_PASSES * ROW_OVERHEAD * n_scores * n_rows
+    parts = draw, _STEP_WORK + solve, _EPOCH_WORK, hessian
+    return EpochCosts(*(part / (n_rows * row) for part in parts))
+
+
+#: Unknowns of a many-class model, or columns of any other, above which a structured metric is
+#: quicker than a Hessian that is formed.
+_STRUCTURED_UNKNOWNS, STRUCTURED_WIDTH = 400, 1500
+#: Columns up to which a sample of a sparse table is still worth making dense for one.
+_STRUCTURED_SPARSE_WIDTH = 1024
+#: Unknowns in a structured metric's exact block, with many classes and with one score.
+_LEADING_UNKNOWNS, _LEADING_COLUMNS = 400, 800
+#: Rows in its sample: twenty for each leading unknown, since the rest needs few.
+STRUCTURED_SAMPLE = 8000
+#: Rows that are turned at a time, enough for matrix products at full speed.
+STRUCTURED_TILE_ROWS = 500
+#: Effort beyond which more rows do not improve a structured metric, and the exact Hessian is used.
+STRUCTURED_EFFORT = 2
+
+
+def structure_pays(n_rows: int, width: int, row_entries: float, n_scores: int) -> bool:
+    """Whether a large table's Hessian is better approximated than formed or iterated on."""
+    is_sparse = row_entries < width / 2
+    if n_scores == 1:  # with few rows, the Hessian is inverted exactly through them
+        return not is_sparse and width > STRUCTURED_WIDTH and n_rows > STRUCTURED_WIDTH
+    widest = _STRUCTURED_SPARSE_WIDTH if is_sparse else MAX_GRAM_ORDER
+    return n_scores * width > _STRUCTURED_UNKNOWNS and width <= widest
+
+
+def leading_axes(n_scores: int, width: int, n_rows: int) -> int:
+    """Return on how many axes a structured metric is exact."""
+    unknowns = _LEADING_UNKNOWNS if n_scores > 1 else _LEADING_COLUMNS
+    return max(min(unknowns // n_scores, width, n_rows // 4), 1)
 
 
 #: Share of a full gradient's time above which a new snapshot gains more than further draws.

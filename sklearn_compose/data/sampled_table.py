@@ -7,7 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_compose._costs import SAMPLE_SHARE
+from sklearn_compose._costs import (
+    SAMPLE_SHARE,
+    STRUCTURED_WIDTH,
+    hessian_sample_size,
+    structure_pays,
+)
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.centres import column_sizes, dummy_columns
 from sklearn_compose.data.leverage import LeverageEstimator
@@ -32,11 +37,15 @@ class Rows:
         Unless ``thorough``, the weights stand in for them if a sample shows them to be even,
         which saves a pass.
         """
+        if self.is_structured and self.table.width > STRUCTURED_WIDTH:  # they need a Gram matrix
+            return self.table.vector(lambda block: block.weights)
         return self._measured_leverages if thorough else self._likely_leverages
 
     @cached_property
     def _estimator(self) -> LeverageEstimator:
-        return LeverageEstimator(self.table, self.pilot_size // 2, self.rng)
+        return LeverageEstimator(
+            self.table, hessian_sample_size(self.table.n_rows, self.table.width) // 2, self.rng
+        )
 
     @cached_property
     def _likely_leverages(self) -> RowVector:
@@ -58,6 +67,14 @@ class Rows:
     def n_unknowns(self) -> int:
         return self.n_scores * self.table.width
 
+    @property
+    def is_structured(self) -> bool:
+        """Whether a structured approximation stands in for a Hessian that is dear to form."""
+        table = self.table
+        return table.large and structure_pays(
+            table.n_rows, table.width, table.row_entries, self.n_scores
+        )
+
     def unflatten(self, x: Array) -> Array:
         """Return the unknowns as a stack if a row has several scores."""
         return x if self.n_scores == 1 else x.reshape(self.n_scores, -1)
@@ -71,7 +88,7 @@ class Rows:
         """Whether a pilot sample is cheaper to fit than the table itself."""
         table = self.table
         affordable = self.pilot_size <= min(table.n_rows / SAMPLE_SHARE, table.max_sample)
-        return affordable and math.isfinite(table.sampling_cost)
+        return affordable and not self.is_structured and math.isfinite(table.sampling_cost)
 
     @property
     def pilot(self) -> Self:

@@ -1,5 +1,6 @@
 """The Katyusha loop: one epoch of the paper's Algorithm 1."""
 
+import math
 from dataclasses import dataclass
 from itertools import chain
 
@@ -56,13 +57,13 @@ def run_epoch(
         gradient = estimate(x) + penalty.slope(x)
         if proximal is not None:
             gradient += proximal.strength * metric.matvec(x - proximal.anchor)
-        known = None if total_weight else plan.unit_step
+        known = plan.unit_step if restart and not total_weight else None
         if known is not None and schedule.gradient_step == 1:
             stepped = known
         else:
             guess = y if known is None else known
             stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, guess)
-        if restart and schedule.epoch_length > 1:
+        if restart and schedule.epoch_length > 1 and plan.runaway < math.inf:
             # Steps should shrink. One that is far longer than the first shows that the
             # curvature has changed, and those after it would only be worse.
             length = metric.squared_norm(stepped - x)
@@ -72,8 +73,11 @@ def run_epoch(
         y = stepped
         if schedule.epoch_length > 1 or not restart:  # else nothing would read it
             centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
-            guess = z if total_weight else y
-            z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, guess)
+            if penalty.has_kinks or penalty.budget is not None:
+                guess = z if total_weight else y
+                z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, guess)
+            else:  # both steps are along one direction, so one solve serves them
+                z = centre + schedule.mirror_step / schedule.gradient_step * (y - x)
         # A running mean keeps a zero or a bound exact where all the iterates agree.
         average = average + (y - average) / (1 + total_weight) if total_weight else y
         total_weight = (total_weight + 1) / schedule.averaging

@@ -7,6 +7,7 @@ The engine minimises ``f(x) + h(x)``. A `Problem` is the smooth composition ``f`
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol, Self, TypeAlias
 
+from sklearn_compose._costs import EpochCosts as EpochCosts
 from sklearn_compose._typing import Array, Indices, Mask
 
 #: Maps a point to an estimate of the gradient of ``f`` there.
@@ -57,6 +58,18 @@ class Problem(GradientSource, Protocol):
         """Evaluate every sum in full."""
 
 
+class Approximation(Protocol):
+    """A positive definite matrix that is near a Hessian plus a ridge, and is cheap to invert."""
+
+    diagonal: Array
+    #: The effective number of unknowns: those that the data, and not the ridge, determine.
+    dimension: float
+
+    def matvec(self, vector: Array) -> Array: ...
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
 class Hessian(Protocol):
     """A model ``P - N`` of the Hessian of ``f``, with both parts positive semidefinite."""
 
@@ -87,6 +100,9 @@ class Hessian(Protocol):
     def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
         """Return a near inverse of ``P - N + diag(shift)``, if there is a cheap one."""
 
+    def structured(self, ridge: Array | float) -> tuple[Approximation, Array]:
+        """Return ``A`` and a few rows ``U``, with ``A + U.T @ U`` near ``P + N + diag(ridge)``."""
+
     def diagonal(self) -> Array:
         """Return the diagonal of ``P + N``."""
 
@@ -99,6 +115,33 @@ class Hessian(Protocol):
 
 class Terms(GradientSource, Protocol):
     """All terms of a sum, or a sample of them together with the distribution that it came from."""
+
+    @property
+    def n_terms(self) -> int:
+        """The length of the whole sum."""
+
+    @property
+    def size(self) -> int:
+        """The number of these terms."""
+
+    @property
+    def effort(self) -> float:
+        """How many times the usual size that is."""
+
+    @property
+    def max_draws(self) -> int:
+        """The most terms that may be drawn at one time."""
+
+    @property
+    def costs(self) -> EpochCosts: ...
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether their Hessian is to be used through `Hessian.structured` alone."""
+
+    @property
+    def guide(self) -> "Terms | None":
+        """Structured terms, whose metric can precondition these terms' exact Hessian."""
 
     def hessian(self, snapshot: Any, damping: float) -> Hessian:
         """Return the Hessian of these terms at a snapshot.
@@ -115,19 +158,11 @@ class CurvedProblem(Problem, Protocol):
     def n_terms(self) -> int: ...
 
     @property
-    def sampling_cost(self) -> float:
-        """A term's cost in a batch over that in a full sum; infinite for no batches."""
-
-    @property
-    def max_sample(self) -> int:
-        """The most terms that may be drawn for a Hessian, or for all of an epoch."""
-
-    @property
     def saturates(self) -> bool:
         """Whether a term's curvature can vanish while the objective hardly changes."""
 
     def is_convex_at(self, snapshot: Any) -> bool:
         """Whether the objective is known to be convex around a snapshot."""
 
-    def terms(self, snapshot: Any, size: int) -> Terms:
-        """Return all terms, or a sample of ``size`` by their shares of the Hessian there."""
+    def terms(self, snapshot: Any, effort: float) -> Terms:
+        """Return a sample of ``effort`` times the usual size, or all terms if that is no saving."""

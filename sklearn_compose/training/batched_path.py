@@ -1,7 +1,7 @@
 """Many aversions to the variance at once, with each pass over the rows shared among them.
 
 Matrix products evaluate twenty points in the time of five. So each aversion has its own state of
-the engine's loop, and the states are stepped together. Their planner takes exact steps only,
+the engine's loop, and the states are stepped together. Their epochs take exact steps only,
 since sampled ones could not be shared. A fit that does not converge so is finished alone.
 """
 
@@ -16,7 +16,7 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import Table
 from sklearn_compose.engine import driver
-from sklearn_compose.engine.planners.quasi_newton import QuasiNewtonPlanner
+from sklearn_compose.engine.planners.from_hessian import HessianPlanner
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
@@ -27,7 +27,19 @@ from sklearn_compose.training.table_solver import Solution, Solver
 
 _NEAR = 0.03  # if the highest aversion's gap is below this, all start where the lowest ended
 _BLENDS = 4  # points between the two ends, among which each aversion picks its start
-_MAX_EPOCHS = 25  # a point that needs more is better off alone, with a damped metric
+_MAX_EPOCHS = 25  # a point that needs more is better off alone, with a sample of its own
+_MOST_EFFORT = 4  # a point that is still slow after two new metrics gets the exact Hessian
+
+
+class _SharedSampleProblem(LinearProblem):
+    """A problem that draws no rows: its Hessians come from a given sample, or from all rows."""
+
+    def __init__(self, problem: LinearProblem, sample: Table) -> None:
+        super().__init__(problem.rows, problem.objective)
+        self._shared = sample
+
+    def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
+        return RowTerms(self, self._shared if effort <= _MOST_EFFORT else self.rows.table)
 
 
 def minimise_together(
@@ -55,8 +67,10 @@ def minimise_together(
     def init(problem: LinearProblem, starts: list[tuple[Array, Sums]]) -> driver.State:
         points = (Point.at(problem.snapshot_from(*start), solver.penalty) for start in starts)
         best, log = min(points, key=lambda point: point.objective), Log(min(max_iter, _MAX_EPOCHS))
-        planner = QuasiNewtonPlanner(problem, RowTerms(problem, sample))
-        return driver.init(problem, best, planner, tol=tol, log=log)
+        shared = _SharedSampleProblem(problem, sample)
+        return driver.init(
+            shared, best, HessianPlanner(shared, "sock"), tol=tol, log=log, polish=False
+        )
 
     starts, highest = [(low.x, low.snapshot.sums)], problems[-1]
     sample = _hessian_rows(highest, highest.snapshot_from(*starts[0]))
@@ -80,7 +94,7 @@ def minimise_together(
 
 def _hessian_rows(problem: LinearProblem, snapshot: Snapshot) -> Table:
     """Return a copy of the rows that matter most to the Hessians near a snapshot."""
-    table = problem.terms(snapshot, problem.rows.pilot_size).table
+    table = problem.terms(snapshot, 1.0).table
     return replace(table, blocks=table.map(Block.compact))
 
 

@@ -126,7 +126,7 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     x = pilot.approach(convex, x).x
     if pilot.rows is not rows:
         snapshot = problem.snapshot(x)
-        hessian = problem.terms(snapshot, problem.n_terms).hessian(snapshot, 0.0)
+        hessian = problem.terms(snapshot, math.inf).hessian(snapshot, 0.0)
         if not make_metric(hessian, solver.penalty.l2).faithful:  # x is between two minima
             x = solver.approach(convex, x).x
     return x

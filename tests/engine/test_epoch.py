@@ -10,7 +10,7 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import EuclideanMetric
-from sklearn_compose.engine.schedule import Schedule, tuned_schedule
+from sklearn_compose.engine.schedule import Schedule, full_sum_schedule
 
 
 @dataclass
@@ -63,7 +63,7 @@ def test_an_epoch_is_algorithm_1_written_out():
 
 def test_the_tuned_schedule_accelerates():
     problem = Quadratic(np.geomspace(0.01, 1, 30))
-    schedule = tuned_schedule(1.0, 0.01, 1, np.inf, np.inf, 1)
+    schedule = full_sum_schedule(1.0, 0.01, 1)
     plan, x = Plan(EuclideanMetric(30), schedule, 1.0, 0.01, np.inf), np.zeros(30)
     for _ in range(5):
         x, _ = run_epoch(problem, Penalty(), problem.snapshot(x), plan)

@@ -88,7 +88,7 @@ def check_derivatives(problem, points):
     here, ahead, behind = (problem.snapshot(x + step * direction) for step in (0, 1e-6, -1e-6))
     assert here.gradient @ direction == pytest.approx((ahead.value - behind.value) / 2e-6, rel=1e-6)
     hessian, expected = (
-        problem.terms(here, problem.n_terms).hessian(here, 0.0),
+        problem.terms(here, np.inf).hessian(here, 0.0),
         (ahead.gradient - behind.gradient) / 2e-6,
     )
     positive, negative = hessian.parts()
@@ -102,7 +102,7 @@ def check_derivatives(problem, points):
 def test_estimates_are_exact_at_the_snapshot_and_close_nearby(risk, loss):
     problem, (x, direction) = make_problem(risk, loss, 20_000)
     snapshot, moved = problem.snapshot(x), x + 0.1 * direction
-    (estimate,) = problem.terms(snapshot, 4000).estimates(snapshot, (5000,), 1)
+    (estimate,) = problem.terms(snapshot, 1.0).estimates(snapshot, (5000,), 1)
     truth = problem.snapshot(moved).gradient
     assert_allclose(estimate(x), snapshot.gradient, rtol=1e-10)
     assert np.linalg.norm(estimate(moved) - truth) < 0.15 * np.linalg.norm(

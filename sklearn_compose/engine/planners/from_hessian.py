@@ -1,181 +1,198 @@
-"""The tuned method: a Hessian metric, and a schedule derived from the curvature in it."""
+"""The estimators' planner: a model of the Hessian as the metric, and the epoch that suits it."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sklearn_compose._costs import SAMPLE_SHARE, hessian_sample_size
 from sklearn_compose.engine.nock import Nock
-from sklearn_compose.engine.planner import Plan, gap_estimate
-from sklearn_compose.engine.planners.curvature import Curvature, estimate_curvature
+from sklearn_compose.engine.planner import Gap, Plan
+from sklearn_compose.engine.planners.epoch_choice import EpochChoice
+from sklearn_compose.engine.planners.hessian_models import Model, build_model
 from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
-from sklearn_compose.engine.problem import CurvedProblem, Terms
-from sklearn_compose.engine.schedule import tuned_schedule
+from sklearn_compose.engine.problem import CurvedProblem
+from sklearn_compose.engine.schedule import work_of
 
-_MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
-_MAX_FALL = 0.2  # of the objective, before a sampled metric is rebuilt
-_SLOW = 0.05  # an epoch that leaves this share of the gap is slow
-_BRISK = 0.01  # after an epoch that leaves no more, the next can be cut to what is needed
+_MAX_FALL = 0.2  # of the objective, after which an inexact metric is rebuilt at any price
+_LEAST_FALL = 3e-3  # before which a new one would be no better
+_REPAID = 4  # a metric is rebuilt in between, if the work to come is so many times its price
+_PROGRESS = 10  # the factor by which the gap must fall within a model's patience
 _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
-_KINK = 1e8  # a probe that finds so much more curvature than the metric has crossed a kink
 _FLATTENED = 0.5  # one Newton step leaves 1 / e of the curvature of a row that dominates a column
-_PATIENCE = 3  # slow epochs before the samples start to grow
+_EASING = 5  # each good step divides the damping by this
+_LEAST_DAMPING, _NO_DAMPING = 1e-5, 1e-10  # what a failed step starts from, and what counts as none
+_DEEPEST_CUT = 0.03  # a step that is cut to less raises the damping no further
 
 
-class _Model(NamedTuple):
-    """A metric, with how and where it was built."""
+@dataclass
+class _Progress:
+    """The work done, in passes, and the decrease that a step promised after each epoch."""
 
-    terms: Terms
-    metric: Metric
-    curvature: Curvature
-    sampled: bool
-    damping: float
-    objective: float
+    work: list[float] = field(default_factory=list)
+    decreases: list[float] = field(default_factory=list)
+    #: The work, and the promised decrease, when that last fell by `_PROGRESS`.
+    mark: tuple[float, float] = (0.0, math.inf)
 
+    def record(self, work: float, decrease: float) -> None:
+        self.work.append(work)
+        self.decreases.append(decrease)
+        if decrease < self.mark[1] / _PROGRESS:
+            self.mark = work, decrease
 
-class _Forecast(NamedTuple):
-    """The objective at a point, and the decrease that its model promised."""
-
-    objective: float
-    decrease: float
-    optimality: float
+    @property
+    def rate(self) -> float:
+        """The gain for each pass over the last three epochs."""
+        first = max(len(self.work) - 4, 0)
+        return _gain(self.decreases[first], self.decreases[-1]) / (
+            self.work[-1] - self.work[first] or 1
+        )
 
 
 class HessianPlanner:
-    """Plans each epoch from the problem's curvature at its start.
+    """Plans each epoch from a `Model` of the curvature, and decides when to build another.
 
-    Two dials answer trouble. *Damping* shortens steps that outrun the Hessian model.
-    *Effort* multiplies the sample sizes when epochs are slow; at its limit every sum is
-    full and an epoch is a proximal Newton step, so noise cannot stall a fit.
+    Two settings answer trouble. *Damping* adds curvature to the rows after a step that had to be
+    cut. *Effort* multiplies the Hessian's sample when progress is slow; at its limit the Hessian
+    is exact and an epoch is a proximal Newton step, so noise cannot stall a fit.
 
     ``method`` is ``"sock"``, ``"nock"``, or ``"auto"`` for NoCK if ``mu`` is negligible.
     A ``trusting`` planner takes a convex stand-in for the Hessian at its word. It may stop near
     a saddle, so it suits only a step of a search that judges each result for itself.
     """
 
+    _model: Model
+
     def __init__(
         self, problem: CurvedProblem, method: str = "auto", trusting: bool = False
     ) -> None:
-        self._problem = problem
-        self._trusting = trusting
-        self._method = method
+        self._problem, self._method, self._trusting = problem, method, trusting
         self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
-        self._damping = 0.0
-        self._effort = 1.0 if math.isfinite(problem.sampling_cost) else math.inf
+        self._damping, self._effort = 0.0, 1.0
         self._caution = 1.0  # multiplies L
-        self._slow_epochs = 0
-        self._model: _Model | None = None
-        self._last = _Forecast(math.inf, math.inf, math.inf)
+        self._choice, self._progress = EpochChoice(), _Progress()
+        self._work = self._built_after = 0.0
+        self._last: tuple[Point, Plan, Gap] | None = None
 
     def plan(self, point: Point, tol: float) -> Plan:
-        model = self._model
-        if model is None or not self._still_serves(model, point):
-            model = self._build_model(point)
-        plan, forecast = self._plan(model, point, tol)
-
-        if model.sampled and plan.optimality > max(_SLOW * self._last.optimality, tol):
-            self._slow_epochs += 1
-            if self._slow_epochs > _PATIENCE:
-                self._effort *= 2
-            if model.objective != point.objective:
-                plan, forecast = self._plan(self._build_model(point), point, tol)
-        if plan.optimality <= tol and self._overstates_curvature(point):
-            damping, self._damping = self._damping, 0.0  # it hides part of the gap
-            plan, forecast = self._plan(self._build_model(point), point, tol)
-            self._damping = damping / 5
-        self._last = forecast
-        return plan
+        if self._last is None or not self._still_serves(point):
+            self._build_model(point)
+        gap = self._model.gap(point)
+        self._note(gap)
+        if gap.relative > tol and not self._model.is_exact and self._wants_renewal(point, gap, tol):
+            gap = self._build_model(point).gap(point)
+        if gap.relative <= tol and self._overstates_curvature(point):
+            damping, self._damping = self._damping, 0.0
+            gap = self._build_model(point).gap(point)
+            self._damping = damping / _EASING
+        self._last = point, self._plan(point, gap, tol), gap
+        return self._last[1]
 
     def observe(self, share: float, end: Point | None) -> None:
+        assert self._last is not None
+        (start, plan, _), model = self._last, self._model
         self._nock.count_epoch()
-        self._caution = 2 * self._caution if share == 0 else max(self._caution / 2, 1.0)
-        if share < 1:
-            self._damping = max(self._damping, 1e-5) / max(share, 0.03)
+        self._work += work_of(plan.schedule, model.terms.costs, self._problem.n_terms) + (share < 1)
+        many_steps = plan.schedule.epoch_length > 1
+        if end is not None and math.isfinite(end.objective):
+            model.learn(start, end, many_steps)
+        overshot = share < 1 if many_steps and model.terms.is_structured else share == 0
+        self._caution = 2 * self._caution if overshot else max(self._caution / model.relief, 1.0)
+        if share < model.harmless_cut:
+            self._damping = max(self._damping, _LEAST_DAMPING) / max(share, _DEEPEST_CUT)
         else:
-            self._damping = self._damping / 5 if self._damping > 1e-10 else 0.0
+            self._damping = self._damping / _EASING if self._damping > _NO_DAMPING else 0.0
+
+    def _note(self, gap: Gap) -> None:
+        """Record the last epoch's progress."""
+        progress = self._progress
+        if self._last is not None and progress.work[-1] < self._work:
+            _, plan, before = self._last
+            if (
+                plan.schedule.batch_sizes[0] < self._problem.n_terms
+                and self._built_after < self._work
+            ):
+                self._choice.record(
+                    _gain(before.decrease, gap.decrease), self._work - progress.work[-1]
+                )
+        progress.record(self._work, gap.decrease)
+
+    def _still_serves(self, point: Point) -> bool:
+        assert self._last is not None
+        model, (last, _, gap) = self._model, self._last
+        if not model.is_exact:
+            fall = model.objective - point.objective
+            damping_changed = self._damping != model.damping and (
+                self._damping > model.damping or self._has_paid
+            )
+            return not damping_changed and fall <= _MAX_FALL * point.scale
+        # An exact Hessian is kept only while the objective is the quadratic that it describes.
+        error = abs(last.objective - gap.decrease - point.objective)
+        quadratic = error <= 1e-6 * gap.decrease + point.rounding
+        return model.damping == self._damping and model.metric.faithful and quadratic
+
+    @property
+    def _has_paid(self) -> bool:
+        """Whether the epochs in this metric have taken as much work as building it."""
+        return self._work - self._built_after >= self._model.terms.costs.hessian
+
+    def _wants_renewal(self, point: Point, gap: Gap, tol: float) -> bool:
+        """Whether a new metric will repay its price. If progress is slow, raise the effort."""
+        model, progress = self._model, self._progress
+        if self._work - progress.mark[0] > model.patience:
+            progress.mark = self._work, gap.decrease
+            self._effort *= 2
+            return True
+        moved = model.objective - point.objective > _LEAST_FALL * point.scale
+        to_come = _gain(gap.relative, tol) / max(progress.rate, 1e-3)
+        return moved and self._has_paid and to_come > _REPAID * model.terms.costs.hessian
 
     def _overstates_curvature(self, point: Point) -> bool:
-        """Whether the metric is damped, or has curvature that the rows have since lost."""
-        assert self._model is not None
-        model = self._model
+        """Whether the metric may hide part of the gap, or a way down from a saddle."""
+        model, problem = self._model, self._problem
+        if model.terms.is_structured and not (
+            self._trusting or problem.is_convex_at(point.snapshot)
+        ):
+            self._effort = math.inf
+            return True
         if model.damping:
             return True
-        if not (self._problem.saturates and model.sampled and model.objective != point.objective):
+        if model.is_exact or model.objective == point.objective or not problem.saturates:
             return False
         now = model.terms.hessian(point.snapshot, 0.0).diagonal() + point.penalty.l2
-        return bool(np.any((now > 0) & (now < _FLATTENED * model.metric.diagonal)))
+        return bool(np.any((now > 0) & (now < _FLATTENED * model.built.diagonal)))
 
-    def _still_serves(self, model: _Model, point: Point) -> bool:
-        if model.damping != self._damping:
-            return False
-        if model.sampled:
-            return model.objective - point.objective <= _MAX_FALL * point.scale
-        # A full Hessian is kept only while the objective is the quadratic it describes.
-        last = self._last
-        error = abs(last.objective - last.decrease - point.objective)
-        return model.metric.faithful and error <= 1e-6 * last.decrease + point.rounding
-
-    def _build_model(self, point: Point) -> _Model:
-        problem, n_terms, previous = self._problem, self._problem.n_terms, self._model
-        wanted = self._effort * hessian_sample_size(n_terms, len(point.x))
-        size = int(wanted) if wanted <= min(n_terms / SAMPLE_SHARE, problem.max_sample) else n_terms
-        sampled = size < n_terms
-        terms = problem.terms(point.snapshot, size)
-        metric = make_metric(terms.hessian(point.snapshot, self._damping), point.penalty.l2)
-
-        if not sampled and (metric.faithful or self._trusting or self._last.optimality > _FAR):
-            curvature = Curvature()
-        elif metric.faithful and previous and previous.metric.faithful:
-            curvature = previous.curvature  # it measures the sample's noise, which is as it was
-        else:
-            (estimate,) = terms.estimates(point.snapshot, (size,), 1)
-            steps = 3 if metric.faithful else 6 if sampled else 16
-            radius = 1e-5 * math.sqrt(point.scale)
-            curvature = estimate_curvature(
-                estimate, point.snapshot, point.penalty, metric, steps, radius
-            )
-            curvature = curvature if curvature.largest < _KINK else Curvature()
+    def _build_model(self, point: Point) -> Model:
+        far = self._last is None or self._last[2].relative > _FAR
+        vars(self).pop("_model", None)  # frees its sample before the next is drawn
+        terms = self._problem.terms(point.snapshot, self._effort)
+        self._model = build_model(terms, point, self._damping, self._trusting or far)
+        self._built_after = self._work
         if self._method == "auto":
-            self._method = "nock" if metric.singular else "sock"
-        self._model = _Model(terms, metric, curvature, sampled, self._damping, point.objective)
+            self._method = "nock" if self._model.metric.singular else "sock"
         return self._model
 
-    def _plan(self, model: _Model, point: Point, tol: float) -> tuple[Plan, _Forecast]:
-        metric, curvature, sampling = model.metric, model.curvature, model.sampled
-        penalty = point.penalty
-
-        # Damping makes the metric larger than the Hessian; a step that made up for it
-        # would undo it. Negative curvature is for the safeguard, not for the schedule.
-        largest = max(curvature.largest, 1.0)
-        smallest = min(max(abs(curvature.smallest), largest / _MAX_CONDITION), 1.0)
-        newton, decrease, optimality = gap_estimate(point, metric, 1.0, smallest)
-
-        pull = self._nock.proximal_term(point.x) if self._method == "nock" else None
-        extra = pull.strength if pull else 0.0
-        lipschitz = self._caution * largest
-        brisk = self._effort == 1 and optimality < _BRISK * self._last.optimality
-        schedule = tuned_schedule(
-            lipschitz + extra,
-            smallest + extra,
-            self._problem.n_terms,
-            noise=self._effort * len(point.x) if sampling else math.inf,
-            sampling_cost=self._problem.sampling_cost,
-            max_sample=self._problem.max_sample,
-            reduction=optimality / tol if tol and brisk else math.inf,
+    def _plan(self, point: Point, gap: Gap, tol: float) -> Plan:
+        model, penalty = self._model, point.penalty
+        proximal = self._nock.proximal_term(point.x) if self._method == "nock" else None
+        extra = proximal.strength if proximal else 0.0
+        last = self._last[2].relative if self._last else math.inf
+        reduction = (
+            gap.relative / tol
+            if tol and self._effort == 1 and gap.relative < last / 100
+            else math.inf
         )
-        same_kinks = np.array_equal(penalty.at_kink(newton), penalty.at_kink(point.x))
-        plan = Plan(
-            metric=metric,
-            schedule=schedule,
-            lipschitz=lipschitz,
-            strong_convexity=0.0 if metric.singular else max(curvature.smallest, 0.0),
-            optimality=optimality,
-            proximal_term=pull,
-            unit_step=newton,
-            terms=model.terms,
-            downhill=curvature.downhill,
-            polish=not ((sampling or metric.iterative) and same_kinks),
+        plan = model.plan(point, gap, self._caution, extra, reduction, self._choice)
+        same_kinks = np.array_equal(penalty.at_kink(gap.target), penalty.at_kink(point.x))
+        cheap = model.is_exact and not model.metric.iterative
+        return replace(
+            plan,
+            proximal_term=proximal,
+            polish=cheap or not same_kinks,
+            continues=plan.continues and self._built_after < self._work,
         )
-        return plan, _Forecast(point.objective, decrease, plan.optimality)
+
+
+def _gain(before: float, after: float) -> float:
+    """Return ``log(before / after)``, or a large number for an infinite ratio."""
+    low, high = 1e-300, 1e300
+    return math.log(min(max(before, low), high)) - math.log(min(max(after, low), high))

@@ -1,12 +1,12 @@
-"""Three ways to solve a positive definite system."""
+"""Ways to solve a positive definite system."""
 
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack, qr, solve_triangular
+from scipy.linalg import lapack, lu_factor, lu_solve, qr, solve_triangular
 
-from sklearn_compose._typing import Array, Mask
+from sklearn_compose._typing import Array, Indices, Mask
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -50,6 +50,26 @@ def low_rank_solver(diagonal: Array, root: Array, negative: Mask) -> LinearMap |
         return scale * (outside + basis @ lapack.dpotrs(core, inside)[0])
 
     return solve
+
+
+def woodbury(solve: LinearMap, rows: Array, signs: Array) -> LinearMap:
+    """Turn a solver for ``A`` into one for ``A + rows.T @ diag(signs) @ rows``. Signs are ±1."""
+    if not len(rows):
+        return solve
+    solved = np.array([solve(row) for row in rows])
+    core = lu_factor(np.diag(signs) + rows @ solved.T, check_finite=False)
+    return lambda rhs: solve(rhs) - lu_solve(core, solved @ rhs, check_finite=False) @ solved
+
+
+def on_subset(operator: LinearMap, free: Indices, size: int) -> LinearMap:
+    """Return the product with ``A[free][:, free]``, given that with ``A``."""
+
+    def product(vector: Array) -> Array:
+        full = np.zeros(size)
+        full[free] = vector
+        return operator(full)[free]
+
+    return operator if len(free) == size else product
 
 
 def conjugate_gradients(

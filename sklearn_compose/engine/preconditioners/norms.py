@@ -40,6 +40,8 @@ class Metric(ABC):
     faithful: bool = False
     #: Whether a solve has had to be iterative, and so dear and inexact.
     iterative: bool = False
+    #: Whether a solve on a subset of the variables is, though it reads no data.
+    iterative_on_faces: bool = False
 
     def __init__(self) -> None:
         self._solvers: dict[bytes, LinearMap] = {}
@@ -71,6 +73,15 @@ class Metric(ABC):
         # Two are kept, for the loop's two sequences of proximal steps.
         self._solvers = dict([*self._solvers.items(), (key, solve)][-2:])
         return solve
+
+    def _face_solver(self, inverse: LinearMap, free: Indices, rows: Array) -> LinearMap:
+        """Return `solver` by conjugate gradients, preconditioned by the whole inverse."""
+        matvec, guess = (
+            linalg.on_subset(f, free, len(self.diagonal)) for f in (self.matvec, inverse)
+        )
+        return lambda rhs: linalg.conjugate_gradients(
+            lambda v: matvec(v) + rows @ v @ rows, guess, rhs
+        )[0]
 
 
 class DiagonalMetric(Metric):
@@ -160,9 +171,9 @@ class FactoredMetric(Metric):
     it is not definite, ``P + N`` stands in for ``P - N``, and the metric is not `faithful`.
     """
 
-    def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
+    def __init__(self, hessian: Hessian, ridge: Array | float, guide: Metric | None = None) -> None:
         super().__init__()
-        self._hessian = hessian
+        self._hessian, self._guide = hessian, guide
         curvature = hessian.diagonal()
         jitter = _jitter(curvature, ridge)
         self._shift = ridge + jitter
@@ -198,6 +209,9 @@ class FactoredMetric(Metric):
         """Return a solver, and a test of whether a solve meets only positive curvature."""
         shift, diagonal = self._shift[free], self.diagonal[free]
         precondition = None if len(rows) else face.preconditioner(shift)
+        if self._guide is not None and not len(rows):
+            size = len(self.diagonal)
+            precondition = linalg.on_subset(self._guide.solver(np.arange(size)), free, size)
         precondition = precondition or DiagonalMetric(diagonal).solver(np.arange(len(free)), rows)
         self.iterative = True
 
@@ -222,9 +236,11 @@ class FactoredMetric(Metric):
         return bool(self._n_unpenalised > self._hessian.rank)
 
 
-def make_metric(hessian: Hessian, ridge: Array | float) -> Metric:
-    """Return the metric of a Hessian model plus ``diag(ridge)``."""
-    return (DenseMetric if hessian.formable else FactoredMetric)(hessian, ridge)
+def make_metric(hessian: Hessian, ridge: Array | float, guide: Metric | None = None) -> Metric:
+    """Return the metric of a Hessian plus ``diag(ridge)``. A ``guide`` preconditions its solves."""
+    return (
+        DenseMetric(hessian, ridge) if hessian.formable else FactoredMetric(hessian, ridge, guide)
+    )
 
 
 def _jitter(diagonal: Array, ridge: Array | float) -> Array:

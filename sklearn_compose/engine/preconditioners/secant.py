@@ -1,12 +1,12 @@
 """Secant (BFGS) updates of any metric."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.engine.preconditioners.linalg import LinearMap
+from sklearn_compose.engine.preconditioners.linalg import LinearMap, woodbury
 from sklearn_compose.engine.preconditioners.norms import Metric
 
 _LEAST_SECANT = 0.2  # Powell's constant
@@ -63,15 +63,17 @@ class SecantMetric(Metric):
         return self.base.matvec(vector) + updates
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
-        solve = self.base.solver(free, rows)
-        if len(free) == len(self.diagonal) and not len(rows):
-            return lambda rhs: self._two_loops(solve, rhs)
-        # On a subset of the variables, the updates enter by Woodbury's formula.
+        size = len(self.diagonal)
+        if len(free) == size and not len(rows):
+            return partial(self._two_loops, self.base.solver(free))
+        if self.base.iterative_on_faces:
+            return self._face_solver(
+                partial(self._two_loops, self.base.solver(np.arange(size))), free, rows
+            )
         updates = np.vstack([self._added[:, free], self._removed[:, free]])
-        solved = np.array([solve(row) for row in updates])
-        signs = np.repeat([1.0, -1.0], len(self.secants))
-        core = lu_factor(np.diag(signs) + updates @ solved.T, check_finite=False)
-        return lambda rhs: solve(rhs) - lu_solve(core, solved @ rhs, check_finite=False) @ solved
+        return woodbury(
+            self.base.solver(free, rows), updates, np.repeat([1.0, -1.0], len(self.secants))
+        )
 
     def _two_loops(self, solve: LinearMap, rhs: Array) -> Array:
         """Apply the inverse by the two-loop recursion of L-BFGS, around one solve in the base."""

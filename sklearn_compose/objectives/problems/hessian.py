@@ -11,6 +11,7 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.problems.elimination import gram_inverse
+from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,11 @@ class RowHessian:
 
     def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
         return gram_inverse(self.table, self.curvatures, shift)
+
+    def structured(self, ridge: Array | float) -> tuple[StructuredHessian, Array]:
+        curvatures = [RowCurvature(np.abs(piece)[None]) for piece in self.curvatures]
+        ridge = np.broadcast_to(ridge, (1, self.table.width))
+        return StructuredHessian(self.table, curvatures, ridge), stiffest(self.outer, self.signs)
 
     def diagonal(self) -> Array:
         rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)

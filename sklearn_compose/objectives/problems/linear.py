@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from sklearn_compose._costs import ONE_GRAM_WIDTH
+from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
@@ -17,7 +18,7 @@ from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.losses import SATURATING_LOSSES
 from sklearn_compose.objectives.problems.hessian import RowHessian
-from sklearn_compose.objectives.problems.snapshot import Snapshot
+from sklearn_compose.objectives.problems.snapshot import RowFunction, Snapshot
 from sklearn_compose.objectives.problems.terms import RowTerms
 
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
@@ -33,7 +34,6 @@ class LinearProblem:
         self.rows = rows
         self.objective = objective
         self.n_terms = rows.table.n_rows
-        self.max_sample = rows.table.max_sample
         self.oracle_calls = 0
         self.saturates = objective.formula().loss in SATURATING_LOSSES
         self._last: tuple[Array, Sums] | None = None
@@ -41,13 +41,13 @@ class LinearProblem:
     @property
     def sampling_cost(self) -> float:
         few_steps = self.objective.is_quadratic or self.objective.is_heuristic
-        at_once = few_steps and self.rows.table.width <= ONE_GRAM_WIDTH
+        at_once = few_steps and self.rows.table.width <= costs.ONE_GRAM_WIDTH
         full = at_once or self.objective.has_barrier or not self._formable
         return math.inf if full else self.rows.table.sampling_cost
 
     @property
     def _formable(self) -> bool:
-        return self.rows.table.has_gram
+        return self.rows.table.has_gram and not self.rows.is_structured
 
     def snapshot(self, x: Array) -> Snapshot:
         formula, table, point = self.objective.formula(), self.rows.table, self.rows.unflatten(x)
@@ -94,14 +94,30 @@ class LinearProblem:
     def is_convex_at(self, snapshot: Snapshot) -> bool:
         return snapshot.outer.convex
 
-    def terms(self, snapshot: Snapshot, size: int) -> RowTerms:
-        rows = self.rows
-        if size >= self.n_terms:
+    def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
+        rows, table = self.rows, self.rows.table
+        if rows.is_structured:
+            terms = self._sample(
+                snapshot, costs.STRUCTURED_SAMPLE, min(effort, costs.STRUCTURED_EFFORT)
+            )
+            terms = replace(terms, is_structured=True)
+            exact = effort > costs.STRUCTURED_EFFORT or self.objective.has_barrier
+            return RowTerms(self, table, guide=terms) if exact else terms
+        if (
+            math.isinf(self.sampling_cost)
+            or effort * rows.pilot_size > self.n_terms / costs.SAMPLE_SHARE
+        ):
+            return RowTerms(self, table)
+        return self._sample(snapshot, rows.pilot_size, effort)
+
+    def _sample(self, snapshot: Snapshot, size: int, effort: float) -> RowTerms:
+        """Draw rows by their shares of the Hessian, or take all if they are few."""
+        rows, size = self.rows, int(effort * size)
+        if size >= self.n_terms or (size > rows.table.max_sample and not rows.is_structured):
             return RowTerms(self, rows.table)
-        thorough = size > rows.pilot_size  # the engine has met trouble
-        sampler = self._curvature_sampler(snapshot, rows.leverages(thorough))
-        (sample,) = sampler.draw(size, 1, snapshot.scores, rows.rng)
-        return RowTerms(self, sample.table, sampler)
+        sampler = self._curvature_sampler(snapshot, rows.leverages(thorough=effort > 1))
+        (sample,) = sampler.draw(min(size, rows.table.max_sample), 1, snapshot.scores, rows.rng)
+        return RowTerms(self, sample.table, sampler, effort)
 
     def hessian_of(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
@@ -144,13 +160,17 @@ class LinearProblem:
         """Sample by ``leverage * (|curvature| + floor)``, about a row's share of the Hessian."""
         table, row = self.rows.table, snapshot.row_function
 
+        sizes_of = self._curvature_sizes
+
         def magnitude(block: Block, scores: Array) -> tuple[Array, float]:
-            curvature = (
-                np.abs(row.derivatives(block, scores)[1]).reshape(-1, len(block)).sum(axis=0)
-            )
+            curvature = sizes_of(row, block, scores)
             return curvature, float(block.weights @ curvature)
 
         curvatures, sums = table.derive(magnitude, snapshot.scores)
         # A row that is flat now may not be flat a step away.
         floor = sum(sums) / 4 or 1.0
         return Sampler(table, lambda _, c, leverage: leverage * (c + floor), curvatures, leverages)
+
+    @staticmethod
+    def _curvature_sizes(row: RowFunction, block: Block, scores: Array) -> Array:
+        return np.abs(row.derivatives(block, scores)[1])

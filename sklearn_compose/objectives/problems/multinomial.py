@@ -11,6 +11,10 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
+from sklearn_compose.objectives.problems.snapshot import RowFunction
+from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
+
+_SMOOTHING = 0.005  # of the mean doubt: a class that is flat on a sample need not be on all rows
 
 
 class _RowBlocks(NamedTuple):
@@ -25,6 +29,15 @@ class _RowBlocks(NamedTuple):
 
     def absolute(self) -> "_RowBlocks":
         return self._replace(a=np.abs(self.a), b=np.abs(self.b))
+
+    def smoothed(self) -> RowCurvature:
+        """Return a convex stand-in, with the chances moved a little towards even odds."""
+        a, doubt = np.abs(self.a), 1 - np.sum(self.p**2, axis=0)
+        p = self.p + _SMOOTHING * doubt.mean() * (1 / len(self.p) - self.p)
+        terms = [(-1.0, np.sqrt(a) * p)] + [(1.0, np.sqrt(np.abs(self.b)) * self.g)] * bool(
+            self.b.any()
+        )
+        return RowCurvature(a * p + self.damping, tuple(terms))
 
     def times(self, vectors: Array) -> Array:
         """Multiply each row's Hessian by its column of ``vectors``."""
@@ -67,6 +80,11 @@ class MultinomialHessian:
 
     def root(self) -> None:
         return None
+
+    def structured(self, ridge: Array | float) -> tuple[StructuredHessian, Array]:
+        ridge = np.broadcast_to(ridge, len(self.free)).reshape(self._n_classes, -1)
+        curvatures = self.table.map(lambda _, rows: rows.smoothed(), self.pieces)
+        return StructuredHessian(self.table, curvatures, ridge), stiffest(self.outer, self.signs)
 
     def preconditioner(self, shift: Array) -> None:
         return None
@@ -113,9 +131,28 @@ class MultinomialProblem(LinearProblem):
     @property
     def _formable(self) -> bool:
         table, order = self.rows.table, self.rows.n_scores * self.rows.table.width
-        return costs.gram_fits(
+        return not self.rows.is_structured and costs.gram_fits(
             order, table.n_rows * table.row_entries, costs.SMALL_MULTINOMIAL_ORDER
         )
+
+    @staticmethod
+    def _curvature_sizes(row: RowFunction, block: Block, scores: Array) -> Array:
+        """Return the trace of each row's Hessian in its scores, to a few digits."""
+        sizes, height = np.empty(len(block)), max(costs.TILE_ENTRIES // len(scores), 1)
+        for start in range(0, len(block), height):
+            rows = slice(start, min(start + height, len(block)))
+            part, own = block.take(rows), scores[:, rows]
+            odds = np.exp(own - own.max(axis=0), dtype=np.float32)
+            odds /= odds.sum(axis=0)
+            right, squares = (
+                odds[part.targets.astype(np.intp), np.arange(len(part))],
+                np.einsum("kr,kr->r", odds, odds),
+            )
+            a, b = row.in_loss(part, -np.log(np.maximum(right, 1e-30, dtype=float)))
+            sizes[rows] = (
+                np.abs(a * (1 - squares)) + np.abs(b * (1 - 2 * right + squares))
+            ) / part.weights
+        return sizes
 
     def hessian_of(  # type: ignore[override]
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float

@@ -1,0 +1,226 @@
+"""Three models of the Hessian, each with its estimate of the gap and its kind of epoch.
+
+==============  ===========================  ==================================================
+model           metric                       epoch
+==============  ===========================  ==================================================
+exact           the Hessian of all rows      a proximal Newton step
+sampled         the Hessian of a sample      a quasi-Newton step, or a few sampled steps
+structured      an approximation to that     a quasi-Newton step, or a pass of sampled steps
+==============  ===========================  ==================================================
+"""
+
+import math
+from typing import Any
+
+from sklearn_compose.engine.planner import Gap, Plan, gap_estimate
+from sklearn_compose.engine.planners.curvature import Curvature, estimate_curvature
+from sklearn_compose.engine.planners.epoch_choice import EpochChoice
+from sklearn_compose.engine.point import Point
+from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
+from sklearn_compose.engine.preconditioners.secant import corrected
+from sklearn_compose.engine.preconditioners.structured import StructuredMetric
+from sklearn_compose.engine.problem import Terms
+from sklearn_compose.engine.schedule import (
+    Schedule,
+    full_sum_schedule,
+    long_schedule,
+    short_schedule,
+    work_of,
+)
+
+_MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
+_KINK = 1e8  # a probe that finds so much more curvature than the metric has crossed a kink
+_PROBE = 1e-5  # the length of a difference of gradients, over the root of the objective
+_SECANT_SHARE = (
+    0.4  # of a move's curvature is taken for mu: no move is purely the slowest direction
+)
+_NOISE_MARGIN = 1.5  # on the effective number of unknowns, since rows are not drawn ideally
+# Gains in a structured metric, as measured on images and embeddings: a quasi-Newton step's is the
+# first over L, and a long epoch's is the second times log(draws / noise).
+_QUASI_NEWTON_GAIN, _LONG_EPOCH_GAIN = 2.0, 0.6
+
+
+class Model:
+    """The exact Hessian at a point, or a convex stand-in for it where it is indefinite."""
+
+    is_exact = True
+    #: A move that is cut to no less than this share does not call for damping.
+    harmless_cut = 1.0
+    #: What a good epoch divides the caution by.
+    relief = 2.0
+    #: The passes within which the gap must fall tenfold, or else the model is not good enough.
+    patience = math.inf
+
+    def __init__(self, terms: Terms, metric: Metric, point: Point, damping: float) -> None:
+        self.terms, self.damping, self.objective = terms, damping, point.objective
+        #: The metric as it was built, and with any secant updates.
+        self.built = self.metric = metric
+        self.curvature = Curvature()
+
+    def measure(self, point: Point, steps: int, length: float = _PROBE) -> None:
+        """Estimate ``L`` and ``mu`` by Lanczos steps, on an independent batch of as many rows."""
+        (estimate,) = self.terms.estimates(point.snapshot, (self.terms.size,), 1)
+        radius = length * math.sqrt(point.scale)
+        found = estimate_curvature(
+            estimate, point.snapshot, point.penalty, self.built, steps, radius
+        )
+        self.curvature = found if found.largest < _KINK else Curvature()
+
+    @property
+    def largest(self) -> float:
+        """``L``. Damping makes the metric too large on purpose, so no step makes up for that."""
+        return max(self.curvature.largest, 1.0)
+
+    @property
+    def smallest(self) -> float:
+        """``mu``. Negative curvature is for the line search, not for the schedule."""
+        return min(max(abs(self.curvature.smallest), self.largest / _MAX_CONDITION), 1.0)
+
+    def gap(self, point: Point) -> Gap:
+        return gap_estimate(point, self.metric, 1.0, self.smallest)
+
+    def learn(self, start: Point, end: Point, many_steps: bool) -> None:
+        """Take note of the exact gradients at the two ends of an epoch."""
+
+    def plan(
+        self,
+        point: Point,
+        gap: Gap,
+        caution: float,
+        extra: float,
+        reduction: float,
+        choice: EpochChoice,
+    ) -> Plan:
+        """Plan an epoch for ``caution * L + extra`` and ``mu + extra``."""
+        schedule = full_sum_schedule(
+            caution * self.largest + extra, self.smallest + extra, self.terms.n_terms
+        )
+        return self._plan(gap, schedule, caution * self.largest)
+
+    def _plan(self, gap: Gap, schedule: Schedule, lipschitz: float, **options: Any) -> Plan:
+        return Plan(
+            self.metric,
+            schedule,
+            lipschitz,
+            0.0 if self.metric.singular else max(min(self.curvature.smallest, self.smallest), 0.0),
+            gap.relative,
+            unit_step=gap.target,
+            downhill=self.curvature.downhill,
+            terms=self.terms,
+            **options,
+        )
+
+
+class SampledModel(Model):
+    """The Hessian of ``size`` rows, whose relative error is about ``sqrt(unknowns / size)``.
+
+    A quasi-Newton step therefore divides the gap by about ``size / unknowns``, and an epoch of
+    sampled steps by about ``draws / unknowns``.
+    """
+
+    is_exact, harmless_cut, patience = False, 0.3, 5.0
+    #: The most that is assumed of ``mu``. Samples of the usual size leave 0.5 to 0.8.
+    _assumed_convexity = 0.4
+
+    def __init__(self, terms: Terms, metric: Metric, point: Point, damping: float) -> None:
+        super().__init__(terms, metric, point, damping)
+        self.convexity = self._assumed_convexity
+
+    @property
+    def smallest(self) -> float:
+        return min(super().smallest, self.convexity)
+
+    def learn(self, start: Point, end: Point, many_steps: bool) -> None:
+        move, change = end.x - start.x, end.gradient - start.gradient
+        if abs(start.objective - end.objective) <= end.rounding:
+            return
+        if (seen := move @ change) > 0 and (modelled := self.metric.squared_norm(move)) > 0:
+            self.convexity = min(
+                _SECANT_SHARE * seen / modelled, 4 * self.convexity, self._assumed_convexity
+            )
+        if not many_steps:
+            self.metric = corrected(self.metric, move, change)
+
+    def plan(
+        self,
+        point: Point,
+        gap: Gap,
+        caution: float,
+        extra: float,
+        reduction: float,
+        choice: EpochChoice,
+    ) -> Plan:
+        terms, noise = self.terms, len(point.x) * self.terms.effort
+        if math.isinf(terms.costs.draw):
+            return super().plan(point, gap, caution, extra, reduction, choice)
+        lipschitz = caution * max(self.largest, 1 / self._assumed_convexity**0.5)
+        schedule = short_schedule(lipschitz + extra, self.smallest + extra, noise, terms, reduction)
+        gain = math.log(schedule.draws / noise)
+        work = work_of(schedule, terms.costs, terms.n_terms)
+        if not self.metric.faithful or choice.prefers_sampling(
+            gain, work, math.log(terms.size / noise)
+        ):
+            return self._plan(gap, schedule, lipschitz)
+        return self._quasi_newton(gap, caution, extra)
+
+    def _quasi_newton(self, gap: Gap, caution: float, extra: float) -> Plan:
+        schedule = full_sum_schedule(caution + extra, caution + extra, self.terms.n_terms)
+        return self._plan(gap, schedule, caution)
+
+
+class StructuredModel(SampledModel):
+    """A structured approximation, in which the condition number ``L / mu`` is some tens.
+
+    Sampled steps win where the rows far outnumber the effective unknowns.
+    """
+
+    harmless_cut, relief, patience = 0.05, 1.3, 40.0
+    _assumed_convexity = 0.05
+    metric: Metric
+    built: StructuredMetric
+
+    @property
+    def smallest(self) -> float:
+        return self.convexity
+
+    def plan(
+        self,
+        point: Point,
+        gap: Gap,
+        caution: float,
+        extra: float,
+        reduction: float,
+        choice: EpochChoice,
+    ) -> Plan:
+        terms, noise = self.terms, self.built.dimension
+        # With kinks every step would be an active-set method. Secants mean that the choice is made.
+        if (
+            math.isfinite(terms.costs.draw)
+            and not point.penalty.has_kinks
+            and self.metric is self.built
+        ):
+            if self.curvature == Curvature():
+                self.measure(point, steps=4, length=1e-2)
+            lipschitz = caution * self.largest
+            schedule = long_schedule(
+                lipschitz + extra, self.smallest + extra, _NOISE_MARGIN * caution * noise, terms
+            )
+            gain = _LONG_EPOCH_GAIN * math.log(schedule.draws / noise)
+            work = work_of(schedule, terms.costs, terms.n_terms)
+            if choice.prefers_sampling(gain, work, _QUASI_NEWTON_GAIN / self.largest):
+                return self._plan(gap, schedule, lipschitz, continues=True, runaway=math.inf)
+        return self._quasi_newton(gap, caution, extra)
+
+
+def build_model(terms: Terms, point: Point, damping: float, rough: bool) -> Model:
+    """Build the model that suits some terms. If ``rough``, a convex stand-in is taken on trust."""
+    hessian, ridge = terms.hessian(point.snapshot, damping), point.penalty.l2
+    if terms.is_structured:
+        return StructuredModel(terms, StructuredMetric(hessian, ridge), point, damping)
+    guide = terms.guide and StructuredMetric(terms.guide.hessian(point.snapshot, damping), ridge)
+    metric = make_metric(hessian, ridge, guide)
+    sampled = terms.size < terms.n_terms
+    model = (SampledModel if sampled else Model)(terms, metric, point, damping)
+    if not metric.faithful and (sampled or not rough):
+        model.measure(point, 6 if sampled else 16)
+    return model

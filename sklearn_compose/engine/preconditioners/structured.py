@@ -1,0 +1,36 @@
+"""The metric of a Hessian that is too large to form, from a structured approximation to it."""
+
+import numpy as np
+
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.engine.preconditioners import linalg
+from sklearn_compose.engine.preconditioners.linalg import LinearMap
+from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.problem import Hessian
+
+
+class StructuredMetric(Metric):
+    """``A + U.T @ U``: the problem's approximation ``A``, and the outer function's curvature.
+
+    ``U`` has few rows, such as one for each active constraint, and enters by Woodbury's formula.
+    Products and solves cost about as much as a few hundred rows, and never read the data.
+    """
+
+    iterative_on_faces = True
+
+    def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
+        super().__init__()
+        self._approximation, self._rows = hessian.structured(ridge)
+        self.dimension = self._approximation.dimension
+        self.diagonal = self._approximation.diagonal + np.sum(self._rows**2, axis=0)
+        self._solve = linalg.woodbury(
+            self._approximation.solve, self._rows, np.ones(len(self._rows))
+        )
+
+    def matvec(self, vector: Array) -> Array:
+        return self._approximation.matvec(vector) + (self._rows @ vector) @ self._rows
+
+    def _factor(self, free: Indices, rows: Array) -> LinearMap:
+        if len(free) == len(self.diagonal) and not len(rows):
+            return self._solve
+        return self._face_solver(self._solve, free, rows)

@@ -1,0 +1,233 @@
+"""A Hessian that is too large to form, as a matrix that is cheap to build and to invert.
+
+The unknowns have the shape (class, column), and the Hessian is ``sum_i kron(C_i, x_i x_i')``, where
+``C_i`` is row ``i``'s Hessian in its scores. The columns are first turned to the principal axes of
+the sample, and split into a few *leading* axes and the rest. The approximation is a block LDL
+factorisation in that basis:
+
+- On the leading axes it is the Hessian itself, with every pair of classes.
+- For each class, each other axis is regressed on the leading ones, with that class's curvatures as
+  weights. That removes what matters most: a class is curved only near its own mean.
+- The residuals get their own diagonal, and the intercepts' correlation between classes.
+
+Adding one vector to every class's coefficients changes no probability, so along such moves the
+curvature is the ridge alone. With one score there are no classes, the leading axes are simply some
+of the columns, and the factorisation is a partial Cholesky one.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from sklearn_compose import _costs as costs
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import RowVector, Table
+
+_SCALE_RANGE = 30.0  # columns further from the median size are scaled, or the axes would be lost
+#: The share of the intercepts' correlation that the other axes get. From 0.5 to 0.8 did as well
+#: on images and embeddings, and saved a quarter of the iterations.
+_CORRELATION = 0.6
+_SINGLE_CONDITION = 1e7  # up to this, the products keep enough digits in float32
+_MAX_OUTER_ROWS = 200  # each costs a solve, and adds a product to every other
+_JITTER = 200  # rounding errors of the diagonal are added to it, to keep the factors definite
+
+
+class RowCurvature(NamedTuple):
+    """``C_i = diag(diagonal[:, i]) + sum(sign * outer(v[:, i], v[:, i]) for sign, v in terms)``."""
+
+    diagonal: Array
+    terms: tuple[tuple[float, Array], ...] = ()
+
+    @property
+    def own(self) -> Array:
+        """The diagonal of each ``C_i``, of shape (class, row)."""
+        return np.maximum(self.diagonal + sum(sign * v**2 for sign, v in self.terms), 0.0)
+
+
+class StructuredHessian:
+    """The approximation to the Hessian of a table's rows plus ``diag(ridge)``.
+
+    ``ridge`` has the shape (class, column), and is the same for every class.
+    """
+
+    def __init__(self, table: Table, curvatures: RowVector, ridge: Array) -> None:
+        self._shape = n_classes, width = ridge.shape
+        self._n_leading = m = costs.leading_axes(n_classes, width, table.n_rows)
+        self._axes = (_PrincipalAxes if n_classes > 1 else _Columns)(table, curvatures, ridge[0], m)
+        dtype, turned = self._axes.dtype, self._axes.turned_ridge
+        parts = table.map(self._sums, curvatures)
+        leading, cross, squares, classes = (sum(own) for own in zip(*parts, strict=True))
+
+        jitter = _JITTER * np.finfo(dtype).eps * squares + (squares + turned == 0)
+        shift = np.eye(m) * (turned[:m] + jitter[:, None, :m])
+        own = cross[..., :m] + shift
+        slopes = np.linalg.solve(own, cross[..., m:])
+        explained = np.einsum("cmr,cmr->cr", slopes, cross[..., m:])
+        residuals = np.maximum(squares[:, m:] - explained, 0) + turned[m:] + jitter[:, m:]
+        self._slopes, self._roots = slopes.astype(dtype), np.sqrt(residuals).astype(dtype)
+
+        leading = leading.reshape(n_classes, m, n_classes, m)
+        leading[np.arange(n_classes), :, np.arange(n_classes)] = own
+        if n_classes > 1:  # moves that all classes share are solved apart, so any curvature will do
+            leading += own.mean(axis=0)[:, None] / n_classes
+        self._leading = leading.reshape(n_classes * m, -1)
+        self._leading_inverse = _inverse(self._leading).astype(dtype)
+
+        sizes = np.sqrt(classes.diagonal()) + (classes.diagonal() == 0)
+        values, vectors = np.linalg.eigh(classes / np.outer(sizes, sizes))
+        blend = _CORRELATION * (1 - turned[m:] / residuals.mean(axis=0))
+        self._class_axes = vectors.astype(dtype)
+        self._class_values = (1 + np.outer(values.clip(0) - 1, blend)).astype(dtype)
+
+        diagonal = table.total(lambda block, c: block.gram_diagonal(c.own), curvatures) + ridge
+        diagonal += diagonal == 0
+        self.diagonal = diagonal.ravel()
+        # With no ridge, such moves' only slope is rounding, which a small curvature would magnify.
+        self._shared = ridge[0] + np.where(ridge[0] > 0, 1e-13, 1e-4) * diagonal.mean(axis=0)
+        #: The effective number of unknowns: those that the data, and not the ridge, determine.
+        self.dimension = n_classes * m + float(np.sum(1 - turned[m:] / residuals))
+
+    def solve(self, rhs: Array) -> Array:
+        """Multiply by the inverse."""
+        m, (rhs, shared) = self._n_leading, self._centred(rhs.reshape(self._shape))
+        size = np.abs(rhs).max() or 1.0  # keeps the products within the range of float32
+        turned = self._axes.turn(rhs / size)
+        rest = turned[:, m:] - (turned[:, None, :m] @ self._slopes)[:, 0]
+        rest = self._class_axes.T @ (rest / self._roots) / self._class_values
+        rest = self._class_axes @ rest / self._roots
+        leading = (self._leading_inverse @ turned[:, :m].ravel()).reshape(-1, m)
+        turned[:, :m], turned[:, m:] = leading - (self._slopes @ rest[..., None])[..., 0], rest
+        solution, _ = self._centred(size * self._axes.expand(turned))
+        return (solution + shared / self._shared).ravel()
+
+    def matvec(self, vector: Array) -> Array:
+        """Multiply by the matrix that `solve` inverts."""
+        vector, shared = self._centred(vector.reshape(self._shape))
+        turned = self._axes.coordinates(vector)
+        image = self._product(turned)
+        if len(vector) > 1:  # `solve` projects, which here is to minimise over the shared moves
+            image = self._product(turned - self._shared_inverse @ image.sum(axis=0))
+        return (self._axes.turn_back(image) + shared * self._shared).ravel()
+
+    def _centred(self, stack: Array) -> tuple[Array, Array | float]:
+        """Split a stack into its differences between classes, and what all classes share."""
+        shared = stack.mean(axis=0) if len(stack) > 1 else 0.0
+        return stack - shared, shared
+
+    def _product(self, turned: Array) -> Array:
+        """Multiply by ``L D L'``, in the turned basis."""
+        m, rest = self._n_leading, turned[:, self._n_leading :]
+        leading = turned[:, :m] + np.einsum("cmr,cr->cm", self._slopes, rest)
+        leading = (self._leading @ leading.ravel()).reshape(-1, m)
+        rest = self._class_axes @ (self._class_values * (self._class_axes.T @ (self._roots * rest)))
+        return np.hstack(
+            [leading, self._roots * rest + np.einsum("cmr,cm->cr", self._slopes, leading)]
+        )
+
+    @cached_property
+    def _shared_inverse(self) -> Array:
+        """The inverse of `_product` on the moves that all classes share."""
+        (n_classes, width), m = self._shape, self._n_leading
+        columns = np.concatenate([np.tile(np.eye(m), (n_classes, 1, 1)), self._slopes], axis=2)
+        columns = columns.reshape(-1, width)
+        matrix, rest = columns.T @ self._leading @ columns, np.arange(m, width)
+        matrix[rest, rest] += np.sum(
+            self._class_values * (self._class_axes.T @ self._roots) ** 2, 0
+        )
+        return _inverse(matrix)
+
+    def _sums(self, block: Block, curvature: RowCurvature) -> tuple[Array, Array, Array, Array]:
+        """Return a block's share of the leading Hessian, of its products with all axes within each
+        class, of the diagonal, and of the Hessian of the intercepts.
+        """
+        (n_classes, width), m, dtype = self._shape, self._n_leading, self._axes.dtype
+        own, order = curvature.own, n_classes * m
+        leading, cross = np.zeros((order, order)), np.zeros((order, width))
+        squares, classes = np.zeros(self._shape), np.zeros((n_classes, n_classes))
+        for rows, tile in block.tiles(min_rows=costs.STRUCTURED_TILE_ROWS):
+            turned, weights = self._axes.turn(tile), own[:, rows].astype(dtype)
+            first = np.ascontiguousarray(turned[:, :m].T)
+            cross += (weights[:, None] * first).reshape(order, -1) @ turned
+            squares += weights @ np.square(turned, out=turned)
+            for sign, v in curvature.terms:
+                root = (v[:, None, rows].astype(dtype) * first).reshape(order, -1)
+                leading += sign * (root @ root.T)
+                classes += sign * (v[:, rows] @ v[:, rows].T)
+        np.fill_diagonal(classes, own.sum(axis=1))
+        return leading, cross.reshape(n_classes, m, width), squares, classes
+
+
+def stiffest(outer: Array, signs: Array) -> Array:
+    """Return the rows of an outer function's positive curvature: the longest, if they are many."""
+    rows = outer[signs > 0]
+    return rows[np.argsort(-np.einsum("ij,ij->i", rows, rows))[:_MAX_OUTER_ROWS]]
+
+
+class _PrincipalAxes:
+    """The basis ``T``: the intercept, and then the eigenvectors of the Gram matrix, largest first.
+
+    Rows and gradients become ``row @ T``, and coefficients are ``T @ coordinates``.
+    """
+
+    def __init__(self, table: Table, curvatures: RowVector, ridge: Array, _: int) -> None:
+        gram = table.gram([curvature.own.mean(axis=0) for curvature in curvatures])[0]
+        if not np.isfinite(gram).all():
+            raise FloatingPointError("The curvature of the objective is not finite.")
+        n_features, sizes = len(table.centre), np.sqrt(gram.diagonal() + ridge)
+        typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        kept = np.clip(sizes, typical / _SCALE_RANGE, typical * _SCALE_RANGE)
+        self._scales = np.where(sizes > 0, sizes / kept, 1.0) * typical
+        scaled = (gram + np.diag(ridge)) / np.outer(self._scales, self._scales)
+        values, vectors = linalg.eigh(scaled[:n_features, :n_features], driver="evd")
+
+        single = (
+            values[-1] < _SINGLE_CONDITION * values[0] and np.abs(np.log10(self._scales)).max() < 12
+        )
+        self.dtype = np.float32 if single else np.float64
+        self._rotation = linalg.block_diag(vectors, np.eye(int(table.intercept)))[:, ::-1].copy()
+        self._basis = (self._rotation / self._scales[:, None]).astype(self.dtype)
+        self.turned_ridge = (ridge / self._scales**2) @ self._rotation**2
+
+    def turn(self, rows: Array) -> Array:
+        return rows.astype(self.dtype) @ self._basis
+
+    def turn_back(self, rows: Array) -> Array:
+        return rows @ self._rotation.T * self._scales
+
+    def expand(self, coordinates: Array) -> Array:
+        return (coordinates @ self._basis.T).astype(float)
+
+    def coordinates(self, coefficients: Array) -> Array:
+        return (coefficients * self._scales) @ self._rotation
+
+
+class _Columns:
+    """The same for a basis that only reorders: the intercept, evenly spaced columns, the rest."""
+
+    dtype = np.float64
+
+    def __init__(self, table: Table, curvatures: RowVector, ridge: Array, n_leading: int) -> None:
+        leading = np.linspace(table.width - 1, 0, n_leading).astype(np.intp)
+        self._order = np.append(leading, np.delete(np.arange(table.width), leading))
+        self._places, self.turned_ridge = np.argsort(self._order), ridge[self._order]
+
+    def turn(self, rows: Array) -> Array:
+        return rows.take(self._order, axis=1)
+
+    def turn_back(self, rows: Array) -> Array:
+        return rows.take(self._places, axis=1)
+
+    coordinates, expand = turn, turn_back
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert a symmetric matrix that only rounding can keep from being definite."""
+    for boost in 0.0, *np.logspace(-12, 0, 7):
+        factor, failed = linalg.lapack.dpotrf(matrix + np.diag(boost * matrix.diagonal()))
+        if not failed:
+            upper = linalg.lapack.dpotri(factor)[0]
+            return upper + np.triu(upper, 1).T
+    raise FloatingPointError("The curvature of the objective is not finite.")
