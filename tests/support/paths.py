@@ -31,7 +31,7 @@ _LARGE = _NUMPY | {"SMALL_ENTRIES": 2**9, "BLOCK_WORK": 2**12}
 _SCREENED = _LARGE | {"_MIN_SAMPLE": 0}
 _SAMPLED = _SCREENED | {
     "_NARROW": 0,
-    "_GRAM_ROW_RATE": 0,
+    "_MOST_HESSIAN_ROWS": 0,
     "ONE_GRAM_WIDTH": 0,
     "_EDGE_ROWS": 10**9,  # or else screening would take the tail risks
 }
