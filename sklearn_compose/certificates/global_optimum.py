@@ -10,18 +10,21 @@ from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 
-_PROBED_ROWS = 64  # of each block: as a rule they show a negative weight, and spare a pass
+_PROBED_ROWS = 64  # so many of each block are tried first: a negative q there saves a full pass
 
 
 def certifies_global_minimum(
     objective: RiskObjective, table: Table, snapshot: Snapshot, ridge: Array | float
 ) -> bool:
-    """Return whether the tangent problem at a stationary point is known to be convex.
+    """Return whether a stationary point is provably the global minimum.
 
-    The risk is convex in the losses, so it lies above its tangent ``mean(q * l)`` plus a
-    constant, where ``q`` is its derivative in each loss. If that is convex in the
-    coefficients, the stationary point minimises it, and so the risk as well. It is when
-    no ``q`` is negative; for the squared error, the Hessian decides the other cases.
+    The risk is convex in the losses, so it lies above its tangent ``mean(q * l)`` plus a constant,
+    where ``q`` is its derivative in each loss. If that tangent is convex in the coefficients, the
+    stationary point minimises it, and so the risk as well.
+
+    It is convex if no ``q`` is negative. For the squared error it is a quadratic, and is also
+    convex if its Hessian ``X.T @ diag(w * q) @ X + diag(ridge)`` is positive semidefinite, for the
+    rows' weights ``w``. False means only that neither was shown.
     """
     if objective.risk.monotone or snapshot.outer.convex:
         return True

@@ -13,7 +13,8 @@ _GROWTH = 10.0  # of the penalty parameter, while the residual is large or falls
 _MAX_WEIGHT = 1e11
 _PROGRESS = 0.97  # a round makes progress if it leaves less than this share of the residual
 _IDLE_ROUNDS = 4  # in a row without progress, after which the method may stop
-#: An objective, which is of order 1, that no useful point has: this many times that found, or 1.
+#: Objectives are of order 1. A lower bound of this times ``max(|objective|, 1)`` on every feasible
+#: point is taken to mean that there is none.
 _OUT_OF_REACH = 1e4
 
 
@@ -42,7 +43,7 @@ class AugmentedLagrangian:
         self.multipliers = self(constraints)[1]
 
     def residuals(self, constraints: Array) -> Array:
-        """Return zero for each constraint that is tight, or is slack with no multiplier."""
+        """Return ``maximum(c, -multipliers / weight)``: zero if feasible and complementary."""
         return np.maximum(constraints, -self.multipliers / self.weight)
 
 
@@ -67,8 +68,8 @@ def solve_constrained(
     The Lagrangian's terms are not positive at a feasible point, so a subproblem's minimum is a
     lower bound on the objective of every feasible point (weak duality). The constraints are
     reported infeasible only if the violation has stopped falling, and a subproblem that converged
-    puts that bound out of reach. For constraints that are not convex, that is a local finding.
-    A run that makes no progress and has no such evidence has stalled.
+    gives a huge bound (`_OUT_OF_REACH`). For constraints that are not convex, that is a local
+    finding. A run that makes no progress and has no such evidence has stalled.
     """
     x, previous, idle = start, np.inf, 0
     while True:

@@ -1,4 +1,4 @@
-"""Limits that join coordinates, and the terms that stand for them within a proximal step."""
+"""Constraints on several coordinates at once, and their augmented Lagrangian."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Mask
 
-#: Of a limit's violation, over the size of the point: what is aimed at, and what is accepted.
+#: The `Limits.violation` that a solve aims at, and the largest that it accepts.
 EXACT, TOLERABLE = 1e-13, 2e-11
 #: Penalty parameters, in units of the objective's slope over the size of the point. A small one
 #: lets many coordinates change at once, and a large one converges fast. At the largest, rounding
@@ -21,9 +21,12 @@ _DEPENDENT = 1e-6  # the relative singular value below which limits count as lin
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """``lower <= values <= upper``, for ``rows @ x`` and then the L1 distances from two points.
+    """``lower <= values(x) <= upper``, where ``values(x)`` is the vector::
 
-    Those are zero and ``anchor``, and their lower limits are infinite.
+        [*(rows @ x), sum(|x|), sum(|x - anchor|)]
+
+    For a portfolio these are its groups' weights, its gross exposure and its turnover. The last two
+    entries are always present, and have no lower limit.
     """
 
     rows: Array
@@ -43,7 +46,11 @@ class Limits:
         names: Sequence[str],
         bounds_name: str = "the bounds",
     ) -> Self | None:
-        """Scale each row, with its two ends, to entries of at most 1. None is no limit at all."""
+        """Build the limits from triples ``(row, lower, upper)``, or return None if there are none.
+
+        ``distances`` has the upper limits of the two L1 distances. Each row is scaled, with its
+        ends, so that its largest entry is 1.
+        """
         if not linear and np.isinf(distances).all():
             return None
         rows = np.reshape([row for row, *_ in linear], (-1, len(anchor)))
@@ -63,10 +70,12 @@ class Limits:
         return np.append(self.rows @ x, (np.abs(x).sum(), np.abs(x - self.anchor).sum()))
 
     def violation(self, x: Array) -> float:
+        """Return the most by which a limit is broken, divided by `size`."""
         values = self.values(x)
         return float(np.abs(values - np.clip(values, self.lower, self.upper)).max() / self.size(x))
 
     def size(self, x: Array) -> float:
+        """Return ``sum(|x|)``, with a floor so that it can be divided by."""
         return max(float(np.abs(x).sum()), self._least_size)
 
     @cached_property
@@ -76,11 +85,12 @@ class Limits:
         return float(max(forced, np.abs(self.anchor).sum())) or 1.0
 
     def only(self, kept: Mask) -> Self:
+        """Return a copy in which the limits that are not ``kept`` are infinite."""
         lower, upper = np.where(kept, self.lower, -np.inf), np.where(kept, self.upper, np.inf)
         return replace(self, lower=lower, upper=upper)
 
     def allow_ray(self, direction: Array) -> bool:
-        """Whether a direction of unit length could be followed for ever."""
+        """Whether ``x + t * direction`` stays feasible for all ``t > 0``, for a unit direction."""
         rates = self.values(direction)
         rates[-1] = rates[-2]
         ahead = np.where(rates > 0, self.upper, self.lower)
@@ -116,6 +126,7 @@ class LimitLagrangian:
             self.multipliers[touching] = found * (equation | (found * active[touching] > 0))
 
     def shifted_values(self, x: Array) -> Array:
+        """Return ``s = values(x) + multipliers / rho``."""
         return self.limits.values(x) + self.multipliers / self.rho
 
     def active(self, shifted: Array, margin: float = 0.0) -> Array:

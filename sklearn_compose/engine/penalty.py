@@ -1,4 +1,4 @@
-"""The simple term ``h``: an elastic net, bounds, a budget, a cost of moving, and limits."""
+"""The term ``h`` of the objective ``f + h``: penalties and constraints for the proximal step."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ import numpy as np
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose.engine.limits import Limits
 
-_SUM_ROUNDING = 1e-14  # of the size of a point
+_SUM_ROUNDING = 1e-14  # the error that is allowed in sum(x), relative to sum(|x|)
 
 
 class Kink(NamedTuple):
@@ -17,22 +17,23 @@ class Kink(NamedTuple):
 
     at: Array | float
     weight: Array | float
-    #: The coordinates that can come to rest there, by their weight or by the limit.
+    #: The coordinates for which ``at`` is a kink: their weight is positive, or the limit is finite.
     holds: Mask | bool
-    #: The position among `Limits` of that on the distance from it.
+    #: The index in `Limits` of the limit on ``sum(|x - at|)``.
     limit: int
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """``sum(l1 * |x| + l2 * x**2 / 2)`` on ``lower <= x <= upper``, ``sum(x) == budget``.
+    """``h(x)``, and the set of feasible ``x``::
 
-    Each of ``l1``, ``l2``, ``lower`` and ``upper`` is a number, or has one entry for
-    each coordinate. ``budget=None`` leaves the sum free. A linear term,
-    ``tilt @ (x - origin)``, may be added.
+        h(x) = sum(l1 * |x| + l2 * x**2 / 2 + cost * |x - anchor| + tilt * (x - origin))
+        lower <= x <= upper,  sum(x) == budget,  and any `Limits`
 
-    So may ``sum(cost * |x - anchor|)`` and ``limits``, which have the same anchor. Only a proximal
-    step in a metric knows of those two: `shrink` and `project` do not.
+    Each field but ``budget`` and ``limits`` is a number, or has one entry for each coordinate.
+    ``budget=None`` leaves the sum free. ``cost`` is a portfolio's cost of trading away from its
+    holdings, ``anchor``, and ``limits`` must have the same anchor. Only the active-set method
+    applies ``cost`` and ``limits``: `shrink` and `project` ignore them.
     """
 
     l1: Array | float = 0.0
@@ -48,6 +49,7 @@ class Penalty:
 
     @cached_property
     def kinks(self) -> list[Kink]:
+        """The terms ``l1 * |x|`` and ``cost * |x - anchor|``, where they are in use."""
         found = []
         for at, weight, limit in (0.0, self.l1, -2), (self.anchor, self.cost, -1):
             limited = self.limits is not None and self.limits.upper[limit] < np.inf
@@ -56,7 +58,7 @@ class Penalty:
 
     @cached_property
     def has_kinks(self) -> bool:
-        """Whether a coordinate can come to rest at a kink or a bound, or be limited."""
+        """Whether there is any bound, absolute value or limit."""
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         return bool(bounded or self.kinks or self.limits)
 
@@ -66,7 +68,7 @@ class Penalty:
         return float(np.sum(kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)))
 
     def kinks_rise(self, start: Array, end: Array) -> float:
-        """Return the change in the terms that have kinks."""
+        """Return the change of ``sum(l1 * |x| + cost * |x - anchor|)`` between two points."""
         return sum(
             (k.weight * (np.abs(end - k.at) - np.abs(start - k.at))).sum() for k in self.kinks
         )
@@ -92,11 +94,12 @@ class Penalty:
         return self.shrink(x, 0.0)
 
     def shrink(self, x: Array, step: Array | float) -> Array:
-        """Apply the Euclidean proximal map of all but the L2 term.
+        """Minimise ``|u - x|**2 / 2 + step * sum(l1 * |u|)``, within the bounds and the budget.
 
-        The Katyusha loop applies the L2 term itself, as part of the strong convexity
-        that it moves into each proximal step. Without a budget, each coordinate may have
-        its own ``step``.
+        The answer is ``clip(soft_threshold(x - t, step * l1), lower, upper)``, where ``t`` is the
+        budget's multiplier, or 0. Without a budget, each coordinate may have its own ``step``. The
+        L2 term is left to the Katyusha loop, as part of the strong convexity that it moves into
+        each proximal step.
         """
 
         def shifted(multiplier: float) -> Array:

@@ -17,26 +17,34 @@ _MAX_CUTS = 8192  # in all, since every piece answers with a number for each
 
 @dataclass(frozen=True, eq=False)
 class RowLosses:
-    """Losses in pieces, with weights that sum to 1 over all of them."""
+    """The weighted distribution of the rows' losses, with the statistics that risks need.
+
+    The rows are split into pieces, such as a table's blocks. The weights sum to 1 over all pieces.
+    """
 
     #: Returns ``task(losses, weights)`` for each piece.
     map: Callable[[Callable[[Array, Array], Any]], list[Any]]
     #: Whether the pieces are in this process.
     local: bool = True
-    _edges: dict[float, float] = field(default_factory=dict)
+    _quantiles: dict[float, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, losses: Array, weights: Array) -> Self:
+        """Wrap two arrays of shape (n_rows,), as a single piece."""
         return cls(lambda task: [task(losses, weights)])
 
     @classmethod
     def of_groups(cls, totals: Array) -> Self:
-        """Take groups for rows, given their totals under weights that count each equally."""
+        """Treat each group's mean loss as one row, with equal weights.
+
+        ``totals`` has each group's weighted sum of losses, where its weights sum to ``1 /
+        n_groups``.
+        """
         return cls.of(len(totals) * totals, np.full(len(totals), 1 / len(totals)))
 
     @classmethod
     def on(cls, table: Table, losses: RowVector) -> Self:
-        """Weigh a row vector by its table's weights."""
+        """Pair a table's losses with its weights. A small remote table's are fetched at once."""
 
         def apply(task: Callable[[Array, Array], Any]) -> list[Any]:
             return table.map(lambda block, piece: task(piece, block.weights), losses)
@@ -59,6 +67,7 @@ class RowLosses:
 
     @cached_property
     def semivariance(self) -> float:
+        """``mean(max(l - mean(l), 0)**2)``."""
         mean = self.mean
         return float(self.average(lambda losses: np.square(np.maximum(losses - mean, 0))))
 
@@ -72,25 +81,28 @@ class RowLosses:
         return min(self.map(lambda losses, w: losses.min(where=w > 0, initial=np.inf)))
 
     def tail_mean(self, fraction: float) -> float:
-        """Return the mean of the worst ``fraction`` of the weight."""
+        """Return CVaR, the mean of the worst ``fraction`` of the weight.
+
+        It is ``q + mean(max(l - q, 0)) / fraction``, for the quantile ``q = tail_edge(fraction)``.
+        """
         edge = self.tail_edge(fraction)
         return float(edge + self.average(lambda losses: np.maximum(losses - edge, 0)) / fraction)
 
     def tail_edge(self, fraction: float) -> float:
-        """Return a loss at which the worst ``fraction`` of the weight begins."""
-        if fraction not in self._edges:
-            self._edges[fraction] = self._find_edge(fraction)
-        return self._edges[fraction]
+        """Return a weighted ``1 - fraction`` quantile of the losses: the value at risk."""
+        if fraction not in self._quantiles:
+            self._quantiles[fraction] = self._find_quantile(fraction)
+        return self._quantiles[fraction]
 
-    def _find_edge(self, fraction: float) -> float:
+    def _find_quantile(self, fraction: float) -> float:
         if not self.local:
-            return self._narrowed_edge(fraction)
+            return self._quantile_by_histograms(fraction)
         losses, weights = self._joined()
         if weights.min() == weights.max():
             rank = max(len(losses) - 1 - int(fraction * len(losses)), 0)
             return np.partition(losses, rank)[rank]
         if len(losses) > _FEW_ROWS:  # a sort would cost more
-            return self._narrowed_edge(fraction)
+            return self._quantile_by_histograms(fraction)
         order = np.argsort(-losses)
         rank = int(np.searchsorted(np.cumsum(weights[order]), fraction))
         return losses[order[min(rank, len(losses) - 1)]]
@@ -99,15 +111,17 @@ class RowLosses:
         losses, weights = zip(*self.map(lambda *piece: piece), strict=True)
         return np.concatenate(losses), np.concatenate(weights)
 
-    def _narrowed_edge(self, fraction: float) -> float:
-        """Narrow a bracket by histograms, until no loss lies inside it."""
+    def _quantile_by_histograms(self, fraction: float) -> float:
+        """Narrow a bracket around the quantile, until no loss lies strictly inside it."""
         low, high = -np.inf, self.largest
-        while (cuts := self._some_between(low, high)).size:
+        while (cuts := self._sample_between(low, high)).size:
             heavy = np.count_nonzero(self._weight_above(cuts) > fraction)
             low, high = np.r_[low, cuts, high][heavy : heavy + 2]
         return high
 
-    def _some_between(self, low: float, high: float) -> Array:
+    def _sample_between(self, low: float, high: float) -> Array:
+        """Return a sorted sample of the distinct losses strictly between the two ends."""
+
         def some(losses: Array, weights: Array) -> Array:
             inside = losses[(low < losses) & (losses < high)]
             return inside[:: len(inside) // _CUTS + 1].copy()
@@ -116,6 +130,8 @@ class RowLosses:
         return found[:: len(found) // _MAX_CUTS + 1]
 
     def _weight_above(self, cuts: Array) -> Array:
+        """Return the total weight of the losses above each of the sorted ``cuts``."""
+
         def histogram(losses: Array, weights: Array) -> Array:
             return np.bincount(np.searchsorted(cuts, losses), weights, len(cuts) + 1)
 

@@ -1,4 +1,8 @@
-"""A composition that is differentiated backwards, so that no Jacobian is ever formed."""
+"""A composition that is differentiated in reverse mode, so that no Jacobian is ever formed.
+
+With the inputs ``u_0 = x`` and ``u_(k+1) = f_k(u_k)``, the *adjoint* ``c_k`` is the gradient of the
+final value in ``u_k``. It obeys ``c_k = J_k.T @ c_(k+1)``, which is one call of a level's ``vjp``.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.composition.levels import BaseComposition
 from sklearn_compose.engine.problem import GradientEstimate
 
-# A minimum of zero has no size for a gap to be relative to, so the scale has a floor: this share
-# of the first value. That counts as 1 at most, or a start far uphill would excuse any gap.
+# Gaps are relative to scale = |value| + _LEAST_SCALE * min(|first value|, 1). The second term
+# allows for a minimum of zero. Without its cap, a very poor start would make any gap look small.
 _LEAST_SCALE = 1e-10
 _SUM_ROUNDING, _INPUT_ROUNDING = 1e-14, 1e-15  # relative, in the value and in a level's input
 
@@ -31,11 +35,11 @@ class AdjointSnapshot:
 
 
 class AdjointComposition(BaseComposition):
-    """The problem of the automatic schedule.
+    """The problem that the automatic schedule solves, with variance-reduced gradients.
 
-    The paper anchors each batch's Jacobian to the snapshot's mean Jacobian, which costs a pass
-    for each output. This anchors each batch's product with the adjoint, which costs one pass.
-    Both estimates are exact at the snapshot, with errors in proportion to the distance from it.
+    The paper corrects each batch's Jacobian with the snapshot's mean Jacobian, which costs a pass
+    for each output. This corrects each batch's product with the adjoint, which costs one pass. Both
+    estimates are exact at the snapshot, with errors in proportion to the distance from it.
     """
 
     def snapshot(self, x: Array) -> AdjointSnapshot:
@@ -54,8 +58,10 @@ class AdjointComposition(BaseComposition):
 
         self._first_size = self._first_size or min(abs(value), 1.0)
         scale = abs(value) + _LEAST_SCALE * self._first_size
-        exposure = sum(float(np.abs(u) @ np.abs(c)) for u, c in zip(inputs, adjoints, strict=False))
-        rounding = _SUM_ROUNDING * scale + _INPUT_ROUNDING * exposure
+        sensitivity = sum(
+            float(np.abs(u) @ np.abs(c)) for u, c in zip(inputs, adjoints, strict=False)
+        )
+        rounding = _SUM_ROUNDING * scale + _INPUT_ROUNDING * sensitivity
         return AdjointSnapshot(x, value, adjoints[0], scale, rounding, inputs, adjoints)
 
     def estimates(
@@ -65,7 +71,15 @@ class AdjointComposition(BaseComposition):
             yield self.anchored(snapshot, self.draw(batch_sizes))
 
     def anchored(self, snapshot: AdjointSnapshot, batches: Sequence[Indices]) -> GradientEstimate:
-        """Return the gradient on these batches, each shifted to be exact at the snapshot."""
+        """Return the function that estimates the gradient on these batches.
+
+        With ``U`` and ``C`` for the snapshot's inputs and adjoints, it computes::
+
+            u[k + 1] = value(u[k], batch) - value(U[k], batch) + U[k + 1]
+            c[k] = vjp(u[k], batch, c[k + 1]) - vjp(U[k], batch, C[k + 1]) + C[k]
+
+        and returns ``c[0]``. A full sum needs no correction.
+        """
         inputs, adjoints, inner = snapshot.inputs, snapshot.adjoints, len(self.levels) - 1
         forward, backward = [], []
         for depth, level in enumerate(self.levels):

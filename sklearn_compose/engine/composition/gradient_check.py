@@ -1,4 +1,4 @@
-"""A check of a user's derivatives."""
+"""A check of a user's derivatives against central differences along random directions."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,11 +11,13 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.composition.levels import Level, mean_jacobian
 
 _DIRECTIONS = 4  # too many for a wrong gradient to pass by chance
-_LENGTHS = 10.0 ** -np.array([5, 6, 7, 8, 9, 10, 11, 12, 4, 3, 2])  # likeliest first
-_FLOORS = 1.0, 1e-4, 1e-8, 0.0  # of a variable's size, as shares of the mean size
-_AGREED = 1e-8  # far enough below any fault to try no more steps
-_CONCLUSIVE = 100  # an error is a fault if two lengths agree with each other so much better
-_MAX_STRETCH = 1e6  # a slope that is smaller still beside the others may be rounding
+#: Relative step lengths, with those that most often work first.
+_LENGTHS = 10.0 ** -np.array([5, 6, 7, 8, 9, 10, 11, 12, 4, 3, 2])
+_FLOORS = 1.0, 1e-4, 1e-8, 0.0  # a variable's step is in proportion to |x| + floor * mean(|x|)
+_AGREED = 1e-8  # a relative error below this ends the search for a better step
+#: The gradient is wrong if its error is this many times the disagreement between two step lengths.
+_CONCLUSIVE = 100
+_MAX_STRETCH = 1e6  # the most that a step is lengthened for a small slope, which may be rounding
 
 
 def check_gradient(levels: Sequence[Level], x: Any, *, random_state: Any = 0) -> Array:
@@ -77,7 +79,7 @@ def _gradient_error(
         if fault or least < _AGREED:
             break
 
-    # A small slope hides among large ones, unless every variable changes the value alike.
+    # Large slopes mask an error in a small one, so scale the steps to equal |gradient * step|.
     effects = np.abs(gradient) * sizes
     if effects.any():
         typical = np.median(effects[effects > 0])
@@ -96,7 +98,7 @@ def _slope_error(
     No one length suits all functions. Truncation or rounding spoils the wrong ones, but neither
     brings a wrong gradient into agreement along several random directions at once.
     """
-    least, scatter, last = math.nan, math.nan, None
+    least, disagreement, last = math.nan, math.nan, None
     for length in _LENGTHS:
         ahead, behind = point + length * directions, point - length * directions
         with np.errstate(all="ignore"):  # a long step may leave the domain
@@ -107,13 +109,14 @@ def _slope_error(
                     least, _relative_error(slopes, (ahead - behind) @ gradient / length)
                 )
             if last is not None and slopes.any():
-                scatter = np.fmin(scatter, _relative_error(slopes, last))
+                disagreement = np.fmin(disagreement, _relative_error(slopes, last))
         last = slopes
         if least < _AGREED:
             return least, False
-    return least, bool(least > _CONCLUSIVE * scatter)
+    return least, bool(least > _CONCLUSIVE * disagreement)
 
 
 def _relative_error(first: Array, second: Array) -> float:
+    """Return ``|first - second| / max(|first|, |second|)``, or 0 if both are zero."""
     size = np.maximum(np.linalg.norm(first), np.linalg.norm(second))
     return float(np.linalg.norm(first - second) / size) if size else 0.0

@@ -1,4 +1,12 @@
-"""Which metric a composition gets, when it is measured, and on how many terms."""
+"""The preconditioner of a user's composition: its kind, and when and how it is measured.
+
+The metric ``M`` is a Hessian, measured on a batch by `probing.Probe`, or only a diagonal while a
+Hessian would cost too much. Costs are counted in oracle calls: evaluations of one term of a sum.
+
+A measured Hessian includes a ridge, ``floor * diag(M)``, which keeps it positive definite. That can
+hide a gap along a direction whose true curvature is smaller still. So the floor is lowered when the
+objective has a significant slope along such a direction.
+"""
 
 from functools import partial
 from typing import cast
@@ -14,46 +22,51 @@ from sklearn_compose.engine.preconditioners.secant import corrected
 from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 from sklearn_compose.engine.problem import GradientEstimate
 
-#: A Hessian is confirmed if a second one finds no direction flatter than this share of it.
+#: The metric M is confirmed if a new Hessian H has ``H >= CONFIRMED * M``.
 CONFIRMED = 0.2
-#: Fewer terms than this cost less than the Python around them.
+#: The smallest useful batch: fewer terms cost less than the Python around them.
 PROBE_BATCH = 500
-#: The cost of a drawn term, over that of one in a full sum.
+#: The cost of a term in a random batch, as a multiple of that of a term in a full sum.
 GATHER = 2
 
-_SMALL_ORDER = 128  # up to this, a Hessian takes no longer than the epochs that it saves
-_MAX_ORDER = 2000  # its eigenvalues take seconds
-_FIRST_PASSES = 20  # what a larger one may cost at the start: about an easy problem's whole run
-_RENEWAL = 0.3  # of a Hessian's price is spent on epochs before another, to give secants a chance
-_REFINEMENTS = 2  # need not wait, if a flat direction is unresolved: two resolve any
-_TERMS_PER_VARIABLE = 25  # a condition number near 2
-_HESSIAN_PASSES = 0.3  # more terms than that are taken while they cost so little
-_FULL_SHARE = 3  # a batch of more than one term in so many saves too little
-_SLOW_GROWTH, _REFUTED_GROWTH = 1.5, 3.0  # of the sample: only the second surely needs more
+# When to measure a Hessian.
+_SMALL_ORDER = 128  # with so few variables, it takes no longer than the epochs that it saves
+_MAX_ORDER = 2000  # with more, its eigenvalues take seconds
+_FIRST_PASSES = 20  # between those, it is measured at the start if it costs at most so many passes
+_RENEWAL = 0.3  # epochs must cost this share of a Hessian before the next, so that BFGS can work
+_REFINEMENTS = 2  # so many need not wait if a direction looks flat; two resolve any such direction
 
-_BIAS_BATCH, _BIAS_DRAWS = 8, 16  # a bias that stands out, to within a factor of 3
-_BEARABLE_BIAS = 0.04  # of the metric: noise is then unlikely to reach CONFIRMED
+# The size of its batch.
+_TERMS_PER_VARIABLE = 25  # leaves a condition number near 2
+_HESSIAN_PASSES = 0.3  # the batch is larger still if the whole Hessian costs less than this
+_FULL_SHARE = 3  # a batch of over a third of a sum saves too little, and becomes the full sum
+_SLOW_GROWTH, _REFUTED_GROWTH = 1.5, 3.0  # it grows so after slow epochs, and a failed confirmation
+_BIAS_BATCH, _BIAS_DRAWS = 8, 16  # these measure the bias of a batch to within a factor of 3
+_BEARABLE_BIAS = 0.04  # relative to the metric: noise is then unlikely to reach CONFIRMED
 
-_HUGE = 0.1  # of the objective: what the lowest floor alone would charge for all of such an x
-_FAINT_SLOPE = 3e-17  # once one direction has proved nearly flat, slopes this small are examined
-_ROUNDING_DRAWS, _SIGNIFICANT = 3, 25.0  # a slope is real at five times its measured rounding
+# When to lower the floor.
+_HUGE = 0.1  # x is huge if the lowest floor * sum(diag(M) * x**2) exceeds this share of the scale
+_FAINT_SLOPE = 3e-17  # replaces SLOPE_ROUNDING once the floor has been lowered
+#: A slope is significant if its square is 25 times that of the rounding errors, in three draws.
+_ROUNDING_DRAWS, _SIGNIFICANT = 3, 25.0
 
-_SCALES_BATCH = 100  # a scale need only be right to a factor of 2
-_SCALES_GROWTH = 8  # of that batch, while it misses a variable altogether
-_SCALES_SHARE = 0.1  # of the oracle calls, at most, go to measuring the scales again
+# Measuring a diagonal.
+_SCALES_BATCH = 100  # enough, since an entry need only be right to a factor of 2
+_SCALES_GROWTH = 8  # the batch grows by this factor while it shows no curvature for some variable
+_SCALES_SHARE = 0.1  # at most this share of the oracle calls goes to measuring it again
 
 
 class LearnedMetric:
-    """A Hessian on a batch, corrected by the snapshots' secants.
+    """A Hessian measured on a batch, with BFGS updates from the snapshots' gradients.
 
-    Where that is dear the metric is a diagonal, until the run has cost as much as a Hessian.
+    Where that is expensive the metric is a diagonal, until the run has cost as much as a Hessian.
     """
 
     metric: Metric
 
     def __init__(self, problem: AdjointComposition, point: Point) -> None:
         self._problem, self._order = problem, len(point.x)
-        self._effort = 1.0  # multiplies the Hessian's sample
+        self._batch_factor = 1.0  # multiplies the size of the Hessian's batch
         self._scales_batch = _SCALES_BATCH
         self._measured_at, self._rescale_at = 0, 0.0  # oracle calls
         #: Whether the last Hessian had a direction without curvature.
@@ -67,43 +80,49 @@ class LearnedMetric:
 
     @property
     def dense(self) -> bool:
+        """Whether the metric is a Hessian, and not a diagonal."""
         return isinstance(self.metric, TriangularMetric)
 
     @property
     def price(self) -> float:
-        """What a Hessian costs, in terms of full sums."""
+        """The cost of measuring a Hessian, in oracle calls on full sums. It may be infinite."""
         if self._order > _MAX_ORDER:
             return np.inf
-        size, totals = self._sample(), self._problem.sum_sizes
+        size, totals = self._batch_size(), self._problem.sum_sizes
         return self._order * sum(n if _is_full(size, n) else GATHER * size for n in totals)
 
     def is_unresolved(self, point: Point) -> bool:
-        """Whether slopes have led down to the lowest floor, and some direction is flatter still.
+        """Whether the floor is at its lowest, and some direction may have less curvature still.
 
-        The curvatures then get ever smaller, as for the powers of a raw year. That direction is
-        more likely the next of them than a null space, and no slope could tell. Where ``x`` is
-        huge, its rounding passes for curvature, so any direction may be such a one.
+        The floor only gets there if the eigenvalues fall off steeply, as for the powers of a raw
+        year. A flatter direction is then more likely the next of them than a null space, and its
+        slope is too small to tell. Where ``x`` is huge, its rounding error looks like curvature, so
+        no direction can be ruled out.
         """
         metric = cast(TriangularMetric, self.metric)
         huge = metric.diagonal @ point.x**2 * FLOORS[-1] > _HUGE * point.scale
         return self._floor == FLOORS[-1] and bool(huge or metric.least_curvature < 2 * self._floor)
 
     def correct(self, previous: Point, point: Point, noise: float) -> None:
-        """Learn from the exact gradients at two snapshots, unless they differ only by noise."""
+        """Apply a BFGS update from two snapshots, unless their objectives differ only by noise."""
         progress = previous.objective - point.objective > point.rounding + noise
         if progress and isinstance(self.metric, TriangularMetric):
             move, change = point.x - previous.x, point.gradient - previous.gradient
             self.metric = corrected(self.metric, move, change)
 
     def renew(self, point: Point, slow: bool) -> bool:
-        """Measure again if the epochs have paid for it, and say whether they had."""
+        """Measure the metric again if that is due, and return whether it was.
+
+        A Hessian is renewed after a ``slow`` epoch, once the epochs since the last have cost
+        `_RENEWAL` of its `price`. A diagonal gives way to a Hessian once they have cost all of it.
+        """
         calls = self._problem.oracle_calls
         paid = (calls - self._measured_at) / self.price
         refine = slow and self.flat and self._refinements > 0
         self._refinements -= refine
         if refine or ((slow and paid >= _RENEWAL) if self.dense else paid >= 1):
             self._measure_hessian(point, self.metric)
-            self._effort *= _SLOW_GROWTH
+            self._batch_factor *= _SLOW_GROWTH
             return True
         if slow and not self.dense and calls >= self._rescale_at:
             self._measure_scales(point, self.metric)
@@ -111,41 +130,48 @@ class LearnedMetric:
         return False
 
     def confirm(self, point: Point, tol: float) -> bool:
-        """Measure a Hessian afresh, and say whether the metric can now be trusted here."""
-        size = self._decisive_sample(point)
+        """Measure a new Hessian ``H``, and return whether the metric can be trusted at this point.
+
+        If ``H >= CONFIRMED * M``, then ``M`` stays, and is trusted. Otherwise ``H`` replaces it,
+        and is trusted only if it is on full sums and all its eigenvalues are well resolved.
+        """
+        size = self._confirming_batch_size(point)
         exact = _is_full(size, max(self._problem.sum_sizes))
-        # One batch for a level's value and its Jacobian would pass noise off as curvature.
+        # The batches are independent: sharing one would add its noise, squared, to the curvature.
         found = Probe(point, self.metric, tol, self._floor).hessian(self._estimate(point, size))
         if self.dense and _least_curvature(found.relative(), exact) >= CONFIRMED:
             return True
         self._adopt(found)
-        self._effort *= _REFUTED_GROWTH
+        self._batch_factor *= _REFUTED_GROWTH
         return exact and found.clear
 
     def hides_slope(self, point: Point, target: Array, least: float = 0.0) -> bool:
-        """Whether a step follows a real slope along a direction whose only curvature is the floor.
+        """Whether the floor is holding back a step along a direction with a significant slope.
 
-        The gap along it may be any multiple of what the step promises. Along a null space the
-        slope is rounding alone, which is measured. That part must promise more than ``least``.
+        With ``D = floor * diag(M)``, the part of the step ``d`` whose only curvature is the floor
+        is ``p = inv(M) @ D @ d``. It promises a decrease of about ``p @ D @ p``, but the true gap
+        along it may be any multiple of that. The promise must exceed ``least``, and what the
+        measured rounding errors of the gradient would promise, as they do along a null space.
         """
         free = np.flatnonzero(~point.penalty.at_kink(target) | (target != point.x))
         if not free.size:
             return False
         solve, floor = self.metric.solver(free), self._floor * self.metric.diagonal[free]
 
-        def on_floor(step: Array) -> float:
-            # The solve keeps what the floor alone resists, and shrinks all else.
+        def floor_energy(step: Array) -> float:
             return float(floor @ solve(floor * step) ** 2)
 
-        promised = on_floor((target - point.x)[free])
+        promised = floor_energy((target - point.x)[free])
         faintest = SLOPE_ROUNDING if self._floor == FLOORS[0] else _FAINT_SLOPE
         if not promised > max(least, faintest**2 * point.scale / self._floor):
             return False
         errors = Probe(point, self.metric).rounding_errors(self.exact(point), _ROUNDING_DRAWS)
-        return bool(promised > _SIGNIFICANT * np.mean([on_floor(solve(e[free])) for e in errors]))
+        return bool(
+            promised > _SIGNIFICANT * np.mean([floor_energy(solve(e[free])) for e in errors])
+        )
 
     def lower_floor(self, point: Point) -> bool:
-        """Measure the Hessian with a lower floor, unless this is the lowest, and say which."""
+        """Measure the Hessian again with the next lower floor. Return False if there is none."""
         if self._floor == FLOORS[-1]:
             return False
         self._floor = FLOORS[FLOORS.index(self._floor) + 1]
@@ -154,16 +180,16 @@ class LearnedMetric:
         return True
 
     def exact(self, point: Point) -> GradientEstimate:
-        """Return the gradient on full sums."""
+        """Return the function that computes the gradient on full sums."""
         return self._estimate(point, max(self._problem.sum_sizes))
 
     def fresh_estimate(self, point: Point) -> GradientEstimate:
-        """Draw new batches that are long enough to test the metric on."""
-        size = self._sample() if self.dense else max(self._scales_batch, PROBE_BATCH)
+        """Return an estimate of the gradient on new batches, long enough to test the metric on."""
+        size = self._batch_size() if self.dense else max(self._scales_batch, PROBE_BATCH)
         return self._estimate(point, size)
 
     def _measure_hessian(self, point: Point, earlier: Metric | None) -> None:
-        estimate = self._estimate(point, self._sample(), shared=True)
+        estimate = self._estimate(point, self._batch_size(), shared=True)
         self._adopt(Probe(point, earlier, floor=self._floor).hessian(estimate))
 
     def _adopt(self, found: Measurement) -> None:
@@ -179,19 +205,19 @@ class LearnedMetric:
             self._scales_batch *= _SCALES_GROWTH
         self._rescale_at = calls + (self._problem.oracle_calls - calls) / _SCALES_SHARE
 
-    def _sample(self) -> int:
+    def _batch_size(self) -> int:
         """Return how many terms of each sum a Hessian takes."""
         order, longest = self._order, max(self._problem.sum_sizes)
         size = max(_TERMS_PER_VARIABLE * order, _HESSIAN_PASSES * longest / order, PROBE_BATCH)
-        return int(min(self._effort * size, longest))
+        return int(min(self._batch_factor * size, longest))
 
-    def _decisive_sample(self, point: Point) -> int:
-        """Return a sample on which the inner sums' noise could not pass for curvature.
+    def _confirming_batch_size(self, point: Point) -> int:
+        """Return a batch size at which the inner sums' noise adds little to the curvature.
 
-        Where inner Jacobians cancel in their mean, a batch of them is steeper than the whole.
-        The excess falls in proportion to the batch, so it is measured on tiny ones.
+        Where inner Jacobians cancel in their mean, a batch of them has more curvature than the full
+        sum. That bias is proportional to ``1 / size``, so it is measured on tiny batches.
         """
-        problem, size = self._problem, self._sample()
+        problem, size = self._problem, self._batch_size()
         if all(_is_full(size, level.size) for level in problem.levels[:-1]):
             return size
         draw = partial(self._estimate, point, _BIAS_BATCH, shared=True)
@@ -208,6 +234,7 @@ class LearnedMetric:
 
 
 def _is_full(size: int, total: int) -> bool:
+    """Whether a batch of ``size`` saves so little that all ``total`` terms are taken instead."""
     return total <= _FULL_SHARE * size + PROBE_BATCH
 
 

@@ -123,7 +123,7 @@ class Composition(BaseComposition):
         gradient = np.ones(1)
         for jacobian in reversed(jacobians):
             gradient = jacobian.T @ gradient
-        # A minimum of zero has no size for a gap to be relative to, so the scale has a floor.
+        # Gaps are relative to the scale, whose second term allows for a minimum of zero.
         self._first_size = self._first_size or abs(value)
         scale = abs(value) + 1e-10 * self._first_size
         return Snapshot(x, value, gradient, scale, 1e-14 * scale, inputs, jacobians)
@@ -135,7 +135,16 @@ class Composition(BaseComposition):
             yield partial(self.estimate, snapshot, self.draw(batch_sizes))
 
     def estimate(self, snapshot: Snapshot, batches: Sequence[Indices], x: Array) -> Array:
-        """Return the paper's multi-level estimate, by products with transposes alone."""
+        """Return the paper's estimate of the gradient at ``x`` (its Appendix B).
+
+        With ``U`` for the snapshot's inputs, each level's value and Jacobian are estimated as::
+
+            u[k + 1] = value(u[k], batch) - value(U[k], batch) + U[k + 1]
+            J[k] = jacobian(u[k], batch) - jacobian(U[k], batch) + mean Jacobian at U[k]
+
+        The chain rule is applied from the outermost level by ``vjp``, so no ``J[k]`` is formed. A
+        level's correction then passes through the inner levels' mean Jacobians at the snapshot.
+        """
         levels, anchors, inputs = self.levels, snapshot.inputs, [x]
         for depth, level in enumerate(levels[:-1]):
             batch = batches[depth]
@@ -144,20 +153,22 @@ class Composition(BaseComposition):
                 output = output - level.value(anchors[depth], batch) + anchors[depth + 1]
             inputs.append(output)
 
-        # `live` goes on through the estimated Jacobians, `stale` through the snapshot's.
-        live: Any = 1.0
-        stale = np.zeros(1)
+        # `sampled` passes through the batches' Jacobians, and `correction` through the snapshot's.
+        sampled: Any = 1.0
+        correction = np.zeros(1)
         for depth, level in reversed(list(enumerate(levels))):
             batch, exact = batches[len(levels) - 1 + depth], snapshot.jacobians[depth]
             if len(batch) < level.size:
-                stale = exact.T @ (stale + live) - level.vjp(anchors[depth], batch, live)
+                correction = exact.T @ (correction + sampled) - level.vjp(
+                    anchors[depth], batch, sampled
+                )
             else:
-                stale = exact.T @ stale
-            live = np.asarray(level.vjp(inputs[depth], batch, live), dtype=float)
+                correction = exact.T @ correction
+            sampled = np.asarray(level.vjp(inputs[depth], batch, sampled), dtype=float)
 
         sizes = zip(map(len, batches), self.sum_sizes, strict=True)
         self.oracle_calls += sum(total if size == total else 2 * size for size, total in sizes)
-        return live + stale
+        return sampled + correction
 
 
 def mean_jacobian(level: Level, point: Array, batch: Indices, output: Array) -> Any:

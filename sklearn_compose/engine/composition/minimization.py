@@ -22,8 +22,9 @@ from sklearn_compose.engine.planners import from_paper
 from sklearn_compose.engine.planners.from_gradients import GradientPlanner
 from sklearn_compose.engine.result import Epoch, Log, Result, Status
 
-#: schedule: (batch sizes, the 12 of theta = 1 + 1 / 12m, epochs in a stage of NoCK).
-#: 48 epochs are the fewest for which the theorems' 11 * (12/13)**S is below 1/4.
+#: For each schedule: the rule for its batch sizes, the c of the averaging ratio
+#: theta = 1 + 1 / (c * m), and the epochs in a stage of NoCK. 48 epochs are the fewest for which
+#: the theorems' bound, 11 * (12/13)**epochs, is below 1/4.
 _PAPER = {
     "theorem": (from_paper.theorem_batches, 12, 48),
     "experiment": (from_paper.experiment_batches, 4, 3),
@@ -87,7 +88,8 @@ def minimize(
         ``(A, B, C)``. A callable gets the stage's ``L`` and ``mu``. A batch as large as
         its sum is that sum.
     pull : float, default=1.0
-        NoCK's first ``mu``, for the paper's schedules.
+        The first strength ``r`` of NoCK's proximal term, ``r / 2 * |x - x0|**2``, for the
+        paper's schedules.
     tol : float, default=1e-8
         The estimate of the relative gap at which to stop. Unless ``mu`` is given, the
         curvature is measured afresh before that estimate is believed.
@@ -143,17 +145,17 @@ def minimize(
         check_number("lipschitz", lipschitz, ends="()")
         mu = float(np.min(penalty.l2)) if strong_convexity is None else strong_convexity
         check_number("strong_convexity", mu, ends="()" if method == "sock" else "[)")
-        batches, flatness, stage_length = _PAPER[schedule]
+        batches, averaging_divisor, stage_length = _PAPER[schedule]
         rule = partial(batches, levels, option)
         nock = Nock(pull, 0.5, stage_length, moving_anchor=False)
         use_nock = method == "nock" or mu == 0
         planner = from_paper.PaperPlanner(
-            # What the loop moves into the proximal steps need not be covered by L.
+            # L must cover the L2 penalty, except the part that the proximal steps apply exactly.
             float(lipschitz + np.max(penalty.l2) - min(np.min(penalty.l2), mu) * (not use_nock)),
             0.0 if use_nock else mu,
             rule if batch_sizes is None else partial(_given_batches, batch_sizes, problem, option),
             problem,
-            flatness,
+            averaging_divisor,
             nock if use_nock else None,
         )
     elif lipschitz is None and strong_convexity is None and batch_sizes is None:
@@ -206,6 +208,7 @@ def _penalty(l1: Any, l2: Any, bounds: Any, size: int) -> Penalty:
 def _given_batches(
     given: Any, problem: Composition, option: str, lipschitz: float, mu: float
 ) -> list[float]:
+    """Return the user's ``batch_sizes`` for a stage's ``L`` and ``mu``, once they are checked."""
     sizes = given(lipschitz, mu) if callable(given) else given
     if np.shape(sizes) != (len(problem.sum_sizes),) or not np.all(np.greater(sizes, 0)):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Estimates of ``L`` and ``mu`` from gradients alone."""
+"""Estimates of ``L`` and ``mu``, the extreme eigenvalues of ``inv(M) @ H``, from gradients."""
 
 import math
 from dataclasses import dataclass
@@ -32,9 +32,11 @@ def estimate_curvature(
     max_steps: int,
     radius: float,
 ) -> Curvature:
-    """Run Lanczos on differences of gradients, over the coordinates that are free to move.
+    """Return the extreme eigenvalues of ``inv(M) @ H``, by at most ``max_steps`` Lanczos steps.
 
-    ``radius`` is the length of each difference, in the metric.
+    ``H`` is the Hessian with the L2 penalty, over the coordinates that are not at a kink or a
+    bound, and within any budget. ``H @ v`` is computed as ``(g(x + radius * v) - g(x)) / radius``,
+    for a ``v`` of unit length in the metric ``M``.
     """
     x = snapshot.x
     free = np.flatnonzero(~penalty.at_kink(x))
@@ -84,7 +86,11 @@ def estimate_curvature(
 
 @dataclass
 class SecantConvexity:
-    """Reads ``mu`` off successive snapshots, which move along the slowest directions."""
+    """An estimate of ``mu`` from successive snapshots: ``0.4 * (d @ dg) / (d @ M @ d)``.
+
+    ``d`` is the move between two snapshots, and ``dg`` the change of the gradient. Late in a run,
+    moves lie mostly along the directions of least curvature.
+    """
 
     value: float = math.inf
     _previous: Point | None = None
@@ -96,5 +102,5 @@ class SecantConvexity:
         move = point.x - previous.x
         curvature = float(move @ (point.gradient - previous.gradient) / metric.squared_norm(move))
         if curvature > 0:
-            # A move is never purely along the slowest direction, and one says little.
+            # The quotient overestimates mu, hence the 0.4. One move may raise it only fourfold.
             self.value = min(0.4 * curvature, 4 * self.value or math.inf)

@@ -1,4 +1,14 @@
-"""The automatic schedule for a user's composition, whose Hessian is not at hand."""
+"""The automatic schedule for a user's composition, for which only gradients are available.
+
+Each plan takes four steps:
+
+1. Update the metric ``M`` (`LearnedMetric`), and take a proximal step in it. The decrease
+   that this step promises gives an estimate of the gap.
+2. If that is within ``tol``, verify it: by a new Hessian, or if ``M`` is a diagonal, by
+   Newton's step from conjugate gradients.
+3. Damp ``M`` if its steps have been too long.
+4. Choose the epoch: one quasi-Newton step, or many Katyusha steps on batches.
+"""
 
 import math
 from typing import NamedTuple, cast
@@ -36,19 +46,21 @@ from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 from sklearn_compose.engine.schedule import Schedule, nesterov_schedule
 
-_MAX_CHECKS = 16  # enough for the sample to become any full sum, and to resolve any curvature
-_ON_FLOOR = 0.01  # the floor is what slows a step if this share of its promise rests on it
+_MAX_CHECKS = 16  # enough for the batch to grow to any full sum, and to resolve any curvature
+#: After a slow epoch, the Hessian's floor is lowered if this share of the promised decrease lies
+#: along directions whose only curvature is that floor.
+_ON_FLOOR = 0.01
 
-_RECKLESS = 100.0  # a step that promises so many times the objective's size is damped
-_EASING = 10.0  # each good step divides the damping by this
-_NO_SHARE = 1e-3  # what a step that failed altogether is shortened to
+_MAX_PROMISE = 100.0  # a step that promises so many times the objective's size is damped
+_DAMPING_DECAY = 10.0  # each good step divides the damping by this
+_FAILED_SHARE = 1e-3  # a step that the line search refused counts as cut to this share
 
 _MAX_EPOCH_LENGTH = 2000
 _LONG_SUMS = 300_000  # with fewer terms in a snapshot, quasi-Newton steps beat sampled ones
 _LEAST_BATCH = 50  # the errors of two batches multiply, which matters below this
-# These were tuned on the paper's problem, where the optimum is flat in each of them.
-_BATCH_FACTOR = 0.85
-_TAIL = 5.0  # the last iterate weighs exp of this times the first
+# These two were tuned on the paper's problem, whose cost changes little around these values.
+_BATCH_FACTOR = 0.85  # see `GradientPlanner._batch_sizes`
+_TAIL = 5.0  # in the next snapshot, the last iterate weighs about exp(_TAIL) times the first
 
 
 class _Epoch(NamedTuple):
@@ -81,7 +93,7 @@ class GradientPlanner:
         self._constants = Constants()
         self._last: _Epoch | None = None
         self._slow = False
-        #: On scales, the check at this point, whose step is the next epoch if it has not passed.
+        #: In a diagonal metric, a check that failed at this point. Its step is the next epoch.
         self._check: NewtonCheck | None = None
         #: A check that ran out of steps is not repeated until the objective is below this.
         self._check_below = math.inf
@@ -94,7 +106,7 @@ class GradientPlanner:
             self._check = None
         else:
             if self._mode is self._diagonal:
-                gap, optimality = self._check_on_scales(point, gap, optimality, tol)
+                gap, optimality = self._check_diagonal(point, gap, optimality, tol)
             if self._mode is self._hessian and optimality <= tol:
                 gap, optimality = self._confirm(point, tol)
         learned = self._learned
@@ -142,7 +154,7 @@ class GradientPlanner:
         return self._hessian if self._learned.dense else self._diagonal
 
     def _learn(self, point: Point) -> Gap:
-        """Bring the metric up to date, and return the step in it."""
+        """Update the metric from the last epoch, and return the proximal step in it."""
         if self._last is None:
             self._learned, self._start = LearnedMetric(self._problem, point), point.x
             shared = self._problem, self._learned, self._constants
@@ -158,7 +170,7 @@ class GradientPlanner:
         gap = self._mode.gap(point)
         slow = self._share < 1 or not gap.decrease < self._mode.slow * self._last.promised
         self._slow = slow
-        # After a retreat, the Hessian changes too fast for its flattest directions to matter.
+        # After a cut step, the Hessian changes too fast for its flattest directions to matter.
         steady = self._mode.has_newton_step and self._share == 1 and not self._damping
         on_floor = (
             slow and steady and learned.hides_slope(point, gap.target, _ON_FLOOR * gap.decrease)
@@ -169,13 +181,14 @@ class GradientPlanner:
             return self._mode.gap(point)
         return gap
 
-    def _check_on_scales(
+    def _check_diagonal(
         self, point: Point, gap: Gap, optimality: float, tol: float
     ) -> tuple[Gap, float]:
-        """Find Newton's step where gradient steps see no gap, or have stopped closing it.
+        """Check the gap by Newton's step, if gradient steps see none or have stopped closing it.
 
-        If that does not confirm the point, a Hessian takes over. Beyond the size for one, Newton's
-        steps are taken for as long as they meet no bound or kink.
+        Return the step to take and the optimality. If the check fails, a Hessian replaces the
+        diagonal metric. With too many variables for one, Newton's steps are taken for as long as
+        they meet no bound or kink.
         """
         learned, last, self._check = self._learned, self._check, None
         continues = last is not None and not last.changes_face and self._share > 0
@@ -206,7 +219,11 @@ class GradientPlanner:
         return newton, optimality if optimality > tol else math.inf
 
     def _confirm(self, point: Point, tol: float) -> tuple[Gap, float]:
-        """Measure again at a point that looks optimal, lest the metric hide a flat direction."""
+        """Verify a point that looks optimal, since too large a metric understates the gap.
+
+        Hessians are measured until one shows a gap, or is trusted and hides no slope. Return the
+        step and the optimality, which is infinite if double precision cannot settle it.
+        """
         for _ in range(_MAX_CHECKS):
             earlier = self._learned.metric
             trusted = self._learned.confirm(point, tol)
@@ -229,28 +246,36 @@ class GradientPlanner:
         return self._mode.gap(point), math.inf
 
     def _damped(self, point: Point, gap: Gap) -> TriangularMetric | None:
-        """Return the Hessian with a ridge (Levenberg), if its steps are too long to trust."""
+        """Return ``M + damping * diag(ridge)`` (Levenberg-Marquardt), or None if ``M`` will do.
+
+        The ridge is ``diag(M) + g**2 / scale``. Damping starts when the line search cuts a step,
+        and then decays. A step that promises far more than the objective's size is damped too.
+        """
         metric, last, share = self._learned.metric, self._last, self._share
-        reckless = point.scale > 0 and not gap.decrease < _RECKLESS * point.scale
-        if not isinstance(metric, TriangularMetric) or not (reckless or self._damping or share < 1):
+        too_long = point.scale > 0 and not gap.decrease < _MAX_PROMISE * point.scale
+        if not isinstance(metric, TriangularMetric) or not (too_long or self._damping or share < 1):
             return None
-        # With this curvature, a variable's slope would gain about the objective's size.
+        # g**2 / scale: the curvature at which one variable's Newton step would gain scale / 2.
         guess = (point.gradient / math.sqrt(point.scale or math.inf)) ** 2
         ridge, step = metric.diagonal + guess, gap.target - point.x
-        self._damping /= _EASING
+        self._damping /= _DAMPING_DECAY
         if last and share < 1 and last.plan.schedule.epoch_length == 1:
-            # Enough that the last step would have been as short as the share that was taken.
+            # The damping with which the last step would have had the length that was accepted.
             move = point.x - last.start.x if share else step
-            if 0 < (norm := float(ridge @ move**2) * (share or _NO_SHARE)) < math.inf:
+            if 0 < (norm := float(ridge @ move**2) * (share or _FAILED_SHARE)) < math.inf:
                 self._damping = last.plan.metric.squared_norm(move) / norm
-        elif self._damping * (ridge @ step**2) < metric.squared_norm(step) / _EASING:
+        elif self._damping * (ridge @ step**2) < metric.squared_norm(step) / _DAMPING_DECAY:
             self._damping = 0.0
-        if not (reckless or self._damping):
+        if not (too_long or self._damping):
             return None
-        return metric.with_ridge(self._damping * ridge + reckless * guess / _RECKLESS)
+        return metric.with_ridge(self._damping * ridge + too_long * guess / _MAX_PROMISE)
 
     def _accelerated(self, point: Point, extra: float) -> Schedule | None:
-        """Return an epoch of many steps, unless a single quasi-Newton step is the better buy."""
+        """Return an epoch of Katyusha steps, or None if one quasi-Newton step is cheaper.
+
+        It has ``folds * sqrt(L / mu)`` steps. ``extra`` is the strength of NoCK's proximal term,
+        which adds to both ``L`` and ``mu``.
+        """
         optional = self._mode.has_newton_step and self._option != "II"
         sampled = self._totals[:-1] if self._option == "I" else self._totals
         if optional and sampled.sum() < _LONG_SUMS:
@@ -266,11 +291,16 @@ class GradientPlanner:
         return nesterov_schedule(lipschitz, mu, length, sizes, 0.0, 1 + _TAIL / length)
 
     def _batch_sizes(self, lipschitz: float, mu: float, least: float) -> list[int]:
-        """Share out the draws so that their noise is what acceleration can bear."""
+        """Return each batch's size, ``total * s / sum(s)``, for the batches' measured noise ``s``.
+
+        That split minimises the variance ``sum(s**2 / size)``. The total is ``sum(s)**2 / sqrt(L *
+        mu)``, times `_BATCH_FACTOR` and the caution, which keeps the variance low enough for
+        acceleration. It is never below ``least``.
+        """
         totals, deviations = self._totals, cast(Array, self._constants.deviations)
-        bearable = _BATCH_FACTOR * self._caution * deviations.sum() ** 2 / math.sqrt(lipschitz * mu)
+        needed = _BATCH_FACTOR * self._caution * deviations.sum() ** 2 / math.sqrt(lipschitz * mu)
         shares = deviations / (deviations.sum() or 1.0)
-        sizes = np.ceil(max(bearable, least) * shares).clip(_LEAST_BATCH, totals)
+        sizes = np.ceil(max(needed, least) * shares).clip(_LEAST_BATCH, totals)
         full = 2 * sizes >= totals  # a draw is evaluated twice
         full[-1] = self._option == "I" or (full[-1] and self._option == "auto")
         return np.where(full | (totals <= PROBE_BATCH), totals, sizes).astype(int).tolist()

@@ -1,4 +1,7 @@
-"""The paper's own schedules: fixed constants, plain norms, and no safeguard."""
+"""The paper's own schedules: fixed constants, the Euclidean norm, and no line search.
+
+An epoch has ``m = ceil(sqrt(L / mu) / 2)`` steps. ``doc/engine.rst`` gives the other constants.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -50,7 +53,7 @@ def theorem_batches(
 def experiment_batches(
     levels: Sequence[Level], option: str, lipschitz: float, mu: float
 ) -> list[float]:
-    """Return the batch sizes of the paper's strongly convex experiments."""
+    """Return the paper's experimental batches: ``kappa**2 / 256``, or ``/ 16`` for the last."""
     square = (lipschitz / mu) ** 2
     return with_option(option, levels, [square / 256] * (2 * len(levels) - 2) + [square / 16])
 
@@ -75,11 +78,11 @@ class PaperPlanner:
     strong_convexity: float
     batch_rule: BatchRule
     problem: Composition
-    #: ``theta`` is ``1 + 1 / (flatness * m)``.
-    flatness: float
+    #: In the next snapshot, each iterate weighs ``theta = 1 + 1 / (this * m)`` times the last.
+    averaging_divisor: float
     nock: Nock | None
     _measured: SecantConvexity = field(default_factory=SecantConvexity)
-    #: The gap that the last failed check found, and the objective that is worth another.
+    #: The gap that the last check found, and the objective below which to check again.
     _refuted: tuple[float, float] = (math.inf, math.inf)
 
     def plan(self, point: Point, tol: float) -> Plan:
@@ -95,12 +98,12 @@ class PaperPlanner:
             snapshot_momentum=1 / (2 * length),
             mirror_step=alpha / (1 + alpha * mu),
             gradient_step=1 / (3 * lipschitz + mu),
-            averaging=1 + 1 / (self.flatness * length),
+            averaging=1 + 1 / (self.averaging_divisor * length),
             strong_convexity=mu,
             batch_sizes=tuple(max(math.ceil(min(size, total)), 1) for size, total in sizes),
         )
         metric = EuclideanMetric(len(point.x))
-        # NoCK is told no mu, and a stopping rule by the proximal term's is far too strict.
+        # NoCK is given no mu. Its proximal term's would overstate the gap, so mu is estimated.
         self._measured.update(point, metric)
         measured = self._measured.value if proximal and self._measured.value < math.inf else 0.0
         optimality = gap_estimate(point, metric, lipschitz, max(mu, measured)).relative
@@ -133,7 +136,7 @@ class PaperPlanner:
         gap = found.decrease / (point.scale or math.ulp(0.0))
         if gap <= tol and not found.complete:
             gap = math.inf
-        # A check is dear, so the next waits until the run has made some of the promised progress.
+        # A check is expensive, so the next waits for a quarter of the promised decrease.
         progress = 0.0 if found.changes_face else found.decrease / 4
         self._refuted = gap, point.objective - progress - point.rounding
         return gap

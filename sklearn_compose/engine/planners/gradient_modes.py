@@ -24,7 +24,7 @@ from sklearn_compose.engine.planners.rounding import only_corrects_rounding
 from sklearn_compose.engine.point import Point
 
 _LEAST_RATIO = 1e-8  # on a diagonal, convergence is checked once the gap is small at this mu / L
-_IDLE_GAIN = 1e-18  # of the objective: the driver gives up on smaller gains as idle
+_IDLE_GAIN = 1e-18  # a relative gain below this is no progress to the driver
 _NOISE_BATCH, _NOISE_DRAWS = 64, 3  # enough for the noise to within a factor of 2
 
 
@@ -34,7 +34,7 @@ class Constants:
 
     lipschitz: float = 1.0
     mu: SecantConvexity = field(default_factory=SecantConvexity)
-    #: None until they are measured in the present metric.
+    #: For each batch, the result of `Mode._noise`. None until measured in the present metric.
     deviations: Array | None = None
 
 
@@ -43,11 +43,11 @@ class Mode(ABC):
 
     #: Whether a step of length 1 in the metric is a quasi-Newton step.
     has_newton_step: bool
-    #: An epoch is long enough to divide the error by exp of this.
+    #: An epoch has ``folds * sqrt(L / mu)`` steps, to divide the error by about ``exp(folds)``.
     folds: float
-    #: It draws at least this share of a snapshot's terms, since fewer would save little.
+    #: An epoch draws at least this share of a snapshot's terms, since fewer would save little.
     draws: float
-    #: It was slow if it left this share of the gap.
+    #: An epoch is slow if the next step promises this share of what the last one did, or more.
     slow: float
     #: `Plan.runaway`. Noise grows with the distance moved, which in a long epoch is many steps.
     runaway: float
@@ -88,10 +88,12 @@ class Mode(ABC):
             self.constants.deviations = self._noise(point, *probe.random_steps(1))
 
     @abstractmethod
-    def _worst_gap(self, point: Point, gap: Gap) -> float: ...
+    def _worst_gap(self, point: Point, gap: Gap) -> float:
+        """Return ``gap.relative * L / mu``, for a pessimistic ``mu``."""
 
     @abstractmethod
-    def _measure_curvature(self, point: Point, probe: Probe) -> None: ...
+    def _measure_curvature(self, point: Point, probe: Probe) -> None:
+        """Set ``L`` and ``mu`` in `constants`."""
 
     @abstractmethod
     def _curvature_along(self, point: Point, step: Array, batches: Sequence[Indices]) -> float:
@@ -184,7 +186,7 @@ class DiagonalMode(Mode):
     def _measure_curvature(self, point: Point, probe: Probe) -> None:
         constants, exact = self.constants, self._totals.max() <= PROBE_BATCH
         smallest, constants.lipschitz = self._lanczos(point, probe, 40 if exact else 5)
-        # Batches blur mu, so with them it is left to the snapshots' exact gradients.
+        # Batches are too noisy to show mu. Start from a guess, which the snapshots will correct.
         first = max(smallest, 0.0) if exact else constants.lipschitz / 50
         constants.mu.value = min(constants.mu.value, first)
 

@@ -12,8 +12,9 @@ from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import DiagonalMetric
 from sklearn_compose.engine.problem import GradientEstimate
 
-MAX_STEPS = 3000  # enough for a condition number of about 1e5, with eigenvalues all along the way
-_WINDOW, _LEVELLED = 5, 1e-4  # a step is long enough once so many iterations add only this share
+MAX_STEPS = 3000  # enough for a condition number of about 1e5, however the eigenvalues are spread
+#: Once a gap is found, iterations end when the last five add only this share to the decrease.
+_WINDOW, _LEVELLED = 5, 1e-4
 
 
 class NewtonCheck(NamedTuple):
@@ -25,7 +26,7 @@ class NewtonCheck(NamedTuple):
     decrease: float
     #: Whether no slope is left after it, so that ``decrease`` is the whole gap.
     complete: bool
-    #: Whether a bound or a kink is in its way, or a variable wants to leave one.
+    #: Whether a bound or a kink is in its way, or a variable would gain by leaving one.
     changes_face: bool
 
 
@@ -88,7 +89,7 @@ def check_by_newton(
     if share == 1:
         target = target - leaving / diagonal
     elif (clipped := np.clip(x + step, low, high) - x).any():
-        # Stopping at the first bound is sure to gain, but holding all that cross may gain more.
+        # Stopping at the first bound is sure to gain, but clipping the whole step may gain more.
         gain = -point.slope_towards(x + clipped) - clipped @ probe.product(estimate, clipped) / 2
         if gain > share * (2 - share) * sum(gains):
             target = x + step

@@ -1,4 +1,9 @@
-"""Metrics that are measured by differences of gradients."""
+"""Hessians and diagonal preconditioners, measured by finite differences of gradients.
+
+A *probe* is a small step ``d``, for which ``g(x + d) - g(x)`` is about ``H @ d``. Its length is set
+by its *energy*, ``d @ H @ d``, as a share of the objective's size ``f``. Unlike a length in ``x``,
+that does not depend on the units of the variables.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,51 +18,54 @@ from sklearn_compose.engine.preconditioners.norms import DiagonalMetric, Metric
 from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
 from sklearn_compose.engine.problem import GradientEstimate
 
-# A probe is sized by its energy, step @ Hessian @ step, which no change of variables alters.
-_ENERGY = 1e-12  # of the objective: a step of 1e-6, between truncation and rounding errors
-_MAX_ENERGY = 1e-6  # longer probes would not fit one quadratic
-_LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by more is taken again
-_MAX_RESIZE, _MAX_TRIES = 1e4, 40  # a length is changed by so much at most, so many times
-# Relative to x, so that a probe is not lost in its rounding: what is wanted, and what is needed.
+_ENERGY = 1e-12  # a relative step of 1e-6, which balances truncation and rounding errors
+_MAX_ENERGY = 1e-6  # over longer probes, the objective is not close to one quadratic
+_LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by a larger factor is taken again
+_MAX_RESIZE, _MAX_TRIES = 1e4, 40  # each try changes its length by at most this factor
+#: The preferred and the least length of a probe, relative to x, so that x + d does not round to x.
 _FAIR_STEP, _LEAST_STEP = 1e-10, 1e-13
-_FIRST_STEP = 1e-3  # of x or of 1, at most: a slope may be near zero by chance
-_RESOLUTION = 1e-6  # the least eigenvalue that probes of equal energy tell from zero
-_CLEAR = 1e-2  # an eigenvalue this large is known to a few digits
+_FIRST_STEP = 1e-3  # with no metric yet, a probe is at most this times max(|x|, 1)
+# Eigenvalues of the Hessian in the basis of the probes, in which its diagonal is 1.
+_RESOLUTION = 1e-6  # the least that can be told from zero
+_CLEAR = 1e-2  # one this large is known to a few digits
 
-# What counts as curvature where there is none, so that the probes of a null space stay finite.
-#: Shares of the diagonal. A lower one lets rounding move x further along a null space, so it is
-#: taken only when a slope calls for it. Below the last, a difference of gradients is all rounding.
+# Ridges that are added to the Hessian, so that the probes of a null space stay finite.
+#: The ridge ``floor * diag(M)``. A lower floor lets rounding move x further along a null space, so
+#: it is taken only when a slope calls for it. Below the last, differences are all rounding error.
 FLOORS = 4e-13, 4e-17, 4e-21, 4e-25
-_NULL_SLOPE = 1e-16  # of what would let a slope lower the objective by its own size
-_NULL_SIZE = 1e-40  # of what would let a variable raise it by that, where it has no slope
-_NULL_RANGE = 1e-12  # of what would let it do so between its bounds, which is all that this hides
+_NULL_SLOPE = 1e-16  # times g**2 / f
+_NULL_SIZE = 1e-40  # times f / max(|x|, 1)**2, for a variable with no slope
+_NULL_RANGE = 1e-12  # times f / (upper - lower)**2, which can hide a relative gap of only this size
 
 #: The rounding error of a slope, where the curvature and the objective are both 1.
 SLOPE_ROUNDING = 1e-15
 _CLEARANCE = 10.0  # a probe changes the slope by so many times that error, even at the floor
 
+# For `Probe.scales`.
 _ROUND_PROBES, _MAX_ROUNDS = 8, 12  # a round at least halves the error of a scale's logarithm
-_SETTLED = math.log(8)  # the noise of a round changes no scale by more
-_SCALE_NOISE = 0.5  # two standard errors of a logarithm, after so many probes
+_SETTLED = math.log(8)  # rounds end once no logarithm changes by more, which noise alone can do
+_SCALE_NOISE = 0.5  # two standard errors of a logarithm, after one round's probes
 
 
 class Measurement(NamedTuple):
-    """A Hessian as a metric, and what it says of the metric that chose its probes."""
+    """A measured Hessian as a metric, and how it compares with the earlier metric."""
 
     metric: TriangularMetric
     #: Whether every direction had a curvature well above the error of the differences.
     clear: bool
     #: Whether some direction had none that they could tell from zero.
     flat: bool
-    #: The differences, in a basis in which the earlier metric is the identity.
+    #: Returns the unsymmetrised Hessian, in a basis in which the earlier metric is the identity.
     relative: Callable[[], Array]
 
 
 class Probe:
-    """Differences of gradients around a point, within its bounds.
+    """Finite differences of the gradient around a point, within its bounds.
 
-    Given ``tol``, each spans a relative gap of that size. The curvature at the point itself may
-    be gone a moment later, as that of ``x log x`` is near zero, and so says nothing of the gap.
+    ``metric`` is an earlier estimate of the Hessian, if there is one, which sets the probes'
+    directions and first lengths. Given ``tol``, their energy is that share of the objective. This
+    measures the mean curvature over the distance that matters for such a gap. The curvature at the
+    point itself may be far higher, as that of ``x log x`` is near zero.
     """
 
     def __init__(
@@ -68,12 +76,15 @@ class Probe:
         size = point.scale or 1.0
         self._energy = min(max(_ENERGY, tol), _MAX_ENERGY) * size
         self._leeway = _NARROW_LEEWAY if tol else _LEEWAY
-        #: The curvature with which each variable's slope would gain about the objective's size.
-        self._guess = (point.gradient / math.sqrt(size)) ** 2
-        self._plain = size / np.maximum(np.abs(x), 1.0) ** 2
-        self._null = _NULL_SLOPE * self._guess + _NULL_SIZE * self._plain * (self._guess == 0)
+        # Two guesses at the Hessian's diagonal, for want of a measurement.
+        self._slope_curvature = (point.gradient / math.sqrt(size)) ** 2
+        self._size_curvature = size / np.maximum(np.abs(x), 1.0) ** 2
+        self._null_ridge = (
+            _NULL_SLOPE * self._slope_curvature
+            + _NULL_SIZE * self._size_curvature * (self._slope_curvature == 0)
+        )
         width = penalty.upper - penalty.lower
-        self._null += _NULL_RANGE * size / np.where(width > 0, width, np.inf) ** 2
+        self._null_ridge += _NULL_RANGE * size / np.where(width > 0, width, np.inf) ** 2
         if metric is not None:
             extent = float(metric.diagonal @ x**2)
             fair = min(_FAIR_STEP**2 * extent, _MAX_ENERGY * size)
@@ -89,10 +100,12 @@ class Probe:
         return math.sqrt(self._energy)
 
     def hessian(self, estimate: GradientEstimate) -> Measurement:
-        """Take one difference for each variable.
+        """Measure the Hessian, with one difference for each variable.
 
-        The steps are conjugate in the earlier metric, so each measurement resolves curvatures
-        a million times smaller than the last did, along whatever direction they lie.
+        With the probes as the rows of ``S``, the differences give ``E = S @ H @ S.T``, and so ``H =
+        inv(S) @ E @ inv(S).T``. The probes are conjugate in the earlier metric, which makes ``E``
+        nearly the identity. So each measurement resolves curvatures a million times smaller than
+        the last did, along whatever direction they lie.
         """
         earlier, ridge = self._metric, self._ridge()
         planned, order, held = self._conjugate_steps()
@@ -115,7 +128,7 @@ class Probe:
         if not (np.isfinite(metric.diagonal).all() and metric.factor.diagonal().all()):
             return self._unmeasured()
 
-        # Variables that their bounds hold cannot be probed against each other, nor move so.
+        # A variable that is held at a bound can neither move nor be probed jointly with others.
         coupled = np.outer(~held, ~held) | np.eye(len(held), dtype=bool)
 
         def relative() -> Array:
@@ -130,7 +143,7 @@ class Probe:
         return Measurement(metric, bool(np.abs(values).min() > _CLEAR), flat, relative)
 
     def product(self, estimate: GradientEstimate, direction: Array) -> Array:
-        """Return the product of the Hessian, with its floor, and a direction."""
+        """Return ``(H + diag(ridge)) @ direction``, from one difference."""
         assert self._metric is not None
         weighted, ridge = self._metric.matvec(direction), self._ridge()
         step = self._roomier(direction * self.radius / np.sqrt(direction @ weighted))
@@ -138,7 +151,7 @@ class Probe:
         return change * (direction @ weighted) / (step @ weighted) + ridge * direction
 
     def rounding_errors(self, estimate: GradientEstimate, count: int) -> list[Array]:
-        """Return changes of the gradient over steps just long enough to be rounded differently."""
+        """Sample the gradient's rounding error, as its change over steps of a few ulps."""
         assert self._metric is not None
         point, penalty = self._point, self._point.penalty
         sizes = SLOPE_ROUNDING * (np.abs(point.x) + np.sqrt(point.scale / self._metric.diagonal))
@@ -147,13 +160,14 @@ class Probe:
         return [estimate(x) - point.snapshot.gradient for x in nearby]
 
     def scales(self, draw: Callable[[], GradientEstimate]) -> tuple[DiagonalMetric, bool]:
-        """Find the scales that give each row of the Hessian a unit norm, from random steps.
+        """Return a diagonal ``D`` for which each row of ``D**-0.5 @ H @ D**-0.5`` has unit norm.
 
-        Also say whether the batches showed a curvature for every variable that has a slope.
+        This is Ruiz's equilibration, with the rows' norms estimated from probes of random signs.
+        Also return whether the batches showed a curvature for every variable that has a slope.
         """
         point, rng = self._point, np.random.default_rng(0)
-        ridge = point.penalty.l2 + self._null
-        diagonal = self._plain if self._metric is None else self._metric.diagonal
+        ridge = point.penalty.l2 + self._null_ridge
+        diagonal = self._size_curvature if self._metric is None else self._metric.diagonal
         for _ in range(_MAX_ROUNDS):
             axes = self._inward(self.radius / np.sqrt(len(diagonal) * diagonal))
             edge, squares, seen = self._at_edge(axes), 0.0, np.zeros(len(axes), dtype=bool)
@@ -164,19 +178,22 @@ class Probe:
                     seen |= change != 0
                     squares += (change + ridge * step) ** 2 / (diagonal @ step**2 or math.inf)
             balanced = np.sqrt(diagonal * squares * len(axes) / _ROUND_PROBES)
-            unseen = np.where(self._guess > 0, self._guess + ridge, diagonal)
+            unseen = np.where(self._slope_curvature > 0, self._slope_curvature + ridge, diagonal)
             previous, diagonal = diagonal, np.where(seen & (balanced > 0), balanced, unseen)
             if np.abs(np.log(diagonal / previous)).max() < _SETTLED:
                 break
-        # Variables that are on one scale already would only be made worse by the noise.
+        # Shrink towards the median, or noise would spoil variables that are already on one scale.
         excess = np.log(diagonal / np.median(diagonal))
         diagonal = diagonal / np.exp(np.clip(excess, -_SCALE_NOISE, _SCALE_NOISE))
         return DiagonalMetric(diagonal), bool(np.all(seen | (point.snapshot.gradient == 0)))
 
     def bias(self, draw: Callable[[], GradientEstimate], count: int) -> float:
-        """Return the curvature that batches add to the metric, summed over conjugate directions."""
+        """Estimate ``trace(inv(M) @ H_batch) - n``: the curvature that batches add to the metric.
+
+        ``draw()`` returns the gradient on new batches, and ``count`` is the number of probes.
+        """
         assert self._metric is not None
-        ridge, ratios = self._point.penalty.l2 + self._null, []
+        ridge, ratios = self._point.penalty.l2 + self._null_ridge, []
         for step in self.random_steps(count):
             change = draw()(self._point.x + step) - self._point.snapshot.gradient
             ratios.append(step @ (change + ridge * step) / self._metric.squared_norm(step))
@@ -193,27 +210,32 @@ class Probe:
         return [step * min(self._room(step), len(axes) ** -0.5) for step in steps]
 
     def _ridge(self) -> Array:
-        """Return the curvature that is added to the differences."""
+        """Return the diagonal that is added to the Hessian: the L2 penalty and the floors."""
         floor = 0.0 if self._metric is None else self._floor * self._metric.diagonal
-        return self._point.penalty.l2 + self._null + floor
+        return self._point.penalty.l2 + self._null_ridge + floor
 
     def _unmeasured(self) -> Measurement:
         """Return a stand-in that confirms nothing, for differences that overflow or vanish."""
         metric = self._metric
         if not isinstance(metric, TriangularMetric):
-            diagonal = self._plain + self._guess if metric is None else metric.diagonal
+            diagonal = (
+                self._size_curvature + self._slope_curvature if metric is None else metric.diagonal
+            )
             metric = TriangularMetric(np.diag(np.sqrt(diagonal)))
         return Measurement(metric, False, True, lambda: np.zeros((1, 1)))
 
     def _conjugate_steps(self) -> tuple[Array, Indices, Mask]:
-        """Return a step in each variable's row, an order that makes them triangular, and a mask.
+        """Return the probes as rows, an order that makes them triangular, and the held variables.
+
+        For ``M = R.T @ R`` they are the columns of ``inv(R)``, so that ``S @ M @ S.T`` is diagonal.
+        For a diagonal metric, or none, they are along the axes.
 
         A variable at the edge of its range moves inwards. If a conjugate step would take another
         such variable outwards, it is made conjugate only to the steps of the variables with room.
-        The mask marks those among them that the gradient presses against their bounds.
+        Such a variable is *held* if the gradient presses it against its bound.
         """
         metric, point = self._metric, self._point
-        guess = np.maximum(self._guess, self._plain * _ENERGY / _FIRST_STEP**2)
+        guess = np.maximum(self._slope_curvature, self._size_curvature * _ENERGY / _FIRST_STEP**2)
         axes = self._inward(self.radius / np.sqrt(guess if metric is None else metric.diagonal))
         held = np.zeros(len(axes), dtype=bool)
         if not isinstance(metric, TriangularMetric):
@@ -247,15 +269,17 @@ class Probe:
         return -step if cut_short else step
 
     def _inward(self, lengths: Array) -> Array:
+        """Give each length the sign that leads away from the variable's nearer bound."""
         return np.where(self._above >= self._below, lengths, -lengths)
 
     def _at_edge(self, axes: Array) -> Array:
+        """Mark the variables that are closer to a bound than the length of their step."""
         return np.minimum(self._above, self._below) < np.abs(axes)
 
     def _difference(
         self, estimate: GradientEstimate, step: Array, ridge: Array
     ) -> tuple[Array, Array]:
-        """Return a multiple of a step that has about the right energy, and its change."""
+        """Scale a step to about the target energy. Return it, and the change of the gradient."""
         x, gradient = self._point.x, self._point.snapshot.gradient
         room = self._room(step) if self._bounded else math.inf
         short, length, long = 0.0, min(room, 1.0), math.inf

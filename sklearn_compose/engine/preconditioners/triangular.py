@@ -10,7 +10,7 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.preconditioners.linalg import LinearMap
 from sklearn_compose.engine.preconditioners.norms import Metric
 
-_FLAT = 1e-11  # of the diagonal: well above the curvature that probes give to a null space
+_FLAT = 1e-11  # relative to the diagonal: well above the floor that a measured Hessian has
 
 
 class TriangularMetric(Metric):
@@ -39,6 +39,11 @@ class TriangularMetric(Metric):
         return self.from_root(root, self.unused)
 
     def updated(self, move: Array, change: Array) -> Self:
+        """Return the BFGS update, for which ``M @ move == change``, as a rank-one change of ``R``.
+
+        With ``v = R @ move / |R @ move|``, the new factor is that of ``R + outer(v, change /
+        sqrt(move @ change) - R.T @ v)``.
+        """
         reduced, image = self.factor @ move, self.matvec(move)
         unused, length = self.unused & (move == 0) & (change == 0), np.linalg.norm(reduced)
         row = change / np.sqrt(move @ change) - image / length
@@ -71,7 +76,10 @@ class TriangularMetric(Metric):
 
     @cached_property
     def least_curvature(self) -> float:
-        """A lower bound on the eigenvalues, as shares of the diagonal: 1 / the inverse's trace."""
+        """A lower bound on the eigenvalues of ``C``, which is ``M`` scaled to a unit diagonal.
+
+        It is ``1 / trace(inv(C))``.
+        """
         inverse, failed = lapack.dtrtri(self.factor / np.sqrt(self.diagonal))
         return 0.0 if failed else float(1 / np.sum(inverse**2))
 

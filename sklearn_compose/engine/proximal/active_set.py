@@ -1,4 +1,10 @@
-"""A quadratic with kinks, a budget and limits, minimised exactly by an active-set method."""
+"""A quadratic with kinks, a budget and limits, minimised exactly by an active-set method.
+
+A coordinate is *held* if it is at a bound or a kink, and otherwise *free*. A *face* is a choice of
+the held coordinates, and of the side of each kink that the free ones are on. On a face the absolute
+values are linear, so its minimum solves a linear system. Throughout, ``slope`` is the gradient of
+the quadratic alone, and ``gradient`` includes the kinks and the limits.
+"""
 
 from dataclasses import dataclass
 
@@ -9,22 +15,25 @@ from sklearn_compose.engine.limits import TOLERABLE, LimitLagrangian
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.preconditioners.norms import Metric
 
-_FIRST_RELEASE = 16
-#: Between a holding and zero lies so little room that a step takes nearly all coordinates across
-#: something. Only this share of them, the earliest, are then held at once.
+_FIRST_RELEASE = 16  # coordinates freed in each direction at first; it doubles while rounds succeed
+#: The kinks at zero and at the anchor are so close that a step takes nearly all coordinates across
+#: one of them. Only this share of those coordinates, the earliest to cross, are then held at once.
 _EARLIEST = 0.5
 _MAX_UPDATES = 30  # of the limits' multipliers; two or three are the rule
 _MAX_SWITCHES = 6  # of the active limits, in a row, before a descent by full steps gives up
 
 
 class Unsolved(ArithmeticError):
-    """A step was not finite, or the iteration did not converge. It proves nothing of the limits."""
+    """A step was not finite, or the iteration did not converge. The limits may yet be feasible."""
 
 
 def solve_on_face(
     metric: Metric, free: Indices, rhs: Array, total: float | None, rows: Array | None = None
 ) -> Array:
-    """Minimise ``(u @ M @ u + |rows @ u|^2) / 2 - rhs @ u`` on a face, with the sum ``total``."""
+    """Minimise ``(u @ M @ u + |rows @ u|^2) / 2 - rhs @ u`` over the ``free`` coordinates.
+
+    Unless ``total`` is None, the minimum is subject to ``sum(u) == total``.
+    """
     solve = metric.solver(free, rows)
     if total is None:
         return solve(rhs)
@@ -37,11 +46,11 @@ def solve_on_face(
 
 @dataclass
 class ActiveSet:
-    """Minimises ``linear @ u + |u - centre|^2 / 2 + step * h(u)``.
+    """Minimises ``linear @ u + |u - centre|^2 / 2 + step * h(u)``, in the metric's norm.
 
-    Kinks cut space into faces, and on each face the problem is a linear system. A round
-    frees the coordinates that most want to leave their kinks, and descends to the
-    minimum of a face. Every round lowers the objective, so no face is met twice.
+    ``h`` is the penalty without its smooth terms. A round frees the held coordinates that most
+    violate the optimality conditions, and descends to the minimum of a face. Every round lowers the
+    objective, so no face is met twice.
 
     Limits enter through a `LimitLagrangian`, which is minimised again after each update of its
     multipliers. The multiplier of a limit on an L1 distance adds to the weight of that kink.
@@ -56,7 +65,7 @@ class ActiveSet:
     def __post_init__(self) -> None:
         self._kinks = [k._replace(weight=self.step * k.weight) for k in self.penalty.kinks]
         self._lagrangian: LimitLagrangian | None = None
-        self._narrow = self.penalty.limits is not None or np.any(self.penalty.cost)
+        self._kinks_are_close = self.penalty.limits is not None or np.any(self.penalty.cost)
 
     def solve(self, start: Array, least_slope: float = 0.0) -> Array:
         """Return the minimum. The penalty parameter suits a slope of at least ``least_slope``."""
@@ -86,27 +95,28 @@ class ActiveSet:
         return start, self._lagrangian
 
     def _minimise(self, start: Array) -> Array:
+        """Run rounds until no held coordinate gains by moving, at the present multipliers."""
         point, slope = start, self._slope(start)
-        push = np.zeros_like(start)  # the first round only settles the starting face
-        allowance = _FIRST_RELEASE
+        release = np.zeros_like(start)  # the first round only settles the starting face
+        n_releases = _FIRST_RELEASE
         seen: set[bytes] = set()
         for round_ in range(10 * len(start) + 100):
             for one_at_a_time in (False, True):
-                trial, trial_slope = self._descend(point, slope, push, one_at_a_time)
+                trial, trial_slope = self._descend(point, slope, release, one_at_a_time)
                 if self._is_better(point, slope, trial, trial_slope, settling=not round_) or (
                     one_at_a_time and self._reaches_new_kinks(point, trial, seen)
                 ):
                     point, slope = trial, trial_slope
-                    allowance = max(allowance // 4, 1) if one_at_a_time else 2 * allowance
+                    n_releases = max(n_releases // 4, 1) if one_at_a_time else 2 * n_releases
                     break
             else:
                 # Coordinates that are freed together can block each other under a budget.
                 # One each way cannot, so if that fails too, what is left is rounding.
-                if round_ > 0 and allowance == 1:
+                if round_ > 0 and n_releases == 1:
                     return point
-                allowance = 1 if round_ else allowance
-            push = self._strongest_pushes(point, slope, min(allowance, len(start)))
-            if not push.any():
+                n_releases = 1 if round_ else n_releases
+            release = self._choose_releases(point, slope, min(n_releases, len(start)))
+            if not release.any():
                 return point
         raise Unsolved
 
@@ -117,6 +127,7 @@ class ActiveSet:
     def _is_better(
         self, point: Array, slope: Array, trial: Array, trial_slope: Array, settling: bool
     ) -> bool:
+        """Whether ``trial`` has the lower objective. ``settling`` marks the first round."""
         change = (trial - point) @ (slope + trial_slope) / 2 + self.step * self.penalty.kinks_rise(
             point, trial
         )
@@ -154,8 +165,12 @@ class ActiveSet:
             )
         return slope
 
-    def _strongest_pushes(self, point: Array, slope: Array, count: int) -> Array:
-        """Return the sign in which each of the most violated kinks should be left."""
+    def _choose_releases(self, point: Array, slope: Array, count: int) -> Array:
+        """Return +1 or -1 for each held coordinate to free upwards or downwards, and else 0.
+
+        In each direction, they are the ``count`` whose one-sided derivative is most negative,
+        relative to ``sqrt(diag(M))`` and net of the budget's multiplier.
+        """
         penalty, lagrangian = self.penalty, self._lagrangian
         multipliers = (
             lagrangian.next_multipliers(lagrangian.shifted_values(point)) if lagrangian else None
@@ -185,16 +200,16 @@ class ActiveSet:
         )
         if lagrangian and multipliers is not None and multipliers.any():
             noise += 1e-15 * lagrangian.rho * np.abs(point).sum()
-        push = np.zeros_like(point)
+        release = np.zeros_like(point)
         # With a budget, one coordinate can only rise if another falls: free both kinds.
         for sign, gain in ((1.0, up), (-1.0, down)):
             violated = np.flatnonzero(held & (gain > noise))
             strength = gain[violated] / size[violated]
-            push[violated[np.argsort(-strength)[:count]]] = sign
-        return push
+            release[violated[np.argsort(-strength)[:count]]] = sign
+        return release
 
     def _descend(
-        self, point: Array, slope: Array, push: Array, one_at_a_time: bool
+        self, point: Array, slope: Array, release: Array, one_at_a_time: bool
     ) -> tuple[Array, Array]:
         """Go to the minimum of a face, holding each coordinate that meets a kink.
 
@@ -202,8 +217,8 @@ class ActiveSet:
         factorisations but may go uphill. Stopping at the first of either never does.
         """
         penalty, lagrangian, origin = self.penalty, self._lagrangian, (point, slope)
-        face = Face(penalty, point, push)
-        moving: Mask = ~penalty.at_kink(point) | (push != 0)
+        face = Face(penalty, point, release)
+        moving: Mask = ~penalty.at_kink(point) | (release != 0)
         point, switches, active = point.copy(), 0, np.empty(0)
         if lagrangian:
             margin = 0.0 if one_at_a_time else TOLERABLE * lagrangian.limits.size(point)
@@ -213,7 +228,7 @@ class ActiveSet:
             target = point[free] + move
             stop = np.clip(target, face.low[free], face.high[free])
             crossed, length, switched = stop != target, 1.0, False
-            if crossed.any() and (one_at_a_time or self._narrow):
+            if crossed.any() and (one_at_a_time or self._kinks_are_close):
                 reach = np.full(len(free), np.inf)
                 reach[crossed] = (stop - point[free])[crossed] / move[crossed]
                 rank = 0 if one_at_a_time else int(_EARLIEST * (crossed.sum() - 1))
@@ -265,10 +280,15 @@ class ActiveSet:
 
 
 class Face:
-    """The side of each kink that every coordinate is on, or is pushed to, and so its range."""
+    """The side of each kink that every coordinate is on, and its range ``[low, high]`` there.
 
-    def __init__(self, penalty: Penalty, point: Array, push: Array) -> None:
-        self.sides = [np.where(point != k.at, np.sign(point - k.at), push) for k in penalty.kinks]
+    A coordinate that is exactly at a kink takes the side that ``release`` gives it.
+    """
+
+    def __init__(self, penalty: Penalty, point: Array, release: Array) -> None:
+        self.sides = [
+            np.where(point != k.at, np.sign(point - k.at), release) for k in penalty.kinks
+        ]
         self.low, self.high = penalty.lower + 0 * point, penalty.upper + 0 * point
         for kink, side in zip(penalty.kinks, self.sides, strict=True):
             np.maximum(self.low, kink.at, out=self.low, where=kink.holds & (side > 0))

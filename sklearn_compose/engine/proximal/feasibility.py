@@ -12,8 +12,8 @@ from sklearn_compose.engine.preconditioners.norms import DiagonalMetric
 from sklearn_compose.engine.proximal.active_set import ActiveSet, Face, Unsolved
 
 _MAX_PROJECTIONS = 8  # one or two are the rule
-#: Of the penalty parameter, from one projection to the next. Limits that differ by a share ``d``
-#: need one of order ``1 / d**2``, which costs only the accuracy of the distance term.
+#: Each projection multiplies the penalty parameter by this. Limits that differ by a share ``d``
+#: need a parameter of order ``1 / d**2``, which costs only the accuracy of the distance term.
 _GROWTH = 100.0
 #: The relative error allowed for in a sum: some hundreds of roundings, and far below `TOLERABLE`,
 #: so that a conflict too small to be proven is small enough to be accepted.
@@ -27,9 +27,9 @@ class Feasibility(NamedTuple):
     proven_infeasible: bool = False
 
 
-def projection(penalty: Penalty, x: Array, reluctance: Array | float = 0.0) -> ActiveSet:
-    """Return the problem ``|u - x|^2 / 2 + sum(reluctance * |u - anchor|)`` on the feasible set."""
-    region = replace(penalty, l1=0.0, cost=reluctance)
+def projection(penalty: Penalty, x: Array, move_cost: Array | float = 0.0) -> ActiveSet:
+    """Return the problem ``|u - x|^2 / 2 + sum(move_cost * |u - anchor|)`` on the feasible set."""
+    region = replace(penalty, l1=0.0, cost=move_cost)
     return ActiveSet(DiagonalMetric(np.ones(len(x))), region, x, np.zeros(len(x)), 1.0)
 
 

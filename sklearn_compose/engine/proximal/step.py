@@ -29,13 +29,13 @@ def proximal_step(
     try:
         return ActiveSet(metric, penalty, centre, step * gradient, step).solve(start)
     except Unsolved:
-        return np.full_like(centre, np.nan)  # as without kinks; the safeguard then damps
+        return np.full_like(centre, np.nan)  # like an overflow, which the line search refuses
 
 
-def nearest_feasible(penalty: Penalty, x: Array, reluctance: Array | float = 0.0) -> Array:
-    """Minimise ``|u - x|^2 / 2 + sum(reluctance * |u - anchor|)`` over the feasible points ``u``.
+def nearest_feasible(penalty: Penalty, x: Array, move_cost: Array | float = 0.0) -> Array:
+    """Minimise ``|u - x|^2 / 2 + sum(move_cost * |u - anchor|)`` over the feasible points ``u``.
 
-    A ``reluctance`` that differs among coordinates makes few of them move. If the solve fails, the
+    A ``move_cost`` that differs among coordinates makes few of them move. If the solve fails, the
     result is another feasible point nearby, or NaN if none is found. NaN is no proof that there is
     none: see `search_feasible`.
     """
@@ -43,7 +43,7 @@ def nearest_feasible(penalty: Penalty, x: Array, reluctance: Array | float = 0.0
     if limits is None or limits.violation(x) <= TOLERABLE:
         return x
     try:
-        return projection(penalty, x, reluctance).solve(x, limits.size(x) / len(x))
+        return projection(penalty, x, move_cost).solve(x, limits.size(x) / len(x))
     except Unsolved:
         found = search_feasible(penalty, x).point
         return np.full_like(x, np.nan) if found is None else found

@@ -1,4 +1,9 @@
-"""Dates that are written as text or as digits, under every reading that fits all of them."""
+"""Parsing of dates that are written as text or as digits.
+
+A *reading* is one order of year, month and day. Each function returns a dict from the name of a
+reading, such as "day first", to the times that it gives. It has only the readings under which every
+label is a valid date, and is empty if there is none.
+"""
 
 import re
 from contextlib import suppress
@@ -66,7 +71,7 @@ def read_numbers(numbers: Array) -> dict[str, Array]:
 
 
 def counters(texts: list[str]) -> dict[str, Array]:
-    """Return the numbers in labels that differ in nothing else, such as "day 7", or the months."""
+    """Read labels that differ only in one number, such as "day 7", or that are months' names."""
     if all(months := [_month(text.lower()) or 0 for text in texts]):
         return {"as months": np.array(months)}
     pieces = [re.split(r"(\d+)", text) for text in texts]
@@ -76,6 +81,7 @@ def counters(texts: list[str]) -> dict[str, Array]:
 
 
 def _month(word: str) -> int | None:
+    """Return the number of the month that a word of three letters or more begins, if any."""
     matches = (k + 1 for k, name in enumerate(_MONTHS) if len(word) > 2 and name.startswith(word))
     return next(matches, None)
 
@@ -114,7 +120,7 @@ def _readings(fields: list[_Fields]) -> dict[str, Array]:
 def _seconds(fields: list[_Fields], order: str) -> Array:
     """Return the times under one order, or raise a ValueError if any is not a date."""
     dates = [_assign(field, order) for field in fields]
-    # Years of two digits begin after the longest run of years that no label has.
+    # Two-digit years wrap around. The earliest is taken to follow the longest gap between them.
     short = np.unique([year for year, _, _ in dates if year < 100])
     first = short[np.diff(short, prepend=short[-1] - 100).argmax()] if short.size else 0
     times = []

@@ -1,4 +1,8 @@
-"""The dates of a table of returns, and whether they are in order."""
+"""The dates of a table of returns, and whether they are in order.
+
+A backtest on rows that are out of order would train on its own future. Labels such as 01/02/20 are
+ambiguous, so every *reading* that fits them all (day, month or year first) is considered.
+"""
 
 from numbers import Real
 from typing import Any, NamedTuple
@@ -45,6 +49,7 @@ def split_dates(table: Any) -> tuple[Any, Any, int | None]:
 
 
 def _holds_dates(label: Any, values: np.ndarray) -> bool:
+    """Whether a column holds dates and not returns, judged by its name and its values."""
     if values.dtype.kind in "iu":
         large = bool(np.all(values >= YEARS[0]))
         return str(label).lower() in _DATE_WORDS or (large and _times(values).are_dates)
@@ -109,7 +114,7 @@ def check_chronological(dates: Any) -> Indices:
 
 
 def _times(labels: Any) -> _Times:
-    """Read one level of labels, of any type."""
+    """Return the readings of a column or an index level, of any type. There may be none."""
     if _has_missing(labels):
         raise ValueError(
             "Some dates of returns are missing, so they are not in order. Drop those rows."

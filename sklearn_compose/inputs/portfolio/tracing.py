@@ -1,4 +1,7 @@
-"""Which of a table's assets each column is, after the steps of a pipeline."""
+"""Which asset each column stands for, after a pipeline has selected or reordered them.
+
+A backtest needs this to apply the last step's weights to the right assets' returns.
+"""
 
 from collections.abc import Iterator
 from numbers import Integral
@@ -12,8 +15,8 @@ from sklearn_compose.inputs.portfolio.assets import listed, short_names
 from sklearn_compose.inputs.portfolio.dates import split_dates
 from sklearn_compose.inputs.portfolio.returns import dense_returns
 
-#: The correlation from which an output is taken for an input: if all inputs come out once each,
-#: if some are dropped, and if there is other evidence that the step mixes them.
+#: The least correlation at which an output column is identified with an input column: where the
+#: step keeps every column, where it drops some columns or rows, and where it renames them.
 _PERMUTED, _SELECTED, _COPIED = 0.5, 0.95, 1 - 1e-6
 _TIE = 1e-12  # of correlations that differ by rounding
 
@@ -21,8 +24,9 @@ _TIE = 1e-12  # of correlations that differ by rounding
 def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
     """Return the position in ``table`` of each column that reaches a fitted pipeline's last step.
 
-    A step is followed by the names that it reports, or else by the labels or the values of its
-    output. Only then are the steps applied again.
+    ``transformed`` is that step's input. Each earlier step's outputs are matched to its inputs by
+    ``get_feature_names_out``. If that fails, the steps are applied to ``table`` again, and the
+    columns are matched by their labels, or else by their correlations.
     """
     steps = [step for step in list(_leaves(pipeline))[:-1] if hasattr(step, "transform")]
     kept, tables = np.arange(table.shape[1]), [table]
@@ -52,6 +56,7 @@ def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
 
 
 def _leaves(estimator: Any) -> Iterator[Any]:
+    """Yield a pipeline's steps in order, with nested pipelines flattened."""
     if hasattr(estimator, "steps"):
         for _, step in estimator.steps:
             yield from _leaves(step)
