@@ -65,7 +65,7 @@ class Penalty:
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
         kinks = sum(kink.weight * np.abs(x - kink.at) for kink in self.kinks)
-        return float(np.sum(kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)))
+        return float((kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)).sum())
 
     def kinks_rise(self, start: Array, end: Array) -> float:
         """Return the change of ``sum(l1 * |x| + cost * |x - anchor|)`` between two points."""

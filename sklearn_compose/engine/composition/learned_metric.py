@@ -99,9 +99,11 @@ class LearnedMetric:
         slope is too small to tell. Where ``x`` is huge, its rounding error looks like curvature, so
         no direction can be ruled out.
         """
+        if self._floor != FLOORS[-1]:
+            return False
         metric = cast(TriangularMetric, self.metric)
         huge = metric.diagonal @ point.x**2 * FLOORS[-1] > _HUGE * point.scale
-        return self._floor == FLOORS[-1] and bool(huge or metric.least_curvature < 2 * self._floor)
+        return bool(huge or metric.least_curvature < 2 * self._floor)
 
     def correct(self, previous: Point, point: Point, noise: float) -> None:
         """Apply a BFGS update from two snapshots, unless their objectives differ only by noise."""

@@ -202,14 +202,9 @@ class GradientPlanner:
         found = check_by_newton(point, learned.exact(point), diagonal, tol, steps)
         relative = found.decrease / (point.scale or math.ulp(0.0))
         newton = Gap(found.target, found.decrease, relative)
-        optimality = (
-            0.0 if only_corrects_rounding(point, self._learned.metric, newton) else relative
-        )
-        if (
-            optimality <= tol
-            and found.complete
-            and not is_needlessly_large(point, self._learned.metric, self._start, tol)
-        ):
+        optimality = 0.0 if only_corrects_rounding(point, learned.metric, newton) else relative
+        passed = optimality <= tol and found.complete
+        if passed and not is_needlessly_large(point, learned.metric, self._start, tol):
             return gap, optimality
         if math.isfinite(learned.price):
             return self._confirm(point, tol)
@@ -224,24 +219,25 @@ class GradientPlanner:
         Hessians are measured until one shows a gap, or is trusted and hides no slope. Return the
         step and the optimality, which is infinite if double precision cannot settle it.
         """
+        learned = self._learned
         for _ in range(_MAX_CHECKS):
-            earlier = self._learned.metric
-            trusted = self._learned.confirm(point, tol)
-            if self._learned.metric is not earlier:
+            earlier = learned.metric
+            trusted = learned.confirm(point, tol)
+            if learned.metric is not earlier:
                 self._constants.deviations = None
-            gap = with_faint_slopes(point, self._learned.metric, self._mode.gap(point))
+            gap = self._mode.gap(point)
+            if point.penalty.has_kinks:
+                gap = with_faint_slopes(point, learned.metric, gap)
             optimality = self._mode.optimality(point, gap)
             if optimality > tol:
                 return gap, optimality
             if not trusted:
                 continue
-            if is_needlessly_large(point, self._learned.metric, self._start, tol):
+            if is_needlessly_large(point, learned.metric, self._start, tol):
                 break
-            if not (
-                self._learned.is_unresolved(point) or self._learned.hides_slope(point, gap.target)
-            ):
+            if not (learned.is_unresolved(point) or learned.hides_slope(point, gap.target)):
                 return gap, optimality
-            if not self._learned.lower_floor(point):
+            if not learned.lower_floor(point):
                 break
         return self._mode.gap(point), math.inf
 

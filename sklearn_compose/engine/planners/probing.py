@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.point import Point
@@ -114,7 +114,7 @@ class Probe:
         energies = steps @ (changes + ridge * steps).T
         lengths = np.sqrt(np.maximum(np.abs(energies.diagonal()), self._energy / _LEEWAY))
         steps, energies = steps / lengths[:, None], energies / np.outer(lengths, lengths)
-        triangle = steps[np.ix_(order, order)]
+        triangle = steps[order][:, order]
         if not (np.isfinite(energies).all() and triangle.diagonal().all()):
             return self._unmeasured()
 
@@ -122,7 +122,7 @@ class Probe:
         symmetric = (energies + energies.T) / 2
         values, vectors = np.linalg.eigh(symmetric)
         root = vectors * np.sqrt(np.maximum(np.abs(values), _RESOLUTION))
-        root[order] = solve_triangular(triangle, root[order], lower=True, check_finite=False)
+        root[order] = lapack.dtrtrs(triangle.T, root[order], trans=1)[0]
         unused = ~changes.any(axis=0) & (self._point.snapshot.gradient == 0)
         metric = TriangularMetric.from_root(root.T, unused)
         if not (np.isfinite(metric.diagonal).all() and metric.factor.diagonal().all()):
@@ -240,6 +240,10 @@ class Probe:
         held = np.zeros(len(axes), dtype=bool)
         if not isinstance(metric, TriangularMetric):
             return np.diag(axes), np.arange(len(axes)), held
+        if not self._bounded:
+            inverse = lapack.dtrtri(metric.factor)[0]
+            rows = np.ascontiguousarray((inverse * np.sign(inverse.diagonal())).T)
+            return self.radius * rows, np.arange(len(axes)), held
 
         edge = self._at_edge(axes)
         pressure = (point.gradient + point.penalty.l1 * np.sign(point.x + axes)) * axes
@@ -252,15 +256,13 @@ class Probe:
         rows[blocked] = 0.0
         rows[blocked, :n_free] = -(inverse[:n_free, :n_free] @ factor[:n_free, blocked]).T
         rows[blocked, blocked] = 1.0
-        rows[blocked] *= (inward[blocked] / np.linalg.norm(factor[n_free:, blocked], axis=0))[
-            :, None
-        ]
+        norms = np.linalg.norm(factor[n_free:, blocked], axis=0)
+        rows[blocked] *= (inward[blocked] / norms)[:, None]
         held[order[blocked]] = pressure[order[blocked]] > 0
 
         steps = np.empty_like(rows)
         steps[np.ix_(order, order)] = self.radius * rows
-        if self._bounded:
-            steps[~edge] = np.reshape([self._roomier(s) for s in steps[~edge]], (-1, len(axes)))
+        steps[~edge] = np.reshape([self._roomier(s) for s in steps[~edge]], (-1, len(axes)))
         return steps, order, held
 
     def _roomier(self, step: Array) -> Array:
@@ -283,13 +285,13 @@ class Probe:
         x, gradient = self._point.x, self._point.snapshot.gradient
         room = self._room(step) if self._bounded else math.inf
         short, length, long = 0.0, min(room, 1.0), math.inf
-        found = length * step, np.zeros_like(step)
+        found = length * step, np.zeros(len(step))
         for _ in range(_MAX_TRIES):
             taken = (x + length * step) - x
             change = estimate(x + taken) - gradient
             excess = abs(float(taken @ (change + ridge * taken))) / self._energy
             if excess < self._leeway:
-                short, found = length, (taken, change) if taken.any() else found
+                short, found = length, (taken, change) if excess or taken.any() else found
                 if excess > 1 / self._leeway or length == room:
                     break
             else:

@@ -20,12 +20,12 @@ class TriangularMetric(Metric):
     those of ``R`` erases only what is below 1e-32, so ``M`` is never formed.
     """
 
-    def __init__(self, factor: Array, unused: Mask | bool = False) -> None:
+    def __init__(self, factor: Array, unused: Mask | None = None) -> None:
         super().__init__()
         self.factor = factor
         #: The variables that the gradient has ignored so far. Their curvature is so small that
         #: the rounding of the factor would move them, so they are solved for apart.
-        self.unused = np.broadcast_to(unused, len(factor))
+        self.unused = np.zeros(len(factor), dtype=bool) if unused is None else unused
         self.diagonal = np.einsum("ij,ij->j", factor, factor)
 
     @classmethod
@@ -49,7 +49,8 @@ class TriangularMetric(Metric):
         row = change / np.sqrt(move @ change) - image / length
         if not np.isfinite(row).all():
             return self
-        _, factor = qr_update(np.eye(len(move)), self.factor, reduced / length, row)
+        identity = np.eye(len(move))
+        _, factor = qr_update(identity, self.factor, reduced / length, row, check_finite=False)
         new = type(self)(factor, unused)
         new.diagonal = np.maximum(self.diagonal, new.diagonal)
         return new
@@ -58,7 +59,7 @@ class TriangularMetric(Metric):
         return np.where(self.unused, self.diagonal * vector, (self.factor @ vector) @ self.factor)
 
     def squared_norm(self, vector: Array) -> float:
-        return float(np.sum((self.factor @ vector) ** 2))
+        return float(np.square(self.factor @ vector).sum())
 
     def factor_of(self, variables: Indices) -> Array:
         """Return the triangular factor of ``M[variables][:, variables]``."""
@@ -71,6 +72,8 @@ class TriangularMetric(Metric):
         if len(rows):
             factor = _triangle(np.vstack([factor, rows]))
         lower = np.asfortranarray(factor.T)
+        if not self.unused.any():
+            return lambda rhs: lapack.dpotrs(lower, rhs, lower=True)[0]
         apart, diagonal = self.unused[free] & ~rows.any(axis=0), self.diagonal[free]
         return lambda rhs: np.where(apart, rhs / diagonal, lapack.dpotrs(lower, rhs, lower=True)[0])
 
