@@ -2,7 +2,7 @@
 
 A risk of the losses ``l``, under weights that sum to 1, is written for the solver as
 
-    risk(l) = outer(mean(moments(l - shift)))
+    risk(l) = outer(mean(moments(l, shift)), shift)
 
 ``moments`` maps one loss to a few numbers, and ``outer`` is a smooth function of their means.
 The shift is a scalar that the losses are measured from: their mean for the semideviation, a
@@ -102,7 +102,11 @@ class Risk(ABC):
 
     @abstractmethod
     def outer(self, moments: Array, shift: float) -> Outer:
-        """Return the smoothed risk and its derivatives, given the means of the moments."""
+        """Return the smoothed risk and its derivatives, given the means of the moments.
+
+        All must be finite, even where every loss is zero. A risk with a kink there must round it
+        off over ``self.smoothing``.
+        """
 
     def value(self, losses: RowLosses) -> float:
         """Return the risk itself, with no smoothing."""
