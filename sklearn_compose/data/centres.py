@@ -28,7 +28,8 @@ def column_centres(table: Table) -> Array:
 
     def summarise(block: Block) -> tuple[Array, Array, Array]:
         some = _some_rows(block, stride)
-        ((_, heaviest),) = some.take(np.array([some.weights.argmax()])).tiles()
+        top = int(some.weights.argmax())
+        ((_, heaviest),) = some.take(slice(top, top + 1)).tiles()
         weights = _part_weights(some.weights)
         return some.transposed_dot(weights), weights.sum(axis=1), heaviest[0]
 
@@ -52,7 +53,7 @@ def target_centre(table: Table) -> float:
     stride = _stride(table)
     targets, weights = map(np.concatenate, zip(*table.map(summarise), strict=True))
     anchor = targets[weights.argmax()]  # makes the mean of a constant target exact
-    centre = anchor + np.average(targets - anchor, weights=weights)
+    centre = anchor + ((targets - anchor) * weights).sum() / weights.sum()
     harmless = table.n_rows > _LONG_TARGET and abs(centre) < _HARMLESS_OFFSET * targets.std()
     return 0.0 if harmless else float(centre)
 

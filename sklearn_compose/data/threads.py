@@ -33,12 +33,12 @@ class Threads:
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(max(count - 1, 1), "sklearn_compose")
+        self._pool = ThreadPoolExecutor(count - 1, "sklearn_compose") if count > 1 else None
 
     def map(self, task: Callable[..., _Result], *arguments: Sequence[Any]) -> list[_Result]:
         """Return the results in the order of the arguments, whoever computed them."""
         calls = list(zip(*arguments, strict=True))
-        if self.count == 1 or len(calls) == 1:
+        if self._pool is None or len(calls) == 1:
             return [task(*call) for call in calls]
         results: list[Any] = [None] * len(calls)
         pending = list(enumerate(calls))[::-1]
@@ -68,7 +68,8 @@ class Threads:
         return results
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

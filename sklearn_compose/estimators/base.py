@@ -1,6 +1,5 @@
 """What every estimator that runs the engine has in common."""
 
-import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -130,8 +129,9 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         self.solver_ = result.method
         self.lipschitz_ = float(result.lipschitz)
         self.strong_convexity_ = float(result.strong_convexity)
-        self.solver_params_ = dataclasses.asdict(result.schedule)
-        self.solver_params_["batch_sizes"] = np.array(result.schedule.batch_sizes)
+        self.solver_params_ = vars(result.schedule) | {
+            "batch_sizes": np.array(result.schedule.batch_sizes)
+        }
         self.history_ = log.history()
         if result.status in _ADVICE:
             warn(

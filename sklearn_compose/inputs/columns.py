@@ -12,6 +12,9 @@ from scipy import sparse
 
 from sklearn_compose._typing import Array, Mask
 
+#: Types of no dataframe library. Asking narwhals takes as long as a pass over a small table.
+_BUILT_IN = (np.ndarray, list, tuple, range, dict, str, int, float, type(None))
+
 
 class NotNumericError(ValueError, TypeError):
     """A ValueError like our others, and the TypeError that scikit-learn expects for objects."""
@@ -19,6 +22,8 @@ class NotNumericError(ValueError, TypeError):
 
 def is_frame(values: Any, name: str) -> bool:
     """Whether this is a dataframe in memory. One that has yet to be computed is refused."""
+    if isinstance(values, _BUILT_IN):
+        return False
     if nw.dependencies.is_pandas_like_dataframe(values):  # narwhals refuses repeated labels
         return True
     wrapped = nw.from_native(values, pass_through=True)
@@ -50,7 +55,7 @@ def column_labels(table: Any) -> list[Any] | None:
 
 def to_array(values: Any, name: str) -> np.ndarray:
     """Return one column or several in their plainest dtype, and refuse missing values."""
-    if nw.dependencies.is_pandas_like_index(values) and values.nlevels > 1:
+    if _is_index(values) and values.nlevels > 1:
         values = values.to_frame()
     if is_frame(values := batch_as_table(values), name):
         parts = [
@@ -95,6 +100,10 @@ def to_numbers(values: np.ndarray, name: str) -> Array:
     return numbers
 
 
+def _is_index(values: Any) -> bool:
+    return not isinstance(values, _BUILT_IN) and nw.dependencies.is_pandas_like_index(values)
+
+
 def _floats(values: np.ndarray) -> Array:
     if values.dtype.kind == "c":
         raise TypeError("Complex data not supported")
@@ -108,7 +117,7 @@ def _unwrap(values: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     if hasattr(values, "isna"):  # pandas' series, indexes and arrays
         missing = np.asarray(values.isna())
         array = np.asarray(values[~missing] if missing.any() else values)
-    elif nw.dependencies.is_into_series(values):
+    elif not isinstance(values, _BUILT_IN) and nw.dependencies.is_into_series(values):
         series = nw.from_native(values, series_only=True)
         missing, array = series.is_null().to_numpy(), series.drop_nulls().to_numpy()
     elif np.ma.is_masked(values):

@@ -23,6 +23,7 @@ from sklearn_compose.inputs.columns import (
 from sklearn_compose.inputs.dask_collections import is_lazy, stand_in
 
 _MOST_LISTED = 10  # labels in a message
+_FLOATS = (np.float64, np.float32)  # any other dtype is converted to the first
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -40,7 +41,8 @@ def as_matrix(X: Any) -> Matrix:
         parts = [to_feature(column, label) for label, column in columns]
         narrow = all(part.dtype == np.float32 for part in parts)
         X = np.array(parts, np.float32 if narrow else float).T
-    X = check_array(X, "csr", dtype=[np.float64, np.float32], ensure_all_finite=False)
+    if not (type(X) is np.ndarray and X.dtype in _FLOATS and X.size):
+        X = check_array(X, "csr", dtype=_FLOATS, ensure_all_finite=False)
     if sparse.issparse(X):
         X = sparse.csr_array(X)  # shares the entries, but not the flags that are set below
         if not X.has_canonical_format:

@@ -188,8 +188,8 @@ def _read(convert: Callable[[Any], Any], chunk: Any) -> tuple[Any, tuple[Any, ..
 
 
 def _index(values: Any) -> Any:
-    dependencies = nw.dependencies
-    indexed = dependencies.is_pandas_dataframe(values) or dependencies.is_pandas_series(values)
+    pandas = nw.dependencies.get_pandas()
+    indexed = pandas and isinstance(values, pandas.DataFrame | pandas.Series)
     return values.index if indexed else None
 
 

@@ -1,7 +1,8 @@
 """Runs the engine for an objective on a table, and maps its unknowns to coefficients."""
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -14,21 +15,27 @@ from sklearn_compose.data.centres import column_centres, target_centre
 from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.data.remote_table import make_table
 from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.threads import borrow_blas_threads
+from sklearn_compose.data.threads import Threads, borrow_blas_threads
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planners.from_hessian import HessianPlanner
-from sklearn_compose.engine.proximal.step import nearest_feasible
+from sklearn_compose.engine.preconditioners.norms import DenseMetric
+from sklearn_compose.engine.proximal.step import nearest_feasible, proximal_step
 from sklearn_compose.engine.result import Log, Result
 from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.constraints import ConstrainedMoments
+from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
+from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.training.saturation import saturating_start
 
 _ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
 _RESTART_EPOCHS = 100  # from a `saturating_start`; about ten are the rule
+#: OpenBLAS uses one thread for a matrix product of up to so many multiplications, and for a dot
+#: product of up to so many terms. Changing its limits would be a tenth of such a fit's time.
+_SERIAL_WORK, _SERIAL_ROWS = 2**18, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +153,22 @@ class Solver:
         )
         return Solution(result, snapshots[0])
 
+    def least_squares_start(self, objective: RiskObjective) -> Array:
+        """Return one epoch's progress on the mean squared error plus the penalty, from zero.
+
+        With an exact Hessian that epoch is a proximal Newton step to the minimum. It needs only
+        ``design.T @ W @ design`` and ``design.T @ W @ targets``, and no line search.
+        """
+        rows, squares = self.rows, replace(objective.plain, loss=squared_error)
+        table, zero = rows.table, np.zeros(rows.n_unknowns)
+        sampled = math.isfinite(LinearProblem(rows, squares).sampling_cost)
+        if sampled or rows.is_structured or not table.has_gram:
+            return self.approach(squares, zero, max_epochs=1).x
+        metric = DenseMetric(table.gram(table.vector(lambda b: b.weights))[0], self.penalty.l2)
+        products = table.total(lambda b: b.for_products().transposed_dot(b.weights * b.targets))
+        x = proximal_step(metric, self.penalty, zero, -products, 1.0, zero)
+        return x if np.isfinite(x).all() else zero
+
     def pilot_start(self, objective: Objective) -> Array:
         """Return a rough fit on a sample of a large table, and zero for a small one."""
         pilot, zero = self.rows.pilot, np.zeros(self.rows.n_unknowns)
@@ -193,6 +216,14 @@ class Solver:
         return float(self.rows.score_size(x) + np.abs(centre) @ np.abs(x[: len(centre)]))
 
 
+def _threads_for(sample: Sample) -> AbstractContextManager[Threads]:
+    """Borrow BLAS's threads, unless the table is too small for BLAS or for us to use them."""
+    n_rows, n_columns = sample.matrix.shape
+    unknowns = sample.n_scores * (n_columns + sample.intercept)
+    serial = max(n_rows, unknowns) * unknowns**2 <= _SERIAL_WORK and n_rows <= _SERIAL_ROWS
+    return nullcontext(Threads()) if serial else borrow_blas_threads()
+
+
 @contextmanager
 def open_solver(
     sample: Sample, penalty: Penalty, method: str, rng: np.random.Generator
@@ -202,7 +233,7 @@ def open_solver(
     X, vectors = sample.matrix, (sample.targets, sample.weights, sample.cells, sample.n_cells)
     if sparse.issparse(X) and X.shape[0] * X.shape[1] <= SMALL_ENTRIES:
         X = X.toarray()
-    with borrow_blas_threads() as threads, np.errstate(all="ignore"):
+    with _threads_for(sample) as threads, np.errstate(all="ignore"):
         table = make_table(
             X, *vectors, rows=sample.rows, intercept=sample.intercept, threads=threads
         )
