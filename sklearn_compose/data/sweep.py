@@ -1,6 +1,9 @@
 """One pass over a block: the scores, the moments and their Jacobian."""
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import groupby
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.softmax import softmax_loss
 
 
 class Sums(NamedTuple):
@@ -38,37 +42,95 @@ def sweep(
     With ``base_scores`` ``b``, the scores at a snapshot, the terms are those of variance
     reduction: ``phi(s) - phi(b) - phi'(b) * (s - b)`` and ``phi'(s) - phi'(b)``.
 
-    `fused_sweep.sweep` is the compiled form. Only this one takes an ``x`` of shape
-    (n_scores, width), for a loss of several scores.
+    `fused_sweep.sweep` is the compiled form.
     """
-    if len(parts := _parts(block, x.size // block.width)) > 1:
-        bases = [None if base_scores is None else base_scores[..., part] for part in parts]
+    if len(parts := _parts(block, 1)) > 1:
+        bases = [None if base_scores is None else base_scores[part] for part in parts]
         found = [
             sweep(block.take(part), n_cells, formula, x, base)
             for part, base in zip(parts, bases, strict=True)
         ]
-        return np.concatenate([s for s, _ in found], axis=-1), Sums.total([s for _, s in found])
+        return np.concatenate([s for s, _ in found]), Sums.total([s for _, s in found])
     block = block.for_products()
     scores = block.dot(x)
     values, slopes = _evaluate(formula, scores, block.targets)
     if base_scores is not None:
         base_values, base_slopes = _evaluate(formula, base_scores, block.targets)
-        tangents = base_slopes * (scores - base_scores)
-        values -= base_values + tangents.reshape(len(values), -1, len(block)).sum(axis=1)
+        values -= base_values + base_slopes * (scores - base_scores)
         slopes -= base_slopes
+    moments = _cell_sums(block, n_cells, values)
+    return scores, Sums(moments, _cell_products(block, n_cells, slopes * block.weights))
 
+
+def sweep_stack(
+    block: Block,
+    n_cells: int,
+    formula: Formula,
+    x: Array,
+    base_scores: Array | None = None,
+    is_move: bool = False,
+) -> tuple[Array, Sums]:
+    """Return what `sweep` does, for the multinomial loss and an ``x`` of shape (class, width).
+
+    If ``is_move``, the scores are ``base_scores + design @ x``. `fused_stack.StackSweep` is the
+    compiled form.
+    """
+    scores = np.empty((len(x), len(block)))
+    moments = np.zeros((n_cells, formula.n_moments))
+    jacobian = np.zeros((n_cells, formula.n_moments, *x.shape))
+    for positions in _parts(block, len(x)):
+        part = block.take(positions).for_products()
+        own, base = part.dot(x), None if base_scores is None else base_scores[:, positions]
+        scores[:, positions] = own = own + base if is_move else own
+        values, factors, slopes = _evaluate_stack(formula, own, part)
+        terms = [(factors * part.weights, slopes)]
+        if base is not None:
+            values_before, factors, slopes = _evaluate_stack(formula, base, part)
+            values -= values_before + factors * np.einsum("kr,kr->r", slopes, own - base)
+            terms.append((-factors * part.weights, slopes))
+        moments += _cell_sums(part, n_cells, values)
+        _add_stack_products(part, terms, jacobian)
+    return scores, Sums(moments, jacobian.reshape(n_cells, formula.n_moments, -1))
+
+
+def _add_stack_products(block: Block, terms: list[tuple[Array, Array]], jacobian: Array) -> None:
+    """Add ``(factors[k] * slopes) @ design`` to moment ``k`` of the Jacobian, for each term.
+
+    Neighbouring moments whose factors are zero on the same rows share one product, which leaves
+    those rows out if they are the majority.
+    """
+    live = np.any([factors != 0 for factors, _ in terms], axis=0)
+    for _, group in groupby(range(len(live)), lambda moment: live[moment].tobytes()):
+        moments = list(group)
+        run, rows = slice(moments[0], moments[-1] + 1), np.flatnonzero(live[moments[0]])
+        if not rows.size:
+            continue
+        part, own = block, terms
+        if 2 * len(rows) < len(block):
+            part = block.take(rows).compact()
+            own = [(f.take(rows, axis=1), s.take(rows, axis=1)) for f, s in terms]
+        scaled = reduce(iadd, (factors[run, None] * slopes for factors, slopes in own))
+        products = _cell_products(part, len(jacobian), scaled.reshape(-1, len(part)))
+        jacobian[:, run] += products.reshape(jacobian[:, run].shape)
+
+
+def _cell_sums(block: Block, n_cells: int, values: Array) -> Array:
+    """Return the weighted sums of (count, row) values, with the shape (cell, count)."""
     if block.cells is None:
-        jacobian = block.transposed_dot((slopes * block.weights).reshape(-1, len(block)))
-        return scores, Sums((values @ block.weights)[None], jacobian.reshape(1, -1, x.size))
+        return (values @ block.weights)[None]
+    return np.column_stack([np.bincount(block.cells, v, n_cells) for v in values * block.weights])
 
-    # With the slopes in a sparse (cell x moment, row) matrix, more cells cost no more time.
-    values, slopes = values * block.weights, (slopes * block.weights).reshape(-1, len(block))
-    moments = np.column_stack([np.bincount(block.cells, own, n_cells) for own in values])
+
+def _cell_products(block: Block, n_cells: int, slopes: Array) -> Array:
+    """Return ``slopes @ design`` over each cell's rows, with the shape (cell, count, width)."""
+    if block.cells is None:
+        return block.transposed_dot(slopes)[None]
+    # With the slopes in a sparse (cell x count, row) matrix, more cells cost no more time.
     count, size = slopes.shape
     slots = (block.cells[:, None] * count + np.arange(count)).ravel()
     entries = slopes.T.ravel(), slots, np.arange(size + 1) * count
-    jacobian = block.transposed_dot(sparse.csc_array(entries, (n_cells * count, size)))
-    return scores, Sums(moments, jacobian.reshape(n_cells, len(values), -1))
+    products = block.transposed_dot(sparse.csc_array(entries, (n_cells * count, size)))
+    return products.reshape(n_cells, count, -1)
 
 
 def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
@@ -97,8 +159,10 @@ def squared_norms(block: Block, stack: Array) -> Array:
 
 def _parts(block: Block, n_points: int) -> list[slice]:
     """Cut a block into runs that stay in the cache between their two products."""
-    entries = 0 if sparse.issparse(block.matrix) else block.width
-    height = max(PRODUCT_ENTRIES // (entries + 8 * n_points), 2**8)
+    if sparse.issparse(block.matrix):  # a run's products take time for each column, however short
+        height = max(PRODUCT_ENTRIES // (8 * n_points), block.width // 4, 2**8)
+    else:
+        height = max(PRODUCT_ENTRIES // (block.width + 8 * n_points), 2**8)
     if block.matrix.shape[0] * block.matrix.shape[1] <= SMALL_ENTRIES:
         return [slice(0, len(block))]
     return [slice(k, min(k + height, len(block))) for k in range(0, len(block) or 1, height)]
@@ -110,3 +174,12 @@ def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, A
     for moment, (value, slope, _) in enumerate(formula(scores, targets)):
         values[moment], slopes[moment] = value, slope
     return values, slopes
+
+
+def _evaluate_stack(formula: Formula, scores: Array, block: Block) -> tuple[Array, Array, Array]:
+    """Return the moments, their derivatives in the loss, and the loss's in the scores."""
+    losses, slopes = softmax_loss(scores, block.targets)
+    values, factors = np.empty((2, formula.n_moments, len(block)))
+    for moment, jet in enumerate(formula.moments((losses, 1.0, 0.0), losses, formula.params)):
+        values[moment], factors[moment], _ = jet
+    return values, factors, slopes

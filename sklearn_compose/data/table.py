@@ -165,13 +165,31 @@ class Table:
         formula: Formula,
         x: Array,
         base_scores: RowVector | None = None,
+        move: Array | None = None,
     ) -> tuple[RowVector, Sums]:
-        """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
-        passes = fused_sweep if x.ndim == 1 and self._uses_kernel(formula) else sweep
+        """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows.
+
+        ``move`` is ``x`` less the point of ``base_scores``. Given it, a stack's products may be
+        taken in float32: their error is then relative to the move, and vanishes with it.
+        """
+        if x.ndim > 1:
+            return self._sweep_stack(formula, x, base_scores, move)
+        passes = fused_sweep if self._uses_kernel(formula) else sweep
         sweep_block, n_cells = passes.sweep, self.n_cells
 
         def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
             return sweep_block(block, n_cells, formula, x, base)
+
+        scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
+        return scores, Sums.total(sums)
+
+    def _sweep_stack(
+        self, formula: Formula, x: Array, base_scores: RowVector | None, move: Array | None
+    ) -> tuple[RowVector, Sums]:
+        n_cells, is_move, point = self.n_cells, move is not None, x if move is None else move
+
+        def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
+            return sweep.sweep_stack(block, n_cells, formula, point, base, is_move)
 
         scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
         return scores, Sums.total(sums)

@@ -9,8 +9,7 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Jet, Real, compilable
 from sklearn_compose.data.kernels.elementary import exp, log1p
-
-_PIN_MARGIN = 0.3  # in log-odds, at a stiffness of 1
+from sklearn_compose.data.softmax import softmax_loss
 
 
 @compilable
@@ -51,20 +50,6 @@ def logistic(score: Real, target: Real, width: float) -> Jet:
     return log1p(small) + np.maximum(-margin, 0.0), -target * wrong, small * likelier**2
 
 
-def pinned_logistic(score: Real, target: Real, stiffness: float) -> Jet:
-    """`logistic`, with a spring that holds the score just on one side of zero.
-
-    The label is the target's sign. A size of 3 holds the score on the label's side, 1 on the
-    other, and 2 leaves it free. The spring's margin shrinks as it stiffens.
-    """
-    label = np.sign(target)
-    side = target - 2.0 * label
-    value, slope, curvature = logistic(score, label, 0.0)
-    stretch = side * side * np.maximum(_PIN_MARGIN / np.sqrt(stiffness) - side * score, 0.0)
-    force = stiffness * stretch
-    return value + force * stretch / 2, slope - side * force, curvature + stiffness * (stretch > 0)
-
-
 @compilable
 def soft_error(score: Real, target: Real, width: float) -> Jet:
     """The expected error of the decision ``p = sigmoid(score / width)``, less its entropy.
@@ -84,15 +69,9 @@ def multinomial(scores: Array, target: Array, width: float) -> Jet:
 
     The derivatives have that shape too, and the second is only the Hessian's diagonal.
     """
-    chosen = target == np.arange(len(scores))[:, None]
-    top = scores.max(axis=0)
-    odds = np.exp(scores - top)
-    # Summing the other classes apart keeps the digits of a loss near zero.
-    others, margin = np.where(chosen, 0.0, odds).sum(axis=0), top - (scores * chosen).sum(axis=0)
-    total = odds.sum(axis=0)
-    odds /= total
-    value = np.where(margin > 0, np.log(total) + margin, np.log1p(others))
-    return value, np.where(chosen, -others / total, odds), odds * (1 - odds)
+    value, slopes = softmax_loss(scores, target)
+    size = np.abs(slopes)  # a class's chance, or for the target class, 1 less its chance
+    return value, slopes, size * (1 - size)
 
 
 @compilable

@@ -11,10 +11,12 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula, Jet, Real
 from sklearn_compose.data.sampled_table import Rows
+from sklearn_compose.data.softmax import softmax_loss
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.base import Objective, Outer, Precision
 from sklearn_compose.objectives.risks import Risk, Variance
+from sklearn_compose.objectives.risks.mean import Mean
 from sklearn_compose.objectives.row_losses import RowLosses
 
 # A hedge can cancel a linear loss altogether. The default tol times this share of a score's
@@ -61,8 +63,12 @@ class RiskObjective(Objective):
 
     @property
     def plain(self) -> Self:
-        """The mean loss alone."""
-        return replace(self, risk=Variance(0.0))
+        """The mean loss alone.
+
+        With one score a second moment is nearly free, and gives the variance of the losses. With
+        a score for each class it would double the cost of the Jacobian.
+        """
+        return replace(self, risk=Mean(0.0) if self.loss is losses.multinomial else Variance(0.0))
 
     def with_aversion(self, aversion: float) -> Self:
         return replace(self, risk=self.risk.at(aversion))
@@ -149,13 +155,19 @@ class RiskObjective(Objective):
 
     def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
         loss, width = self.loss, self.width
+        if loss is losses.multinomial:
+            return table.vector(lambda block, piece: softmax_loss(piece, block.targets)[0], scores)
         return table.vector(lambda block, piece: loss(piece, block.targets, width)[0], scores)
 
     def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
         moments = snapshot.sums.moments
-        spread = self.risk.spread_from(
-            moments[0], self.loss_shift(snapshot), lambda: self.row_losses(table, snapshot.scores)
-        )
+
+        def losses() -> RowLosses:
+            return self.row_losses(table, snapshot.scores)
+
+        if moments.shape[1] < self.risk.n_moments:  # the snapshot is that of `plain`
+            return self.mean_loss(moments), self.risk.spread(losses())
+        spread = self.risk.spread_from(moments[0], self.loss_shift(snapshot), losses)
         return self.mean_loss(moments), spread
 
     def losses_at(self, table: Table, x: Array) -> RowLosses:

@@ -49,7 +49,7 @@ def test_gradient_and_hessian(risk, loss):
     check_derivatives(*make_problem(risk, loss, 50))
 
 
-@pytest.mark.parametrize("loss", [losses.logistic, losses.soft_error, losses.pinned_logistic])
+@pytest.mark.parametrize("loss", [losses.logistic, losses.soft_error])
 def test_those_of_banded_rates(loss):
     rng = np.random.default_rng(0)
     X, targets = rng.standard_normal((50, 3)), rng.choice([-3.0, -2, -1, 1, 2, 3], 50)
