@@ -81,7 +81,7 @@ class Rows:
 
     def score_size(self, x: Array) -> np.float64:
         """Return ``abs(x) @ rms(columns)``, to which a score's rounding error is proportional."""
-        return np.max(np.abs(self.unflatten(x)) @ self._column_sizes)
+        return (np.abs(self.unflatten(x)) @ self._column_sizes).max()
 
     @property
     def pilot_is_sample(self) -> bool:

@@ -64,6 +64,8 @@ class Approximation(Protocol):
     diagonal: Array
     #: The effective number of unknowns: those that the data, and not the ridge, determine.
     dimension: float
+    #: Whether it is unlikely to overstate any direction's curvature by more than some tens.
+    is_reliable: bool
 
     def matvec(self, vector: Array) -> Array: ...
 

@@ -14,7 +14,6 @@ from sklearn_compose._typing import Array
 from sklearn_compose.certificates.global_optimum import certifies_global_minimum
 from sklearn_compose.engine.preconditioners.norms import make_metric
 from sklearn_compose.engine.result import Log
-from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.dispersion import VarianceRisk
@@ -110,8 +109,7 @@ def regression_start(solver: Solver, objective: RiskObjective) -> Array:
     rows, zero = solver.rows, np.zeros(solver.rows.table.width)
     if objective.is_quadratic and math.isinf(LinearProblem(rows, objective).sampling_cost):
         return zero  # one step solves it
-    pilot = replace(solver, rows=rows.pilot)
-    x = pilot.approach(replace(objective.plain, loss=squared_error), zero, max_epochs=1).x
+    x = replace(solver, rows=rows.pilot).least_squares_start(objective)
     pilot = replace(solver, rows=objective.pilot(rows))
     if not isinstance(risk := objective.risk, VarianceRisk):
         return x

@@ -149,9 +149,7 @@ class HessianPlanner:
     def _overstates_curvature(self, point: Point) -> bool:
         """Whether the metric may hide part of the gap, or a way down from a saddle."""
         model, problem = self._model, self._problem
-        if model.terms.is_structured and not (
-            self._trusting or problem.is_convex_at(point.snapshot)
-        ):
+        if not model.can_confirm(self._trusting or problem.is_convex_at(point.snapshot)):
             self._effort = math.inf
             return True
         if model.damping:
@@ -182,12 +180,11 @@ class HessianPlanner:
             else math.inf
         )
         plan = model.plan(point, gap, self._caution, extra, reduction, self._choice)
-        same_kinks = np.array_equal(penalty.at_kink(gap.target), penalty.at_kink(point.x))
         cheap = model.is_exact and not model.metric.iterative
         return replace(
             plan,
             proximal_term=proximal,
-            polish=cheap or not same_kinks,
+            polish=cheap or bool((penalty.at_kink(gap.target) != penalty.at_kink(point.x)).any()),
             continues=plan.continues and self._built_after < self._work,
         )
 

@@ -79,6 +79,10 @@ class Model:
     def gap(self, point: Point) -> Gap:
         return gap_estimate(point, self.metric, 1.0, self.smallest)
 
+    def can_confirm(self, convex: bool) -> bool:
+        """Whether a small `gap` can be believed, where the objective is ``convex`` or may not be."""
+        return True
+
     def learn(self, start: Point, end: Point, many_steps: bool) -> None:
         """Take note of the exact gradients at the two ends of an epoch."""
 
@@ -182,6 +186,9 @@ class StructuredModel(SampledModel):
     @property
     def smallest(self) -> float:
         return self.convexity
+
+    def can_confirm(self, convex: bool) -> bool:
+        return convex and self.built.is_reliable
 
     def plan(
         self,

@@ -22,6 +22,7 @@ class StructuredMetric(Metric):
         super().__init__()
         self._approximation, self._rows = hessian.structured(ridge)
         self.dimension = self._approximation.dimension
+        self.is_reliable = self._approximation.is_reliable
         self.diagonal = self._approximation.diagonal + np.sum(self._rows**2, axis=0)
         self._solve = linalg.woodbury(
             self._approximation.solve, self._rows, np.ones(len(self._rows))

@@ -47,7 +47,7 @@ class LinearProblem:
 
     @property
     def _formable(self) -> bool:
-        return self.rows.table.has_gram and not self.rows.is_structured
+        return self.rows.table.has_gram
 
     def snapshot(self, x: Array) -> Snapshot:
         formula, table, point = self.objective.formula(), self.rows.table, self.rows.unflatten(x)
@@ -97,11 +97,13 @@ class LinearProblem:
     def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
         rows, table = self.rows, self.rows.table
         if rows.is_structured:
+            exact = effort > costs.STRUCTURED_EFFORT or self.objective.has_barrier
+            if exact and self._formable:
+                return RowTerms(self, table)
             terms = self._sample(
                 snapshot, costs.STRUCTURED_SAMPLE, min(effort, costs.STRUCTURED_EFFORT)
             )
             terms = replace(terms, is_structured=True)
-            exact = effort > costs.STRUCTURED_EFFORT or self.objective.has_barrier
             return RowTerms(self, table, guide=terms) if exact else terms
         if (
             math.isinf(self.sampling_cost)
@@ -144,13 +146,13 @@ class LinearProblem:
         def measure(block: Block, scores: Array) -> tuple[tuple[Array, Array], Array]:
             slope, curvature = row.derivatives(block, scores)
             distances = objective.kink_distance(scores, block.targets)
-            sums = np.append(distances @ block.weights, np.sum(slope**2 @ block.weights))
+            sums = np.array([distances @ block.weights, (slope**2 @ block.weights).sum()])
             # A row whose loss has gone flat gets no curvature, however large its features are.
             least = _MIN_DAMPING * (np.minimum(np.abs(slope), 1.0) if saturates else 1.0)
             return (curvature, np.maximum(damping, least) / distances), sums
 
         pieces, sums = table.derive(measure, scores)
-        distance, squared_slope = np.sum(sums, axis=0)
+        distance, squared_slope = sum(sums)
         # The curvature at which a mean row's slope would use up the whole objective.
         unit = distance * squared_slope / snapshot.scale if snapshot.scale else 0.0
         curvatures = table.vector(lambda _, piece: piece[0], pieces)

@@ -131,7 +131,7 @@ class MultinomialProblem(LinearProblem):
     @property
     def _formable(self) -> bool:
         table, order = self.rows.table, self.rows.n_scores * self.rows.table.width
-        return not self.rows.is_structured and costs.gram_fits(
+        return costs.gram_fits(
             order, table.n_rows * table.row_entries, costs.SMALL_MULTINOMIAL_ORDER
         )
 

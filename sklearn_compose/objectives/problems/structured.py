@@ -32,6 +32,9 @@ _SCALE_RANGE = 30.0  # columns further from the median size are scaled, or the a
 _CORRELATION = 0.6
 _SINGLE_CONDITION = 1e7  # up to this, the products keep enough digits in float32
 _MAX_OUTER_ROWS = 200  # each costs a solve, and adds a product to every other
+_DOMINANT = 30  # times the ridge: a row that adds less cannot hide much of the gap
+_COLLINEAR = 1e-13  # of a column's curvature is added to it, so that rounding cannot move a copy
+_FREE_SHIFT = 1e-4  # of it, for an unpenalised move that all classes share
 _JITTER = 200  # rounding errors of the diagonal are added to it, to keep the factors definite
 
 
@@ -56,17 +59,33 @@ class StructuredHessian:
     def __init__(self, table: Table, curvatures: RowVector, ridge: Array) -> None:
         self._shape = n_classes, width = ridge.shape
         self._n_leading = m = costs.leading_axes(n_classes, width, table.n_rows)
+        diagonal = table.total(lambda block, c: block.gram_diagonal(c.own), curvatures)
+        largest = np.max(table.map(_largest_terms, curvatures), axis=0)
+        #: Whether no column has its curvature from one row. If one does, some of its moves between
+        #: classes can have far less curvature than this matrix gives them.
+        self.is_reliable = not np.any(
+            largest > np.maximum(diagonal.sum(axis=0) / 2, _DOMINANT * ridge[0])
+        )
+        typical = diagonal.mean(axis=0)
+        # With no ridge, the slope of a move that all classes share is only rounding error.
+        self._shared = ridge[0] + np.where(ridge[0] > 0, _COLLINEAR, _FREE_SHIFT) * typical
+        ridge = np.where(ridge + typical > 0, ridge + _COLLINEAR * typical, 1.0)
+        self._shared[self._shared == 0], self.diagonal = 1.0, (diagonal + ridge).ravel()
+
         self._axes = (_PrincipalAxes if n_classes > 1 else _Columns)(table, curvatures, ridge[0], m)
+        #: Whether it is so well conditioned that rounding to float32 does no harm.
+        self.is_single = self._axes.dtype is np.float32
         dtype, turned = self._axes.dtype, self._axes.turned_ridge
         parts = table.map(self._sums, curvatures)
         leading, cross, squares, classes = (sum(own) for own in zip(*parts, strict=True))
 
-        jitter = _JITTER * np.finfo(dtype).eps * squares + (squares + turned == 0)
+        jitter = _JITTER * np.finfo(dtype).eps * squares
         shift = np.eye(m) * (turned[:m] + jitter[:, None, :m])
         own = cross[..., :m] + shift
         slopes = np.linalg.solve(own, cross[..., m:])
         explained = np.einsum("cmr,cmr->cr", slopes, cross[..., m:])
         residuals = np.maximum(squares[:, m:] - explained, 0) + turned[m:] + jitter[:, m:]
+        self._wide_slopes = slopes  # `matvec` works in float64
         self._slopes, self._roots = slopes.astype(dtype), np.sqrt(residuals).astype(dtype)
 
         leading = leading.reshape(n_classes, m, n_classes, m)
@@ -82,11 +101,6 @@ class StructuredHessian:
         self._class_axes = vectors.astype(dtype)
         self._class_values = (1 + np.outer(values.clip(0) - 1, blend)).astype(dtype)
 
-        diagonal = table.total(lambda block, c: block.gram_diagonal(c.own), curvatures) + ridge
-        diagonal += diagonal == 0
-        self.diagonal = diagonal.ravel()
-        # With no ridge, such moves' only slope is rounding, which a small curvature would magnify.
-        self._shared = ridge[0] + np.where(ridge[0] > 0, 1e-13, 1e-4) * diagonal.mean(axis=0)
         #: The effective number of unknowns: those that the data, and not the ridge, determine.
         self.dimension = n_classes * m + float(np.sum(1 - turned[m:] / residuals))
 
@@ -120,11 +134,11 @@ class StructuredHessian:
     def _product(self, turned: Array) -> Array:
         """Multiply by ``L D L'``, in the turned basis."""
         m, rest = self._n_leading, turned[:, self._n_leading :]
-        leading = turned[:, :m] + np.einsum("cmr,cr->cm", self._slopes, rest)
+        leading = turned[:, :m] + (self._wide_slopes @ rest[..., None])[..., 0]
         leading = (self._leading @ leading.ravel()).reshape(-1, m)
         rest = self._class_axes @ (self._class_values * (self._class_axes.T @ (self._roots * rest)))
         return np.hstack(
-            [leading, self._roots * rest + np.einsum("cmr,cm->cr", self._slopes, leading)]
+            [leading, self._roots * rest + (leading[:, None] @ self._wide_slopes)[:, 0]]
         )
 
     @cached_property
@@ -158,6 +172,14 @@ class StructuredHessian:
                 classes += sign * (v[:, rows] @ v[:, rows].T)
         np.fill_diagonal(classes, own.sum(axis=1))
         return leading, cross.reshape(n_classes, m, width), squares, classes
+
+
+def _largest_terms(block: Block, curvature: RowCurvature) -> Array:
+    """Return the most that one row adds to the diagonal in each column, summed over the classes."""
+    traces = curvature.own.sum(axis=0)
+    return np.max(
+        [(traces[rows, None] * tile**2).max(axis=0) for rows, tile in block.tiles()], axis=0
+    )
 
 
 def stiffest(outer: Array, signs: Array) -> Array:
