@@ -1,10 +1,11 @@
 """Ways to solve a positive definite system."""
 
+import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack, lu_factor, lu_solve, qr, solve_triangular
+from scipy.linalg import blas, lapack, lu_factor, lu_solve, qr, solve_triangular
 
 from sklearn_compose._typing import Array, Indices, Mask
 
@@ -14,6 +15,9 @@ LinearMap: TypeAlias = Callable[[Array], Array]
 _CG_WINDOW, _CG_TOLERANCE = 5, 1e-5
 _CG_MAX_STEPS = 5000  # only rounding keeps a system of ours from being solved in so many
 _CG_EXACT = 1e-22  # of the squared residual: only a near inverse gets there, within a window
+_LOOSEST = 0.3  # the forcing term far from the optimum, where the quadratic model is itself rough
+_LEFT_OVER = 0.3  # of a negligible decrease: a step that leaves so little should be the last
+_NEAR = 10  # negligible decreases: after a step that gains more, the bound is not worth computing
 
 
 def cholesky_solver(matrix: Array) -> LinearMap | None:
@@ -72,16 +76,61 @@ def on_subset(operator: LinearMap, free: Indices, size: int) -> LinearMap:
     return operator if len(free) == size else product
 
 
+class Forcing(NamedTuple):
+    """How exactly a Newton system need be solved, in the units of the objective."""
+
+    #: The size of the objective.
+    scale: float
+    #: A step that promises no more than this decrease will be taken as proof of convergence.
+    negligible: float
+
+    def is_met(self, gains: list[float], residual: Array, floor: Array | None) -> bool:
+        """Whether conjugate gradients may stop, after steps that each gained some decrease.
+
+        If the matrix is at least ``diag(floor)``, further steps can gain no more than
+        ``sum(residual**2 / floor) / 2``. Only this bound ends a solve whose decrease is negligible,
+        so stopping early never passes for convergence. Any other may also end by Nash and Sofer's
+        test, ``steps * last gain <= sqrt(decrease / scale) * decrease``, under which Newton's
+        method still converges superlinearly.
+        """
+        decrease = sum(gains)
+        if decrease <= self.negligible:
+            allowed = self.negligible - decrease
+        else:
+            share = min(math.sqrt(decrease / self.scale), _LOOSEST)
+            if len(gains) * gains[-1] <= share * decrease:
+                return True
+            allowed = _LEFT_OVER * self.negligible
+        if floor is None or gains[-1] > _NEAR * self.negligible:
+            return False
+        return bool(residual @ (residual / floor) / 2 <= allowed)
+
+
+class Solve(NamedTuple):
+    """The outcome of conjugate gradients."""
+
+    solution: Array
+    #: ``matvec(solution)``.
+    image: Array
+    #: Whether every direction on the way had positive curvature.
+    definite: bool
+
+
 def conjugate_gradients(
-    matvec: LinearMap, precondition: LinearMap, rhs: Array
-) -> tuple[Array, bool]:
-    """Solve ``matvec(x) = rhs``, and say whether every direction on the way had positive curvature.
+    matvec: LinearMap,
+    precondition: LinearMap,
+    rhs: Array,
+    forcing: Forcing | None = None,
+    floor: Array | None = None,
+) -> Solve:
+    """Minimise ``x @ matvec(x) / 2 - rhs @ x``, starting from zero.
 
     It stops once its last few steps have added next to nothing to the decrease of the
-    quadratic, because that decrease is what the caller measures optimality by.
+    quadratic, because that decrease is what the caller measures optimality by. A ``forcing``
+    term may stop it sooner: see `Forcing.is_met`, also for ``floor``.
     """
     solution, residual = np.zeros_like(rhs), rhs.copy()
-    direction = precondition(residual)
+    direction = precondition(residual).copy()
     first = norm = residual @ direction
     gains: list[float] = []
     for _ in range(_CG_MAX_STEPS):
@@ -90,14 +139,43 @@ def conjugate_gradients(
         image = matvec(direction)
         curvature = direction @ image
         if not curvature > 0:
-            return solution, False
+            return Solve(solution, rhs - residual, False)
         step = norm / curvature
-        solution += step * direction
-        residual -= step * image
-        gains.append(float(step * norm))
-        if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * (solution @ rhs):
+        solution = blas.daxpy(direction, solution, a=step)
+        residual = blas.daxpy(image, residual, a=-step)
+        gains.append(float(step * norm / 2))
+        if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * sum(gains):
+            break
+        if forcing and forcing.is_met(gains, residual, floor):
             break
         scaled = precondition(residual)
         norm, previous = residual @ scaled, norm
-        direction = scaled + (norm / previous) * direction
-    return solution, True
+        direction *= norm / previous
+        direction += scaled
+    return Solve(solution, rhs - residual, True)
+
+
+class IterativeSolver:
+    """`conjugate_gradients` on one matrix. A solve that is repeated at once costs nothing."""
+
+    def __init__(self, matvec: LinearMap, precondition: LinearMap, floor: Array | None) -> None:
+        self._matvec, self._precondition, self._floor = matvec, precondition, floor
+        self._forcing: Forcing | None = None
+        self._rhs = np.empty(0)
+        self.last: Solve | None = None
+
+    def relax(self, forcing: Forcing | None) -> None:
+        """Set the forcing term of the solves to come."""
+        if forcing != self._forcing:
+            self._forcing, self.last = forcing, None
+
+    def solve(self, rhs: Array) -> Solve:
+        if self.last is None or not np.array_equal(rhs, self._rhs):
+            self.last = conjugate_gradients(
+                self._matvec, self._precondition, rhs, self._forcing, self._floor
+            )
+            self._rhs = rhs.copy()
+        return self.last
+
+    def __call__(self, rhs: Array) -> Array:
+        return self.solve(rhs).solution.copy()

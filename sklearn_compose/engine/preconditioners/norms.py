@@ -5,7 +5,6 @@ that, the fewer steps are needed, whatever the scales of the variables.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -13,13 +12,14 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.preconditioners import linalg
-from sklearn_compose.engine.preconditioners.linalg import LinearMap
+from sklearn_compose.engine.preconditioners.linalg import Forcing, IterativeSolver, LinearMap
 from sklearn_compose.engine.problem import Hessian
 
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
 _UNDERFLOW = 1e-290  # the jitter of a smaller curvature would be lost, so it counts as none
+_SAME_STEP = 1e-6  # a relative difference that is due to rounding; its square is neglected
 _ROUNDING = 1e-17  # for stiff rows' share of the jitter, which is raised until it suffices
 
 # What to try on a Hessian, mildest first: the share of its negative part to take back, and a
@@ -42,6 +42,8 @@ class Metric(ABC):
     iterative: bool = False
     #: Whether a solve on a subset of the variables is, though it reads no data.
     iterative_on_faces: bool = False
+    #: What lets solves that read the data stop early. Without it they are as exact as they can be.
+    forcing: Forcing | None = None
 
     def __init__(self) -> None:
         self._solvers: dict[bytes, LinearMap] = {}
@@ -79,9 +81,9 @@ class Metric(ABC):
         matvec, guess = (
             linalg.on_subset(f, free, len(self.diagonal)) for f in (self.matvec, inverse)
         )
-        return lambda rhs: linalg.conjugate_gradients(
-            lambda v: matvec(v) + rows @ v @ rows, guess, rhs
-        )[0]
+        return lambda rhs: (
+            linalg.conjugate_gradients(lambda v: matvec(v) + rows @ v @ rows, guess, rhs).solution
+        )
 
 
 class DiagonalMetric(Metric):
@@ -178,6 +180,8 @@ class FactoredMetric(Metric):
         jitter = _jitter(curvature, ridge)
         self._shift = ridge + jitter
         self._n_unpenalised = np.count_nonzero(ridge < jitter)
+        self._penalised = np.broadcast_to(np.greater(ridge, 0), jitter.shape)
+        self._newton_solver: IterativeSolver | None = None
         self.diagonal = curvature + self._shift
         self.faithful = hessian.convex
         if not self.faithful:
@@ -192,6 +196,23 @@ class FactoredMetric(Metric):
     def matvec(self, vector: Array) -> Array:
         return self._hessian.matvec(vector) + self._shift * vector
 
+    def squared_norm(self, vector: Array) -> float:
+        """Return ``vector @ M @ vector``, without a product if it is the last solve's step."""
+        if last := self._newton_solver and self._newton_solver.last:
+            solution, image = last.solution, last.image
+            error = vector + solution
+            if error**2 @ self.diagonal <= _SAME_STEP**2 * (solution @ image):
+                return float((solution - 2 * error) @ image)
+        return super().squared_norm(vector)
+
+    def solver(self, free: Indices, rows: Array | None = None) -> LinearMap:
+        solve = super().solver(free, rows)
+        if isinstance(solve, IterativeSolver):
+            solve.relax(self.forcing)
+            if len(free) == len(self.diagonal) and (rows is None or not len(rows)):
+                self._newton_solver = solve
+        return solve
+
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         face, shift = self._hessian.restrict(free), self._shift[free]
         if face.formable:
@@ -201,35 +222,49 @@ class FactoredMetric(Metric):
             root = np.vstack([root[0], rows]), np.append(root[1], np.zeros(len(rows), bool))
         if solve := root and linalg.low_rank_solver(shift, *root):
             return solve
-        return self._iterative_solver(face, free, rows)[0]
+        return self._iterative_solver(face, free, rows)
 
-    def _iterative_solver(
-        self, face: Hessian, free: Indices, rows: Array
-    ) -> tuple[LinearMap, Callable[[Array], bool]]:
-        """Return a solver, and a test of whether a solve meets only positive curvature."""
-        shift, diagonal = self._shift[free], self.diagonal[free]
-        precondition = None if len(rows) else face.preconditioner(shift)
+    def _iterative_solver(self, face: Hessian, free: Indices, rows: Array) -> IterativeSolver:
+        shift, size = self._shift[free], len(self.diagonal)
+        precondition = None
         if self._guide is not None and not len(rows):
-            size = len(self.diagonal)
             precondition = linalg.on_subset(self._guide.solver(np.arange(size)), free, size)
-        precondition = precondition or DiagonalMetric(diagonal).solver(np.arange(len(free)), rows)
+        elif not len(rows):
+            precondition = face.preconditioner(shift)
+        jacobi = DiagonalMetric(self.diagonal[free])
         self.iterative = True
 
-        def solve(rhs: Array) -> tuple[Array, bool]:
-            return linalg.conjugate_gradients(
-                lambda v: face.matvec(v) + shift * v + rows @ v @ rows, precondition, rhs
-            )
+        def matvec(vector: Array) -> Array:
+            product = shift * vector
+            product += face.matvec(vector)
+            return product + rows @ vector @ rows if len(rows) else product
 
-        return lambda rhs: solve(rhs)[0], lambda rhs: solve(rhs)[1]
+        precondition = precondition or jacobi.solver(np.arange(len(free)), rows)
+        return IterativeSolver(matvec, precondition, self._floor(free))
+
+    def _floor(self, free: Indices) -> Array | None:
+        """Return ``f`` with ``M >= diag(f)`` on a face, if there is a ridge to give one.
+
+        A ridge leaves out only the intercepts. The other columns can cancel an intercept's
+        curvature ``d`` only at the price of their ridge, which leaves it at least
+        ``d / (1 + sum(diagonal / ridge))``. Half of the ridge is set aside for that.
+        """
+        if not (self._hessian.convex and self._penalised.any()):
+            return None
+        penalised, diagonal, floor = (
+            self._penalised[free],
+            self.diagonal[free],
+            self._shift[free] / 2,
+        )
+        ratios = np.sum(diagonal / floor, where=penalised)
+        return np.where(penalised, floor, diagonal / (1 + ratios))
 
     def _probed_solver(self) -> LinearMap | None:
         """Return a solver for the Hessian itself, unless a random system finds it indefinite."""
         size = len(self.diagonal)
-        solve, is_definite = self._iterative_solver(
-            self._hessian, np.arange(size), np.empty((0, size))
-        )
+        solver = self._iterative_solver(self._hessian, np.arange(size), np.empty((0, size)))
         noise = np.random.default_rng(0).standard_normal(size)
-        return solve if is_definite(noise * np.sqrt(self.diagonal)) else None
+        return solver if solver.solve(noise * np.sqrt(self.diagonal)).definite else None
 
     @property
     def singular(self) -> bool:

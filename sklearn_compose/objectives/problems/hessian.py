@@ -9,6 +9,7 @@ import numpy as np
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.kernels import hessian_product
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.problems.elimination import gram_inverse
 from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
@@ -57,8 +58,13 @@ class RowHessian:
         def product(block: Block, curvatures: Array) -> Array:
             return block.transposed_dot(curvatures * block.dot(vector))
 
-        of_outer = (self.signs * (self.outer @ vector)) @ self.outer
-        return self.table.total(product, self.curvatures) + of_outer
+        if hessian_product.pays(self.table, 1):
+            total = hessian_product.product(self.table, self.curvatures, vector)
+        else:
+            total = self.table.total(product, self.curvatures)
+        return (
+            total + (self.signs * (self.outer @ vector)) @ self.outer if len(self.outer) else total
+        )
 
     def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
         return gram_inverse(self.table, self.curvatures, shift)
@@ -69,7 +75,8 @@ class RowHessian:
         return StructuredHessian(self.table, curvatures, ridge), stiffest(self.outer, self.signs)
 
     def diagonal(self) -> Array:
-        rows = self.table.total(lambda block, c: block.gram_diagonal(np.abs(c)), self.curvatures)
+        gram_diagonal = hessian_product.diagonal_task(self.table, 1)
+        rows = self.table.total(lambda block, c: gram_diagonal(block, np.abs(c)), self.curvatures)
         return rows + (self.outer**2).sum(axis=0)
 
     def convexified(self) -> Self:

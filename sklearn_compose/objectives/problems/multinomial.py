@@ -1,6 +1,8 @@
 """The Hessian of a risk of the multinomial loss, whose rows have a score for each class."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,7 +11,9 @@ from scipy import special
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.kernels import hessian_product
 from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.engine.preconditioners.linalg import on_subset
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.problems.snapshot import RowFunction
 from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
@@ -38,6 +42,12 @@ class _RowBlocks(NamedTuple):
             self.b.any()
         )
         return RowCurvature(a * p + self.damping, tuple(terms))
+
+    def by_row(self) -> tuple[np.ndarray, ...]:
+        """Return the fields as `hessian_product.product` reads them."""
+        damping = np.broadcast_to(self.damping, self.p.shape)
+        fields = self.a, self.b, damping.T, self.p.T, self.g.T, self.likeliest[0]
+        return tuple(map(np.ascontiguousarray, fields))
 
     def times(self, vectors: Array) -> Array:
         """Multiply each row's Hessian by its column of ``vectors``."""
@@ -69,6 +79,10 @@ class MultinomialHessian:
     def _n_classes(self) -> int:
         return self.outer.shape[1] // self.table.width
 
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.free) == self.outer.shape[1]
+
     def parts(self) -> tuple[Array, Array]:
         signed = self.table.total(_kronecker_gram, self.pieces)
         negative = self.outer[self.signs < 0].T @ self.outer[self.signs < 0]
@@ -86,22 +100,57 @@ class MultinomialHessian:
         curvatures = self.table.map(lambda _, rows: rows.smoothed(), self.pieces)
         return StructuredHessian(self.table, curvatures, ridge), stiffest(self.outer, self.signs)
 
-    def preconditioner(self, shift: Array) -> None:
-        return None
+    def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
+        """Divide by the diagonal, but keep the moves that all classes share apart from the rest.
+
+        Such a move changes no loss, so its curvature is far below the diagonal's. A gradient has
+        next to none of it, and conjugate gradients are slow only if the preconditioner adds some.
+        """
+        if not self._is_whole:
+            return None
+        inverse = 1 / (self.diagonal() + shift).reshape(self._n_classes, -1)
+        shares, least = inverse / inverse.sum(axis=0), inverse.min(axis=0) / self._n_classes
+
+        def solve(rhs: Array) -> Array:
+            stack = rhs.reshape(inverse.shape)
+            scaled = stack - np.einsum("kj,kj->j", shares, stack)
+            scaled *= inverse
+            scaled += least * stack.sum(axis=0)
+            return scaled.ravel()
+
+        return solve
 
     def matvec(self, vector: Array) -> Array:
-        full = np.zeros(self.outer.shape[1])
-        full[self.free] = vector
-        stack = full.reshape(self._n_classes, -1)
-        product = self.table.total(
-            lambda block, rows: block.transposed_dot(rows.times(block.dot(stack))), self.pieces
+        return on_subset(self._times, self.free, self.outer.shape[1])(vector)
+
+    def _times(self, vector: Array) -> Array:
+        stack = vector.reshape(self._n_classes, -1)
+        if hessian_product.pays(self.table, self._n_classes):
+            product = hessian_product.product(self.table, self._by_row, stack).ravel()
+        else:
+            product = self.table.total(
+                lambda block, rows: block.transposed_dot(rows.times(block.dot(stack))), self.pieces
+            ).ravel()
+        return (
+            product + (self.signs * (self.outer @ vector)) @ self.outer
+            if len(self.outer)
+            else product
         )
-        return (product.ravel() + (self.signs * (self.outer @ full)) @ self.outer)[self.free]
+
+    @cached_property
+    def _by_row(self) -> RowVector:
+        return self.table.vector(lambda _, rows: rows.by_row(), self.pieces)
 
     def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        gram_diagonal = hessian_product.diagonal_task(self.table, self._n_classes)
+
         def of_block(block: Block, rows: _RowBlocks) -> Array:
             entries = np.abs(rows.a) * rows.p * (1 - rows.p) + np.abs(rows.b) * rows.g**2
-            return block.gram_diagonal(entries + rows.damping).ravel()
+            return gram_diagonal(block, entries + rows.damping).ravel()
 
         return (self.table.total(of_block, self.pieces) + (self.outer**2).sum(axis=0))[self.free]
 
@@ -110,6 +159,8 @@ class MultinomialHessian:
         return replace(self, pieces=pieces, signs=np.abs(self.signs), convex=True)
 
     def restrict(self, free: Indices) -> Self:
+        if len(free) == len(self.free) and not self.formable:
+            return self  # with what it has cached
         return replace(self, free=self.free[free], formable=False)
 
 
