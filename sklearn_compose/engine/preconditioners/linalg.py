@@ -16,8 +16,8 @@ _CG_WINDOW, _CG_TOLERANCE = 5, 1e-5
 _CG_MAX_STEPS = 5000  # only rounding keeps a system of ours from being solved in so many
 _CG_EXACT = 1e-22  # of the squared residual: only a near inverse gets there, within a window
 _LOOSEST = 0.3  # the forcing term far from the optimum, where the quadratic model is itself rough
-_LEFT_OVER = 0.3  # of a negligible decrease: a step that leaves so little should be the last
-_NEAR = 10  # negligible decreases: after a step that gains more, the bound is not worth computing
+_LEFT_OVER = 0.5  # of a negligible decrease: a step that leaves so little should be the last
+_NEAR = 10  # times that: after a step that gains more, the bound is not worth computing
 
 
 def cholesky_solver(matrix: Array) -> LinearMap | None:
@@ -76,6 +76,33 @@ def on_subset(operator: LinearMap, free: Indices, size: int) -> LinearMap:
     return operator if len(free) == size else product
 
 
+class RidgeBound(NamedTuple):
+    """A bound on ``r @ inverse(A) @ r / 2``, the decrease that is left at a residual ``r``.
+
+    ``A`` is a semidefinite matrix plus a ridge on all but the ``intercepts``. Once those are
+    eliminated it is still at least the ridge, so ``sum(r**2 / ridge) / 2`` bounds the rest. They
+    are eliminated by their diagonal entries, which is exact if there is only one.
+    """
+
+    matvec: LinearMap
+    #: The reciprocal of the ridge, and for an intercept that of its diagonal entry.
+    weights: Array
+    intercepts: Indices
+
+    def rough(self, residual: Array) -> float:
+        """Return the bound as if the intercepts were independent of the other unknowns."""
+        return float(residual @ (self.weights * residual)) / 2
+
+    def sure(self, residual: Array) -> float:
+        """Return the bound after a step in the intercepts alone, plus that step's gain."""
+        if not len(self.intercepts):
+            return self.rough(residual)
+        step = np.zeros_like(residual)
+        step[self.intercepts] = self.weights[self.intercepts] * residual[self.intercepts]
+        image = self.matvec(step)
+        return float(step @ (residual - image / 2)) + self.rough(residual - image)
+
+
 class Forcing(NamedTuple):
     """How exactly a Newton system need be solved, in the units of the objective."""
 
@@ -84,26 +111,22 @@ class Forcing(NamedTuple):
     #: A step that promises no more than this decrease will be taken as proof of convergence.
     negligible: float
 
-    def is_met(self, gains: list[float], residual: Array, floor: Array | None) -> bool:
+    def is_met(self, gains: list[float], residual: Array, bound: RidgeBound | None) -> bool:
         """Whether conjugate gradients may stop, after steps that each gained some decrease.
 
-        If the matrix is at least ``diag(floor)``, further steps can gain no more than
-        ``sum(residual**2 / floor) / 2``. Only this bound ends a solve whose decrease is negligible,
-        so stopping early never passes for convergence. Any other may also end by Nash and Sofer's
-        test, ``steps * last gain <= sqrt(decrease / scale) * decrease``, under which Newton's
-        method still converges superlinearly.
+        A solve whose decrease is negligible stops only if a ``bound`` shows that it would stay
+        so, and therefore stopping early does not pass for convergence. Any other stops by Nash and
+        Sofer's test, ``steps * last gain <= sqrt(decrease / scale) * decrease``, under which
+        Newton's method still converges superlinearly, or once what is left is negligible.
         """
         decrease = sum(gains)
         if decrease <= self.negligible:
-            allowed = self.negligible - decrease
-        else:
-            share = min(math.sqrt(decrease / self.scale), _LOOSEST)
-            if len(gains) * gains[-1] <= share * decrease:
-                return True
-            allowed = _LEFT_OVER * self.negligible
-        if floor is None or gains[-1] > _NEAR * self.negligible:
-            return False
-        return bool(residual @ (residual / floor) / 2 <= allowed)
+            left = self.negligible - decrease
+            return bool(bound and bound.rough(residual) <= left and bound.sure(residual) <= left)
+        if len(gains) * gains[-1] <= min(math.sqrt(decrease / self.scale), _LOOSEST) * decrease:
+            return True
+        left = _LEFT_OVER * self.negligible
+        return bool(bound and gains[-1] <= _NEAR * left and bound.rough(residual) <= left)
 
 
 class Solve(NamedTuple):
@@ -121,13 +144,13 @@ def conjugate_gradients(
     precondition: LinearMap,
     rhs: Array,
     forcing: Forcing | None = None,
-    floor: Array | None = None,
+    bound: RidgeBound | None = None,
 ) -> Solve:
     """Minimise ``x @ matvec(x) / 2 - rhs @ x``, starting from zero.
 
     It stops once its last few steps have added next to nothing to the decrease of the
     quadratic, because that decrease is what the caller measures optimality by. A ``forcing``
-    term may stop it sooner: see `Forcing.is_met`, also for ``floor``.
+    term may stop it sooner: see `Forcing.is_met`, also for ``bound``.
     """
     solution, residual = np.zeros_like(rhs), rhs.copy()
     direction = precondition(residual).copy()
@@ -146,7 +169,7 @@ def conjugate_gradients(
         gains.append(float(step * norm / 2))
         if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * sum(gains):
             break
-        if forcing and forcing.is_met(gains, residual, floor):
+        if forcing and forcing.is_met(gains, residual, bound):
             break
         scaled = precondition(residual)
         norm, previous = residual @ scaled, norm
@@ -158,8 +181,10 @@ def conjugate_gradients(
 class IterativeSolver:
     """`conjugate_gradients` on one matrix. A solve that is repeated at once costs nothing."""
 
-    def __init__(self, matvec: LinearMap, precondition: LinearMap, floor: Array | None) -> None:
-        self._matvec, self._precondition, self._floor = matvec, precondition, floor
+    def __init__(
+        self, matvec: LinearMap, precondition: LinearMap, bound: RidgeBound | None
+    ) -> None:
+        self._matvec, self._precondition, self._bound = matvec, precondition, bound
         self._forcing: Forcing | None = None
         self._rhs = np.empty(0)
         self.last: Solve | None = None
@@ -172,7 +197,7 @@ class IterativeSolver:
     def solve(self, rhs: Array) -> Solve:
         if self.last is None or not np.array_equal(rhs, self._rhs):
             self.last = conjugate_gradients(
-                self._matvec, self._precondition, rhs, self._forcing, self._floor
+                self._matvec, self._precondition, rhs, self._forcing, self._bound
             )
             self._rhs = rhs.copy()
         return self.last

@@ -240,24 +240,11 @@ class FactoredMetric(Metric):
             return product + rows @ vector @ rows if len(rows) else product
 
         precondition = precondition or jacobi.solver(np.arange(len(free)), rows)
-        return IterativeSolver(matvec, precondition, self._floor(free))
-
-    def _floor(self, free: Indices) -> Array | None:
-        """Return ``f`` with ``M >= diag(f)`` on a face, if there is a ridge to give one.
-
-        A ridge leaves out only the intercepts. The other columns can cancel an intercept's
-        curvature ``d`` only at the price of their ridge, which leaves it at least
-        ``d / (1 + sum(diagonal / ridge))``. Half of the ridge is set aside for that.
-        """
-        if not (self._hessian.convex and self._penalised.any()):
-            return None
-        penalised, diagonal, floor = (
-            self._penalised[free],
-            self.diagonal[free],
-            self._shift[free] / 2,
-        )
-        ratios = np.sum(diagonal / floor, where=penalised)
-        return np.where(penalised, floor, diagonal / (1 + ratios))
+        bound, penalised = None, self._penalised[free]
+        if self._hessian.convex and self._penalised.any():  # a ridge leaves out only intercepts
+            weights = 1 / np.where(penalised, shift, jacobi.diagonal)
+            bound = linalg.RidgeBound(matvec, weights, np.flatnonzero(~penalised))
+        return IterativeSolver(matvec, precondition, bound)
 
     def _probed_solver(self) -> LinearMap | None:
         """Return a solver for the Hessian itself, unless a random system finds it indefinite."""
