@@ -11,16 +11,27 @@ from benchmarks.harness import duration, pass_time, race, ratio, rst_table, warm
 from sklearn_compose import RiskAverseRegressor
 from tests.support.tables import correlated_gaussian, course_ratings, regression_table
 
-AVERSIONS = {"variance": 0.5, "std": 0.5, "semideviation": 0.5, "entropic": 0.1, "cvar": 0.5}
+#: The first is the unit of the others.
+RISKS = [
+    ("variance", 0.5),
+    ("std", 0.5),
+    ("semideviation", 0.5),
+    ("entropic", 0.1),
+    ("cvar", 0.5),
+    ("cvar", 1.0),
+]
 
 
 def dense() -> Iterator[list[str]]:
     X, y = correlated_gaussian(200_000, 100)
-    for risk, aversion in AVERSIONS.items():
+    fits = {}
+    for risk, aversion in RISKS:
         model = RiskAverseRegressor(risk, risk_aversion=aversion, random_state=0)
-        seconds, _ = race(fit=warmed(partial(model.fit, X, y)))
-        passes = seconds["fit"] / pass_time(X)
-        yield [risk, str(aversion), duration(seconds["fit"]), f"{passes:.0f}"]
+        fits[f"{risk} {aversion}"] = warmed(partial(model.fit, X, y))
+    times, one_pass = list(race(**fits)[0].values()), pass_time(X)
+    for (risk, aversion), seconds in zip(RISKS, times, strict=True):
+        costs = f"{seconds / one_pass:.0f}", f"{seconds / times[0]:.1f}"
+        yield [risk, str(aversion), duration(seconds), *costs]
 
 
 def real() -> Iterator[list[str]]:
@@ -41,7 +52,9 @@ def real() -> Iterator[list[str]]:
 def run() -> dict[str, str]:
     warnings.filterwarnings("ignore", "The fit is worse than a constant")
     return {
-        "passes-dense": rst_table(["risk", "aversion", "fit", "fit / X @ w"], list(dense())),
+        "passes-dense": rst_table(
+            ["risk", "aversion", "fit", "fit / X @ w", "in variance fits"], list(dense())
+        ),
         "passes-real": rst_table(
             ["table", "risk", "aversion", "epochs", "fit", "fit / Ridge"], list(real())
         ),

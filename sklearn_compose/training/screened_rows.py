@@ -99,16 +99,18 @@ class RowScreen:
         """Return a copy of the chosen rows, which of them were sure to be, and their tilts.
 
         The sampled rows are weighted so that each side of the edge has the table's sum of tilts.
+        For CVaR each side has the table's weight, which is the same unless the tilts are zero, as
+        below the edge at an aversion of 1. Any other weight there would move the edge.
         """
         rows, edge = self.problem.rows, snapshot.edge
-        vectors = leverages, snapshot.tilts, snapshot.losses
+        vectors, smooth = (leverages, snapshot.tilts, snapshot.losses), self.problem.risk.is_smooth
 
         def totals(block: Block, leverage: Array, tilts: Array, losses: Array) -> Array:
-            sides = np.bincount(losses > edge, block.weights * tilts, 2)
+            sides = np.bincount(losses > edge, block.weights * (tilts if smooth else 1), 2)
             return np.append(sides, [leverage.sum(), leverage @ tilts])
 
         masses, sums = rows.table.total(totals, *vectors).reshape(2, 2)
-        even = 0.0 if self.problem.risk.is_smooth else _EVEN
+        even = 0.0 if smooth else _EVEN
         rates = costs.screening_rows(rows.n_unknowns)[1] * np.array([even, 1 - even])
         rates /= np.where(sums > 0, sums, np.inf)  # tied losses leave no row in the tail
 
@@ -125,8 +127,9 @@ class RowScreen:
             pick, phases, *self._closeness, *vectors
         )
         weights, exact = block.weights / chances, chances == 1
+        counted = weights * (tilts if smooth else 1)
         for side, mass in zip((losses <= edge, losses > edge), masses, strict=True):
-            if sampled := weights[side & ~exact] @ tilts[side & ~exact]:
-                missing = max(mass - weights[side & exact] @ tilts[side & exact], 0)
+            if sampled := counted[side & ~exact].sum():
+                missing = max(mass - counted[side & exact].sum(), 0)
                 weights[side & ~exact] *= missing / sampled
         return replace(block, weights=weights).compact(), exact, tilts

@@ -9,7 +9,8 @@ sharply curved in the largest losses. Only those rows matter exactly. At a snaps
 It has the rows near the edge with their own weights, and a weighted sample of the others. The
 linear term makes its gradient at ``x0`` equal to the table's, ``g``, so a snapshot that its
 subproblem cannot improve is the table's optimum. One epoch of the engine's loop is the move to
-the subproblem's solution.
+the subproblem's solution, which `interior_point` finds. Where that fails, and for many classes, the
+barrier method of `continuation` does.
 """
 
 import math
@@ -32,6 +33,7 @@ from sklearn_compose.objectives.problems.tail import TailProblem, TailSnapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.risks.tail import TailRisk
+from sklearn_compose.training.interior_point import InteriorPoint
 from sklearn_compose.training.screened_rows import RowScreen
 from sklearn_compose.training.table_solver import Solution, Solver
 
@@ -63,15 +65,12 @@ def minimise_by_screening(
     problem = TailProblem(solver.rows, objective)
     planner = _ScreeningPlanner(RowScreen(solver, problem), sharpen)
     state = driver.solve(problem, solver.penalty, start, planner, tol=tol, log=log)
-    result = replace(state.result(), method=planner.method)
+    result = replace(state.result(), method="nock" if solver.method == "nock" else "sock")
     return Solution(result, cast(TailSnapshot, state.point.snapshot).of_mean_loss)
 
 
 class _ScreeningPlanner:
     """Plans a move to the subproblem's solution, whose gain is the estimate of the gap."""
-
-    #: The method that solved the last subproblem.
-    method: str
 
     def __init__(self, screen: RowScreen, sharpen: Sharpen) -> None:
         self._screen, self._sharpen = screen, sharpen
@@ -83,27 +82,37 @@ class _ScreeningPlanner:
         subproblem = self._screen.subproblem(snapshot, thorough=self._failures > 0)
         expected = min([*self._gaps[-1:], _FIRST_GAP])
         accuracy = max(_TRUST * tol / 2, _ACCURACY * expected / slack)
-        log = Log(_SUBPROBLEM_EPOCHS)
-        found = self._sharpen(subproblem.solver, point.x, accuracy, log, expected)
-        self.method = found.result.method
+        target, solved = self._solve(subproblem.solver, point, accuracy, expected)
 
-        gain = max(subproblem.value(point.x) - found.result.objective, 0.0)
+        gain = max(subproblem.value(point.x) - subproblem.value(target), 0.0)
         self._gaps.append(gain / (point.scale or 1.0) + accuracy * slack)
         optimality = self._gaps[-1] / (_TRUST * slack)
-        if not (found.result.converged and subproblem.is_valid_between(point.x, found.x)):
+        if not (solved and subproblem.is_valid_between(point.x, target)):
             optimality = max(optimality, math.nextafter(tol, math.inf))
         idle = max(self._failures, len(self._gaps) - 1 - int(np.argmin(self._gaps)))
         return Plan(
             EuclideanMetric(len(point.x)),
             single_step(subproblem.solver.rows.table.n_rows),
-            found.result.lipschitz,
-            found.result.strong_convexity,
+            1.0,  # L and mu, as for any step in the metric of an exact Hessian
+            1.0,
             optimality,
-            unit_step=found.x,
+            unit_step=target,
             slope=-2 * gain,  # as for a quadratic
             max_cuts=_MAX_CUTS,
             gives_up=idle >= _MAX_IDLE or len(self._gaps) > _MAX_EPOCHS or subproblem.is_crowded,
         )
+
+    def _solve(
+        self, solver: Solver, point: Point, accuracy: float, expected: float
+    ) -> tuple[Array, bool]:
+        """Return a subproblem's minimiser, and whether it is as accurate as was asked."""
+        objective = self._screen.problem.objective
+        if solver.rows.n_scores == 1:
+            gaps = point.scale * expected, point.scale * accuracy * objective.risk.slack
+            if (x := InteriorPoint(solver, objective).minimise(point.x, *gaps)) is not None:
+                return x, True
+        found = self._sharpen(solver, point.x, accuracy, Log(_SUBPROBLEM_EPOCHS), expected)
+        return found.x, found.result.converged
 
     def observe(self, share: float, end: Point | None) -> None:
         self._failures = 0 if share else self._failures + 1

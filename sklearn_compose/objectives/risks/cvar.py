@@ -55,7 +55,7 @@ class TailMean(TailRisk):
         return self.aversion == 0 or self.fraction == 1
 
     @property
-    def _tail_share(self) -> float:
+    def tail_share(self) -> float:
         return self.aversion
 
     def first_smoothing(self, losses: RowLosses, spread: float) -> float:
@@ -66,6 +66,12 @@ class TailMean(TailRisk):
 
     def tilts(self, losses: Array, edge: float) -> Array:
         return 1 - self.aversion + self.aversion / self.fraction * (losses > edge)
+
+    def dual_margins(self, excess: Array, weights: Array, barrier: float) -> Array:
+        caps = weights / self.fraction
+        ratio = np.abs(excess) * caps / (2 * barrier)
+        less = caps / (1 + ratio + np.hypot(1, ratio))
+        return np.where(excess > 0, [caps - less, less], [less, caps - less])
 
     def spread(self, losses: RowLosses) -> float:
         return losses.tail_mean(self.fraction)

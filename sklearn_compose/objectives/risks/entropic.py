@@ -65,6 +65,15 @@ class Entropic(TailRisk, ScaleDependentRisk):
     def tilts(self, losses: Array, edge: float) -> Array:
         return np.exp(np.minimum(self.aversion * (losses - edge), 200.0))
 
+    def dual_margins(self, excess: Array, weights: Array, barrier: float) -> Array:
+        depths = excess.max() - excess + len(excess) * barrier
+        return (weights * self.tilts(excess, 0.0) + barrier / depths)[None]
+
+    def dual_cost(self, duals: Array, weights: Array) -> tuple[float, Array, Array]:
+        rate = self.aversion
+        cost = special.kl_div(duals, weights).sum() / rate
+        return cost, np.log(duals / weights) / rate, 1 / (rate * duals)
+
     def spread(self, losses: RowLosses) -> float:
         return self.value(losses) - losses.mean
 

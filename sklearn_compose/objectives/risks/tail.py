@@ -38,7 +38,7 @@ class TailRisk(Risk):
     barrier = True
 
     @property
-    def _tail_share(self) -> float:
+    def tail_share(self) -> float:
         return 1.0
 
     @abstractmethod
@@ -52,13 +52,25 @@ class TailRisk(Risk):
         The risk's derivative in a row's loss is the row's weight times its factor.
         """
 
+    @abstractmethod
+    def dual_margins(self, excess: Array, weights: Array, barrier: float) -> Array:
+        """Return the distances of the duals ``q = weights * p`` from their bounds, zero first.
+
+        The shape is (n_bounds, n_rows). The duals are about the best ones for ``excess = l - t``,
+        if ``barrier * sum(log(distances))`` is added to what they maximise.
+        """
+
+    def dual_cost(self, duals: Array, weights: Array) -> tuple[float, Array | float, Array | float]:
+        """Return ``weights @ conjugate_of_f(duals / weights)``, and two derivatives in each."""
+        return 0.0, 0.0, 0.0
+
     def has_rows_in_tail(self, n_rows: int) -> bool:
         """Whether the tail holds at least one whole row, of so many with equal weights."""
         return True
 
     def outer(self, moments: Array, shift: float) -> Outer:
         # One Newton step in t accounts for how its optimum moves with the losses.
-        (mean, value, slope, curvature), share = moments, self._tail_share
+        (mean, value, slope, curvature), share = moments, self.tail_share
         step = (slope - 1) / curvature
         body, tail = (1 - share) * mean, share * (shift + value - step * (slope - 1) / 2)
         gradient = np.array([1 - share, share, -share * step, 0.0])

@@ -1,0 +1,171 @@
+"""A primal-dual interior-point method for a tail risk of a few thousand rows.
+
+A tail risk is the largest of some weighted means of the losses ``l``, so the problem is::
+
+    min over x, max over q:  (1 - share) * w @ l(x) + share * (q @ l(x) - cost(q)) + penalty(x)
+    subject to               sum(q) = 1,  0 <= q <= caps
+
+The barrier method of `continuation` derives the duals ``q`` from ``x``, and needs several Newton
+steps after each cut of its barrier. Here they are variables, and every step cuts the barrier, by
+Mehrotra's predictor and corrector. With the duals eliminated, a step is the engine's proximal step
+in the metric of a Hessian, so it serves any penalty. There is no line search, and so no promise
+of convergence: the caller must have another method to fall back on.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from sklearn_compose._typing import Array
+from sklearn_compose.engine.preconditioners.norms import make_metric
+from sklearn_compose.engine.proximal.step import proximal_step
+from sklearn_compose.objectives.problems.hessian import RowHessian
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks.tail import TailRisk
+from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.table_solver import Solver
+
+_MAX_STEPS = 60  # 5 to 25 are the rule
+_TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
+_LEAST_BARRIER = 0.1  # of the allowed gap; a smaller one would only spoil the Hessian's condition
+_SIGNS = np.array([[1.0], [-1.0]])  # of ``q`` in its distances from the lower and the upper bound
+_FIRST_BARRIER = 3.0  # times the start's gap, since too narrow a barrier costs more than too wide
+
+
+class _Variables(NamedTuple):
+    """An iterate, or a change of one. The last two have the shape (n_bounds, n_rows)."""
+
+    x: Array
+    #: The multiplier of ``sum(q) = 1``: the loss at which the tail begins.
+    edge: float
+    #: The distances of ``q`` from its bounds. The first is ``q`` itself.
+    margins: Array
+    #: The multipliers of those bounds.
+    slacks: Array
+
+    @property
+    def complementarity(self) -> float:
+        """``sum(margins * slacks)``, which is the duality gap if the other conditions hold."""
+        return float(np.vdot(self.margins, self.slacks))
+
+    def reach(self, change: "_Variables") -> float:
+        """Return the multiple of a change at which a margin or a slack becomes zero."""
+        fastest = -min((change.margins / self.margins).min(), (change.slacks / self.slacks).min())
+        return 1 / fastest if fastest > 0 else np.inf
+
+    def moved(self, change: "_Variables", length: float) -> "_Variables":
+        return _Variables(*(old + length * new for old, new in zip(self, change, strict=True)))
+
+
+@dataclass(frozen=True)
+class InteriorPoint:
+    """The method for a table of one block, with one score in a row."""
+
+    solver: Solver
+    objective: RiskObjective
+
+    def minimise(self, start: Array, start_gap: float, allowed_gap: float) -> Array | None:
+        """Return a point within ``allowed_gap`` of the minimum, or None if none was found.
+
+        ``start`` is feasible, and about ``start_gap`` above the minimum. Both gaps are absolute.
+        """
+        now = self._centred(start, _FIRST_BARRIER * max(start_gap, allowed_gap))
+        for _ in range(_MAX_STEPS):
+            try:
+                system = _NewtonSystem(self, now)
+            except FloatingPointError:
+                return None
+            total = now.complementarity
+            target, predictor = system.solve(np.zeros_like(now.slacks), now.x)
+            if not np.isfinite(target).all():
+                return None
+            left = now.moved(predictor, min(now.reach(predictor), 1)).complementarity
+            aim = max(total * (left / total) ** 3, _LEAST_BARRIER * allowed_gap)
+            products = aim / now.slacks.size - predictor.margins * predictor.slacks
+            target, change = system.solve(products, target)
+            if not np.isfinite(target).all():
+                return None
+            # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
+            if total <= allowed_gap and self._value(target) - system.lower_bound() <= allowed_gap:
+                return target
+            now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
+        return None
+
+    @property
+    def risk(self) -> TailRisk:
+        return cast(TailRisk, self.objective.risk)
+
+    def _value(self, x: Array) -> float:
+        return self.objective.value(self.solver.rows.table, x) + self.solver.penalty.value(x)
+
+    def _centred(self, x: Array, gap: float) -> _Variables:
+        """Return variables at ``x`` whose ``margins * slacks`` are all ``gap / n_rows``."""
+        (block,), objective = self.solver.rows.table.blocks, self.objective
+        losses = objective.loss(block.dot(x), block.targets, objective.width)[0]
+        edge, barrier = self.risk.edge(RowLosses.of(losses, block.weights)), gap / len(losses)
+        margins = self.risk.dual_margins(losses - edge, block.weights, barrier)
+        return _Variables(x, edge, margins, barrier / margins)
+
+
+class _NewtonSystem:
+    """The conditions for an optimum, linearised at an iterate and reduced to the unknowns ``x``.
+
+    For each row they are ``l - edge - cost'(q) + signs @ slacks = 0`` and
+    ``margins * slacks = products``. So ``dq = stiffness * (residual + dl - d_edge)``, with
+    ``1 / stiffness = cost''(q) + sum(slacks / margins)``.
+    """
+
+    def __init__(self, method: InteriorPoint, now: _Variables) -> None:
+        table, objective, risk = method.solver.rows.table, method.objective, method.risk
+        (self._block,), self._penalty, self._now = table.blocks, method.solver.penalty, now
+        block, duals, self._share = self._block, now.margins[0], risk.tail_share
+        jet = objective.loss(block.dot(now.x), block.targets, objective.width)
+        self._losses, self._slopes, curvatures = jet
+        self._cost, cost_slopes, cost_curvatures = risk.dual_cost(duals, block.weights)
+        self._excess = self._losses - now.edge - cost_slopes
+        self._stiffness = 1 / (cost_curvatures + (now.slacks / now.margins).sum(axis=0))
+        self._weights = (1 - self._share) * block.weights + self._share * duals
+        self._missing = 1 - duals.sum()
+
+        stiffness = self._share * self._stiffness
+        rows = self._weights * curvatures + stiffness * self._slopes**2
+        of_edge = block.transposed_dot(stiffness * self._slopes) / np.sqrt(stiffness.sum())
+        hessian = RowHessian(table, [rows], of_edge[None], -np.ones(1), formable=True, convex=True)
+        self._metric = make_metric(hessian, self._penalty.l2)
+
+    def solve(self, products: Array, guess: Array) -> tuple[Array, _Variables]:
+        """Return the ``x`` and the change that aim at ``margins * slacks = products``."""
+        now, signs = self._now, _SIGNS[: len(products)]
+        aimed_slacks = products / now.margins
+        residuals = self._excess + (signs * aimed_slacks).sum(axis=0)
+        target = self._proximal_step(self._gradient(self._dual_change(residuals)[0]), guess)
+        move = target - now.x
+        duals, edge = self._dual_change(residuals + self._slopes * self._block.dot(move))
+        margins = signs * duals
+        slacks = aimed_slacks - now.slacks * (1 + margins / now.margins)
+        return target, _Variables(move, edge, margins, slacks)
+
+    def lower_bound(self) -> float:
+        """Return the Lagrangian, less its slope along a Newton step in ``x`` and the edge."""
+        now, penalty = self._now, self._penalty
+        duals, edge = self._dual_change(np.zeros_like(self._excess))
+        gradient = self._gradient(duals)
+        target = self._proximal_step(gradient, now.x)
+        slope = gradient @ (target - now.x) + penalty.kinks_rise(now.x, target)
+        of_duals = now.edge * self._missing - abs(edge * self._missing) - self._cost
+        of_losses = self._weights @ self._losses
+        return of_losses + self._share * of_duals + penalty.value(now.x) - abs(slope)
+
+    def _dual_change(self, residuals: Array) -> tuple[Array, float]:
+        """Return ``dq = stiffness * (residuals - d_edge)`` and ``d_edge``, for a sum of 1."""
+        edge = (self._stiffness @ residuals - self._missing) / self._stiffness.sum()
+        return self._stiffness * (residuals - edge), edge
+
+    def _gradient(self, dual_change: Array) -> Array:
+        """Return the Lagrangian's gradient in ``x``, once the duals have so changed."""
+        weights = self._weights + self._share * dual_change
+        return self._block.transposed_dot(weights * self._slopes) + self._penalty.slope(self._now.x)
+
+    def _proximal_step(self, gradient: Array, guess: Array) -> Array:
+        return proximal_step(self._metric, self._penalty, self._now.x, gradient, 1.0, guess)
