@@ -4,6 +4,7 @@ A step along ``-inverse(M) @ gradient`` is Newton's if ``M`` is the Hessian. The
 that, the fewer steps are needed, whatever the scales of the variables.
 """
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Self
@@ -18,6 +19,9 @@ from sklearn_compose.engine.problem import Hessian
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
 _JITTER = 1e-13
+# A singular direction would have to be all but orthogonal to a vector to leave it so small a share
+# of jitter. A well conditioned matrix leaves about `_JITTER`.
+_NO_SHARE = 1e-10
 _UNDERFLOW = 1e-290  # the jitter of a smaller curvature would be lost, so it counts as none
 _SAME_STEP = 1e-6  # a relative difference that is due to rounding; its square is neglected
 _ROUNDING = 1e-17  # for stiff rows' share of the jitter, which is raised until it suffices
@@ -135,7 +139,7 @@ class DenseMetric(Metric):
         for relief, boost in _REPAIRS:
             self._matrix = positive + (relief - 1) * negative
             self._jitter = boost * jitter
-            self._matrix[everything, everything] += ridge + self._jitter
+            self._matrix.flat[:: len(jitter) + 1] += ridge + self._jitter
             solve = linalg.cholesky_solver(self._matrix)
             if solve is not None and 0 < relief < 1:  # perhaps barely definite, so double it
                 self._matrix += relief * negative
@@ -151,7 +155,7 @@ class DenseMetric(Metric):
         return self._matrix @ vector
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
-        return _factor_definite(self._matrix[free][:, free], self.diagonal[free], rows)
+        return _factor_definite(self._matrix.take(free, 0).take(free, 1), self.diagonal[free], rows)
 
     @cached_property
     def singular(self) -> bool:
@@ -159,11 +163,12 @@ class DenseMetric(Metric):
         solve = self.solver(np.arange(len(self.diagonal)))
         root = np.sqrt(self._jitter)
         vector = np.cos(np.arange(len(root)) ** 2.0)
+        share = math.sqrt(vector @ vector)
         for _ in range(3):
-            vector = root * solve(root * vector / np.linalg.norm(vector))
-            if not vector.any():
+            vector = root * solve(root * vector / share)
+            if (share := math.sqrt(vector @ vector)) < _NO_SHARE:
                 return False
-        return bool(np.linalg.norm(vector) > 0.5)
+        return share > 0.5
 
 
 class FactoredMetric(Metric):
@@ -276,7 +281,7 @@ def _factor_definite(matrix: Array, diagonal: Array, rows: Array) -> LinearMap:
     if len(rows):
         stiff = rows.T @ rows
         matrix, diagonal = matrix + stiff, diagonal + _ROUNDING / _JITTER * stiff.diagonal()
-    for boost in 1e2 ** np.arange(1, 8):
+    for boost in (1e2**k for k in range(1, 8)):
         if (solve := linalg.cholesky_solver(matrix)) is not None:
             return solve
         matrix = matrix + np.diag(boost * _JITTER * diagonal)
