@@ -72,7 +72,7 @@ def sweep_stack(
 ) -> tuple[Array, Sums]:
     """Return what `sweep` does, for the multinomial loss and an ``x`` of shape (class, width).
 
-    If ``is_move``, the scores are ``base_scores + design @ x``. `fused_stack.StackSweep` is the
+    If ``is_move``, the scores are ``base_scores + design @ x``. `fused_stack.sweep` is the
     compiled form.
     """
     scores = np.empty((len(x), len(block)))
@@ -149,6 +149,11 @@ def sweep_each(block: Block, formula: Formula, points: Array) -> Sums:
             np.multiply(slope, part.weights, out=row)
         jacobian += part.transposed_dot(slopes.reshape(-1, len(part))).reshape(jacobian.shape)
     return Sums(moments.T, jacobian.transpose(1, 0, 2))
+
+
+def stack_scores(block: Block, stack: Array) -> Array:
+    """Return the scores of `sweep_stack`, without its sums."""
+    return np.hstack([block.take(p).for_products().dot(stack) for p in _parts(block, len(stack))])
 
 
 def squared_norms(block: Block, stack: Array) -> Array:

@@ -15,13 +15,20 @@ from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.data import sweep
 from sklearn_compose.data.block import Block, copy_rows, is_column_major, next_columns
 from sklearn_compose.data.formula import Formula
-from sklearn_compose.data.kernels import fused_sweep
+from sklearn_compose.data.kernels import fused_stack, fused_sweep
 from sklearn_compose.data.kernels.policy import CompilePolicy
+from sklearn_compose.data.releasable_scores import ReleasableScores
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads
 
 #: A number for each row, in one piece for each block. Only its table can read it.
 RowVector: TypeAlias = Sequence[Any]
+
+#: Scores for each stored entry, and in all, above which only the latest sweep's are kept. Three
+#: snapshots' scores in float64 would then take more memory than half of a float32 table.
+_SCORES_SHARE, _MANY_SCORES = 1 / 12, 2**21
+#: Passes over a dense row that take as long as NumPy loses on its products with a stack.
+_STACK_READS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +118,12 @@ class Table:
         start = int(np.argmax(stops - np.arange(len(stops))))
         return slice(start, int(stops[start]))
 
-    def _uses_kernel(self, formula: Formula) -> bool:
+    def _uses_kernel(self, formula: Formula, n_scores: int = 1) -> bool:
         """Whether the next sweep with a formula is to be compiled."""
         layout = self.column_major, self.row_entries < len(self.centre)
-        work = self.n_rows * (self.row_entries + costs.ROW_OVERHEAD)
+        work = self.n_rows * (self.row_entries + costs.ROW_OVERHEAD) * n_scores
+        if n_scores > 1 and self.row_entries >= len(self.centre):  # BLAS loses little on each class
+            work = self.n_rows * (_STACK_READS * self.row_entries + costs.ROW_OVERHEAD * n_scores)
         return self.large and self.policy.should_compile((formula[:2], layout), work)
 
     def with_plain_sweeps(self) -> Self:
@@ -186,10 +195,32 @@ class Table:
     def _sweep_stack(
         self, formula: Formula, x: Array, base_scores: RowVector | None, move: Array | None
     ) -> tuple[RowVector, Sums]:
-        n_cells, is_move, point = self.n_cells, move is not None, x if move is None else move
+        bulky = len(x) > _SCORES_SHARE * self.row_entries and self.n_rows * len(x) > _MANY_SCORES
+        if base_scores is not None or not (bulky and self.local):
+            return self._stack_sums(formula, x, base_scores, move)
+        while self._kept_scores:
+            self._kept_scores.pop().release()
+        scores, sums = self._stack_sums(formula, x, None, None)
+        self._kept_scores.append(kept := ReleasableScores(self.blocks, x, scores))
+        return kept, sums
+
+    @cached_property
+    def _kept_scores(self) -> list[ReleasableScores]:
+        """The scores of the latest sweep, if they are so large that the next one releases them."""
+        return []
+
+    def _stack_sums(
+        self, formula: Formula, x: Array, base_scores: RowVector | None, move: Array | None
+    ) -> tuple[RowVector, Sums]:
+        arguments = self.n_cells, formula, x if move is None else move
+        compiled, is_move = self._uses_kernel(formula, len(x)), move is not None
+        if compiled and self.local:
+            bases = [None] * len(self.blocks) if base_scores is None else base_scores
+            return fused_stack.sweep_blocks(self.blocks, *arguments, bases, is_move, self.threads)
+        sweep_block = fused_stack.sweep if compiled else sweep.sweep_stack
 
         def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
-            return sweep.sweep_stack(block, n_cells, formula, point, base, is_move)
+            return sweep_block(block, *arguments, base, is_move)
 
         scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
         return scores, Sums.total(sums)

@@ -6,6 +6,7 @@ says nothing of a user's own formula, so a kernel that calls one is not kept on 
 """
 
 import hashlib
+import inspect
 import logging  # noqa: F401 (see _LOCK)
 import os
 import threading
@@ -13,12 +14,14 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sklearn_compose.data.formula import REGISTRY
 from sklearn_compose.data.kernels.user_formulas import PACKAGE, FormulaCopies, name_in_package
+
+_Function = TypeVar("_Function", bound=Callable[..., None])
 
 # Sums may be reordered, for SIMD. Full fastmath would also assume that nothing is NaN.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -48,6 +51,23 @@ _SOURCE_FILES = "**/[!.]*.py"
 _SOURCE_AT_IMPORT = _hash_files(PACKAGE, _SOURCE_FILES)
 
 
+#: Functions for which a kernel runs LLVM instructions, and what writes those instructions.
+_EMITTERS: dict[Callable[..., None], Callable[..., None]] = {}
+
+
+def emitted_by(emit: Callable[..., None]) -> Callable[[_Function], _Function]:
+    """Let kernels call a function that returns nothing, and run what ``emit`` writes for it.
+
+    ``emit(context, builder, types, arguments)`` gets arrays as numba's structures.
+    """
+
+    def register(function: _Function) -> _Function:
+        _EMITTERS[function] = emit
+        return function
+
+    return register
+
+
 def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Callable[..., None]:
     """Return ``function``, compiled on first use for each kind of arguments.
 
@@ -66,6 +86,8 @@ def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Call
                 current = copies.copy(function)
                 for callee, implementation in (REGISTRY | copies.implementations).items():
                     _register(callee, implementation)
+                for callee, emit in _EMITTERS.items():
+                    _register_emitter(callee, emit)
                 kernels[kind] = copies, _compile(current, signature, label)
         kernels[kind][1](*arguments)
 
@@ -86,6 +108,29 @@ def _register(function: Callable[..., Any], implementation: Callable[..., Any]) 
 
     options: Any = _OPTIONS | {"forceinline": True}
     overload(function, options, strict=False)(lambda *_: implementation)
+
+
+@cache
+def _register_emitter(function: Callable[..., None], emit: Callable[..., None]) -> None:
+    """Let compiled code call a function of `emitted_by`."""
+    from numba import extending, types
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [
+            context.make_array(kind)(context, builder, value)
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        emit(context, builder, signature.args, arguments)
+        return context.get_dummy_value()
+
+    def typer(*kinds: Any) -> Any:
+        return types.none
+
+    typer.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    extending.type_callable(function)(lambda _: typer)
+    extending.lower_builtin(function, types.VarArg(types.Any))(lower)
 
 
 @cache

@@ -27,7 +27,8 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 def _polynomial_exp(x: Real) -> Real:
     x = np.minimum(np.maximum(x, -708.0), 709.0)
     power = np.floor(x * (1 / _LOG_2) + 0.5)
-    two_to_power = np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+    # Most processors have a SIMD conversion to int32 only.
+    two_to_power = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
     return _polynomial(_EXP_SERIES, x - power * _LOG_2) * two_to_power
 
 

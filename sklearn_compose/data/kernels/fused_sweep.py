@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Matrix
 from sklearn_compose.data.block import Block, is_column_major
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import layouts
@@ -43,7 +43,7 @@ def sweep(
     jacobian = np.zeros((n_cells, formula.n_moments, len(centre) + 1))
     rows = block.targets, block.weights, _NO_CELLS if block.cells is None else block.cells
     base = _NO_SCORES if base_scores is None else base_scores
-    inputs = map(_read_only, (*rows, centre, coef, formula.params, base))
+    inputs = map(read_only, (*rows, centre, coef, formula.params, base))
     _sweep_kernel(layout.score, layout.accumulate, formula.loss, formula.moments)(
         *_walk(block, layout), *inputs, float(offset), scores, moments, slope_sums, jacobian
     )
@@ -70,27 +70,33 @@ def _in_runs(block: Block) -> Block:
 
 
 def _layout(block: Block) -> _Layout:
-    matrix, n_columns = block.matrix, len(block.centre)
+    matrix, n_columns, stored = block.matrix, len(block.centre), stored_arrays(block.matrix)
     if sparse.issparse(matrix):
-        indices = (a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr))
-        stored = tuple(map(_read_only, (matrix.data, *indices)))
         return _Layout(stored, layouts.score_sparse, layouts.accumulate_sparse, 1, 64)
     if is_column_major(matrix):
         height = min(max(2**16 // n_columns, 512), 2048)
         loops = layouts.score_columns, layouts.accumulate_columns
-        return _Layout(_read_only(matrix.T), *loops, 1, height)
+        return _Layout(stored, *loops, 1, height)
     # Four distant runs of rows keep the processor's prefetchers busy.
     height = min(max(4096 // n_columns, 1), 32)
-    return _Layout(_read_only(matrix), layouts.score_rows, layouts.accumulate_rows, 4, height)
+    return _Layout(stored, layouts.score_rows, layouts.accumulate_rows, 4, height)
 
 
 def _walk(block: Block, layout: _Layout) -> tuple[Any, ...]:
     """Return the leading arguments of a kernel, which say where the rows are."""
     first, rows = (block.rows.start, _NO_ROWS) if isinstance(block.rows, slice) else (0, block.rows)
-    return layout.stored, np.uint64(first), layout.lanes, layout.height, _read_only(rows)
+    return layout.stored, np.uint64(first), layout.lanes, layout.height, read_only(rows)
 
 
-def _read_only(array: Any) -> np.ndarray:
+def stored_arrays(matrix: Matrix) -> Any:
+    """Return a matrix as kernels read it: itself, its transpose if column-major, or CSR arrays."""
+    if sparse.issparse(matrix):
+        indices = (a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr))
+        return tuple(map(read_only, (matrix.data, *indices)))
+    return read_only(matrix.T if is_column_major(matrix) else matrix)
+
+
+def read_only(array: Any) -> np.ndarray:
     """Return a view that one compiled signature fits, writable or not."""
     view = array.view(np.ndarray)
     view.flags.writeable = False

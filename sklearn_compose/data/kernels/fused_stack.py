@@ -1,0 +1,287 @@
+"""The compiled form of `sklearn_compose.data.sweep.sweep_stack`.
+
+The kernel works on one tile of rows at a time, all from one cell, and few enough to stay in the
+cache between their two products. Scores and slopes have the shape (class, row), so that the
+softmax runs in SIMD along the rows. Whatever the dtype of the products, the softmax is in float64.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block, is_column_major
+from sklearn_compose.data.formula import Formula, compilable
+from sklearn_compose.data.kernels import stack_layouts as layouts
+from sklearn_compose.data.kernels.compiler import compile_cached
+from sklearn_compose.data.kernels.elementary import exp
+from sklearn_compose.data.kernels.fused_sweep import read_only, stored_arrays
+from sklearn_compose.data.kernels.register_blocks import CLASSES, PAIR, VECTOR_BYTES
+from sklearn_compose.data.sweep import Sums
+from sklearn_compose.data.threads import Threads
+
+_NO_CELLS = np.empty(0, np.int32)
+_NO_SCORES = np.empty((0, 0))
+
+#: Bytes in a tile: a part of the second-level cache, which the next tile and the sums share.
+_TILE_BYTES = 2**17
+#: The fewest rows that repay loading a block of the Jacobian, and the most that gain anything.
+_LEAST_HEIGHT, _MOST_HEIGHT = 32, 96
+#: A slope below this many times the least normal number is dropped: subnormal products are slow.
+_NEGLIGIBLE = 1e10
+#: A larger move belongs to a column so small that its products might underflow in float32.
+_FLOAT32_MOVE = 1e12
+#: Full rows whose products cost much more than clearing a Jacobian and adding it to the others.
+_JACOBIAN_ROWS = 100
+
+
+def sweep(
+    block: Block,
+    n_cells: int,
+    formula: Formula,
+    x: Array,
+    base_scores: Array | None = None,
+    is_move: bool = False,
+) -> tuple[Array, Sums]:
+    """Do as `sweep_blocks` does, for one block."""
+    (scores,), sums = sweep_blocks([block], n_cells, formula, x, [base_scores], is_move, Threads())
+    return scores, sums
+
+
+def sweep_blocks(
+    blocks: Sequence[Block],
+    n_cells: int,
+    formula: Formula,
+    x: Array,
+    base_scores: Sequence[Array | None],
+    is_move: bool,
+    threads: Threads,
+) -> tuple[list[Array], Sums]:
+    """Return each block's scores, and the total of their sums.
+
+    The dense products of a move are taken in float32, if its range allows. Neighbouring blocks
+    share a Jacobian where they have too few entries to repay one each.
+    """
+    first = blocks[0]
+    full_rows = sum(map(len, blocks)) * first.matrix.size / max(math.prod(first.matrix.shape), 1)
+    count = min(2 * max(int(full_rows / (2 * _JACOBIAN_ROWS * n_cells)), 1), len(blocks))
+    groups = [slice(*ends) for ends in pairwise(k * len(blocks) // count for k in range(count + 1))]
+
+    def run(point: Array) -> tuple[list[Array], Sums]:
+        shared = _StackSweep(first, n_cells, formula, point, is_move)
+        found = threads.map(lambda group: shared.over(blocks[group], base_scores[group]), groups)
+        scores = [piece for pieces, _ in found for piece in pieces]
+        return scores, shared.total([sums for _, sums in found])
+
+    if is_move and not sparse.issparse(first.matrix) and np.abs(x).max() < _FLOAT32_MOVE:
+        with np.errstate(over="ignore", invalid="ignore"):
+            scores, sums = run(x.astype(np.float32))
+        if np.isfinite(sums.jacobian).all():  # or else an entry is too large for float32
+            return scores, sums
+    return run(x)
+
+
+class _StackSweep:
+    """The coefficients as the kernel reads them, for every block that is stored like ``block``.
+
+    The products are taken in the dtype of ``x``.
+    """
+
+    def __init__(
+        self, block: Block, n_cells: int, formula: Formula, x: Array, is_move: bool
+    ) -> None:
+        centre, self._is_sparse = block.centre, sparse.issparse(block.matrix)
+        self._formula, self._is_move, self._shape = formula, is_move, x.shape
+        self._centre, self._n_cells = centre, n_cells
+        (n_classes, width), n_columns = x.shape, len(centre)
+        if self._is_sparse:
+            self._coef = np.zeros((n_columns + 1, n_classes), x.dtype)
+            self._coef[:width] = x.T
+            self._coef[-1] -= centre @ self._coef[:-1]
+            return
+        # An odd number of cache lines in a row spreads a column over all of the cache's sets.
+        line = PAIR * VECTOR_BYTES // x.itemsize
+        shape = -(-n_classes // CLASSES) * CLASSES, (n_columns // line + 1 | 1) * line
+        self._coef = _aligned_zeros(shape, x.dtype)
+        self._coef[:n_classes, :width] = x
+
+    def over(
+        self, blocks: Sequence[Block], base_scores: Sequence[Array | None]
+    ) -> tuple[list[Array], Sums]:
+        """Return the scores of some blocks, and their joint sums in the form that `total` takes."""
+        shape = self._n_cells, self._formula.n_moments
+        sums = Sums(np.zeros(shape), np.zeros(shape + self._coef.shape, self._coef.dtype))
+        return [self._add(*pair, sums) for pair in zip(blocks, base_scores, strict=True)], sums
+
+    def total(self, parts: Sequence[Sums]) -> Sums:
+        """Add up the sums from `over`, and return them in the form of `sweep.sweep_stack`."""
+        (moments, jacobian), (n_classes, width) = parts[0], self._shape
+        for part in parts[1:]:
+            moments += part.moments
+            jacobian += part.jacobian
+        if self._is_sparse:
+            if self._centre.any():
+                jacobian[..., :-1, :] -= self._centre[:, None] * jacobian[..., -1:, :]
+            jacobian = jacobian.swapaxes(2, 3)
+        jacobian = np.ascontiguousarray(jacobian[..., :n_classes, :width], float)
+        return Sums(moments, jacobian.reshape(*moments.shape, -1))
+
+    def _add(self, block: Block, base: Array | None, sums: Sums) -> Array:
+        """Add a block to the sums, and return its scores."""
+        if block.cells is None:
+            return self._add_runs(block, base, sums)
+        # Narrow integers are sorted by radix, in linear time.
+        order = np.argsort(block.cells.astype(np.min_scalar_type(self._n_cells)), kind="stable")
+        base = None if base is None else base.take(order, axis=1)
+        positions = np.empty_like(order)
+        positions[order] = np.arange(len(order))
+        return self._add_runs(block.take(order), base, sums).take(positions, axis=1)
+
+    def _add_runs(self, block: Block, base: Array | None, sums: Sums) -> Array:
+        """Do as `_add` does, for a block in which the rows of a cell are next to each other."""
+        coef, formula, rows = self._coef, self._formula, block.rows
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        score = layouts.score_columns if is_column_major(block.matrix) else layouts.score_rows
+        loops = score, layouts.accumulate_dense
+        height = min(max(_TILE_BYTES // coef[0].nbytes // 8 * 8, _LEAST_HEIGHT), _MOST_HEIGHT)
+        if self._is_sparse:
+            loops = layouts.score_sparse, layouts.accumulate_sparse
+        scores = np.empty((self._shape[0], len(block)))
+        vectors = (
+            rows.astype(np.uint64),
+            block.targets,
+            block.weights,
+            _NO_CELLS if block.cells is None else block.cells.astype(np.int32, copy=False),
+            block.centre,
+            formula.params,
+            _NO_SCORES if base is None else base,
+        )
+        # An odd number of cache lines again, for the tile's arrays with a row for each class.
+        products = np.zeros((-(-len(scores) // CLASSES) * CLASSES, height + 8), coef.dtype)
+        _stack_kernel(*loops, formula.moments)(
+            stored_arrays(block.matrix),
+            *(read_only(np.ascontiguousarray(vector)) for vector in vectors),
+            read_only(coef),
+            self._is_move,
+            _NEGLIGIBLE * float(np.finfo(coef.dtype).tiny),
+            _aligned_zeros((height, coef.shape[1]), coef.dtype),
+            products,
+            scores,
+            *sums,
+        )
+        return scores
+
+
+def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Return a matrix that starts on a cache line, so that no vector straddles two."""
+    line, size = PAIR * VECTOR_BYTES, math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + line, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % line)
+
+
+@compilable
+def _softmax(
+    scores: Array, start: np.uint64, count: int, targets: Array, slopes: Array, work: Array
+) -> None:
+    """Do as `softmax.softmax_loss` does, for ``count`` rows. The losses go to ``work[0]``."""
+    top, others, inverse = 0, 1, 2
+    for r in range(np.uint64(count)):
+        work[top, r], work[others, r] = -np.inf, 0.0
+    for k in range(len(scores)):
+        for r in range(np.uint64(count)):
+            score, highest = scores[k, start + r], work[top, r]
+            work[top, r] = score if score > highest else highest
+    for k in range(len(scores)):
+        for r in range(np.uint64(count)):
+            slopes[k, r] = odds = exp(scores[k, start + r] - work[top, r])
+            work[others, r] += 0.0 if targets[start + r] == k else odds
+    for r in range(np.uint64(count)):
+        target, rest = np.uint64(targets[start + r]), work[others, r]
+        margin, total = work[top, r] - scores[target, start + r], rest + slopes[target, r]
+        slopes[target, r], work[inverse, r] = -rest, 1.0 / total
+        work[0, r] = margin + np.log1p(total - 1.0 if margin > 0 else rest)
+    for k in range(len(scores)):
+        for r in range(np.uint64(count)):
+            slopes[k, r] *= work[inverse, r]
+
+
+@cache
+def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None]:
+    def fused_stack(
+        stored: Any,
+        rows: Any,
+        targets: Array,
+        weights: Array,
+        cells: Any,
+        centre: Array,
+        params: Array,
+        base_scores: Array,
+        coef: Array,
+        is_move: bool,
+        negligible: float,
+        tile: Array,
+        products: Array,
+        scores: Array,
+        moments: Array,
+        jacobian: Array,
+    ) -> None:
+        (n_classes, n_rows), n_moments, height = scores.shape, moments.shape[1], len(tile)
+        # Side 0 is the point and side 1 the base. Without a base, side 1 stays zero.
+        slopes = np.zeros((2, n_classes, products.shape[1]))
+        values, factors = np.zeros((2, n_moments, height)), np.zeros((2, n_moments, height))
+        work, tangents = np.empty((3, height)), np.zeros(height)
+        live = np.empty(height, np.intp)
+
+        start = 0
+        while start < n_rows:
+            count, cell = min(height, n_rows - start), 0
+            if len(cells):
+                cell = cells[start]
+                while cells[start + count - 1] != cell:
+                    count -= 1
+            at, size, own_rows = np.uint64(start), np.uint64(count), rows[start:][: 2 * height]
+            start += count
+
+            score(stored, own_rows, count, centre, coef, tile, products)
+            for k in range(n_classes):
+                for r in range(size):
+                    scores[k, at + r] = products[k, r]
+                for r in range(np.uint64(count if is_move else 0)):
+                    scores[k, at + r] += base_scores[k, at + r]
+
+            for side in range(2 if len(base_scores) else 1):
+                _softmax(base_scores if side else scores, at, count, targets, slopes[side], work)
+                for r in range(size):
+                    jets = terms((work[0, r], 1.0, 0.0), work[0, r], params)
+                    for m in range(len(jets)):
+                        values[side, m, r] = weights[at + r] * jets[m][0]
+                        factors[side, m, r] = weights[at + r] * jets[m][1]
+            for k in range(len(base_scores)):
+                for r in range(size):
+                    change = slopes[1, k, r] * (scores[k, at + r] - base_scores[k, at + r])
+                    tangents[r] = tangents[r] + change if k else change
+
+            for m in range(n_moments):
+                total, n_live = 0.0, 0
+                for r in range(count):
+                    total += values[0, m, r] - values[1, m, r] - factors[1, m, r] * tangents[r]
+                    live[n_live] = r
+                    n_live += (factors[0, m, r] != 0) | (factors[1, m, r] != 0)
+                moments[cell, m] += total
+                if n_live == 0:
+                    continue
+                for k in range(n_classes):
+                    for r in range(size):
+                        # A fused multiply-add of two equal products would not give zero.
+                        now, before = factors[0, m, r], factors[1, m, r]
+                        slope = now * (slopes[0, k, r] - slopes[1, k, r])
+                        slope += (now - before) * slopes[1, k, r]
+                        products[k, r] = 0.0 if abs(slope) < negligible else slope
+                accumulate(stored, own_rows, live, n_live, products, tile, jacobian[cell, m])
+
+    return compile_cached(fused_stack, callees=(score, terms))

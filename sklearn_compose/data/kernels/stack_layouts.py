@@ -1,0 +1,111 @@
+"""The loops over a tile of rows that each storage layout gives the kernel for a stack of scores.
+
+``score`` writes ``coef @ design[row]`` to ``out[:, r]``, for the first ``count`` of ``rows``. Any
+further ones are those of the next tile. ``accumulate`` adds ``outer(slopes[:, r], design[row])``
+to a Jacobian, for each ``r`` in ``live[:count]``.
+
+Dense layouts copy the centred rows to ``tile``, and have coefficients and Jacobians of shape
+(class, column), padded with zeros. The sparse layout has them as (column, class), so that an entry
+touches few cache lines, and leaves the centre to the caller. The column of ones is always there.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.data.formula import compilable
+from sklearn_compose.data.kernels.register_blocks import (
+    CLASSES,
+    PAIR,
+    VECTOR_BYTES,
+    add_combinations,
+    inner_products,
+)
+
+
+@compilable
+def score_rows(
+    X: Any, rows: Any, count: int, centre: Array, coef: Array, tile: Array, out: Array
+) -> None:
+    for r in range(count):
+        row = rows[r]
+        for j in range(len(centre)):
+            tile[r, j] = X[row, j] - centre[j]
+        tile[r, len(centre)] = 1.0
+    # Each block of products prefetches a row of the next tile.
+    following = count
+    for k in range(0, len(coef), CLASSES):
+        for r in range(0, count, PAIR):
+            row = rows[min(following, len(rows) - 1)]
+            ahead = np.intp(X.ctypes.data) + np.intp(row) * X.strides[0]
+            inner_products(coef, tile, out, k, r, ahead, X.strides[1])
+            following += 1
+
+
+@compilable
+def score_columns(
+    XT: Any, rows: Any, count: int, centre: Array, coef: Array, tile: Array, out: Array
+) -> None:
+    whole = len(centre) - len(centre) % 4
+    for j in range(0, whole, 4):
+        for r in range(count):
+            for step in range(4):
+                column = np.uint64(j + step)
+                tile[r, column] = XT[column, rows[r]] - centre[column]
+    for r in range(count):
+        for j in range(whole, len(centre)):
+            tile[r, j] = XT[j, rows[r]] - centre[j]
+        tile[r, len(centre)] = 1.0
+    for k in range(0, len(coef), CLASSES):
+        for r in range(0, count, PAIR):
+            inner_products(coef, tile, out, k, r, np.intp(tile.ctypes.data), np.intp(0))
+
+
+@compilable
+def accumulate_dense(
+    X: Any, rows: Any, live: Indices, count: int, slopes: Array, tile: Array, jacobian: Array
+) -> None:
+    for k in range(0, len(slopes), CLASSES):
+        for j in range(0, tile.shape[1], PAIR * VECTOR_BYTES // tile.itemsize):
+            add_combinations(slopes, tile, jacobian, live, count, k, j)
+
+
+@compilable
+def score_sparse(
+    X: Any, rows: Any, count: int, centre: Array, coef: Array, tile: Array, out: Array
+) -> None:
+    data, columns, pointers = X
+    n_classes = coef.shape[1]
+    for r in range(count):
+        start, stop = np.intp(pointers[rows[r]]), np.intp(pointers[rows[r] + np.uint64(1)])
+        for k in range(n_classes):
+            tile[0, k] = coef[len(centre), k]
+        whole = stop - (stop - start) % 4
+        for e in range(start, whole, 4):
+            a, b, c, d = columns[e], columns[e + 1], columns[e + 2], columns[e + 3]
+            xa, xb, xc, xd = data[e], data[e + 1], data[e + 2], data[e + 3]
+            for k in range(n_classes):
+                tile[0, k] += xa * coef[a, k] + xb * coef[b, k] + xc * coef[c, k] + xd * coef[d, k]
+        for e in range(whole, stop):
+            a, xa = columns[e], data[e]
+            for k in range(n_classes):
+                tile[0, k] += xa * coef[a, k]
+        for k in range(n_classes):
+            out[k, r] = tile[0, k]
+
+
+@compilable
+def accumulate_sparse(
+    X: Any, rows: Any, live: Indices, count: int, slopes: Array, tile: Array, jacobian: Array
+) -> None:
+    data, columns, pointers = X
+    ones, n_classes = len(jacobian) - 1, jacobian.shape[1]
+    for r in live[:count]:
+        for k in range(n_classes):
+            tile[0, k] = slopes[k, r]
+            jacobian[ones, k] += slopes[k, r]
+        for entry in range(pointers[rows[r]], pointers[rows[r] + np.uint64(1)]):
+            column, value = columns[entry], data[entry]
+            for k in range(n_classes):
+                jacobian[column, k] += value * tile[0, k]
