@@ -128,6 +128,9 @@ class Block:
     def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
         """Yield the design in dense pieces. A piece is overwritten by the next."""
         height = min(max(TILE_ENTRIES // self.width, min_rows), max(len(self), 1))
+        if height == len(self) and (design := vars(self).get("_design")) is not None:
+            yield slice(0, height), design.copy(order="K")
+            return
         by_column = is_column_major(self.matrix)
         buffer = np.ones((height, self.width), order="F" if by_column else "C")
         for start in range(0, len(self), height):
@@ -171,7 +174,7 @@ class Block:
         for positions, tile in self.tiles(min_rows=max(2 * self.width, 1024)):
             signed = weights[positions]
             tile *= np.sqrt(np.abs(signed))[:, None]
-            if (negative := np.flatnonzero(signed < 0)).size:
+            if (negative := (signed < 0).nonzero()[0]).size:
                 below = copy_rows(tile, negative)
                 parts[1] += below.T @ below
             parts[0] += tile.T @ tile

@@ -47,11 +47,14 @@ class Outer(NamedTuple):
 
 def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
     """Return ``rows, signs`` with ``rows.T @ diag(signs) @ rows = J.T @ hessian @ J``."""
-    curved = np.flatnonzero(hessian.any(axis=0))
-    values, vectors = np.linalg.eigh(hessian[np.ix_(curved, curved)])
-    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0.0)
-    rows = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T @ jacobian[curved]
-    return rows, np.sign(values[kept])
+    (curved,) = hessian.any(axis=0).nonzero()
+    core, rows = hessian.take(curved, 0).take(curved, 1), jacobian.take(curved, 0)
+    if len(curved) < 2:  # already diagonal
+        return np.sqrt(np.abs(core)) @ rows, np.sign(core.diagonal())
+    values, vectors = np.linalg.eigh(core)
+    sizes = np.abs(values)
+    kept = sizes > 1e-14 * sizes.max()
+    return (vectors[:, kept] * np.sqrt(sizes[kept])).T @ rows, np.sign(values[kept])
 
 
 class Precision(NamedTuple):

@@ -24,7 +24,7 @@ class DispersionRisk(Risk):
         value, slope, curvature = self.term(v)
         mean, total = self.with_mean * mean, slope * gradient
         total[0] += self.with_mean
-        hessian = np.outer(gradient, gradient) * curvature + slope * hessian
+        hessian = gradient[:, None] * gradient * curvature + slope * hessian
         return Outer.from_hessian(mean + value, total, hessian, abs(mean) + abs(value), convex=True)
 
 
@@ -71,14 +71,16 @@ class VarianceRisk(DispersionRisk):
 
     def better_shift(self, moments: Array, shift: float, losses: LazyLosses) -> float | None:
         """Shift by the mean only if the variance is a small difference of large moments."""
-        unshifted = self.outer(moments, 0.0)
-        cancels = unshifted.gradient[1] * moments[0] ** 2 > 4 * unshifted.scale
-        return moments[0] if cancels else None
+        mean, square = moments
+        value, slope, _ = self.term(square - self.centred * mean * mean)
+        cancels = slope * mean**2 > 4 * (abs(self.with_mean * mean) + abs(value))
+        return mean if cancels else None
 
     def outer(self, moments: Array, shift: float) -> Outer:
         mean, square = moments
         offset = (mean - shift) * self.centred
-        gradient, hessian = np.array([-2 * offset, 1.0]), np.diag([-2.0 * self.centred, 0.0])
+        gradient = np.array([-2 * offset, 1.0])
+        hessian = np.array([[-2.0 * self.centred, 0.0], [0.0, 0.0]])
         outer = self._outer_of(mean, square - offset * offset, gradient, hessian)
         # The derivative in a loss l is 1 + 2 * term' * (l - mean), which is least at l = 0.
         return outer._replace(convex=2 * outer.gradient[1] * mean * self.centred <= 1)
