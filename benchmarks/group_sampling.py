@@ -44,7 +44,7 @@ class SampledGroups(SampledRows):
         whole = self.rows.table.select(lambda b: (b.take(np.arange(len(b))), np.empty(0)))[0]
         return whole, np.argsort(whole.cells), np.append(0, np.cumsum(np.bincount(whole.cells)))
 
-    def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
+    def terms(self, snapshot: Snapshot, effort: float, prefer_formed: bool = False) -> RowTerms:
         return _GroupTerms(**vars(super().terms(snapshot, effort)))
 
     def _group_estimates(

@@ -183,7 +183,7 @@ def epoch_costs(
     """Price an epoch, for a Hessian of ``sample`` rows and the `sampling_cost` ``read``."""
     reading, unknowns = row_entries + ROW_OVERHEAD, n_scores * width
     row = reading + (n_scores - 1) * (2 * row_entries / _PRODUCT_RATE + ROW_OVERHEAD)
-    solve, outer_product = unknowns**2, unknowns**2 / _GRAM_ROW_RATE
+    solve, outer_product = float(unknowns**2), unknowns**2 / _GRAM_ROW_RATE
     if structured:
         leading = n_scores * leading_axes(n_scores, width, sample)
         turn = width**2 / _PRODUCT_RATE if n_scores > 1 else 0

@@ -64,6 +64,8 @@ class Approximation(Protocol):
     diagonal: Array
     #: The effective number of unknowns: those that the data, and not the ridge, determine.
     dimension: float
+    #: Whether it is so well conditioned that rounding to float32 does no harm.
+    is_single: bool
     #: Whether it is unlikely to overstate any direction's curvature by more than some tens.
     is_reliable: bool
 
@@ -145,6 +147,9 @@ class Terms(GradientSource, Protocol):
     def guide(self) -> "Terms | None":
         """Structured terms, whose metric can precondition these terms' exact Hessian."""
 
+    def in_single_precision(self) -> "Terms":
+        """Return these terms, with leave to estimate changes of the gradient in float32."""
+
     def hessian(self, snapshot: Any, damping: float) -> Hessian:
         """Return the Hessian of these terms at a snapshot.
 
@@ -166,5 +171,8 @@ class CurvedProblem(Problem, Protocol):
     def is_convex_at(self, snapshot: Any) -> bool:
         """Whether the objective is known to be convex around a snapshot."""
 
-    def terms(self, snapshot: Any, effort: float) -> Terms:
-        """Return a sample of ``effort`` times the usual size, or all terms if that is no saving."""
+    def terms(self, snapshot: Any, effort: float, prefer_formed: bool = False) -> Terms:
+        """Return a sample of ``effort`` times the usual size, or all terms if that is no saving.
+
+        With ``prefer_formed``, they are structured only if their Hessian cannot be formed.
+        """

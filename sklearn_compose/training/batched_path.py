@@ -38,7 +38,7 @@ class _SharedSampleProblem(LinearProblem):
         super().__init__(problem.rows, problem.objective)
         self._shared = sample
 
-    def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
+    def terms(self, snapshot: Snapshot, effort: float, prefer_formed: bool = False) -> RowTerms:
         return RowTerms(self, self._shared if effort <= _MOST_EFFORT else self.rows.table)
 
 

@@ -76,13 +76,13 @@ class HessianPlanner:
     def plan(self, point: Point, tol: float) -> Plan:
         if self._last is None or not self._still_serves(point):
             self._build_model(point)
-        gap = self._model.gap(point)
+        gap = self._model.gap(point, tol)
         self._note(gap)
         if gap.relative > tol and not self._model.is_exact and self._wants_renewal(point, gap, tol):
-            gap = self._build_model(point).gap(point)
+            gap = self._build_model(point).gap(point, tol)
         if gap.relative <= tol and self._overstates_curvature(point):
             damping, self._damping = self._damping, 0.0
-            gap = self._build_model(point).gap(point)
+            gap = self._build_model(point).gap(point, tol)
             self._damping = damping / _EASING
         self._last = point, self._plan(point, gap, tol), gap
         return self._last[1]
@@ -162,7 +162,7 @@ class HessianPlanner:
     def _build_model(self, point: Point) -> Model:
         far = self._last is None or self._last[2].relative > _FAR
         vars(self).pop("_model", None)  # frees its sample before the next is drawn
-        terms = self._problem.terms(point.snapshot, self._effort)
+        terms = self._problem.terms(point.snapshot, self._effort, point.penalty.has_kinks)
         self._model = build_model(terms, point, self._damping, self._trusting or far)
         self._built_after = self._work
         if self._method == "auto":

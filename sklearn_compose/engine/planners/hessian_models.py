@@ -12,9 +12,10 @@ structured      an approximation to that     a quasi-Newton step, or a pass of s
 import math
 from typing import Any
 
-from sklearn_compose.engine.planner import Gap, Plan, gap_estimate
+from sklearn_compose.engine.planner import Gap, Plan
 from sklearn_compose.engine.planners.curvature import Curvature, estimate_curvature
 from sklearn_compose.engine.planners.epoch_choice import EpochChoice
+from sklearn_compose.engine.planners.inexact_newton import inexact_gap
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
 from sklearn_compose.engine.preconditioners.secant import corrected
@@ -76,11 +77,11 @@ class Model:
         """``mu``. Negative curvature is for the line search, not for the schedule."""
         return min(max(abs(self.curvature.smallest), self.largest / _MAX_CONDITION), 1.0)
 
-    def gap(self, point: Point) -> Gap:
-        return gap_estimate(point, self.metric, 1.0, self.smallest)
+    def gap(self, point: Point, tol: float) -> Gap:
+        return inexact_gap(point, self.metric, self.smallest, tol)
 
     def can_confirm(self, convex: bool) -> bool:
-        """Whether a small `gap` can be believed, where the objective is ``convex`` or may not be."""
+        """Whether a small `gap` can be believed, given whether the objective is ``convex``."""
         return True
 
     def learn(self, start: Point, end: Point, many_steps: bool) -> None:
@@ -188,7 +189,7 @@ class StructuredModel(SampledModel):
         return self.convexity
 
     def can_confirm(self, convex: bool) -> bool:
-        return convex and self.built.is_reliable
+        return convex and self.built.approximation.is_reliable
 
     def plan(
         self,
@@ -199,7 +200,7 @@ class StructuredModel(SampledModel):
         reduction: float,
         choice: EpochChoice,
     ) -> Plan:
-        terms, noise = self.terms, self.built.dimension
+        terms, noise = self.terms, self.built.approximation.dimension
         # With kinks every step would be an active-set method. Secants mean that the choice is made.
         if (
             math.isfinite(terms.costs.draw)
@@ -223,8 +224,12 @@ def build_model(terms: Terms, point: Point, damping: float, rough: bool) -> Mode
     """Build the model that suits some terms. If ``rough``, a convex stand-in is taken on trust."""
     hessian, ridge = terms.hessian(point.snapshot, damping), point.penalty.l2
     if terms.is_structured:
-        return StructuredModel(terms, StructuredMetric(hessian, ridge), point, damping)
-    guide = terms.guide and StructuredMetric(terms.guide.hessian(point.snapshot, damping), ridge)
+        structured = StructuredMetric(hessian, ridge)
+        terms = terms.in_single_precision() if structured.approximation.is_single else terms
+        return StructuredModel(terms, structured, point, damping)
+    guide = None
+    if terms.guide is not None:
+        guide = StructuredMetric(terms.guide.hessian(point.snapshot, damping), ridge)
     metric = make_metric(hessian, ridge, guide)
     sampled = terms.size < terms.n_terms
     model = (SampledModel if sampled else Model)(terms, metric, point, damping)

@@ -20,16 +20,14 @@ class StructuredMetric(Metric):
 
     def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
         super().__init__()
-        self._approximation, self._rows = hessian.structured(ridge)
-        self.dimension = self._approximation.dimension
-        self.is_reliable = self._approximation.is_reliable
-        self.diagonal = self._approximation.diagonal + np.sum(self._rows**2, axis=0)
+        self.approximation, self._rows = hessian.structured(ridge)
+        self.diagonal = self.approximation.diagonal + np.sum(self._rows**2, axis=0)
         self._solve = linalg.woodbury(
-            self._approximation.solve, self._rows, np.ones(len(self._rows))
+            self.approximation.solve, self._rows, np.ones(len(self._rows))
         )
 
     def matvec(self, vector: Array) -> Array:
-        return self._approximation.matvec(vector) + (self._rows @ vector) @ self._rows
+        return self.approximation.matvec(vector) + (self._rows @ vector) @ self._rows
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         if len(free) == len(self.diagonal) and not len(rows):

@@ -94,12 +94,10 @@ class LinearProblem:
     def is_convex_at(self, snapshot: Snapshot) -> bool:
         return snapshot.outer.convex
 
-    def terms(self, snapshot: Snapshot, effort: float) -> RowTerms:
+    def terms(self, snapshot: Snapshot, effort: float, prefer_formed: bool = False) -> RowTerms:
         rows, table = self.rows, self.rows.table
-        if rows.is_structured:
-            exact = effort > costs.STRUCTURED_EFFORT or self.objective.has_barrier
-            if exact and self._formable:
-                return RowTerms(self, table)
+        exact = effort > costs.STRUCTURED_EFFORT or self.objective.has_barrier
+        if rows.is_structured and not (self._formable and (exact or prefer_formed)):
             terms = self._sample(
                 snapshot, costs.STRUCTURED_SAMPLE, min(effort, costs.STRUCTURED_EFFORT)
             )

@@ -72,12 +72,14 @@ class StructuredHessian:
         ridge = np.where(ridge + typical > 0, ridge + _COLLINEAR * typical, 1.0)
         self._shared[self._shared == 0], self.diagonal = 1.0, (diagonal + ridge).ravel()
 
-        self._axes = (_PrincipalAxes if n_classes > 1 else _Columns)(table, curvatures, ridge[0], m)
+        self._axes: _PrincipalAxes | _Columns = (
+            _PrincipalAxes(table, curvatures, ridge[0]) if n_classes > 1 else _Columns(ridge[0], m)
+        )
         #: Whether it is so well conditioned that rounding to float32 does no harm.
         self.is_single = self._axes.dtype is np.float32
         dtype, turned = self._axes.dtype, self._axes.turned_ridge
         parts = table.map(self._sums, curvatures)
-        leading, cross, squares, classes = (sum(own) for own in zip(*parts, strict=True))
+        leading, cross, squares, classes = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
 
         jitter = _JITTER * np.finfo(dtype).eps * squares
         shift = np.eye(m) * (turned[:m] + jitter[:, None, :m])
@@ -194,21 +196,21 @@ class _PrincipalAxes:
     Rows and gradients become ``row @ T``, and coefficients are ``T @ coordinates``.
     """
 
-    def __init__(self, table: Table, curvatures: RowVector, ridge: Array, _: int) -> None:
+    def __init__(self, table: Table, curvatures: RowVector, ridge: Array) -> None:
         gram = table.gram([curvature.own.mean(axis=0) for curvature in curvatures])[0]
         if not np.isfinite(gram).all():
             raise FloatingPointError("The curvature of the objective is not finite.")
         n_features, sizes = len(table.centre), np.sqrt(gram.diagonal() + ridge)
-        typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        typical = np.median(sizes)
         kept = np.clip(sizes, typical / _SCALE_RANGE, typical * _SCALE_RANGE)
-        self._scales = np.where(sizes > 0, sizes / kept, 1.0) * typical
+        self._scales = sizes / kept * typical
         scaled = (gram + np.diag(ridge)) / np.outer(self._scales, self._scales)
         values, vectors = linalg.eigh(scaled[:n_features, :n_features], driver="evd")
 
         single = (
             values[-1] < _SINGLE_CONDITION * values[0] and np.abs(np.log10(self._scales)).max() < 12
         )
-        self.dtype = np.float32 if single else np.float64
+        self.dtype: type[np.floating] = np.float32 if single else np.float64
         self._rotation = linalg.block_diag(vectors, np.eye(int(table.intercept)))[:, ::-1].copy()
         self._basis = (self._rotation / self._scales[:, None]).astype(self.dtype)
         self.turned_ridge = (ridge / self._scales**2) @ self._rotation**2
@@ -231,9 +233,9 @@ class _Columns:
 
     dtype = np.float64
 
-    def __init__(self, table: Table, curvatures: RowVector, ridge: Array, n_leading: int) -> None:
-        leading = np.linspace(table.width - 1, 0, n_leading).astype(np.intp)
-        self._order = np.append(leading, np.delete(np.arange(table.width), leading))
+    def __init__(self, ridge: Array, n_leading: int) -> None:
+        leading = np.linspace(len(ridge) - 1, 0, n_leading).astype(np.intp)
+        self._order = np.append(leading, np.delete(np.arange(len(ridge)), leading))
         self._places, self.turned_ridge = np.argsort(self._order), ridge[self._order]
 
     def turn(self, rows: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,10 @@ class RowTerms:
     effort: float = 1.0
     is_structured: bool = False
     guide: "RowTerms | None" = None
+    single_precision: bool = False
+
+    def in_single_precision(self) -> "RowTerms":
+        return replace(self, single_precision=True)
 
     @property
     def n_terms(self) -> int:
@@ -83,8 +87,10 @@ class RowTerms:
         first-order change of ``m`` exactly, so the batch estimates only the remainder.
         """
         problem, exact, formula = self.problem, snapshot.sums, snapshot.formula
-        _, change = batch.table.sweep(formula, problem.rows.unflatten(x), batch.carried)
+        move, unflatten = x - snapshot.x, problem.rows.unflatten
+        rounded = unflatten(move) if self.single_precision else None
+        _, change = batch.table.sweep(formula, unflatten(x), batch.carried, rounded)
         problem.oracle_calls += 2 * batch.table.n_rows + 1
-        moments = exact.moments + exact.jacobian @ (x - snapshot.x) + change.moments
+        moments = exact.moments + exact.jacobian @ move + change.moments
         gradient = problem.objective.outer(moments, formula.params).gradient
         return gradient @ (exact.jacobian + change.jacobian).reshape(-1, len(x))
