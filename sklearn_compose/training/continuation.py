@@ -18,13 +18,17 @@ from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.screening import can_screen, minimise_by_screening
+from sklearn_compose.training.screened_rows import AllRows
+from sklearn_compose.training.screening import can_keep_all_rows, can_screen, minimise_by_screening
 from sklearn_compose.training.table_solver import Solution, Solver
 
 _ROUGH = 1e-4  # the tolerance of a stage that only leads to the next
 _SHRINK = 0.1  # a stage's smoothing is at most this share of the last one's
 _LEAST_SMOOTHING = 1e-20  # a smoothing below this share of the objective changes no digit of it
 _BARRIER_GAP = 0.01  # about the relative gap that the widest barrier leaves
+#: Epochs after which the primal-dual method takes over from a barrier, which mostly needs under 70.
+#: It crawls where a row with a tiny share of the weight, and so of the barrier, decides the risk.
+_BARRIER_PATIENCE = 100
 _FAR_FROM_KINK = 0.2  # a ratio of spread to mean loss that no regression will bring near zero
 #: Where groups' losses are equal, the objective is a curved valley as narrow as the smoothing. A
 #: step then promises only the smoothing times the squared error of the groups' weights, so each
@@ -70,7 +74,19 @@ def minimise_risk(
         if solution.result.status is not Status.STALLED:
             return solution
         start = solution.x
-    return _follow(_BarrierSchedule(solver, objective, tol), start, log)
+    barrier = _BarrierSchedule(solver, objective, tol)
+    if can_keep_all_rows(rows, risk):
+        limit = log.max_epochs
+        log.max_epochs = min(limit, len(log.epochs) + _BARRIER_PATIENCE)
+        solution = _follow(barrier, start, log)
+        log.max_epochs = limit
+        if solution.result.status is not Status.MAX_ITER or log.exhausted:
+            return solution
+        solution = minimise_by_screening(solver, objective, solution.x, tol, log, sharpen, AllRows)
+        if solution.result.status is not Status.STALLED:
+            return solution
+        start = solution.x
+    return _follow(barrier, start, log)
 
 
 @dataclass(frozen=True)

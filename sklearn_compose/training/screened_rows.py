@@ -51,6 +51,23 @@ class Subproblem:
         return bool(np.all(after * before > before**2 / 4))
 
 
+class AllRows:
+    """Keeps every row, so that the subproblem is the problem itself."""
+
+    def __init__(self, solver: Solver, problem: TailProblem) -> None:
+        self._solver, self.problem = solver, problem
+
+    def subproblem(self, snapshot: TailSnapshot, thorough: bool) -> Subproblem:
+        rows = self.problem.rows
+        block = Block.join([part.take(np.arange(len(part))) for part in rows.table.blocks])
+        table = rows.table.with_plain_sweeps().of(block)
+        solver = replace(self._solver, rows=replace(rows, table=table))
+        return Subproblem(self.problem, solver, np.ones(len(block), bool), is_crowded=False)
+
+    def note_closeness(self, snapshot: TailSnapshot, thorough: bool = False) -> None:
+        """Do nothing, since no row can have been missed."""
+
+
 class RowScreen:
     """Chooses rows, and remembers how close each has been to the edge of the tail.
 

@@ -34,7 +34,7 @@ from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.risks.tail import TailRisk
 from sklearn_compose.training.interior_point import InteriorPoint
-from sklearn_compose.training.screened_rows import RowScreen
+from sklearn_compose.training.screened_rows import AllRows, RowScreen
 from sklearn_compose.training.table_solver import Solution, Solver
 
 #: Minimises a subproblem from a start to a tolerance, given the relative gap to expect.
@@ -58,12 +58,25 @@ def can_screen(rows: Rows, risk: Risk) -> bool:
     return rows.table.large and rows.table.has_gram and 2 * near + sampled <= most
 
 
+def can_keep_all_rows(rows: Rows, risk: Risk) -> bool:
+    """Whether `interior_point` applies to the whole table."""
+    table = rows.table
+    formable = table.has_gram and not rows.is_structured
+    return isinstance(risk, TailRisk) and table.local and formable and rows.n_scores == 1
+
+
 def minimise_by_screening(
-    solver: Solver, objective: RiskObjective, start: Array, tol: float, log: Log, sharpen: Sharpen
+    solver: Solver,
+    objective: RiskObjective,
+    start: Array,
+    tol: float,
+    log: Log,
+    sharpen: Sharpen,
+    screen: type[RowScreen | AllRows] = RowScreen,
 ) -> Solution:
     """Return the minimum, or with the status STALLED the best point that subproblems reached."""
     problem = TailProblem(solver.rows, objective)
-    planner = _ScreeningPlanner(RowScreen(solver, problem), sharpen)
+    planner = _ScreeningPlanner(screen(solver, problem), sharpen)
     state = driver.solve(problem, solver.penalty, start, planner, tol=tol, log=log)
     result = replace(state.result(), method="nock" if solver.method == "nock" else "sock")
     return Solution(result, cast(TailSnapshot, state.point.snapshot).of_mean_loss)
@@ -72,7 +85,7 @@ def minimise_by_screening(
 class _ScreeningPlanner:
     """Plans a move to the subproblem's solution, whose gain is the estimate of the gap."""
 
-    def __init__(self, screen: RowScreen, sharpen: Sharpen) -> None:
+    def __init__(self, screen: RowScreen | AllRows, sharpen: Sharpen) -> None:
         self._screen, self._sharpen = screen, sharpen
         self._gaps: list[float] = []
         self._failures = 0
