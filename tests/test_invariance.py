@@ -66,7 +66,7 @@ def test_all_transformations_at_once(name, path):
     subject = SUBJECTS[name]
     with forced(path) as sightings:
         found = subject.answer(all_at_once(subject.has).form)
-    assert sightings or path == "plain", f"The {path} path was not taken."
+    assert sightings == set(PATHS[path].witnesses), f"The {path} path was not taken."
     assert_same(found, expected(name, path) if subject.is_local else expected(name))
 
 
@@ -86,7 +86,7 @@ def test_every_transformation_and_path_has_a_subject():
 
 @pytest.mark.parametrize("path", sorted(PATHS.keys() - {"plain"}))
 def test_a_path_is_not_taken_unless_it_is_forced(path, monkeypatch):
-    monkeypatch.setitem(PATHS, path, PATHS[path]._replace(costs=PATHS["plain"].costs))
+    monkeypatch.setitem(PATHS, path, PATHS[path]._replace(settings=PATHS["plain"].settings))
     subject = next(subject for subject in SUBJECTS.values() if path in subject.paths)
     with forced(path) as sightings:
         subject.answer(Form())

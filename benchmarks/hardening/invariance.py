@@ -8,11 +8,13 @@ from sklearn.base import clone, is_classifier
 from benchmarks.hardening.problems import Call
 from benchmarks.hardening.verdicts import Verdict
 from tests.support.forms import Data, Inputs
-from tests.support.paths import forced
+from tests.support.paths import PATHS, forced
 from tests.support.transformations import TRANSFORMATIONS, all_at_once, applicable
 
 _ALL_AT_ONCE = 0.4  # the share of the second fits that meet one transformation of each kind
-_PATHS = ["plain", "plain", "large", "sampled", "screened"]  # kernels take seconds to compile
+_PLAIN = 0.4  # the share of them on the path that their size gives them
+# Kernels take seconds to compile, and a single fit is never batched.
+_FORCED = [name for name in PATHS if name not in ("plain", "compiled", "batched")]
 _GROUPS = "risk_groups", "sensitive_features"
 
 
@@ -23,7 +25,7 @@ def fit_again(call: Call, rng: np.random.Generator) -> None:
         names = applicable(has)
         if hasattr(call.model, "estimator"):
             names.remove("sparse")  # the wrapped classifier takes none
-    name, path = str(rng.choice(names)), str(rng.choice(_PATHS))
+    name, path = str(rng.choice(names)), _draw_path(call, rng)
     change = TRANSFORMATIONS.get(name) or all_at_once(has)
 
     groups = next((call.metadata[key] for key in _GROUPS if key in call.metadata), None)
@@ -42,6 +44,14 @@ def fit_again(call: Call, rng: np.random.Generator) -> None:
         if difference:
             outcome = "wrong" if _promises_optimum(call.model, model) else "behind"
             raise Verdict(outcome, f"{name}, {path} path: {difference}")
+
+
+def _draw_path(call: Call, rng: np.random.Generator) -> str:
+    """Draw a path, leaving out the structured metric that is for the other kind of model."""
+    many_classes = len(getattr(call.model, "classes_", ())) > 2
+    other = "structured columns" if many_classes else "structured classes"
+    paths = [name for name in _FORCED if not name.startswith(other)]
+    return "plain" if rng.random() < _PLAIN else str(rng.choice(paths))
 
 
 def _traits(call: Call) -> set[str]:

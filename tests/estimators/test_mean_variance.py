@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,9 @@ from sklearn.linear_model import ElasticNet, Ridge
 from threadpoolctl import threadpool_limits
 
 from sklearn_compose import MeanVarianceRegressor
+from sklearn_compose.data.sampling import Sampler
 from tests.support.memory import peak_memory
+from tests.support.paths import forced
 from tests.support.reference import (
     make_regression,
     mean_variance_objective,
@@ -57,13 +61,19 @@ def test_optimum_of_robust_losses(name, loss, strength):
 
 
 @pytest.mark.parametrize("solver", ["sock", "nock"])
-@pytest.mark.parametrize("n_rows", [200, 60_000])
-def test_each_solver_reaches_the_optimum(solver, n_rows):
+@pytest.mark.parametrize(
+    ("n_rows", "path"), [(200, "plain"), (60_000, "plain"), (6000, "sampled, sampled steps")]
+)
+def test_each_solver_reaches_the_optimum(solver, n_rows, path):
     model = MeanVarianceRegressor(0.5, solver=solver, random_state=0)
-    assert_optimal(model, *make_regression(n_rows, 12))
+    draws = mock.patch.object(Sampler, "draw", autospec=True, side_effect=Sampler.draw)
+    with draws as draw, forced(path):
+        assert_optimal(model, *make_regression(n_rows, 12))
     assert model.solver_ == solver
     assert 0 < model.strong_convexity_ <= model.lipschitz_
-    assert (model.solver_params_["batch_sizes"][0] < n_rows) == (n_rows > 200)
+    # A tall table's Hessian is sampled, but at this width its steps are cheaper on all rows.
+    assert draw.called == (n_rows > 200)
+    assert (model.solver_params_["batch_sizes"][0] < n_rows) == (path != "plain")
 
 
 def test_auto_takes_nock_only_without_strong_convexity():

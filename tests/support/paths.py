@@ -13,16 +13,16 @@ from unittest import mock
 
 import sklearn_compose.model_selection
 import sklearn_compose.plotting  # noqa: F401  (a module imported under a patch would keep its values)
-from sklearn_compose import _costs
 from sklearn_compose.data.kernels import policy
 
 
 class Path(NamedTuple):
-    """Values for constants of ``_costs``, and the proof that they had their effect."""
+    """Values for some of the package's attributes, and the proof that they had their effect."""
 
-    costs: dict[str, Any]
-    #: A function that only this path calls, or calls with a true result.
-    witness: str | None = None
+    #: A name without a dot is a constant of ``_costs``.
+    settings: dict[str, Any]
+    #: Functions that only this path calls all of, each with a result other than False.
+    witnesses: tuple[str, ...] = ()
 
 
 _NUMPY = {"COMPILE_WORK": math.inf}
@@ -35,22 +35,47 @@ _SAMPLED = _SCREENED | {
     "ONE_GRAM_WIDTH": 0,
     "_EDGE_ROWS": 10**9,  # or else screening would take the tail risks
 }
+# The metric is exact on two axes, with three classes or one score, and approximate on the rest.
+_STRUCTURED = _SAMPLED | {"STRUCTURED_SAMPLE": 120, "engine.schedule._LEAST_BATCH": 60}
+_MANY_CLASSES = _STRUCTURED | {"_STRUCTURED_UNKNOWNS": 0, "_LEADING_UNKNOWNS": 6}
+_WIDE = _STRUCTURED | {"STRUCTURED_WIDTH": 0, "_LEADING_COLUMNS": 2}
+
+_CHOICE = "engine.planners.epoch_choice.EpochChoice"
+_STRUCTURED_SOLVE = "objectives.problems.structured.StructuredHessian.solve"
+
+
+def _both_epochs(name, settings, witness):
+    """Return a path that prefers quasi-Newton steps, and one that prefers sampled steps."""
+    prefers = f"{_CHOICE}.prefers_sampling"
+    return {
+        name: Path(settings | {prefers: lambda *_: False}, (witness,)),
+        f"{name}, sampled steps": Path(
+            settings | {prefers: lambda *_: True}, (witness, f"{_CHOICE}.record")
+        ),
+    }
+
 
 PATHS = {
     "plain": Path(_NUMPY),
-    "large": Path(_LARGE, "_costs.is_large"),
-    "sampled": Path(_SAMPLED, "data.sampling.Sampler.draw"),
-    "screened": Path(_SCREENED, "training.screening.minimise_by_screening"),
-    "batched": Path(_SAMPLED, "training.batched_path.minimise_together"),
-    "compiled": Path(_LARGE | {"COMPILE_WORK": 0}, "data.kernels.fused_sweep.sweep"),
+    "large": Path(_LARGE, ("_costs.is_large",)),
+    **_both_epochs("sampled", _SAMPLED, "data.sampling.Sampler.draw"),
+    **_both_epochs("structured classes", _MANY_CLASSES, _STRUCTURED_SOLVE),
+    **_both_epochs("structured columns", _WIDE, _STRUCTURED_SOLVE),
+    "screened": Path(_SCREENED, ("training.screening.minimise_by_screening",)),
+    "batched": Path(_SAMPLED, ("training.batched_path.minimise_together",)),
+    "compiled": Path(_LARGE | {"COMPILE_WORK": 0}, ("data.kernels.fused_sweep.sweep",)),
 }
 
 
+def _owner_and_name(attribute):
+    owner, _, name = attribute.rpartition(".")
+    return pkgutil.resolve_name(f"sklearn_compose.{owner or '_costs'}"), name
+
+
 @contextmanager
-def _replaced(owner, name, value):
-    """Replace an attribute, also in every module of the package that has imported it by name."""
+def _replaced(owner, name, value, modules):
+    """Replace an attribute, also in each of the modules that has imported it by name."""
     original = getattr(owner, name)
-    modules = [module for key, module in sys.modules.items() if key.startswith("sklearn_compose")]
     holders = {owner} | {module for module in modules if vars(module).get(name) is original}
     with ExitStack() as stack:
         for holder in holders:
@@ -58,29 +83,29 @@ def _replaced(owner, name, value):
         yield
 
 
-def _watched(witness, sightings):
-    owner_name, _, name = witness.rpartition(".")
-    owner = pkgutil.resolve_name(f"sklearn_compose.{owner_name}")
+def _watched(witness, sightings, modules):
+    owner, name = _owner_and_name(witness)
     function = getattr(owner, name)
 
     def watch(*args, **kwargs):
         result = function(*args, **kwargs)
         if result is not False:
-            sightings.append(witness)
+            sightings.add(witness)
         return result
 
-    return _replaced(owner, name, watch)
+    return _replaced(owner, name, watch, modules)
 
 
 @contextmanager
 def forced(name):
-    """Force a path. Yield a list that gains an entry whenever it is taken."""
-    path, sightings = PATHS[name], []
+    """Force a path. Yield the set of its witnesses that have been seen so far."""
+    path, sightings = PATHS[name], set()
+    modules = [module for key, module in sys.modules.items() if key.startswith("sklearn_compose")]
     with ExitStack() as stack:
         # A kernel that was compiled earlier would be used whatever `COMPILE_WORK` is.
         stack.enter_context(mock.patch.multiple(policy, _COMPILED=set(), _PROCESS_WORK=Counter()))
-        if path.witness:
-            stack.enter_context(_watched(path.witness, sightings))
-        for constant, value in path.costs.items():
-            stack.enter_context(_replaced(_costs, constant, value))
+        for witness in path.witnesses:
+            stack.enter_context(_watched(witness, sightings, modules))
+        for attribute, value in path.settings.items():
+            stack.enter_context(_replaced(*_owner_and_name(attribute), value, modules))
         yield sightings

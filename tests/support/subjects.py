@@ -345,7 +345,16 @@ _PORTFOLIO = _REGRESSION | {"named arguments"}
 _FAIRNESS = _CLASSIFICATION | {"groups"}
 _WALK = {"columns", "step", "dates"}
 _SAMPLED = ("sampled",)  # a sampled table is large too
-_ALL_SWEEPS = "large", "sampled", "compiled"
+_BOTH_EPOCHS = *_SAMPLED, "sampled, sampled steps"
+_STRUCTURED_COLUMNS = "structured columns", "structured columns, sampled steps"
+_STRUCTURED_CLASSES = "structured classes", "structured classes, sampled steps"
+_ALL_METRICS = *_BOTH_EPOCHS, *_STRUCTURED_COLUMNS
+_ALL_SWEEPS = "large", "compiled", *_ALL_METRICS
+
+
+def _with_kinks(paths):
+    """Leave out sampled steps in a structured metric, which bounds and costs rule out."""
+    return tuple(path for path in paths if path != "structured columns, sampled steps")
 
 
 def _each_risk(name, make, data, has, main, with_groups=True):
@@ -353,15 +362,15 @@ def _each_risk(name, make, data, has, main, with_groups=True):
     subjects = {}
     for risk in AVERSIONS:
         ask = partial(fit, partial(make, risk=risk))
-        paths = _ALL_SWEEPS if risk == main else _SAMPLED
-        if risk == "cvar":
-            paths += ("screened",)
-        if make is portfolio and risk in ("cvar", "entropic"):  # these never sample
-            paths = "large", "screened"
+        paths, grouped_paths = _ALL_SWEEPS if risk == main else _ALL_METRICS, _BOTH_EPOCHS
+        if risk == "cvar":  # a barrier needs exact steps
+            paths, grouped_paths = ("sampled", "structured columns", "screened"), _SAMPLED
+        if make is portfolio:  # whose tail risks never sample
+            paths = ("large", "screened") if risk in ("cvar", "entropic") else _with_kinks(paths)
         subjects[f"{name}: {risk}"] = Subject(ask, data, has | {"dask"}, paths, risk != main)
         if with_groups:
             subjects[f"{name}: {risk}, groups"] = Subject(
-                partial(ask, groups_as="risk_groups"), data, has | {"groups"}, _SAMPLED, True
+                partial(ask, groups_as="risk_groups"), data, has | {"groups"}, grouped_paths, True
             )
     return subjects
 
@@ -434,9 +443,19 @@ SUBJECTS = {
         partial(fit, partial(classifier, risk="std")),
         THREE_CLASSES,
         _CLASSIFICATION,
-        _SAMPLED,
+        _BOTH_EPOCHS + _STRUCTURED_CLASSES,
         True,
     ),
+    **{
+        f"RiskAverseClassifier: three classes, {risk}{', groups' * bool(groups)}": Subject(
+            partial(fit, partial(classifier, risk=risk), groups_as=groups),
+            THREE_CLASSES,
+            _FAIRNESS if groups else _CLASSIFICATION,
+            _STRUCTURED_CLASSES[: 1 if risk == "cvar" else 2],
+            True,
+        )
+        for risk, groups in [("cvar", None), ("entropic", None), ("semideviation", "risk_groups")]
+    },
     **_each_risk("MeanVariancePortfolio", portfolio, RETURNS, _PORTFOLIO, "variance", False),
     "NeymanPearsonClassifier: logistic": Subject(
         partial(fit, capped, weighted=False), TWO_CLASSES, _MODEL | {"classes"}, _ALL_SWEEPS
@@ -463,7 +482,7 @@ SUBJECTS = {
     "run_trials: classifier": Subject(
         partial(trials, classifier), THREE_CLASSES, _CLASSIFICATION - {"predict"}, (), True
     ),
-    "walk_forward": Subject(walk, RETURNS, _WALK, _ALL_SWEEPS),
+    "walk_forward": Subject(walk, RETURNS, _WALK, _with_kinks(_ALL_SWEEPS)),
     "fairness_gap": Subject(fairness_gaps, TWO_CLASSES, {"classes", "groups", "weights"}),
     "neyman_pearson_score": Subject(capped_score, TWO_CLASSES, {"classes", "weights"}),
     "RiskFrontierDisplay": Subject(risk_frontier, NUMBERS, _REGRESSION | {"groups"}, ("large",)),
