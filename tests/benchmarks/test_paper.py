@@ -1,5 +1,4 @@
 import json
-import subprocess
 import sys
 from itertools import islice
 
@@ -9,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from benchmarks.paper import baselines
+from benchmarks.paper import __main__ as command
+from benchmarks.paper import baselines, experiments
 from sklearn_compose.datasets import make_correlated_returns
 from sklearn_compose.engine import check_gradient
 from tests.support.paper_problem import MeanVariance, Quadratic
@@ -59,9 +59,16 @@ def test_sampled_baselines_converge(name):
     assert truth.gap(x) < 1e-8
 
 
-def test_the_quick_reproduction():
-    command = [sys.executable, "-m", "benchmarks.paper", "--quick", "--json"]
-    calls = json.loads(subprocess.check_output(command))["oracles_per_n"]
+def test_the_quick_reproduction(monkeypatch, capsys):
+    every_method = experiments.strongly_convex_methods
+
+    def without_saga(*arguments):  # which is slow, and has its own tests above
+        return {name: run for name, run in every_method(*arguments).items() if "saga" not in name}
+
+    monkeypatch.setattr(experiments, "strongly_convex_methods", without_saga)
+    monkeypatch.setattr(sys, "argv", ["paper", "--quick", "--json"])
+    command.main()
+    calls = json.loads(capsys.readouterr().out)["oracles_per_n"]
     for name, expected in {"sock": 383, "gock": 204, "vrsc_pg": 1390, "agd": 258}.items():
         assert calls[name] == pytest.approx(expected, rel=0.25)
     assert calls["auto"] < calls["gock"]

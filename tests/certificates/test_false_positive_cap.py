@@ -26,8 +26,9 @@ def test_the_guarantee_is_neither_broken_nor_slack():
     rng, y, rates = np.random.default_rng(0), np.repeat([0, 1], [400, 100]), []
     for seed in range(500):
         X = rng.standard_normal((500, 2)) + y[:, None]
+        # The guarantee holds for any scores, so a rough fit tests it as well as an exact one.
         model = NeymanPearsonClassifier(
-            0.1, confidence=0.9, surrogate="logistic", random_state=seed
+            0.1, confidence=0.9, surrogate="logistic", tol=0.01, random_state=seed
         )
         model.fit(X, y)
         rates.append(stats.norm.cdf(model.intercept_[0] / np.linalg.norm(model.coef_)))

@@ -55,7 +55,7 @@ def test_the_certified_gap_covers_the_true_one_after_any_selection():
         missed += passed and gaps[passed - 1] > gap
         certified.append(gap)
     assert missed <= stats.binom.isf(0.01, 200, 0.1)
-    assert np.median(certified) < 0.19
+    assert np.median(certified) < 0.19  # clearly below the limit, which is the fallback
 
 
 @pytest.mark.parametrize("limit", [ParityLimit(0.05), ParityLimit(None, 0.8)], ids=str)
