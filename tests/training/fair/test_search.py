@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 from sklearn_compose import FairClassifier
 from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
@@ -67,6 +68,7 @@ def test_a_wide_table_is_repaired_without_losing_its_fit():
     X = pd.get_dummies(table.drop(columns=["year", "drv"]))
     model = FairClassifier("equalized_odds").fit(X, table["year"], sensitive_features=table["drv"])
     assert model.gap_ <= 0.02
+    # Just over the least that is known, 0.2328. The search in `fair_rival` stops at 0.2555.
     assert model.objective_ < 0.236
 
 
@@ -74,7 +76,10 @@ def test_twenty_groups_keep_most_of_the_accuracy():
     X, y, groups = make_classification(10_000, 30, 2, n_groups=20)
     model = FairClassifier(random_state=0).fit(X, y, sensitive_features=groups)
     assert model.gap_ <= 0.02
-    assert model.score(X, y) > 0.83
+    # Only the first column depends on the group, so a model without it is fair in the population.
+    # Twenty groups' sampled rates still differ by more than the bound, and that may cost as much.
+    blind = LogisticRegression().fit(X[:, 1:], y).score(X[:, 1:], y)
+    assert model.score(X, y) > blind - model.bound
 
 
 def small_case(seed, constraint):
