@@ -25,17 +25,31 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from sklearn_compose.data.remote_table import RemoteTable
+from sklearn_compose.engine.planners.epoch_choice import EpochChoice
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import run_trials
 from sklearn_compose.objectives import row_losses
 from tests.support.reference import make_classification, make_regression
 from tests.support.tables import factor_returns
 
+#: A cluster's monitoring of itself would take more processor time than these small fits.
+UNMONITORED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+
 
 @pytest.fixture(scope="module")
 def client():
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set(UNMONITORED),
+        LocalCluster(n_workers=2, memory_limit=None, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -68,7 +82,9 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_every_estimator_finds_the_in_memory_optimum(client, name):
     estimator, X, y = FITS[name]
-    local, remote = clone(estimator).fit(X, y), clone(estimator).fit(chunked(X), chunked(y))
+    # Each of a search's many passes has a task for each chunk, so it gets few.
+    tables = (da.from_array(v, 300) if name == "certified" else chunked(v) for v in (X, y))
+    local, remote = clone(estimator).fit(X, y), clone(estimator).fit(*tables)
     assert remote.objective_ == pytest.approx(local.objective_, rel=1e-7)
     for method in ("predict", "predict_proba", "decision_function"):
         if hasattr(local, method):
@@ -90,6 +106,7 @@ def test_a_sampled_fit_keeps_to_the_cap_and_survives_a_killed_worker(client, mon
         return block, values
 
     monkeypatch.setattr(RemoteTable, "select", spy)
+    monkeypatch.setattr(EpochChoice, "prefers_sampling", lambda *_: True)  # so steps fetch rows too
     with dask.config.set({"sklearn_compose.sample-memory": "2MB"}):
         remote = MeanVarianceRegressor(random_state=0).fit(chunked(X), y, chunked(weights))
     local = MeanVarianceRegressor(random_state=0).fit(X, y, weights)
@@ -147,8 +164,12 @@ def frame_steps():
     }
 
 
-@pytest.mark.parametrize("step", ["merge", "shuffle", "set_index", "filter", "sample"])
-@pytest.mark.parametrize("cluster", [False, True])
+@pytest.mark.parametrize(
+    ("step", "cluster"),
+    [(step, False) for step in ("merge", "shuffle", "set_index", "filter", "sample")]
+    # A filter moves no row between workers, and is tested on the cluster above.
+    + [(step, True) for step in ("merge", "shuffle", "set_index", "sample")],
+)
 def test_rows_stay_together(step, cluster, client):
     scheduler = client if cluster else "threads"
     method = "p2p" if cluster and step != "merge" else "disk"

@@ -176,9 +176,9 @@ from sklearn_compose import MeanVarianceRegressor
 
 def fit(seed):
     from sklearn_compose import _costs
-    _costs.COMPILE_WORK = 0
+    _costs.COMPILE_WORK, losses = 0, {losses!r}
     X = np.random.default_rng(seed).standard_normal((40_000, 14))
-    model = MeanVarianceRegressor(loss=("squared_error", "huber")[seed % 2], random_state=0)
+    model = MeanVarianceRegressor(loss=losses[seed % len(losses)], random_state=0)
     return model.fit(X, X[:, 0] ** 2).coef_.tolist()
 
 limits = threadpool_info()
@@ -188,9 +188,15 @@ print(together == [fit(seed) for seed in range(4)], threadpool_info()[: len(limi
 """
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
-def test_concurrent_fits_on_a_cold_cache_equal_serial_ones(backend, tmp_path):
+@pytest.mark.parametrize(
+    ("backend", "losses"),
+    # Threads share the compiler. Processes share only the files, and race for those of one kernel.
+    [("threading", ["squared_error", "huber"]), ("loky", ["squared_error"])],
+    ids=["threading", "loky"],
+)
+def test_concurrent_fits_on_a_cold_cache_equal_serial_ones(backend, losses, tmp_path):
     settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
-    serial = run(CONCURRENT.format(backend=backend), **settings).partition("begin serial fits")[2]
+    code = CONCURRENT.format(backend=backend, losses=losses)
+    serial = run(code, **settings).partition("begin serial fits")[2]
     assert serial.split()[-2:] == ["True", "True"]
     assert "data saved" not in serial
