@@ -32,7 +32,8 @@ _SCALE_RANGE = 30.0  # columns further from the median size are scaled, or the a
 _CORRELATION = 0.6
 _SINGLE_CONDITION = 1e7  # up to this, the products keep enough digits in float32
 _MAX_OUTER_ROWS = 200  # each costs a solve, and adds a product to every other
-_DOMINANT = 30  # times the ridge: a row that adds less cannot hide much of the gap
+_KURTOSIS = 1e3  # of a column that owes its curvature to about a thousandth of the rows
+_DOMINANT = 30  # times the ridge: a column with less curvature cannot hide much of the gap
 _COLLINEAR = 1e-13  # of a column's curvature is added to it, so that rounding cannot move a copy
 _FREE_SHIFT = 1e-4  # of it, for an unpenalised move that all classes share
 _JITTER = 200  # rounding errors of the diagonal are added to it, to keep the factors definite
@@ -60,12 +61,11 @@ class StructuredHessian:
         self._shape = n_classes, width = ridge.shape
         self._n_leading = m = costs.leading_axes(n_classes, width, table.n_rows)
         diagonal = table.total(lambda block, c: block.gram_diagonal(c.own), curvatures)
-        largest = np.max(table.map(_largest_terms, curvatures), axis=0)
-        #: Whether no column has its curvature from one row. If one does, some of its moves between
-        #: classes can have far less curvature than this matrix gives them.
-        self.is_reliable = not np.any(
-            largest > np.maximum(diagonal.sum(axis=0) / 2, _DOMINANT * ridge[0])
-        )
+        mass, second, fourth = table.total(_column_moments, curvatures)
+        concentrated = mass * fourth > _KURTOSIS * second**2
+        #: Whether no column has its curvature from a few rows. If one does, some of its moves
+        #: between classes can have far less curvature than this matrix gives them.
+        self.is_reliable = not np.any(concentrated & (second > _DOMINANT * ridge[0]))
         typical = diagonal.mean(axis=0)
         # With no ridge, the slope of a move that all classes share is only rounding error.
         self._shared = ridge[0] + np.where(ridge[0] > 0, _COLLINEAR, _FREE_SHIFT) * typical
@@ -176,12 +176,14 @@ class StructuredHessian:
         return leading, cross.reshape(n_classes, m, width), squares, classes
 
 
-def _largest_terms(block: Block, curvature: RowCurvature) -> Array:
-    """Return the most that one row adds to the diagonal in each column, summed over the classes."""
-    traces = curvature.own.sum(axis=0)
-    return np.max(
-        [(traces[rows, None] * tile**2).max(axis=0) for rows, tile in block.tiles()], axis=0
-    )
+def _column_moments(block: Block, curvature: RowCurvature) -> Array:
+    """Return each column's sums to the powers 0, 2 and 4, weighted by the rows' curvatures."""
+    traces, sums = curvature.own.sum(axis=0), np.zeros((3, block.width))
+    sums[0] = traces.sum()
+    for rows, tile in block.tiles():
+        for power in (1, 2):
+            sums[power] += traces[rows] @ np.square(tile, out=tile)
+    return sums
 
 
 def stiffest(outer: Array, signs: Array) -> Array:
