@@ -67,12 +67,22 @@ class Limits:
         )
 
     def values(self, x: Array) -> Array:
-        return np.append(self.rows @ x, (np.abs(x).sum(), np.abs(x - self.anchor).sum()))
+        return np.concatenate([self.rows @ x, np.abs(x - self._origins).sum(axis=1)])
+
+    @cached_property
+    def _origins(self) -> Array:
+        """The two points that the L1 distances are measured from."""
+        return np.array([0 * self.anchor, self.anchor]).reshape(2, -1)
+
+    @cached_property
+    def equations(self) -> Mask:
+        """Marks the limits whose two ends are equal."""
+        return self.lower == self.upper
 
     def violation(self, x: Array) -> float:
         """Return the most by which a limit is broken, divided by `size`."""
         values = self.values(x)
-        return float(np.abs(values - np.clip(values, self.lower, self.upper)).max() / self.size(x))
+        return float(np.abs(values - values.clip(self.lower, self.upper)).max() / self.size(x))
 
     def size(self, x: Array) -> float:
         """Return ``sum(|x|)``, with a floor so that it can be divided by."""
@@ -122,7 +132,7 @@ class LimitLagrangian:
         if gradient.size and (touching := np.flatnonzero(active)).size:
             rows = np.vstack([normals[touching], np.full(len(gradient), 1.0 - free_sum)])
             found = np.linalg.lstsq(rows.T, -gradient, rcond=_DEPENDENT)[0][:-1]
-            equation = (self.limits.lower == self.limits.upper)[touching]
+            equation = self.limits.equations[touching]
             self.multipliers[touching] = found * (equation | (found * active[touching] > 0))
 
     def shifted_values(self, x: Array) -> Array:
@@ -131,8 +141,8 @@ class LimitLagrangian:
 
     def active(self, shifted: Array, margin: float = 0.0) -> Array:
         """Return the end that each shifted value is beyond, or within ``margin`` of."""
-        above, below = shifted >= self.limits.upper - margin, shifted <= self.limits.lower + margin
-        return np.where(self.limits.lower == self.limits.upper, 1.0, above - 1.0 * (below & ~above))
+        above = (shifted >= self.limits.upper - margin) | self.limits.equations
+        return np.where(above, 1.0, np.where(shifted <= self.limits.lower + margin, -1.0, 0.0))
 
     def next_multipliers(self, shifted: Array, active: Array | None = None) -> Array:
         """Return ``rho * (s - clip(s, lower, upper))``, which is also the term's gradient in ``s``.
@@ -141,7 +151,7 @@ class LimitLagrangian:
         """
         lower, upper = self.limits.lower, self.limits.upper
         if active is None:
-            return self.rho * (shifted - np.clip(shifted, lower, upper))
+            return self.rho * (shifted - np.minimum(np.maximum(shifted, lower), upper))
         ends = np.where(active > 0, upper, np.where(active < 0, lower, shifted))
         return self.rho * (shifted - ends)
 

@@ -9,6 +9,7 @@ from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.proximal.feasibility import search_feasible
+from sklearn_compose.engine.proximal.splitting import meet_budget
 from sklearn_compose.engine.proximal.step import nearest_feasible
 
 _SUM_ERROR = 1e-13  # a miss of the budget that is more than the rounding of a sum
@@ -23,12 +24,8 @@ def first_weights(penalty: Penalty, size: int) -> Array:
     """
     held = penalty.anchor + np.zeros(size)
     weights = np.clip(held, penalty.lower, penalty.upper)
-    if penalty.budget is not None and (weights.any() or np.isfinite(penalty.lower).all()):
-        missing = penalty.budget - weights.sum()
-        limit = penalty.upper if missing > 0 else penalty.lower
-        room = np.minimum(np.abs(limit - weights), abs(missing))
-        taken = np.clip(abs(missing) - (np.cumsum(room) - room), 0, room)
-        weights = np.clip(weights + np.sign(missing) * taken, penalty.lower, penalty.upper)
+    if weights.any() or np.isfinite(penalty.lower).all():
+        weights = meet_budget(penalty, weights)
     weights = nearest_feasible(penalty, weights, np.linspace(0.5, 1, size) * np.abs(weights).sum())
     if not np.isnan(weights).any():
         return weights

@@ -6,6 +6,7 @@ values are linear, so its minimum solves a linear system. Throughout, ``slope`` 
 the quadratic alone, and ``gradient`` includes the kinks and the limits.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +14,14 @@ import numpy as np
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.limits import TOLERABLE, LimitLagrangian
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.norms import DenseMetric, Metric
+from sklearn_compose.engine.proximal.splitting import rough_step
 
 _FIRST_RELEASE = 16  # coordinates freed in each direction at first; it doubles while rounds succeed
 #: The kinks at zero and at the anchor are so close that a step takes nearly all coordinates across
 #: one of them. Only this share of those coordinates, the earliest to cross, are then held at once.
 _EARLIEST = 0.5
+_MANY_RELEASES = 6  # with fewer kinks to leave, the faces cost less than a `rough_step`
 _MAX_UPDATES = 30  # of the limits' multipliers; two or three are the rule
 _MAX_SWITCHES = 6  # of the active limits, in a row, before a descent by full steps gives up
 
@@ -40,8 +43,9 @@ def solve_on_face(
     # A constant in ``rhs`` only changes the multiplier. Taking it out first keeps two
     # huge solutions from cancelling when the metric is nearly singular.
     spread = solve(np.ones(len(free)))
-    solution = solve(rhs - spread @ rhs / spread.sum())
-    return solution + spread * (total - solution.sum()) / spread.sum()
+    spread = spread / spread.sum()
+    solution = solve(rhs - spread @ rhs)
+    return solution + spread * (total - solution.sum())
 
 
 @dataclass
@@ -66,6 +70,8 @@ class ActiveSet:
         self._kinks = [k._replace(weight=self.step * k.weight) for k in self.penalty.kinks]
         self._lagrangian: LimitLagrangian | None = None
         self._kinks_are_close = self.penalty.limits is not None or np.any(self.penalty.cost)
+        #: Whether a `rough_step` may still be tried. It factors the whole metric, so only once.
+        self._may_jump = self._kinks_are_close and isinstance(self.metric, DenseMetric)
 
     def solve(self, start: Array, least_slope: float = 0.0) -> Array:
         """Return the minimum. The penalty parameter suits a slope of at least ``least_slope``."""
@@ -97,7 +103,7 @@ class ActiveSet:
     def _minimise(self, start: Array) -> Array:
         """Run rounds until no held coordinate gains by moving, at the present multipliers."""
         point, slope = start, self._slope(start)
-        release = np.zeros_like(start)  # the first round only settles the starting face
+        release = np.zeros(len(start))  # the first round only settles the starting face
         n_releases = _FIRST_RELEASE
         seen: set[bytes] = set()
         for round_ in range(10 * len(start) + 100):
@@ -118,7 +124,22 @@ class ActiveSet:
             release = self._choose_releases(point, slope, min(n_releases, len(start)))
             if not release.any():
                 return point
+            if self._may_jump and np.count_nonzero(release) >= _MANY_RELEASES:
+                self._may_jump = False
+                if (jumped := self._jump(point, slope)) is not None:
+                    return self._minimise(jumped)
         raise Unsolved
+
+    def _jump(self, point: Array, slope: Array) -> Array | None:
+        """Return a `rough_step` and adopt its multipliers, if it is better than the point."""
+        trial, multipliers = rough_step(self.metric, self.penalty, self._kinks, point, slope)
+        if lagrangian := self._lagrangian:
+            before, lagrangian.multipliers = lagrangian.multipliers, multipliers
+        if self._is_better(point, slope, trial, self._slope(trial), settling=False):
+            return trial
+        if lagrangian:
+            lagrangian.multipliers = before
+        return None
 
     def _slope(self, point: Array) -> Array:
         offset = point - self.centre
@@ -128,18 +149,18 @@ class ActiveSet:
         self, point: Array, slope: Array, trial: Array, trial_slope: Array, settling: bool
     ) -> bool:
         """Whether ``trial`` has the lower objective. ``settling`` marks the first round."""
+        if trial is point:
+            return False
+        lagrangian, at_kink = self._lagrangian, self.penalty.at_kink
+        # The last corrections of a face's minimum gain less than rounding can show.
+        if lagrangian and settling and (at_kink(point) == at_kink(trial)).all():
+            return True
         change = (trial - point) @ (slope + trial_slope) / 2 + self.step * self.penalty.kinks_rise(
             point, trial
         )
-        if self._lagrangian is None or trial is point:
-            return bool(change < 0)
-        # The last corrections of a face's minimum gain less than rounding can show.
-        same_face = settling and np.array_equal(
-            self.penalty.at_kink(point), self.penalty.at_kink(trial)
-        )
-        return (
-            same_face or change + self._lagrangian.value(trial) - self._lagrangian.value(point) < 0
-        )
+        if lagrangian:
+            change = change + lagrangian.value(trial) - lagrangian.value(point)
+        return bool(change < 0)
 
     def _reaches_new_kinks(self, point: Array, trial: Array, seen: set[bytes]) -> bool:
         """Whether a descent has moved a coordinate onto a kink, on a face not yet in ``seen``.
@@ -186,7 +207,7 @@ class ActiveSet:
         held = penalty.at_kink(point)
         if penalty.budget is not None:
             if not held.all():
-                multiplier = up[~held].mean()
+                multiplier = up[~held].sum() / np.count_nonzero(~held)
             elif np.isfinite(up.max() + down.max()):
                 multiplier = (up.max() - down.max()) / 2
             else:
@@ -196,16 +217,16 @@ class ActiveSet:
         # Rounding and jitter perturb the slope, enough to make a duplicate column look useful.
         size, weights = np.sqrt(self.metric.diagonal), sum(kink.weight for kink in self._kinks)
         noise = 1e-12 * (
-            np.abs(slope) + weights + size * np.max(size * np.abs(point - self.centre))
+            np.abs(slope) + weights + size * (size * np.abs(point - self.centre)).max()
         )
         if lagrangian and multipliers is not None and multipliers.any():
             noise += 1e-15 * lagrangian.rho * np.abs(point).sum()
-        release = np.zeros_like(point)
+        release = np.zeros(len(point))
         # With a budget, one coordinate can only rise if another falls: free both kinds.
         for sign, gain in ((1.0, up), (-1.0, down)):
-            violated = np.flatnonzero(held & (gain > noise))
-            strength = gain[violated] / size[violated]
-            release[violated[np.argsort(-strength)[:count]]] = sign
+            if (violated := (held & (gain > noise)).nonzero()[0]).size:
+                strength = gain[violated] / size[violated]
+                release[violated[np.argsort(-strength)[:count]]] = sign
         return release
 
     def _descend(
@@ -217,16 +238,23 @@ class ActiveSet:
         factorisations but may go uphill. Stopping at the first of either never does.
         """
         penalty, lagrangian, origin = self.penalty, self._lagrangian, (point, slope)
-        face = Face(penalty, point, release)
         moving: Mask = ~penalty.at_kink(point) | (release != 0)
-        point, switches, active = point.copy(), 0, np.empty(0)
+        if not moving.any():
+            return origin
+        face, point, switches = Face(penalty, point, release), point.copy(), 0
+        shifted = active = np.empty(0)
         if lagrangian:
-            margin = 0.0 if one_at_a_time else TOLERABLE * lagrangian.limits.size(point)
-            active = lagrangian.active(lagrangian.shifted_values(point), margin)
-        while (free := np.flatnonzero(moving)).size:
-            move, gradient = self._newton(point, slope, free, face, active)
+            shifted = lagrangian.shifted_values(point)
+            if one_at_a_time:
+                active = lagrangian.active(shifted)
+            else:
+                active = lagrangian.active(shifted, TOLERABLE * lagrangian.limits.size(point))
+                if not release.any():  # after an update, the multipliers are the better guess
+                    active = np.where(active, active, np.sign(lagrangian.multipliers))
+        while (free := moving.nonzero()[0]).size:
+            move, gradient = self._newton(point, slope, free, face, shifted, active)
             target = point[free] + move
-            stop = np.clip(target, face.low[free], face.high[free])
+            stop = np.minimum(np.maximum(target, face.low[free]), face.high[free])
             crossed, length, switched = stop != target, 1.0, False
             if crossed.any() and (one_at_a_time or self._kinks_are_close):
                 reach = np.full(len(free), np.inf)
@@ -235,9 +263,10 @@ class ActiveSet:
                 crossed = reach <= (first := np.partition(reach, rank)[rank])
                 length = first if one_at_a_time else 1.0
             if lagrangian:
-                shifted, rates = lagrangian.shifted_values(point), face.normals[:, free] @ move
+                rates = (normals := face.normals.take(free, axis=1)) @ move
                 predicted = lagrangian.active(shifted + length * rates)
-                if switched := not np.array_equal(predicted, active):
+                # A limit on held coordinates alone has no part in the step, active or not.
+                if switched := bool(normals[predicted != active].any()):
                     switches += 1
                     if switches > (4 * len(active) + len(free) if one_at_a_time else _MAX_SWITCHES):
                         return (point, slope) if one_at_a_time else origin
@@ -248,7 +277,7 @@ class ActiveSet:
                         shorter = lagrangian.best_length(shifted, rates, *shape, length)
                         crossed, length = crossed & (shorter == length), shorter
                         predicted = lagrangian.active(shifted + length * rates)
-                    elif np.any((predicted != active) & (predicted != 0)):
+                    elif normals[(predicted != active) & (predicted != 0)].any():
                         crossed[:] = False  # the step ignored a limit, so its crossings mean little
                     active = predicted
             if not (crossed.any() or switched):
@@ -256,20 +285,23 @@ class ActiveSet:
                 return point, self._slope(point)
             if one_at_a_time:
                 point[free] = np.clip(point[free] + length * move, face.low[free], face.high[free])
+            elif not crossed.any():  # only the active limits have changed
+                continue
             point[free[crossed]] = stop[crossed]
             moving[free[crossed]] = False
             slope, switches = self._slope(point), 0 if crossed.any() else switches
+            shifted = lagrangian.shifted_values(point) if lagrangian else shifted
         # With nothing left to move, a jump to the kinks cannot restore the budget.
         return (point, slope) if one_at_a_time or penalty.budget is None else origin
 
     def _newton(
-        self, point: Array, slope: Array, free: Indices, face: "Face", active: Array
+        self, point: Array, slope: Array, free: Indices, face: "Face", shifted: Array, active: Array
     ) -> tuple[Array, Array]:
         """Return the free coordinates' move to the minimum of a face, and their gradient."""
         budget, multipliers, rows = self.penalty.budget, None, None
         if lagrangian := self._lagrangian:
-            multipliers = lagrangian.next_multipliers(lagrangian.shifted_values(point), active)
-            rows = np.sqrt(lagrangian.rho) * face.normals[active != 0][:, free]
+            multipliers = lagrangian.next_multipliers(shifted, active)
+            rows = math.sqrt(lagrangian.rho) * face.normals[active != 0].take(free, axis=1)
         gradient = self._gradient(slope, face.sides, multipliers)[free]
         move = solve_on_face(
             self.metric, free, -gradient, None if budget is None else budget - point.sum(), rows
@@ -295,6 +327,6 @@ class Face:
             np.minimum(self.high, kink.at, out=self.high, where=kink.holds & (side < 0))
         if penalty.limits is not None:
             #: The gradient of each limit's value.
-            self.normals = np.vstack([penalty.limits.rows, np.zeros((2, len(point)))])
+            self.normals = np.concatenate([penalty.limits.rows, np.zeros((2, len(point)))])
             for kink, side in zip(penalty.kinks, self.sides, strict=True):
                 self.normals[kink.limit] = side

@@ -52,7 +52,7 @@ class Assets:
             full.setdefault(label, []).append(k)
             spellings = set(short_names(label))
             for name in (label, *spellings):  # a file or a conversion turns 7 into "7", and back
-                if isinstance(name, Integral):
+                if isinstance(name, int | Integral):  # the first test is far quicker
                     spellings.add(str(name))
                 elif isinstance(name, str) and name.isdecimal():
                     spellings.add(int(name))
@@ -167,8 +167,9 @@ class Assets:
     def numbers(self, values: Any, argument: str) -> Array:
         """Read a number, one for each asset, or a mapping, in which those left out have zero."""
         if (given := self.as_mapping(values, argument)) is not None:
-            found = self.by_position(given, argument)
-            values = [found.get(k, 0.0) for k in range(len(self.names))]
+            values = [0.0] * len(self.names)
+            for position, value in self.by_position(given, argument).items():
+                values[position] = value
         try:
             numbers = np.array(values, float)
         except (TypeError, ValueError):
@@ -183,7 +184,8 @@ class Assets:
     def unmatched(self, values: Any, argument: str) -> dict[Any, float]:
         """Return the numbers that a mapping gives to names that are not columns."""
         given = self.as_mapping(values, argument) or {}
-        others = [key for key in given if not self.knows(key)]
+        if not (others := [key for key in given if not self.knows(key)]):
+            return {}
         numbers = Assets(others).numbers([given[key] for key in others], argument)
         return dict(zip(others, numbers.tolist(), strict=True))
 
