@@ -6,6 +6,8 @@ from pathlib import Path
 
 SECTIONS = [
     "regression",
+    "many_classes",
+    "text",
     "passes",
     "search",
     "choice",

@@ -8,50 +8,19 @@ import numpy as np
 from sklearn.linear_model import ElasticNet
 
 from benchmarks.harness import duration, race, rst_table, versus, warmed
-from benchmarks.regression import ALPHA, RISK_AVERSION, TABLES, fit
+from benchmarks.lbfgs import fit_by_lbfgs, passes
+from benchmarks.regression import ALPHA, RISK_AVERSION, TABLES
 from sklearn_compose import MeanVarianceRegressor
-from sklearn_compose.engine.line_search import advance
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.preconditioners.norms import make_metric
-from sklearn_compose.objectives.losses import squared_error
-from sklearn_compose.objectives.problems.linear import LinearProblem
-from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Variance
-from sklearn_compose.training.starts import regression_start
-
-
-def preconditioned_lbfgs(X: np.ndarray, y: np.ndarray) -> tuple[float, int]:
-    """Take our start, metric and stopping rule, but no sampled step. Return value and passes."""
-    model = MeanVarianceRegressor(RISK_AVERSION, alpha=ALPHA, random_state=0)
-    objective = RiskObjective(Variance(RISK_AVERSION), squared_error)
-    with model._solver(model._sample(X, y, sample_weight=None)[0]) as solver:
-        problem = LinearProblem(solver.rows, objective)
-        point = Point.evaluate(problem, solver.penalty, regression_start(solver, objective))
-        hessian = problem.hessian(point.snapshot, solver.rows.pilot_size, 0.0)
-        inverse, pairs = make_metric(hessian, solver.penalty.l2).solver(np.arange(len(point.x))), []
-        for _ in range(300):
-            direction, factors = -point.gradient, []
-            for move, change in reversed(pairs):
-                factors.append(move @ direction / (move @ change))
-                direction = direction - factors[-1] * change
-            direction = inverse(direction)
-            for (move, change), factor in zip(pairs, reversed(factors), strict=True):
-                direction = direction + (factor - change @ direction / (move @ change)) * move
-            if -point.gradient @ direction <= model.tol * point.scale:
-                break
-            previous, (point, _) = point, advance(problem, point, point.x + direction)
-            move, change = point.x - previous.x, point.gradient - previous.gradient
-            pairs += [(move, change)] if move @ change > 0 else []
-        return point.objective, round(problem.oracle_calls / (2 * len(y)))
 
 
 def against_lbfgs(name: str, X: Any, y: Any) -> list[str]:
-    seconds, results = race(
-        5, ours=warmed(partial(fit, X, y)), lbfgs=partial(preconditioned_lbfgs, X, y)
+    model = MeanVarianceRegressor(RISK_AVERSION, alpha=ALPHA, random_state=0)
+    seconds, fits = race(
+        ours=warmed(partial(model.fit, X, y)), lbfgs=partial(fit_by_lbfgs, model, X, y)
     )
-    (value, passes), model = results["lbfgs"], results["ours"]
-    figures = [str(model.n_iter_), str(passes), versus(*seconds.values())]
-    return [name, duration(seconds["ours"]), *figures, f"{model.objective_ / value - 1:.0e}"]
+    counts = [passes(fit, len(y)) for fit in fits.values()]
+    gap = f"{fits['ours'].objective_ / fits['lbfgs'].objective_ - 1:.0e}"
+    return [name, duration(seconds["ours"]), *counts, versus(*seconds.values()), gap]
 
 
 def hardest() -> Iterator[list[str]]:
@@ -103,7 +72,7 @@ def lasso() -> Iterator[list[str]]:
 def run() -> dict[str, str]:
     return {
         "rivals-lbfgs": rst_table(
-            ["table", "fit", "our epochs", "its passes", "vs L-BFGS", "gap"], list(hardest())
+            ["table", "fit", "our passes", "its passes", "vs L-BFGS", "gap"], list(hardest())
         ),
         "rivals-lasso": rst_table(
             ["table", "non-zero", "fit", "vs ElasticNet", "gap", "vs skglm", "gap"], list(lasso())

@@ -145,3 +145,16 @@ def text_like(n_rows: int, n_columns: int, seed: int = 0) -> tuple[sparse.csr_ma
     X.sum_duplicates()
     coef = rng.standard_normal(n_columns) * (rng.random(n_columns) < 0.05) * 5
     return X, X @ coef + rng.standard_normal(n_rows)
+
+
+def embedding_like(n_rows: int, width: int, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return float32 rows with a power-law spectrum, in classes that come in families of five."""
+    rng, scales = np.random.default_rng(0), np.arange(1, width + 1) ** -0.5
+    families = rng.normal(size=(n_classes // 5 + 1, width))[np.arange(n_classes) // 5]
+    means = (1.5 * families + rng.normal(size=(n_classes, width))) * scales**0.7
+    means *= 1.8 / np.linalg.norm(scales**0.7)  # an accuracy of about 0.7
+    y = rng.integers(n_classes, size=n_rows)
+    X = rng.standard_normal((n_rows, width), np.float32) + means.astype(np.float32)[y]
+    rotation = scales[:, None] * np.linalg.qr(rng.normal(size=(width, width)))[0]
+    X = X @ rotation.astype(np.float32) + rng.normal(0, 0.1, width).astype(np.float32)
+    return X / X.std(), y
