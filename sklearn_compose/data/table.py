@@ -27,6 +27,8 @@ RowVector: TypeAlias = Sequence[Any]
 #: Scores for each stored entry, and in all, above which only the latest sweep's are kept. Three
 #: snapshots' scores in float64 would then take more memory than half of a float32 table.
 _SCORES_SHARE, _MANY_SCORES = 1 / 12, 2**21
+#: Multiplications in a product with a stack that repay waking a second thread.
+_SHARED_PRODUCT = 2**22
 #: Passes over a dense row that take as long as NumPy loses on its products with a stack.
 _STACK_READS = 4
 
@@ -212,6 +214,12 @@ class Table:
     def _stack_sums(
         self, formula: Formula, x: Array, base_scores: RowVector | None, move: Array | None
     ) -> tuple[RowVector, Sums]:
+        if self._is_worth_halving(len(x)):
+            cuts = slice(0, self.n_rows // 2), slice(self.n_rows // 2, self.n_rows)
+            halved = replace(self, blocks=list(map(self.blocks[0].take, cuts)))
+            base_scores = None if base_scores is None else halved.split(base_scores[0])
+            halves, total = halved._stack_sums(formula, x, base_scores, move)
+            return [np.hstack(halves)], total
         arguments = self.n_cells, formula, x if move is None else move
         compiled, is_move = self._uses_kernel(formula, len(x)), move is not None
         if compiled and self.local:
@@ -224,6 +232,12 @@ class Table:
 
         scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
         return scores, Sums.total(sums)
+
+    def _is_worth_halving(self, n_scores: int) -> bool:
+        """Whether it is one dense block, too small for two threads with one score but not many."""
+        single = self.local and self.large and len(self.blocks) == 1 and self.n_rows > 1
+        dense = self.row_entries >= len(self.centre)
+        return single and dense and self.n_rows * self.width * n_scores > _SHARED_PRODUCT
 
     def sweep_each(self, formula: Formula, points: Array) -> list[Sums]:
         """Return the sums at each of a stack of points, from one pass. There must be one cell."""

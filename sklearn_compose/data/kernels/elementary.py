@@ -25,7 +25,8 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 
 def _polynomial_exp(x: Real) -> Real:
-    x = np.minimum(np.maximum(x, -708.0), 709.0)
+    x = -708.0 if x < -708.0 else x  # one instruction, which keeps a NaN as np.maximum does
+    x = 709.0 if x > 709.0 else x
     power = np.floor(x * (1 / _LOG_2) + 0.5)
     # Most processors have a SIMD conversion to int32 only.
     two_to_power = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)

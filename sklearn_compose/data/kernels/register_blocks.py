@@ -6,7 +6,7 @@ twice: in NumPy, which says what it means, and as the instructions that a kernel
 All arrays are C-contiguous, and the matrices have one dtype.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import product
 from typing import Any
@@ -66,12 +66,18 @@ class _Emitter:
             vector = self.builder.fadd(*halves)
         return self.builder.extract_element(vector, self.ir.IntType(32)(0))
 
-    def add_products(self, left: list[Any], right: list[Any]) -> None:
-        """Add ``left[k] * right[p]`` to each of the sums."""
+    def add_products(self, left: Iterable[Any], right: list[Any]) -> None:
+        """Add ``left[k] * right[p]`` to each of the sums.
+
+        ``left`` should load each vector when it is needed: there are no registers for them all.
+        """
         builder, fused = self.builder, ("contract",)
-        for (k, p), total in self.sums.items():
-            term = builder.fmul(left[k], right[p], flags=fused)
-            builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
+        for k, vector in enumerate(left):
+            for p, other in enumerate(right):
+                term, total = builder.fmul(vector, other, flags=fused), self.sums[k, p]
+                builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
+            # This is no instruction. It keeps LLVM from moving all of the loads to the front.
+            builder.fence("acquire", "singlethread")
 
     def prefetch(self, address: Any) -> None:
         """Ask for an address, given as an integer, to be brought to the second-level cache."""
@@ -87,13 +93,23 @@ class _Emitter:
             yield turn[0]
 
 
+def _emit_prefetch(context: Any, builder: Any, kinds: Any, arguments: list[Any]) -> None:
+    emit = _Emitter(context, builder, kinds)
+    emit.prefetch(builder.ptrtoint(emit.entry(*arguments), arguments[1].type))
+
+
+@emitted_by(_emit_prefetch)
+def prefetch(matrix: Array, row: int, column: int) -> None:
+    """Start to bring an entry to the cache. This changes no result."""
+
+
 def _emit_inner_products(context: Any, builder: Any, kinds: Any, arguments: list[Any]) -> None:
     coef, tile, out, k, r, ahead, ahead_step = arguments
     emit = _Emitter(context, builder, kinds)
     with emit.loop(emit.width(tile), emit.lanes) as j:
         emit.prefetch(builder.add(ahead, builder.mul(j, ahead_step)))
         emit.add_products(
-            [emit.load(emit.entry(coef, emit.plus(k, c), j)) for c in range(CLASSES)],
+            (emit.load(emit.entry(coef, emit.plus(k, c), j)) for c in range(CLASSES)),
             [emit.load(emit.entry(tile, emit.plus(r, p), j)) for p in range(PAIR)],
         )
     for (c, p), total in emit.sums.items():
@@ -119,7 +135,7 @@ def _emit_add_combinations(context: Any, builder: Any, kinds: Any, arguments: li
     with emit.loop(count, 1) as position:
         r = builder.load(builder.gep(rows.data, [position]))
         emit.add_products(
-            [emit.broadcast(emit.entry(slopes, emit.plus(k, c), r)) for c in range(CLASSES)],
+            (emit.broadcast(emit.entry(slopes, emit.plus(k, c), r)) for c in range(CLASSES)),
             [emit.load(emit.entry(tile, r, column)) for column in columns],
         )
     for (c, p), total in emit.sums.items():

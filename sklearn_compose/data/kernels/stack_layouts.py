@@ -21,7 +21,11 @@ from sklearn_compose.data.kernels.register_blocks import (
     VECTOR_BYTES,
     add_combinations,
     inner_products,
+    prefetch,
 )
+
+#: Entries of a sparse matrix that take about as long to multiply as a read from memory does.
+_AHEAD = 12
 
 
 @compilable
@@ -66,9 +70,17 @@ def score_columns(
 def accumulate_dense(
     X: Any, rows: Any, live: Indices, count: int, slopes: Array, tile: Array, jacobian: Array
 ) -> None:
-    for k in range(0, len(slopes), CLASSES):
-        for j in range(0, tile.shape[1], PAIR * VECTOR_BYTES // tile.itemsize):
+    for j in range(0, tile.shape[1], PAIR * VECTOR_BYTES // tile.itemsize):
+        for k in range(0, len(slopes), CLASSES):
             add_combinations(slopes, tile, jacobian, live, count, k, j)
+
+
+@compilable
+def _prefetch_ahead(by_column: Array, columns: Any, entry: int) -> None:
+    """Prefetch the row of ``by_column`` that a later entry will need."""
+    column = np.intp(columns[min(np.intp(entry) + _AHEAD, len(columns) - 1)])
+    for k in range(0, by_column.shape[1], PAIR * VECTOR_BYTES // by_column.itemsize):
+        prefetch(by_column, column, k)
 
 
 @compilable
@@ -83,6 +95,8 @@ def score_sparse(
             tile[0, k] = coef[len(centre), k]
         whole = stop - (stop - start) % 4
         for e in range(start, whole, 4):
+            for entry in range(e, e + 4):
+                _prefetch_ahead(coef, columns, entry)
             a, b, c, d = columns[e], columns[e + 1], columns[e + 2], columns[e + 3]
             xa, xb, xc, xd = data[e], data[e + 1], data[e + 2], data[e + 3]
             for k in range(n_classes):
@@ -106,6 +120,7 @@ def accumulate_sparse(
             tile[0, k] = slopes[k, r]
             jacobian[ones, k] += slopes[k, r]
         for entry in range(pointers[rows[r]], pointers[rows[r] + np.uint64(1)]):
+            _prefetch_ahead(jacobian, columns, entry)
             column, value = columns[entry], data[entry]
             for k in range(n_classes):
                 jacobian[column, k] += value * tile[0, k]

@@ -138,3 +138,15 @@ def test_only_the_latest_bulky_scores_are_kept(monkeypatch):
     second, _ = rows.sweep(FORMULA, later)
     assert first[0] is not kept and second[0] is second[0]
     assert_allclose(rows.map(lambda _, piece: piece, first), [kept], atol=1e-14)
+
+
+def test_a_batch_that_is_halved_for_the_threads_gives_the_same_sums(kernels, monkeypatch):
+    block, x, start = make_block("rows", listed=True)
+    arrays = block.stored(), block.targets, block.weights
+    rows = table.Table.from_arrays(*arrays, intercept=True, threads=Threads())
+    batch, base = replace(rows, large=True).of(block), block.dot(start)
+    monkeypatch.setattr(table, "_SHARED_PRODUCT", 0)
+    (scores,), sums = batch.sweep(FORMULA, x, [base], x - start)
+    expected, expected_sums = sweep.sweep_stack(block, 1, FORMULA, x, base)
+    for ours, theirs in zip((scores, *sums), (expected, *expected_sums), strict=True):
+        assert_allclose(ours, theirs, atol=1e-5)
