@@ -47,7 +47,7 @@ def reporting(
                 f"{epoch.seconds:.3f} s",
                 flush=True,
             )
-        if task is None:
+        if task is None or not is_watched(estimator):
             return False
         subtask = task.subcontext(task_name="epoch")
         subtask.call_on_fit_task_begin(estimator=estimator, **data)

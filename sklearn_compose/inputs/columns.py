@@ -104,6 +104,10 @@ def _is_index(values: Any) -> bool:
     return not isinstance(values, _BUILT_IN) and nw.dependencies.is_pandas_like_index(values)
 
 
+def _is_series(values: Any) -> bool:
+    return not isinstance(values, _BUILT_IN) and nw.dependencies.is_into_series(values)
+
+
 def _floats(values: np.ndarray) -> Array:
     if values.dtype.kind == "c":
         raise TypeError("Complex data not supported")
@@ -117,7 +121,7 @@ def _unwrap(values: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     if hasattr(values, "isna"):  # pandas' series, indexes and arrays
         missing = np.asarray(values.isna())
         array = np.asarray(values[~missing] if missing.any() else values)
-    elif not isinstance(values, _BUILT_IN) and nw.dependencies.is_into_series(values):
+    elif _is_series(values):
         series = nw.from_native(values, series_only=True)
         missing, array = series.is_null().to_numpy(), series.drop_nulls().to_numpy()
     elif np.ma.is_masked(values):

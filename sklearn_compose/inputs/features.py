@@ -91,7 +91,11 @@ def take_columns(table: Any, positions: Indices) -> Any:
 
 def record_columns(estimator: Any, table: Any) -> None:
     """Record the number and the labels of the columns in ``fit``, as scikit-learn does."""
-    validate_data(estimator, stand_in(batch_as_table(table)), reset=True, skip_check_array=True)
+    if isinstance(table, np.ndarray) and table.ndim == 2:  # spares a slow search for labels
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = table.shape[1]
+    else:
+        validate_data(estimator, stand_in(batch_as_table(table)), reset=True, skip_check_array=True)
     record_labels(estimator, table)
 
 

@@ -41,6 +41,8 @@ def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: S
     if objective.risk.is_mean or not fit.result.converged:
         return
     ours, theirs = objective.mean_loss(fit.snapshot.sums.moments), trivial_loss(solver, objective)
+    if ours <= theirs:
+        return
     floor = objective.precision(theirs, solver.rows.score_size(fit.x)).floor
     if ours > _WORSE * theirs + floor:
         units, few = objective.risk.units_remark, objective.observations
@@ -128,7 +130,7 @@ def warn_if_ruined(
     Where the model without the bound is poor too, a fault is seldom the bound's. But a certified
     model that is less accurate than a constant is always reported.
     """
-    majority = max(weights @ positive, weights @ ~positive)
+    majority = max(float(weights @ positive), float(weights @ ~positive))
 
     def accuracy(scores: Array) -> float:
         return float(weights @ ((scores > 0) == positive))
