@@ -126,7 +126,8 @@ class StructuredHessian:
         image = self._product(turned)
         if len(vector) > 1:  # `solve` projects, which here is to minimise over the shared moves
             image = self._product(turned - self._shared_inverse @ image.sum(axis=0))
-        return (self._axes.turn_back(image) + shared * self._shared).ravel()
+        image, _ = self._centred(self._axes.turn_back(image))
+        return (image + shared * self._shared).ravel()
 
     def _centred(self, stack: Array) -> tuple[Array, Array | float]:
         """Split a stack into its differences between classes, and what all classes share."""
