@@ -16,6 +16,7 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
 
 _JITTER = 1e-11  # of the diagonal: above the rounding of the elimination
+_CATEGORY_SHARE = 0.25  # of the columns or the rows; rare words that never meet have far less
 
 
 def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Array], Array] | None:
@@ -23,6 +24,8 @@ def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Ar
     levels = table.exclusive_columns
     n_levels = levels.stop - levels.start
     if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):
+        return None
+    if not _is_category(table, levels):
         return None
     rest = np.delete(np.arange(table.width), levels)
     gram = sparse.csr_array(table.total(_uncentred_gram, weights))
@@ -49,6 +52,17 @@ def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Ar
         return x
 
     return solve if table.intercept or not centre.any() else None
+
+
+def _is_category(table: Table, levels: slice) -> bool:
+    """Whether some exclusive columns are too many, or in too many rows, to be so by chance."""
+
+    def count(block: Block) -> int:
+        columns = block.stored().indices
+        return int(np.count_nonzero((levels.start <= columns) & (columns < levels.stop)))
+
+    many = levels.stop - levels.start >= _CATEGORY_SHARE * table.width
+    return many or table.total(count) >= _CATEGORY_SHARE * table.n_rows
 
 
 def _uncentred_gram(block: Block, weights: Array) -> sparse.sparray:

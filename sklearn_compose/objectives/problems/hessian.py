@@ -45,6 +45,9 @@ class RowHessian:
         stored = table.n_rows * table.row_entries
         if not costs.root_fits(self.rank, table.width, stored) or table.n_rows > table.max_sample:
             return None
+        # Factoring the rows costs what the Gram matrix of the transposed table would.
+        if not costs.gram_pays(table.n_rows, table.width, stored / table.width):
+            return None
 
         def scaled_rows(block: Block, curvatures: Array) -> Array:
             ((_, design),) = block.tiles(min_rows=len(block))
