@@ -46,7 +46,7 @@ class _Variables(NamedTuple):
 
     @property
     def complementarity(self) -> float:
-        """``sum(margins * slacks)``, which is the duality gap if the other conditions hold."""
+        """``sum(margins * slacks)``, the tail's duality gap if the other conditions hold."""
         return float(np.vdot(self.margins, self.slacks))
 
     def reach(self, change: "_Variables") -> float:
@@ -70,7 +70,8 @@ class InteriorPoint:
 
         ``start`` is feasible, and about ``start_gap`` above the minimum. Both gaps are absolute.
         """
-        now = self._centred(start, _FIRST_BARRIER * max(start_gap, allowed_gap))
+        share = self.risk.tail_share
+        now = self._centred(start, _FIRST_BARRIER * max(start_gap, allowed_gap) / share)
         for _ in range(_MAX_STEPS):
             try:
                 system = _NewtonSystem(self, now)
@@ -81,13 +82,14 @@ class InteriorPoint:
             if not np.isfinite(target).all():
                 return None
             left = now.moved(predictor, min(now.reach(predictor), 1)).complementarity
-            aim = max(total * (left / total) ** 3, _LEAST_BARRIER * allowed_gap)
+            aim = max(total * (left / total) ** 3, _LEAST_BARRIER * allowed_gap / share)
             products = aim / now.slacks.size - predictor.margins * predictor.slacks
             target, change = system.solve(products, target)
             if not np.isfinite(target).all():
                 return None
             # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
-            if total <= allowed_gap and self._value(target) - system.lower_bound() <= allowed_gap:
+            near = share * total <= allowed_gap
+            if near and self._value(target) - system.lower_bound() <= allowed_gap:
                 return target
             now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
         return None

@@ -104,10 +104,15 @@ class RowScreen:
 
         distances, some = table.derive(distance, snapshot.losses, rows.leverages(thorough))
         rank = costs.screening_rows(rows.n_unknowns)[0] // stride
-        band = np.partition(np.concatenate(some), rank)[rank]
+        band, twice = np.partition(np.concatenate(some), [rank, 2 * rank])[[rank, 2 * rank]]
+        # Where rows lie denser outside the band, as below a thin tail, closeness must fall faster.
+        reach = min(band, twice - band)
 
         def closeness(_: Block, distances: Array, before: Array | float = 0.0) -> Array:
-            now = _CLOSEST * (distances <= band) if smooth else np.fmin(band / distances, _CLOSEST)
+            if smooth:
+                now = _CLOSEST * (distances <= band)
+            else:
+                now = np.fmin(reach / np.maximum(distances - (band - reach), 0), _CLOSEST)
             return np.maximum(now, _MEMORY * before).astype(np.float32)
 
         self._closeness = [table.vector(closeness, distances, *self._closeness)]
