@@ -55,7 +55,12 @@ class _Variables(NamedTuple):
         return 1 / fastest if fastest > 0 else np.inf
 
     def moved(self, change: "_Variables", length: float) -> "_Variables":
-        return _Variables(*(old + length * new for old, new in zip(self, change, strict=True)))
+        return _Variables(
+            self.x + length * change.x,
+            self.edge + length * change.edge,
+            self.margins + length * change.margins,
+            self.slacks + length * change.slacks,
+        )
 
 
 @dataclass(frozen=True)
