@@ -29,8 +29,9 @@ class LbfgsPlanner:
 
     def plan(self, point: Point, tol: float) -> Plan:
         if not self._iteration or (self._structured and self._iteration in REBUILT_AT):
+            earlier = self._model.approximation if self._iteration else None
             terms = self._problem.terms(point.snapshot, 1.0)
-            self._model, self._pairs = build_model(terms, point, 0.0, rough=True), []
+            self._model, self._pairs = build_model(terms, point, 0.0, True, earlier), []
             self._structured = terms.is_structured
         elif (move := point.x - self._last.x) @ (
             change := point.gradient - self._last.gradient

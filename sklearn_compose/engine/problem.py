@@ -104,8 +104,11 @@ class Hessian(Protocol):
     def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
         """Return a near inverse of ``P - N + diag(shift)``, if there is a cheap one."""
 
-    def structured(self, ridge: Array | float) -> tuple[Approximation, Array]:
-        """Return ``A`` and a few rows ``U``, with ``A + U.T @ U`` near ``P + N + diag(ridge)``."""
+    def structured(self, ridge: Array | float, earlier: Any) -> tuple[Approximation, Array]:
+        """Return ``A`` and a few rows ``U``, with ``A + U.T @ U`` near ``P + N + diag(ridge)``.
+
+        Parts of an ``earlier`` ``A`` of the same problem may be used again.
+        """
 
     def diagonal(self) -> Array:
         """Return the diagonal of ``P + N``."""

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Gap, Plan
 from sklearn_compose.engine.planners.epoch_choice import EpochChoice
@@ -18,7 +16,6 @@ _LEAST_FALL = 3e-3  # before which a new one would be no better
 _REPAID = 4  # a metric is rebuilt in between, if the work to come is so many times its price
 _PROGRESS = 10  # the factor by which the gap must fall within a model's patience
 _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
-_FLATTENED = 0.5  # one Newton step leaves 1 / e of the curvature of a row that dominates a column
 _EASING = 5  # each good step divides the damping by this
 _LEAST_DAMPING, _NO_DAMPING = 1e-5, 1e-10  # what a failed step starts from, and what counts as none
 _DEEPEST_CUT = 0.03  # a step that is cut to less raises the damping no further
@@ -152,18 +149,14 @@ class HessianPlanner:
         if not model.can_confirm(self._trusting or problem.is_convex_at(point.snapshot)):
             self._effort = math.inf
             return True
-        if model.damping:
-            return True
-        if model.is_exact or model.objective == point.objective or not problem.saturates:
-            return False
-        now = model.terms.hessian(point.snapshot, 0.0).diagonal() + point.penalty.l2
-        return bool(np.any((now > 0) & (now < _FLATTENED * model.built.diagonal)))
+        return bool(model.damping) or (problem.saturates and model.has_flattened(point))
 
     def _build_model(self, point: Point) -> Model:
         far = self._last is None or self._last[2].relative > _FAR
-        vars(self).pop("_model", None)  # frees its sample before the next is drawn
+        earlier = self._model.approximation if "_model" in vars(self) else None
+        self.__dict__.pop("_model", None)  # frees its sample before the next is drawn
         terms = self._problem.terms(point.snapshot, self._effort, point.penalty.has_kinks)
-        self._model = build_model(terms, point, self._damping, self._trusting or far)
+        self._model = build_model(terms, point, self._damping, self._trusting or far, earlier)
         self._built_after = self._work
         if self._method == "auto":
             self._method = "nock" if self._model.metric.singular else "sock"

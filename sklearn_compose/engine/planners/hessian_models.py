@@ -12,6 +12,8 @@ structured      an approximation to that     a quasi-Newton step, or a pass of s
 import math
 from typing import Any
 
+import numpy as np
+
 from sklearn_compose.engine.planner import Gap, Plan
 from sklearn_compose.engine.planners.curvature import Curvature, estimate_curvature
 from sklearn_compose.engine.planners.epoch_choice import EpochChoice
@@ -20,7 +22,7 @@ from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
 from sklearn_compose.engine.preconditioners.secant import corrected
 from sklearn_compose.engine.preconditioners.structured import StructuredMetric
-from sklearn_compose.engine.problem import Terms
+from sklearn_compose.engine.problem import Approximation, Terms
 from sklearn_compose.engine.schedule import (
     Schedule,
     full_sum_schedule,
@@ -36,9 +38,11 @@ _SECANT_SHARE = (
     0.4  # of a move's curvature is taken for mu: no move is purely the slowest direction
 )
 _NOISE_MARGIN = 1.5  # on the effective number of unknowns, since rows are not drawn ideally
-# Gains in a structured metric, as measured on images and embeddings: a quasi-Newton step's is the
-# first over L, and a long epoch's is the second times log(draws / noise).
-_QUASI_NEWTON_GAIN, _LONG_EPOCH_GAIN = 2.0, 0.6
+# In a structured metric on images and embeddings, a long epoch gained about 0.6 log(draws / noise),
+# and a quasi-Newton step about 6 / L**2, but no less than 0.35 and no more than 1.3.
+_LONG_EPOCH_GAIN, _QUASI_NEWTON_GAIN, _QUASI_NEWTON_RANGE = 0.6, 6.0, (0.35, 1.3)
+_USUAL_LIPSCHITZ = 5.0  # until it is measured, and at the start, where all rows are curved alike
+_LONG_PROBE = 1e-2  # a difference that batches in float32 can resolve
 
 
 class Model:
@@ -51,6 +55,8 @@ class Model:
     relief = 2.0
     #: The passes within which the gap must fall tenfold, or else the model is not good enough.
     patience = math.inf
+    #: The structured approximation that the metric is made of, if any.
+    approximation: Approximation | None = None
 
     def __init__(self, terms: Terms, metric: Metric, point: Point, damping: float) -> None:
         self.terms, self.damping, self.objective = terms, damping, point.objective
@@ -79,6 +85,10 @@ class Model:
 
     def gap(self, point: Point, tol: float) -> Gap:
         return inexact_gap(point, self.metric, self.smallest, tol)
+
+    def has_flattened(self, point: Point) -> bool:
+        """Whether some variable has lost more curvature since the build than ``mu`` allows."""
+        return False
 
     def can_confirm(self, convex: bool) -> bool:
         """Whether a small `gap` can be believed, given whether the objective is ``convex``."""
@@ -124,7 +134,8 @@ class SampledModel(Model):
     """
 
     is_exact, harmless_cut, patience = False, 0.3, 5.0
-    #: The most that is assumed of ``mu``. Samples of the usual size leave 0.5 to 0.8.
+    #: The most that is assumed of ``mu``. Samples of the usual size leave 0.5 to 0.8, and a Newton
+    #: step leaves 1 / e of the curvature of a row that saturates, which must be noticed.
     _assumed_convexity = 0.4
 
     def __init__(self, terms: Terms, metric: Metric, point: Point, damping: float) -> None:
@@ -134,6 +145,12 @@ class SampledModel(Model):
     @property
     def smallest(self) -> float:
         return min(super().smallest, self.convexity)
+
+    def has_flattened(self, point: Point) -> bool:
+        if point.objective == self.objective:
+            return False
+        now = self.terms.hessian(point.snapshot, 0.0).diagonal() + point.penalty.l2
+        return bool(np.any((now > 0) & (now < self._assumed_convexity * self.built.diagonal)))
 
     def learn(self, start: Point, end: Point, many_steps: bool) -> None:
         move, change = end.x - start.x, end.gradient - start.gradient
@@ -181,15 +198,21 @@ class StructuredModel(SampledModel):
 
     harmless_cut, relief, patience = 0.05, 1.3, 40.0
     _assumed_convexity = 0.05
-    metric: Metric
-    built: StructuredMetric
+    approximation: Approximation
+
+    def __init__(
+        self, terms: Terms, metric: StructuredMetric, point: Point, damping: float
+    ) -> None:
+        self.approximation = metric.approximation
+        terms = terms.in_single_precision() if self.approximation.is_single else terms
+        super().__init__(terms, metric, point, damping)
 
     @property
     def smallest(self) -> float:
         return self.convexity
 
     def can_confirm(self, convex: bool) -> bool:
-        return convex and self.built.approximation.is_reliable
+        return convex and self.approximation.is_reliable
 
     def plan(
         self,
@@ -200,36 +223,39 @@ class StructuredModel(SampledModel):
         reduction: float,
         choice: EpochChoice,
     ) -> Plan:
-        terms, noise = self.terms, self.built.approximation.dimension
-        # With kinks every step would be an active-set method. Secants mean that the choice is made.
-        if (
-            math.isfinite(terms.costs.draw)
-            and not point.penalty.has_kinks
-            and self.metric is self.built
-        ):
-            if self.curvature == Curvature():
-                self.measure(point, steps=4, length=1e-2)
-            lipschitz = caution * self.largest
-            schedule = long_schedule(
-                lipschitz + extra, self.smallest + extra, _NOISE_MARGIN * caution * noise, terms
-            )
-            gain = _LONG_EPOCH_GAIN * math.log(schedule.draws / noise)
-            work = work_of(schedule, terms.costs, terms.n_terms)
-            if choice.prefers_sampling(gain, work, _QUASI_NEWTON_GAIN / self.largest):
-                return self._plan(gap, schedule, lipschitz, continues=True, runaway=math.inf)
-        return self._quasi_newton(gap, caution, extra)
+        # With kinks each step would be an active-set method. Secants mean that the choice is made.
+        sampling = not point.penalty.has_kinks and self.metric is self.built
+        sampling = sampling and self._sampling_pays(choice, _USUAL_LIPSCHITZ)
+        if sampling and self.curvature == Curvature():
+            self.measure(point, steps=4, length=_LONG_PROBE)
+        if not sampling or (point.x.any() and not self._sampling_pays(choice, self.largest)):
+            return self._quasi_newton(gap, caution, extra)
+        lipschitz, noise = caution * self.largest, caution * self._noise
+        schedule = long_schedule(lipschitz + extra, self.smallest + extra, noise, self.terms)
+        return self._plan(gap, schedule, lipschitz, continues=True, runaway=math.inf)
+
+    @property
+    def _noise(self) -> float:
+        return _NOISE_MARGIN * self.approximation.dimension
+
+    def _sampling_pays(self, choice: EpochChoice, lipschitz: float) -> bool:
+        schedule = long_schedule(lipschitz, self.smallest, self._noise, self.terms)
+        gain = _LONG_EPOCH_GAIN * math.log(schedule.draws / self.approximation.dimension)
+        work = work_of(schedule, self.terms.costs, self.terms.n_terms)
+        rival = np.clip(_QUASI_NEWTON_GAIN / lipschitz**2, *_QUASI_NEWTON_RANGE)
+        return math.isfinite(self.terms.costs.draw) and choice.prefers_sampling(gain, work, rival)
 
 
-def build_model(terms: Terms, point: Point, damping: float, rough: bool) -> Model:
+def build_model(
+    terms: Terms, point: Point, damping: float, rough: bool, earlier: Approximation | None = None
+) -> Model:
     """Build the model that suits some terms. If ``rough``, a convex stand-in is taken on trust."""
     hessian, ridge = terms.hessian(point.snapshot, damping), point.penalty.l2
     if terms.is_structured:
-        structured = StructuredMetric(hessian, ridge)
-        terms = terms.in_single_precision() if structured.approximation.is_single else terms
-        return StructuredModel(terms, structured, point, damping)
+        return StructuredModel(terms, StructuredMetric(hessian, ridge, earlier), point, damping)
     guide = None
     if terms.guide is not None:
-        guide = StructuredMetric(terms.guide.hessian(point.snapshot, damping), ridge)
+        guide = StructuredMetric(terms.guide.hessian(point.snapshot, damping), ridge, earlier)
     metric = make_metric(hessian, ridge, guide)
     sampled = terms.size < terms.n_terms
     model = (SampledModel if sampled else Model)(terms, metric, point, damping)

@@ -6,7 +6,11 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.preconditioners import linalg
 from sklearn_compose.engine.preconditioners.linalg import LinearMap
 from sklearn_compose.engine.preconditioners.norms import Metric
-from sklearn_compose.engine.problem import Hessian
+from sklearn_compose.engine.problem import Approximation, Hessian
+
+#: The metric's ridge over the objective's. A direction that is flat on the sample need not be on
+#: all rows, or one step later. On Fashion-MNIST this saved a fifth of the passes.
+_RIDGE_FACTOR = 2.5
 
 
 class StructuredMetric(Metric):
@@ -18,9 +22,11 @@ class StructuredMetric(Metric):
 
     iterative_on_faces = True
 
-    def __init__(self, hessian: Hessian, ridge: Array | float) -> None:
+    def __init__(
+        self, hessian: Hessian, ridge: Array | float, earlier: Approximation | None
+    ) -> None:
         super().__init__()
-        self.approximation, self._rows = hessian.structured(ridge)
+        self.approximation, self._rows = hessian.structured(_RIDGE_FACTOR * ridge, earlier)
         self.diagonal = self.approximation.diagonal + np.sum(self._rows**2, axis=0)
         self._solve = linalg.woodbury(
             self.approximation.solve, self._rows, np.ones(len(self._rows))

@@ -72,10 +72,14 @@ class RowHessian:
     def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
         return gram_inverse(self.table, self.curvatures, shift)
 
-    def structured(self, ridge: Array | float) -> tuple[StructuredHessian, Array]:
+    def structured(
+        self, ridge: Array | float, earlier: StructuredHessian | None = None
+    ) -> tuple[StructuredHessian, Array]:
         curvatures = [RowCurvature(np.abs(piece)[None]) for piece in self.curvatures]
         ridge = np.broadcast_to(ridge, (1, self.table.width))
-        return StructuredHessian(self.table, curvatures, ridge), stiffest(self.outer, self.signs)
+        return StructuredHessian(self.table, curvatures, ridge, earlier), stiffest(
+            self.outer, self.signs
+        )
 
     def diagonal(self) -> Array:
         gram_diagonal = hessian_product.diagonal_task(self.table, 1)

@@ -18,7 +18,7 @@ from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.problems.snapshot import RowFunction
 from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
 
-_SMOOTHING = 0.005  # of the mean doubt: a class that is flat on a sample need not be on all rows
+_SMOOTHING = 0.001  # of the mean doubt: a class that is flat on a sample need not be on all rows
 
 
 class _RowBlocks(NamedTuple):
@@ -95,10 +95,14 @@ class MultinomialHessian:
     def root(self) -> None:
         return None
 
-    def structured(self, ridge: Array | float) -> tuple[StructuredHessian, Array]:
+    def structured(
+        self, ridge: Array | float, earlier: StructuredHessian | None = None
+    ) -> tuple[StructuredHessian, Array]:
         ridge = np.broadcast_to(ridge, len(self.free)).reshape(self._n_classes, -1)
         curvatures = self.table.map(lambda _, rows: rows.smoothed(), self.pieces)
-        return StructuredHessian(self.table, curvatures, ridge), stiffest(self.outer, self.signs)
+        return StructuredHessian(self.table, curvatures, ridge, earlier), stiffest(
+            self.outer, self.signs
+        )
 
     def preconditioner(self, shift: Array) -> Callable[[Array], Array] | None:
         """Divide by the diagonal, but keep the moves that all classes share apart from the rest.

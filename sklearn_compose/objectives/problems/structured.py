@@ -16,7 +16,7 @@ of the columns, and the factorisation is a partial Cholesky one.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -54,10 +54,13 @@ class RowCurvature(NamedTuple):
 class StructuredHessian:
     """The approximation to the Hessian of a table's rows plus ``diag(ridge)``.
 
-    ``ridge`` has the shape (class, column), and is the same for every class.
+    ``ridge`` has the shape (class, column), and is the same for every class. The axes hardly
+    depend on the point, so those of an ``earlier`` approximation are used again.
     """
 
-    def __init__(self, table: Table, curvatures: RowVector, ridge: Array) -> None:
+    def __init__(
+        self, table: Table, curvatures: RowVector, ridge: Array, earlier: Self | None
+    ) -> None:
         self._shape = n_classes, width = ridge.shape
         self._n_leading = m = costs.leading_axes(n_classes, width, table.n_rows)
         diagonal = table.total(lambda block, c: block.gram_diagonal(c.own), curvatures)
@@ -72,12 +75,14 @@ class StructuredHessian:
         ridge = np.where(ridge + typical > 0, ridge + _COLLINEAR * typical, 1.0)
         self._shared[self._shared == 0], self.diagonal = 1.0, (diagonal + ridge).ravel()
 
-        self._axes: _PrincipalAxes | _Columns = (
-            _PrincipalAxes(table, curvatures, ridge[0]) if n_classes > 1 else _Columns(ridge[0], m)
-        )
+        self._axes: _PrincipalAxes | _Columns
+        if n_classes == 1:
+            self._axes = _Columns(width, m)
+        else:
+            self._axes = earlier._axes if earlier else _PrincipalAxes(table, curvatures, ridge[0])
         #: Whether it is so well conditioned that rounding to float32 does no harm.
         self.is_single = self._axes.dtype is np.float32
-        dtype, turned = self._axes.dtype, self._axes.turned_ridge
+        dtype, turned = self._axes.dtype, self._axes.turn_diagonal(ridge[0])
         parts = table.map(self._sums, curvatures)
         leading, cross, squares, classes = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
 
@@ -216,7 +221,10 @@ class _PrincipalAxes:
         self.dtype: type[np.floating] = np.float32 if single else np.float64
         self._rotation = linalg.block_diag(vectors, np.eye(int(table.intercept)))[:, ::-1].copy()
         self._basis = (self._rotation / self._scales[:, None]).astype(self.dtype)
-        self.turned_ridge = (ridge / self._scales**2) @ self._rotation**2
+
+    def turn_diagonal(self, diagonal: Array) -> Array:
+        """Return the diagonal of ``T.T @ diag(diagonal) @ T``."""
+        return (diagonal / self._scales**2) @ self._rotation**2
 
     def turn(self, rows: Array) -> Array:
         return rows.astype(self.dtype) @ self._basis
@@ -236,18 +244,18 @@ class _Columns:
 
     dtype = np.float64
 
-    def __init__(self, ridge: Array, n_leading: int) -> None:
-        leading = np.linspace(len(ridge) - 1, 0, n_leading).astype(np.intp)
-        self._order = np.append(leading, np.delete(np.arange(len(ridge)), leading))
-        self._places, self.turned_ridge = np.argsort(self._order), ridge[self._order]
+    def __init__(self, width: int, n_leading: int) -> None:
+        leading = np.linspace(width - 1, 0, n_leading).astype(np.intp)
+        self._order = np.append(leading, np.delete(np.arange(width), leading))
+        self._places = np.argsort(self._order)
 
     def turn(self, rows: Array) -> Array:
-        return rows.take(self._order, axis=1)
+        return rows.take(self._order, axis=-1)
 
     def turn_back(self, rows: Array) -> Array:
-        return rows.take(self._places, axis=1)
+        return rows.take(self._places, axis=-1)
 
-    coordinates, expand = turn, turn_back
+    coordinates, turn_diagonal, expand = turn, turn, turn_back
 
 
 def _inverse(matrix: Array) -> Array:
