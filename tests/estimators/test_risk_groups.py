@@ -137,7 +137,7 @@ def test_auto_keeps_its_promise_and_helps_the_worst_group(risk):
         for a in (0, "auto")
     )
     assert auto.mean() <= 1.1 * plain.mean()
-    assert auto.max() < 0.97 * plain.max()
+    assert auto.max() < 0.97 * plain.max()  # a gain that no error of the solver could explain
 
 
 def test_the_scorer_and_the_path_agree_with_the_fits():

@@ -92,6 +92,7 @@ def test_a_large_table_is_not_copied(order, compiled, request):
     X, y = make_regression(100_000, 200)
     X = np.asarray(X, order=order)
     MeanVarianceRegressor(random_state=0).fit(X, y)  # loads the kernels
+    # Even a copy in float32 would take twice this.
     assert peak_memory(lambda: MeanVarianceRegressor(random_state=0).fit(X, y)) < 0.25 * X.nbytes
 
 

@@ -42,6 +42,7 @@ def test_it_has_no_units_and_cuts_the_tail(risk):
     errors = model.fit(X, y).predict(X) - y
     assert_allclose(model.fit(X, 1e6 * y).predict(X) / 1e6 - y, errors, atol=1e-4)
     plain = model.set_params(risk_aversion=0).fit(X, y).predict(X) - y
+    # The worst tenth gains 3%, which no error of the solver could explain.
     assert np.sort(errors**2)[-20:].mean() < 0.97 * np.sort(plain**2)[-20:].mean()
 
 

@@ -31,7 +31,7 @@ def test_a_ratio_is_of_the_favourable_class(model, favourable):
     y = np.where(Y & (X[:, 1] > -0.5), "yes", "no")
     fitted = fit(model, y, bound=None, min_ratio=0.9, pos_label=favourable)
     rates = [np.mean(fitted.predict(X)[g == GROUPS] == favourable) for g in (0, 1)]
-    assert 0.9 <= fitted.ratio_ < 0.92
+    assert 0.9 <= fitted.ratio_ < 0.92  # little of the limit is wasted; measured: 0.901 at most
     assert min(rates) / max(rates) == pytest.approx(
         fitted.ratio_, abs=0.03 * hasattr(model, "cv") + 1e-12
     )
@@ -104,7 +104,7 @@ def test_the_population_s_gap_is_seldom_over_and_not_far_under(shares):
     gaps = np.array([gap for gap, model in fits if model.certified_])
     assert len(gaps) == 8
     assert np.sum(gaps > 0.15) <= stats.binom.isf(0.02, 8, 0.2)
-    assert np.median(gaps) > 0.09
+    assert np.median(gaps) > 0.09  # three fifths of the bound; measured: 0.12 and 0.11
 
 
 @both
@@ -172,7 +172,7 @@ def test_a_certified_ratio_never_rests_on_favouring_nobody():
         X, y, groups = make_classification(1500, 3, seed)
         model = FairClassifier(bound=None, min_ratio=0.8, confidence=0.95, random_state=seed)
         assert model.fit(X, y * (X[:, 1] > -1), sensitive_features=groups).certified_
-        assert 0.1 < model.predict(X).mean() < 0.99
+        assert 0.1 < model.predict(X).mean() < 0.99  # not a constant; measured: 0.39 to 0.84
 
 
 @both

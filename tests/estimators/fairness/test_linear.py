@@ -30,7 +30,7 @@ def test_the_bound_holds_on_hard_predictions(constraint, n_rows, n_groups):
     predicted = model.fit(X, y, weights, sensitive_features=groups).predict(X)
     assert rate_gap(constraint, predicted, y, groups, weights) == pytest.approx(model.gap_)
     assert model.gap_ <= 0.03
-    assert model.score(X, y) > 0.75
+    assert model.score(X, y) > 0.75  # measured: 0.79 to 0.86; a constant gets about half
 
 
 def test_uneven_groups_use_most_of_the_bound():

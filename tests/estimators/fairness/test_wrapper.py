@@ -52,6 +52,8 @@ def test_the_bound_carries_over_to_new_rows(constraint, n_groups):
     (X, y, groups), new = (make_classification(n, 4, n, n_groups) for n in (12_000, 100_000))
     model = wrapped(constraint=constraint, bound=0.04).fit(X, y, sensitive_features=groups)
     assert model.gap_ <= 0.04
+    # The bound, and 0.035 for sampling: 2.5 standard errors of a difference between two rates near
+    # a half, on the 2,400 rows that each of five groups has.
     assert rate_gap(constraint, model.predict(new[0]), *new[1:]) < 0.075
     linear = FairClassifier(constraint, bound=0.04).fit(X, y, sensitive_features=groups)
     assert model.score(*new[:2]) > linear.score(*new[:2]) - 0.01
