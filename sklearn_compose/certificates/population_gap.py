@@ -103,7 +103,7 @@ def candidates(parity: Parity, clusters: Indices | None, rng: np.random.Generato
     """Return the rows that may be tested, with the rows behind each rate as a stratum."""
     strata, counted = parity.cells // 2 if parity.among.all() else parity.cells, parity.weights > 0
     if clusters is not None and np.bincount(clusters[counted]).max() > 1:
-        counted &= parity.among.any(axis=0)[parity.labels]  # or it would waste its cluster's draw
+        counted &= parity.among.max(axis=0)[parity.labels] > 0  # or it wastes its cluster's draw
     return Candidates.among(np.where(counted, strata, UNTESTED), clusters, rng)
 
 

@@ -44,7 +44,10 @@ def encode_classes(y: np.ndarray, *, binary: bool) -> tuple[np.ndarray, Indices]
     if not len(classes):
         raise ValueError("y has 0 sample(s); rows of two classes are needed.")
     if len(classes) < 2:
-        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; two are needed.")
+        raise ValueError(
+            f"y has only one class, {classes.tolist()[0]!r}; two are needed. "
+            "Rows with a sample_weight of zero do not count."
+        )
     if binary and len(classes) > 2:
         raise ValueError(f"Only binary classification is supported. y has {len(classes)} classes.")
     check_category_count("y", "classes", len(classes), len(y), MAX_CLASSES)

@@ -47,7 +47,7 @@ class Outer(NamedTuple):
 
 def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
     """Return ``rows, signs`` with ``rows.T @ diag(signs) @ rows = J.T @ hessian @ J``."""
-    (curved,) = hessian.any(axis=0).nonzero()
+    curved = np.flatnonzero(hessian.any(axis=0))
     core, rows = hessian.take(curved, 0).take(curved, 1), jacobian.take(curved, 0)
     if len(curved) < 2:  # already diagonal
         return np.sqrt(np.abs(core)) @ rows, np.sign(core.diagonal())

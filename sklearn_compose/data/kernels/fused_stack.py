@@ -74,7 +74,9 @@ def sweep_blocks(
 
     def run(point: Array) -> tuple[list[Array], Sums]:
         shared = _StackSweep(first, n_cells, formula, point, is_move)
-        found = threads.map(lambda group: shared.over(blocks[group], base_scores[group]), groups)
+        found = threads.map(
+            shared.over, [blocks[k] for k in groups], [base_scores[k] for k in groups]
+        )
         scores = [piece for pieces, _ in found for piece in pieces]
         return scores, shared.total([sums for _, sums in found])
 

@@ -63,7 +63,7 @@ def score_columns(
         tile[r, len(centre)] = 1.0
     for k in range(0, len(coef), CLASSES):
         for r in range(0, count, PAIR):
-            inner_products(coef, tile, out, k, r, np.intp(tile.ctypes.data), np.intp(0))
+            inner_products(coef, tile, out, k, r, np.intp(tile.ctypes.data), np.intp(0))  # type: ignore[arg-type]
 
 
 @compilable
@@ -78,7 +78,7 @@ def accumulate_dense(
 @compilable
 def _prefetch_ahead(by_column: Array, columns: Any, entry: int) -> None:
     """Prefetch the row of ``by_column`` that a later entry will need."""
-    column = np.intp(columns[min(np.intp(entry) + _AHEAD, len(columns) - 1)])
+    column: Any = np.intp(columns[min(np.intp(entry) + _AHEAD, len(columns) - 1)])
     for k in range(0, by_column.shape[1], PAIR * VECTOR_BYTES // by_column.itemsize):
         prefetch(by_column, column, k)
 

@@ -150,7 +150,7 @@ class LinearProblem:
             return (curvature, np.maximum(damping, least) / distances), sums
 
         pieces, sums = table.derive(measure, scores)
-        distance, squared_slope = sum(sums)
+        distance, squared_slope = sum(sums[1:], sums[0])
         # The curvature at which a mean row's slope would use up the whole objective.
         unit = distance * squared_slope / snapshot.scale if snapshot.scale else 0.0
         curvatures = table.vector(lambda _, piece: piece[0], pieces)
