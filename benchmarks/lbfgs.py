@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from sklearn_compose.engine.planner import Plan
 from sklearn_compose.engine.planners.from_hessian import HessianPlanner
-from sklearn_compose.engine.planners.hessian_models import build_model
+from sklearn_compose.engine.planners.hessian_models import Legacy, build_model
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.schedule import single_step
 from sklearn_compose.training import table_solver
@@ -29,7 +29,7 @@ class LbfgsPlanner:
 
     def plan(self, point: Point, tol: float) -> Plan:
         if not self._iteration or (self._structured and self._iteration in REBUILT_AT):
-            earlier = self._model.approximation if self._iteration else None
+            earlier = self._model.legacy if self._iteration else Legacy()
             terms = self._problem.terms(point.snapshot, 1.0)
             self._model, self._pairs = build_model(terms, point, 0.0, True, earlier), []
             self._structured = terms.is_structured

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Gap, Plan
 from sklearn_compose.engine.planners.epoch_choice import EpochChoice
-from sklearn_compose.engine.planners.hessian_models import Model, build_model
+from sklearn_compose.engine.planners.hessian_models import Legacy, Model, build_model
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import CurvedProblem
 from sklearn_compose.engine.schedule import work_of
@@ -15,6 +15,8 @@ _MAX_FALL = 0.2  # of the objective, after which an inexact metric is rebuilt at
 _LEAST_FALL = 3e-3  # before which a new one would be no better
 _REPAID = 4  # a metric is rebuilt in between, if the work to come is so many times its price
 _PROGRESS = 10  # the factor by which the gap must fall within a model's patience
+_BRISK = 0.01  # the most of the gap that a brisk epoch leaves
+_LEAST_RATE = 1e-3  # the gain for each pass that is assumed of a fit that has stopped gaining
 _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth measuring
 _EASING = 5  # each good step divides the damping by this
 _LEAST_DAMPING, _NO_DAMPING = 1e-5, 1e-10  # what a failed step starts from, and what counts as none
@@ -40,16 +42,16 @@ class _Progress:
     def rate(self) -> float:
         """The gain for each pass over the last three epochs."""
         first = max(len(self.work) - 4, 0)
-        return _gain(self.decreases[first], self.decreases[-1]) / (
-            self.work[-1] - self.work[first] or 1
-        )
+        work = self.work[-1] - self.work[first]
+        return _gain(self.decreases[first], self.decreases[-1]) / (work or 1)
 
 
 class HessianPlanner:
     """Plans each epoch from a `Model` of the curvature, and decides when to build another.
 
-    Two settings answer trouble. *Damping* adds curvature to the rows after a step that had to be
-    cut. *Effort* multiplies the Hessian's sample when progress is slow; at its limit the Hessian
+    Three settings answer trouble. *Damping* adds curvature to the rows, and *caution* multiplies
+    ``L``, after a step that had to be cut.
+    *Effort* multiplies the Hessian's sample when progress is slow; at its limit the Hessian
     is exact and an epoch is a proximal Newton step, so noise cannot stall a fit.
 
     ``method`` is ``"sock"``, ``"nock"``, or ``"auto"`` for NoCK if ``mu`` is negligible.
@@ -65,7 +67,7 @@ class HessianPlanner:
         self._problem, self._method, self._trusting = problem, method, trusting
         self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
         self._damping, self._effort = 0.0, 1.0
-        self._caution = 1.0  # multiplies L
+        self._caution = 1.0
         self._choice, self._progress = EpochChoice(), _Progress()
         self._work = self._built_after = 0.0
         self._last: tuple[Point, Plan, Gap] | None = None
@@ -92,6 +94,7 @@ class HessianPlanner:
         many_steps = plan.schedule.epoch_length > 1
         if end is not None and math.isfinite(end.objective):
             model.learn(start, end, many_steps)
+        # A long epoch that had to be cut was too bold. Any other is so only if nothing was gained.
         overshot = share < 1 if many_steps and model.terms.is_structured else share == 0
         self._caution = 2 * self._caution if overshot else max(self._caution / model.relief, 1.0)
         if share < model.harmless_cut:
@@ -104,16 +107,14 @@ class HessianPlanner:
         progress = self._progress
         if self._last is not None and progress.work[-1] < self._work:
             _, plan, before = self._last
-            if (
-                plan.schedule.batch_sizes[0] < self._problem.n_terms
-                and self._built_after < self._work
-            ):
-                self._choice.record(
-                    _gain(before.decrease, gap.decrease), self._work - progress.work[-1]
-                )
+            sampled = plan.schedule.batch_sizes[0] < self._problem.n_terms
+            if sampled and self._built_after < self._work:  # decreases compare only in one metric
+                work = self._work - progress.work[-1]
+                self._choice.record(_gain(before.decrease, gap.decrease), work)
         progress.record(self._work, gap.decrease)
 
     def _still_serves(self, point: Point) -> bool:
+        """Whether the model may be used at a new point, before its gap there is known."""
         assert self._last is not None
         model, (last, _, gap) = self._model, self._last
         if not model.is_exact:
@@ -140,7 +141,7 @@ class HessianPlanner:
             self._effort *= 2
             return True
         moved = model.objective - point.objective > _LEAST_FALL * point.scale
-        to_come = _gain(gap.relative, tol) / max(progress.rate, 1e-3)
+        to_come = _gain(gap.relative, tol) / max(progress.rate, _LEAST_RATE)
         return moved and self._has_paid and to_come > _REPAID * model.terms.costs.hessian
 
     def _overstates_curvature(self, point: Point) -> bool:
@@ -153,8 +154,10 @@ class HessianPlanner:
 
     def _build_model(self, point: Point) -> Model:
         far = self._last is None or self._last[2].relative > _FAR
-        earlier = self._model.approximation if "_model" in vars(self) else None
-        self.__dict__.pop("_model", None)  # frees its sample before the next is drawn
+        earlier = Legacy()
+        if hasattr(self, "_model"):
+            earlier = self._model.legacy
+            del self._model  # frees its sample before the next is drawn
         terms = self._problem.terms(point.snapshot, self._effort, point.penalty.has_kinks)
         self._model = build_model(terms, point, self._damping, self._trusting or far, earlier)
         self._built_after = self._work
@@ -167,11 +170,9 @@ class HessianPlanner:
         proximal = self._nock.proximal_term(point.x) if self._method == "nock" else None
         extra = proximal.strength if proximal else 0.0
         last = self._last[2].relative if self._last else math.inf
-        reduction = (
-            gap.relative / tol
-            if tol and self._effort == 1 and gap.relative < last / 100
-            else math.inf
-        )
+        # After a brisk epoch the gain is predictable, so the next can be cut to what is needed.
+        brisk = self._effort == 1 and gap.relative < _BRISK * last
+        reduction = gap.relative / tol if tol and brisk else math.inf
         plan = model.plan(point, gap, self._caution, extra, reduction, self._choice)
         cheap = model.is_exact and not model.metric.iterative
         return replace(

@@ -10,7 +10,7 @@ structured      an approximation to that     a quasi-Newton step, or a pass of s
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,16 +33,27 @@ from sklearn_compose.engine.schedule import (
 
 _MAX_CONDITION = 100.0  # a schedule for more would outlast the metric it was made for
 _KINK = 1e8  # a probe that finds so much more curvature than the metric has crossed a kink
+#: Lanczos steps: enough for L alone, for mu to within a sample's noise, and to find a saddle.
+_STRUCTURED_LANCZOS_STEPS, _SAMPLED_LANCZOS_STEPS, _EXACT_LANCZOS_STEPS = 4, 6, 16
 _PROBE = 1e-5  # the length of a difference of gradients, over the root of the objective
 _SECANT_SHARE = (
     0.4  # of a move's curvature is taken for mu: no move is purely the slowest direction
 )
+_RECOVERY = 4  # the most that a move, or a new metric, multiplies that estimate by
 _NOISE_MARGIN = 1.5  # on the effective number of unknowns, since rows are not drawn ideally
 # In a structured metric on images and embeddings, a long epoch gained about 0.6 log(draws / noise),
 # and a quasi-Newton step about 6 / L**2, but no less than 0.35 and no more than 1.3.
 _LONG_EPOCH_GAIN, _QUASI_NEWTON_GAIN, _QUASI_NEWTON_RANGE = 0.6, 6.0, (0.35, 1.3)
 _USUAL_LIPSCHITZ = 5.0  # until it is measured, and at the start, where all rows are curved alike
 _LONG_PROBE = 1e-2  # a difference that batches in float32 can resolve
+
+
+class Legacy(NamedTuple):
+    """What a model hands on to the next."""
+
+    approximation: Approximation | None = None
+    #: A low ``mu`` that the moves have shown, which a new sample may not cure.
+    convexity: float = 1.0
 
 
 class Model:
@@ -55,14 +66,18 @@ class Model:
     relief = 2.0
     #: The passes within which the gap must fall tenfold, or else the model is not good enough.
     patience = math.inf
-    #: The structured approximation that the metric is made of, if any.
-    approximation: Approximation | None = None
+    #: The estimate of ``mu`` from the moves so far.
+    convexity = 1.0
 
     def __init__(self, terms: Terms, metric: Metric, point: Point, damping: float) -> None:
         self.terms, self.damping, self.objective = terms, damping, point.objective
         #: The metric as it was built, and with any secant updates.
         self.built = self.metric = metric
         self.curvature = Curvature()
+
+    @property
+    def legacy(self) -> Legacy:
+        return Legacy(convexity=self.convexity)
 
     def measure(self, point: Point, steps: int, length: float = _PROBE) -> None:
         """Estimate ``L`` and ``mu`` by Lanczos steps, on an independent batch of as many rows."""
@@ -138,9 +153,11 @@ class SampledModel(Model):
     #: step leaves 1 / e of the curvature of a row that saturates, which must be noticed.
     _assumed_convexity = 0.4
 
-    def __init__(self, terms: Terms, metric: Metric, point: Point, damping: float) -> None:
+    def __init__(
+        self, terms: Terms, metric: Metric, point: Point, damping: float, earlier: Legacy
+    ) -> None:
         super().__init__(terms, metric, point, damping)
-        self.convexity = self._assumed_convexity
+        self.convexity = min(self._assumed_convexity, _RECOVERY * earlier.convexity)
 
     @property
     def smallest(self) -> float:
@@ -158,7 +175,7 @@ class SampledModel(Model):
             return
         if (seen := move @ change) > 0 and (modelled := self.metric.squared_norm(move)) > 0:
             self.convexity = min(
-                _SECANT_SHARE * seen / modelled, 4 * self.convexity, self._assumed_convexity
+                _SECANT_SHARE * seen / modelled, _RECOVERY * self.convexity, self._assumed_convexity
             )
         if not many_steps:
             self.metric = corrected(self.metric, move, change)
@@ -198,14 +215,17 @@ class StructuredModel(SampledModel):
 
     harmless_cut, relief, patience = 0.05, 1.3, 40.0
     _assumed_convexity = 0.05
-    approximation: Approximation
 
     def __init__(
-        self, terms: Terms, metric: StructuredMetric, point: Point, damping: float
+        self, terms: Terms, metric: StructuredMetric, point: Point, damping: float, earlier: Legacy
     ) -> None:
         self.approximation = metric.approximation
         terms = terms.in_single_precision() if self.approximation.is_single else terms
-        super().__init__(terms, metric, point, damping)
+        super().__init__(terms, metric, point, damping, earlier)
+
+    @property
+    def legacy(self) -> Legacy:
+        return Legacy(self.approximation, self.convexity)
 
     @property
     def smallest(self) -> float:
@@ -227,7 +247,7 @@ class StructuredModel(SampledModel):
         sampling = not point.penalty.has_kinks and self.metric is self.built
         sampling = sampling and self._sampling_pays(choice, _USUAL_LIPSCHITZ)
         if sampling and self.curvature == Curvature():
-            self.measure(point, steps=4, length=_LONG_PROBE)
+            self.measure(point, _STRUCTURED_LANCZOS_STEPS, _LONG_PROBE)
         if not sampling or (point.x.any() and not self._sampling_pays(choice, self.largest)):
             return self._quasi_newton(gap, caution, extra)
         lipschitz, noise = caution * self.largest, caution * self._noise
@@ -246,19 +266,22 @@ class StructuredModel(SampledModel):
         return math.isfinite(self.terms.costs.draw) and choice.prefers_sampling(gain, work, rival)
 
 
-def build_model(
-    terms: Terms, point: Point, damping: float, rough: bool, earlier: Approximation | None = None
-) -> Model:
+def build_model(terms: Terms, point: Point, damping: float, rough: bool, earlier: Legacy) -> Model:
     """Build the model that suits some terms. If ``rough``, a convex stand-in is taken on trust."""
-    hessian, ridge = terms.hessian(point.snapshot, damping), point.penalty.l2
+    ridge = point.penalty.l2
+
+    def structured(rows: Terms) -> StructuredMetric:
+        return StructuredMetric(rows.hessian(point.snapshot, damping), ridge, earlier.approximation)
+
     if terms.is_structured:
-        return StructuredModel(terms, StructuredMetric(hessian, ridge, earlier), point, damping)
-    guide = None
-    if terms.guide is not None:
-        guide = StructuredMetric(terms.guide.hessian(point.snapshot, damping), ridge, earlier)
-    metric = make_metric(hessian, ridge, guide)
-    sampled = terms.size < terms.n_terms
-    model = (SampledModel if sampled else Model)(terms, metric, point, damping)
-    if not metric.faithful and (sampled or not rough):
-        model.measure(point, 6 if sampled else 16)
+        return StructuredModel(terms, structured(terms), point, damping, earlier)
+    guide = None if terms.guide is None else structured(terms.guide)
+    metric = make_metric(terms.hessian(point.snapshot, damping), ridge, guide)
+    model: Model
+    if terms.size < terms.n_terms:
+        model, steps = SampledModel(terms, metric, point, damping, earlier), _SAMPLED_LANCZOS_STEPS
+    else:
+        model, steps = Model(terms, metric, point, damping), 0 if rough else _EXACT_LANCZOS_STEPS
+    if steps and not metric.faithful:
+        model.measure(point, steps)
     return model
