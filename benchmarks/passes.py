@@ -43,7 +43,7 @@ def real() -> Iterator[list[str]]:
     ]:
         model = RiskAverseRegressor(risk, risk_aversion=aversion, random_state=0)
         seconds, _ = race(
-            5, 15, fit=warmed(partial(model.fit, X, y)), ridge=partial(Ridge().fit, X, y)
+            5, 15, fit=warmed(partial(model.fit, X, y), 1), ridge=partial(Ridge().fit, X, y)
         )
         cost = ratio(seconds["fit"] / seconds["ridge"])
         yield [table, risk, str(aversion), str(model.n_iter_), duration(seconds["fit"]), cost]

@@ -72,6 +72,7 @@ def _is_lower(first: Solution, second: Solution, tol: float) -> bool:
 def descend(
     solver: Solver, objective: RiskObjective, start: Array, tol: float, log: Log
 ) -> Solution:
+    """Return the local minimum that ``start`` leads to, with any proof that it is global."""
     return certify(solver, objective, minimise_risk(solver, objective, start, tol, log))
 
 
@@ -80,6 +81,7 @@ def _is_final(solution: Solution, log: Log) -> bool:
 
 
 def certify(solver: Solver, objective: RiskObjective, solution: Solution) -> Solution:
+    """Mark a solution as certified if it has converged and is provably a global minimum."""
     table, ridge = solver.rows.table, solver.penalty.l2
     proven = solution.result.converged and certifies_global_minimum(
         objective, table, solution.snapshot, ridge

@@ -40,7 +40,7 @@ from sklearn_compose.engine.planners.rounding import (
     is_needlessly_large,
     only_corrects_rounding,
     value_rounding,
-    with_faint_slopes,
+    with_small_slopes,
 )
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
@@ -227,7 +227,7 @@ class GradientPlanner:
                 self._constants.deviations = None
             gap = self._mode.gap(point)
             if point.penalty.has_kinks:
-                gap = with_faint_slopes(point, learned.metric, gap)
+                gap = with_small_slopes(point, learned.metric, gap)
             optimality = self._mode.optimality(point, gap)
             if optimality > tol:
                 return gap, optimality

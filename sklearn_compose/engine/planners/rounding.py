@@ -1,4 +1,4 @@
-"""What rounding can hide, or feign, near the optimum of an ill-conditioned composition.
+"""How rounding errors distort the gap near the optimum of an ill-conditioned composition.
 
 The *extent* of a point is ``sum(diagonal * x**2)``: the size of the terms that may cancel there.
 """
@@ -48,7 +48,7 @@ def value_rounding(point: Point, metric: Metric) -> float:
     return min(_VALUE_ROUNDING * math.sqrt(extent * point.scale), _MAX_NOISE * point.scale)
 
 
-def with_faint_slopes(point: Point, metric: Metric, gap: Gap) -> Gap:
+def with_small_slopes(point: Point, metric: Metric, gap: Gap) -> Gap:
     """Return a better step, if a variable is left at its kink against a barely visible slope.
 
     A proximal step takes such a slope for rounding. Along a flat direction it can gain much.
