@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_compose._arguments import check_choice
+from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
 from sklearn_compose.engine.limits import Limits
 from sklearn_compose.estimators.docstrings import with_shared_docs
@@ -28,9 +28,10 @@ from sklearn_compose.inputs.targets import check_weights
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.best_ratio import denominator
 from sklearn_compose.training.portfolio_problem import PortfolioProblem, portfolio_objective
 from sklearn_compose.training.portfolio_weights import exactly_feasible
-from sklearn_compose.training.risk_problem import Optimum, RiskProblem
+from sklearn_compose.training.risk_problem import Callback, Optimum, RiskProblem
 from sklearn_compose.training.table_solver import Sample, Solver
 
 
@@ -46,15 +47,26 @@ class MeanVariancePortfolio(RiskEstimator):
     covariance may be singular. The weights are feasible even if the fit stops short. Limits
     that conflict, or that leave the objective unbounded, raise a ``ValueError``.
 
+    With ``risk_aversion="max_ratio"`` the weights maximise, within the same limits::
+
+        (mean(return) - risk_free_rate - transaction costs - penalty) / risk
+
+    The risk is then the standard deviation for "variance" and "std", which gives the Sharpe
+    ratio, or else the semideviation or the CVaR. It is an error if no portfolio beats the rate,
+    if one does so with no risk, or if the ratio only rises as the weights grow or vanish.
+
     Parameters
     ----------
-    risk_aversion : float, default=1.0
+    risk_aversion : float or "max_ratio", default=1.0
         The weight of the risk. It is at most 1 for "cvar". ``inf`` asks for the least risk:
         the spread alone replaces the first two terms, or for "entropic" the worst loss.
+        "max_ratio" asks for the best ratio, with any risk but "entropic".
     risk : {"variance", "std", "semideviation", "entropic", "cvar"}, default="variance"
         The risk, as defined for :class:`RiskAverseRegressor`.
     tail_fraction : float, default=0.1
         The share of the dates that "cvar" averages.
+    risk_free_rate : float, default=0.0
+        For "max_ratio", the return to beat on one date, whatever the budget.
     bounds : (lower, upper), pairs, scipy.optimize.Bounds or None, default=(0, 1)
         Each side is a number, an array, a mapping by column name, or None for no bound.
         A pair for each asset, in a list or by name, also works; two pairs for two assets
@@ -87,6 +99,8 @@ class MeanVariancePortfolio(RiskEstimator):
         matches, there is a warning.
     alpha : float, default=0.0
         Strength of the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|_2^2 / 2)``.
+        "max_ratio" takes it from the mean return, like a cost. An L2 penalty thus spreads the
+        weights, and too large a one leaves no portfolio above the rate.
     l1_ratio : float, default=0.0
         Share of the L1 norm in the penalty.
     {solver}
@@ -95,6 +109,10 @@ class MeanVariancePortfolio(RiskEstimator):
     ----------
     weights_ : ndarray of shape (n_assets,)
         The weights.
+    risk_aversion_ : float
+        The aversion that was given. For "max_ratio" it is the one at which a fit finds the same
+        weights, and ``objective_`` is minus the ratio. As "cvar" weighs the mean by
+        ``1 - risk_aversion``, that fit needs any costs and ``alpha`` multiplied by this too.
     {run}
 
     Examples
@@ -115,13 +133,15 @@ class MeanVariancePortfolio(RiskEstimator):
     transaction_cost: Any = 0.0
     max_turnover: float | None = None
     missing = unknown_assets = "raise"
+    risk_free_rate: float = 0.0
 
     def __init__(
         self,
-        risk_aversion: float = 1.0,
+        risk_aversion: float | str = 1.0,
         *,
         risk: str = "variance",
         tail_fraction: float = 0.1,
+        risk_free_rate: float = 0.0,
         bounds: Any = (0, 1),
         budget: float | None = 1.0,
         limits: Any = None,
@@ -142,6 +162,7 @@ class MeanVariancePortfolio(RiskEstimator):
         verbose: int = 0,
     ) -> None:
         self.risk_aversion, self.risk, self.tail_fraction = risk_aversion, risk, tail_fraction
+        self.risk_free_rate = risk_free_rate
         self.bounds, self.budget, self.limits = bounds, budget, limits
         self.max_gross, self.min_return = max_gross, min_return
         self.previous_weights, self.transaction_cost = previous_weights, transaction_cost
@@ -153,8 +174,13 @@ class MeanVariancePortfolio(RiskEstimator):
         tags.input_tags.allow_nan = self.missing == "exclude"
         return tags
 
+    @property
+    def _seeks_ratio(self) -> bool:
+        return isinstance(self.risk_aversion, str) and self.risk_aversion == "max_ratio"
+
     def _risk(self) -> Risk:
-        return make_risk(self.risk, self.risk_aversion, self.tail_fraction, linear=True)
+        aversion = 0.0 if self._seeks_ratio else self.risk_aversion
+        return make_risk(self.risk, aversion, self.tail_fraction, linear=True)
 
     @with_callbacks
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -172,7 +198,17 @@ class MeanVariancePortfolio(RiskEstimator):
         return self._fit(X, y, sample_weight=sample_weight)
 
     def _check_arguments(self) -> None:
+        if isinstance(self.risk_aversion, str) and not self._seeks_ratio:
+            raise ValueError(
+                f'risk_aversion must be a number or "max_ratio"; got {self.risk_aversion!r}.'
+            )
         super()._check_arguments()
+        if self._seeks_ratio and self.risk not in ("variance", "std", "semideviation", "cvar"):
+            raise ValueError(
+                'risk_aversion="max_ratio" needs a risk that grows in proportion to the weights, '
+                f'and risk={self.risk!r} is not one. Use "std", "semideviation" or "cvar".'
+            )
+        check_number("risk_free_rate", self.risk_free_rate, -np.inf)
         check_choice("missing", self.missing, ("raise", "exclude"))
 
     def _sample(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Sample, dict[str, Any]]:
@@ -224,7 +260,14 @@ class MeanVariancePortfolio(RiskEstimator):
         same_assets = np.shape(getattr(self, "weights_", ())) == (self.n_features_in_,)
         return self.weights_ if self.warm_start and same_assets else None
 
+    def _solve(self, problem: Any, earlier: Array | None, callback: Callback) -> Optimum:
+        if self._seeks_ratio:
+            return problem.best_ratio(float(self.risk_free_rate), earlier, callback)
+        return super()._solve(problem, earlier, callback)
+
     def _record(self, problem: RiskProblem, optimum: Optimum) -> None:
+        found = optimum.objective.risk.aversion
+        self.risk_aversion_ = float(found if self._seeks_ratio else self.risk_aversion)
         self._report(problem.solver, optimum.solution.result, optimum.log)
 
     def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
@@ -243,12 +286,17 @@ class MeanVariancePortfolio(RiskEstimator):
         return np.flatnonzero(self.weights_)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return minus the risk on these returns, without the penalty.
+        """Return minus the risk on these returns, without the costs and the penalty.
 
-        The score depends on ``risk_aversion``. To search over that, judge by one fixed risk, with
-        :func:`~sklearn_compose.metrics.make_risk_scorer`.
+        For "max_ratio" it is the ratio, which is infinite if there is no risk.
+        The score thus depends on ``risk_aversion``. To search over that, judge by one fixed risk,
+        with :func:`~sklearn_compose.metrics.make_risk_scorer`.
         """
-        return -self._risk().value(self._losses(X, y, sample_weight))
+        losses = self._losses(X, y, sample_weight)
+        if not self._seeks_ratio:
+            return -self._risk().value(losses)
+        excess, risk = -losses.mean - self.risk_free_rate, denominator(self._risk(), losses)
+        return float(excess / risk if risk > 0 else excess and np.copysign(np.inf, excess))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         returns, weights = predicted(self.predict, X, sample_weight=sample_weight)

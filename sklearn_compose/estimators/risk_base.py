@@ -21,7 +21,7 @@ from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.risk_problem import Optimum, RiskProblem
+from sklearn_compose.training.risk_problem import Callback, Optimum, RiskProblem
 from sklearn_compose.training.table_solver import Sample, Solver
 
 
@@ -46,11 +46,14 @@ class RiskEstimator(EngineEstimator):
         with self._problem(X, y, **metadata) as problem:
             attributes = partial(self._attributes, problem.solver)
             with reporting(self, attributes, X, y, metadata["sample_weight"]) as callback:
-                start = problem.useful_start(self.risk_aversion, self._warm_point(problem.solver))
-                optimum = problem.solve(self.risk_aversion, start=start, callback=callback)
+                optimum = self._solve(problem, self._warm_point(problem.solver), callback)
                 self._record(problem, optimum)
                 problem.warn_if_useless(optimum)
         return self
+
+    def _solve(self, problem: Any, earlier: Array | None, callback: Callback) -> Optimum:
+        start = problem.useful_start(self.risk_aversion, earlier)
+        return problem.solve(self.risk_aversion, start=start, callback=callback)
 
     @contextmanager
     def _problem(self, X: Any, y: Any, **metadata: Any) -> Iterator[RiskProblem]:

@@ -13,6 +13,7 @@ from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.best_ratio import maximise_ratio
 from sklearn_compose.training.continuation import minimise_risk
 from sklearn_compose.training.portfolio_weights import (
     exactly_feasible,
@@ -46,6 +47,12 @@ class PortfolioProblem(RiskProblem):
     def _trivial_point(self) -> Array:
         """The feasible weights that a solve starts from if it is given no others."""
         return first_weights(self.solver.penalty, self.solver.rows.n_unknowns)
+
+    def best_ratio(self, rate: float, start: Array | None, callback: Callback | None) -> Optimum:
+        """Return the greatest ``(mean return - rate - costs - penalty) / risk``."""
+        starts = [self._trivial_point] + ([] if start is None else [start])
+        log = Log(self.max_iter, callback)
+        return maximise_ratio(self.solver, self.objective, rate, starts, self.tol, log)
 
     def _solve(
         self, objective: RiskObjective, start: Array | None, callback: Callback | None
