@@ -14,8 +14,25 @@ from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
 
 
+class Prepared(BaseEstimator):
+    """Wraps an estimator whose last step's arguments depend on what the earlier steps return."""
+
+    estimator: Any
+
+    def prepare(self, steps: "Steps", X: Any, seen: Any) -> None:
+        """Set the arguments of ``steps.model``, given that the steps turn X into ``seen``."""
+        raise NotImplementedError
+
+
+def pipeline_end(estimator: Any) -> Any:
+    """Return the last step of any nested pipelines, whatever it is."""
+    return pipeline_end(estimator.steps[-1][1]) if isinstance(estimator, Pipeline) else estimator
+
+
 def last_step(estimator: Any) -> tuple[str, RiskEstimator]:
     """Return the prefix of the last step's parameters, and that step."""
+    if isinstance(estimator, Prepared):
+        return last_step(estimator.estimator)
     if isinstance(estimator, Pipeline):
         prefix, model = last_step(estimator.steps[-1][1])
         return f"{estimator.steps[-1][0]}__{prefix}", model
@@ -35,7 +52,7 @@ class Steps(NamedTuple):
 
     def ending_in(self, model: Any) -> Any:
         """Return the pipeline with this last step, or the model itself if there is none."""
-        return _with_last_step(self.estimator, model)
+        return with_last_step(self.estimator, model)
 
     def transform(self, X: Any) -> Any:
         """Return the X that the last step gets."""
@@ -50,8 +67,10 @@ def fit_earlier_steps(
     estimator: Any, X: Any, y: Any, params: dict[str, Any]
 ) -> tuple[Steps, Any, Any]:
     """Fit a clone up to its last step. Return it, and that step's X and metadata."""
-    recorder = _Recorder(clone(last_step(estimator)[1]))
-    fitted = _with_last_step(clone(estimator), recorder).fit(X, y, **params)
+    if not isinstance(estimator, Pipeline):
+        return Steps(None, clone(estimator)), X, params
+    recorder = _Recorder(clone(pipeline_end(estimator)))
+    fitted = with_last_step(clone(estimator), recorder).fit(X, y, **params)
     X, params = recorder.__dict__.pop("given_")
     return Steps(fitted, recorder.model), X, params
 
@@ -60,6 +79,11 @@ def fit_and_trace_steps(
     estimator: Any, X: Any, y: Any, params: dict[str, Any]
 ) -> tuple[Steps, Any, Any]:
     """Do as `fit_earlier_steps`, and restate by position arguments whose labels are lost."""
+    if isinstance(estimator, Prepared):
+        steps, seen, params = fit_earlier_steps(estimator.estimator, X, y, params)
+        estimator.prepare(steps, X, seen)
+        return steps, seen, params
+    last_step(estimator)  # refuses any other estimator before its steps are fitted
     steps, seen, params = fit_earlier_steps(estimator, X, y, params)
     if names_assets(estimator, X) and _are_lost(labels := column_labels(X) or [], seen):
         restate_by_position(steps.model, labels, trace_assets(steps.estimator, X, seen))
@@ -72,7 +96,7 @@ def names_assets(estimator: Any, X: Any) -> bool:
     Arguments that are only positions, or in order, refer to the last step's own input.
     """
     model, labels = last_step(estimator)[1], column_labels(X) or []
-    return model is not estimator and bool(labels) and names_columns(model, labels)
+    return isinstance(estimator, Pipeline) and bool(labels) and names_columns(model, labels)
 
 
 def _are_lost(labels: list[Any], seen: Any) -> bool:
@@ -83,11 +107,12 @@ def _are_lost(labels: list[Any], seen: Any) -> bool:
     return not any(isinstance(label, str) or label in found for label in labels)
 
 
-def _with_last_step(estimator: Any, model: Any) -> Any:
+def with_last_step(estimator: Any, model: Any) -> Any:
+    """Return a pipeline with another last step, or that step if there is no pipeline."""
     if not isinstance(estimator, Pipeline):
         return model
     name, last = estimator.steps[-1]
-    steps = [*estimator.steps[:-1], (name, _with_last_step(last, model))]
+    steps = [*estimator.steps[:-1], (name, with_last_step(last, model))]
     return type(estimator)(**estimator.get_params(deep=False) | {"steps": steps})
 
 

@@ -1,0 +1,179 @@
+"""One trade of a walk forward: a portfolio, pipeline or search, fitted to a window's past."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, TimeSeriesSplit, check_cv
+
+from sklearn_compose._arguments import check_count
+from sklearn_compose._typing import Array, Indices
+from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.portfolio.mandate import Mandate
+from sklearn_compose.inputs.portfolio.returns import dense_returns, without_gaps
+from sklearn_compose.inputs.portfolio.tracing import trace_assets
+from sklearn_compose.inputs.splits import Split, split_positions
+from sklearn_compose.model_selection.pipelines import (
+    Prepared,
+    Steps,
+    fit_earlier_steps,
+    pipeline_end,
+    with_last_step,
+)
+from sklearn_compose.model_selection.search import RiskAversionCV
+
+_SEARCHES = (RiskAversionCV, GridSearchCV, RandomizedSearchCV)
+
+
+class Trade(NamedTuple):
+    """A fitted estimator, its weight for every asset, and the mandate that it traded under."""
+
+    estimator: Any
+    weights: Array
+    mandate: Mandate
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """What a window's fits need to know of the walk."""
+
+    assets: list[Any]
+    #: The position among ``assets`` of each column of the fit's X, or -1 for a column of dates.
+    columns: Indices
+    #: The portfolio's arguments, unless a search may change them, so that each fit reads its own.
+    mandate: Mandate | None
+    #: The weights after the last trade, and what they have drifted to. At first there are none.
+    last: Array | None = None
+    drifted: Array | None = None
+
+    def mandate_of(self, portfolio: Any) -> Mandate:
+        mandate = self.mandate or Mandate.of(portfolio, self.assets)
+        if self.drifted is not None:
+            return mandate.holding(self.drifted)
+        # A start from cash is free of max_turnover.
+        return replace(mandate, max_turnover=None) if mandate.held is None else mandate
+
+
+def without_searches(estimator: Any) -> Any:
+    """Return a portfolio or pipeline, with each search replaced by the estimator that it tunes."""
+    if isinstance(end := pipeline_end(estimator), _SEARCHES):
+        return with_last_step(estimator, without_searches(end.estimator))
+    return estimator
+
+
+def splitter_in_time(cv: Any) -> Any:
+    """Return the splitter for a ``cv``, where a number stands for ``TimeSeriesSplit``."""
+    if cv is not None and not isinstance(cv, Integral):
+        return check_cv(cv)
+    check_count("cv", count := 5 if cv is None else cv, 2)
+    return TimeSeriesSplit(count)
+
+
+def rebalance(estimator: Any, past: Any, account: Account) -> Trade:
+    """Fit a clone on a window, tuned on that window alone if it is or ends in a search."""
+    steps, seen, _ = fit_earlier_steps(estimator, past, None, {})
+    kept = account.columns[trace_assets(steps.estimator, past, seen)]
+    model: Any = steps.model
+    if isinstance(model, _SEARCHES):
+        trade = _tune(model, seen, replace(account, columns=kept))
+        return trade._replace(estimator=steps.ending_in(model))
+    mandate, own = _restate(model, seen, kept, account)
+    # Where trades cost something or are limited, what is held is the nearer start.
+    if account.last is not None and own.max_turnover is None and not own.cost.any():
+        model.weights_ = account.last[kept]
+    try:
+        model.fit(seen)
+    except ValueError as error:
+        if "infeasible" in str(error) and (own.absent or _is_relabelled(seen, own)):
+            raise ValueError(f"{error}{_unseen_causes(own, model, seen)}") from error
+        raise
+    weights = np.zeros(len(account.assets))
+    weights[kept] = model.weights_
+    return Trade(steps.ending_in(model), weights, mandate)
+
+
+def _restate(model: Any, seen: Any, kept: Indices, account: Account) -> tuple[Mandate, Mandate]:
+    """Set a portfolio's arguments for its own input. Return the mandates of all and kept assets."""
+    if (kept < 0).any():
+        raise ValueError("the pipeline's steps must drop the dates in every window or in none.")
+    mandate = account.mandate_of(model)
+    own = mandate.after_steps(kept)
+    params = own.trading_params()
+    if _is_relabelled(seen, own) or own.names != mandate.names or model.unknown_assets == "ignore":
+        params |= own.limit_params()
+    model.set_params(**params, warm_start=True)
+    return mandate, own
+
+
+def _is_relabelled(seen: Any, own: Mandate) -> bool:
+    return (column_labels(seen) or list(range(len(own.names)))) != own.names
+
+
+def _unseen_causes(mandate: Mandate, model: Any, seen: Any) -> str:
+    """Describe the forced sales behind infeasible limits, which the last step cannot see."""
+    cause = ""
+    if mandate.sold and mandate.max_turnover is not None:
+        left = mandate.free_turnover
+        cause = f" Forced sales leave {left:.3g} of max_turnover={mandate.max_turnover}."
+    if model.missing == "exclude":
+        returns = dense_returns(seen)
+        mandate = mandate.without_missing(without_gaps(returns, np.ones(len(returns)))[2])
+    return f" There can be {mandate.absences}.{cause}" if mandate.absent else ""
+
+
+def _tune(search: Any, past: Any, account: Account) -> Trade:
+    """Fit a search whose every candidate trades from the account. Return its choice's trade."""
+    if not getattr(search, "refit", True):
+        raise ValueError("the search must refit its choice, to have weights: set refit=True.")
+    estimator, splitter = search.estimator, splitter_in_time(search.cv)
+    search.estimator, search.cv = _Candidate(estimator, account), _past_splits(splitter, past)
+    trade = search.fit(past).best_estimator_.trade_
+    search.estimator, search.cv, search.best_estimator_ = estimator, splitter, trade.estimator
+    return trade
+
+
+def _past_splits(splitter: Any, past: Any) -> list[Split]:
+    splits = split_positions(splitter.split(past), past.shape[0])
+    for number, (train, test) in enumerate(splits):
+        if not (train.size and test.size and train.max() < test.min()):
+            raise ValueError(
+                f"split {number} of the search's cv does not test after all of its training "
+                "dates, so it sees its future. Give the search a number, or TimeSeriesSplit."
+            )
+    return splits
+
+
+class _Candidate(Prepared):
+    """What a search tunes in a walk. It takes its estimator's parameters, and acts as its fit."""
+
+    def __init__(self, estimator: Any, account: Account) -> None:
+        self.estimator, self.account = estimator, account
+
+    def __sklearn_clone__(self) -> "_Candidate":
+        return _Candidate(clone(self.estimator), self.account)
+
+    def set_params(self, **params: Any) -> "_Candidate":
+        self.estimator.set_params(**params)
+        return self
+
+    def prepare(self, steps: Steps, X: Any, seen: Any) -> None:
+        kept = self.account.columns[trace_assets(steps.estimator, X, seen)]
+        _restate(steps.model, seen, kept, self.account)
+
+    def fit(self, X: Any, y: Any = None) -> "_Candidate":
+        self.trade_ = rebalance(self.estimator, X, self.account)
+        self.best_estimator_ = self.trade_.estimator  # where scorers look for the portfolio
+        return self
+
+    def score(self, X: Any, y: Any = None) -> float:
+        return self.best_estimator_.score(X)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or "estimator" not in vars(self):
+            raise AttributeError(name)
+        return getattr(vars(self).get("best_estimator_", self.estimator), name)
+
+    def __getitem__(self, step: Any) -> Any:
+        return self.best_estimator_[step]
