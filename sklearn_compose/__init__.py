@@ -3,6 +3,7 @@
 from sklearn_compose import datasets, engine, metrics, model_selection, plotting
 from sklearn_compose.estimators.classification import RiskAverseClassifier
 from sklearn_compose.estimators.fairness import FairClassifier, FairThresholdClassifier
+from sklearn_compose.estimators.multiclass_caps import NeymanPearsonMulticlassClassifier
 from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.estimators.regression import MeanVarianceRegressor, RiskAverseRegressor
@@ -16,6 +17,7 @@ __all__ = [
     "MeanVariancePortfolio",
     "MeanVarianceRegressor",
     "NeymanPearsonClassifier",
+    "NeymanPearsonMulticlassClassifier",
     "NeymanPearsonThresholdClassifier",
     "RiskAverseClassifier",
     "RiskAverseRegressor",

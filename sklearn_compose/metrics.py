@@ -8,10 +8,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import column_or_1d
 from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.multiclass import unique_labels
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
 from sklearn_compose.estimators.inspection import scoring_loss
+from sklearn_compose.inputs.class_caps import read_caps
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index
@@ -29,6 +31,8 @@ from sklearn_compose.objectives.risks import make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
 
 __all__ = ["fairness_gap", "make_risk_scorer", "neyman_pearson_score"]
+
+_DEFAULT_MAX_FPR = 0.05
 
 
 def make_risk_scorer(
@@ -136,7 +140,8 @@ def neyman_pearson_score(
     y_true: Any,
     y_pred: Any,
     *,
-    max_fpr: float = 0.05,
+    max_fpr: float = _DEFAULT_MAX_FPR,
+    max_errors: Any = None,
     pos_label: Any = None,
     sample_weight: Any = None,
 ) -> float:
@@ -147,12 +152,20 @@ def neyman_pearson_score(
     cap, and since the penalty is continuous, a fold's sampling noise does not decide a
     search. Pass it through :func:`~sklearn.metrics.make_scorer`.
 
+    With ``max_errors`` there may be any number of classes, and the score is the accuracy less
+    ``max(error - cap, 0) / cap`` for each capped class.
+
     Parameters
     ----------
     y_true, y_pred : array-like of shape (n_samples,)
-        The true and the predicted labels. Both classes must occur in ``y_true``.
+        The true and the predicted labels. Both classes, or every capped one, must occur in
+        ``y_true``.
     max_fpr : float, default=0.05
         The cap on the false-positive rate.
+    max_errors : dict, default=None
+        From a label to the cap on the share of its rows that are mislabelled, as for
+        :class:`~sklearn_compose.NeymanPearsonMulticlassClassifier`. It takes the place of
+        ``max_fpr`` and ``pos_label``.
     pos_label : label, default=None
         The positive class. By default, the last in sorted order.
     sample_weight : array-like of shape (n_samples,), default=None
@@ -169,9 +182,17 @@ def neyman_pearson_score(
     0.5
     >>> neyman_pearson_score([0, 0, 0, 0, 1, 1], [0, 0, 1, 1, 1, 1], max_fpr=0.25)
     0.0
+    >>> neyman_pearson_score([0, 0, 1, 2], [0, 1, 1, 2], max_errors={0: 0.25, 1: 0.1})
+    -0.25
     """
     check_number("max_fpr", max_fpr, 0, 1, ends="()")
     y_true, y_pred, sample_weight = _labels(y_true, y_pred=y_pred, sample_weight=sample_weight)
+    if max_errors is not None:
+        if max_fpr != _DEFAULT_MAX_FPR or pos_label is not None:
+            raise ValueError("max_errors takes the place of max_fpr and pos_label; drop those.")
+        return _capped_accuracy(
+            column_or_1d(y_true), column_or_1d(y_pred), max_errors, sample_weight
+        )
     classes, codes = encode_classes(column_or_1d(y_true), binary=True)
     y_pred, index = column_or_1d(y_pred), positive_index(classes, pos_label)
     if not np.isin(y_pred, classes).all():
@@ -181,6 +202,22 @@ def neyman_pearson_score(
         raise ValueError("sample_weight leaves a class with no weight.")
     rates = np.bincount(codes, weights * (y_pred == classes[index])) / np.bincount(codes, weights)
     return float(rates[index] - max(rates[1 - index] - max_fpr, 0) / max_fpr)
+
+
+def _capped_accuracy(
+    y_true: np.ndarray, y_pred: np.ndarray, max_errors: Any, sample_weight: Any
+) -> float:
+    """Return the accuracy, less each capped class's excess error as a share of its cap."""
+    classes, codes = encode_classes(y_true, binary=False)
+    try:
+        unique_labels(np.repeat(classes, 3), y_pred)  # or it warns of too few rows
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y_pred must hold labels like {classes.tolist()}, not scores.") from error
+    caps = read_caps(max_errors, classes, codes)
+    weights = check_weights(sample_weight, len(codes))
+    wrong, masses = np.bincount(codes, weights * (y_pred != y_true)), np.bincount(codes, weights)
+    excess = sum(max(wrong[k] / masses[k] - cap, 0) / cap for k, cap in caps.items())
+    return float(1 - wrong.sum() / masses.sum() - excess)
 
 
 def fairness_gap(

@@ -45,6 +45,12 @@ def store():
         ),
         (RiskAversionCV(sc.MeanVarianceRegressor(), cv=2), y),
         (by_group := sc.RiskAverseRegressor(risk_aversion="auto"), y),
+        (
+            sc.NeymanPearsonMulticlassClassifier(
+                sc.RiskAverseClassifier(), {0: 0.3, 1: 0.5}, confidence=0.8, random_state=0
+            ),
+            y + groups,
+        ),
     ]
     entries = []
     for model, target in models:

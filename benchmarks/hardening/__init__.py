@@ -8,11 +8,13 @@ with the data in another form.
 
 import warnings
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.hardening.class_caps import class_caps
 from benchmarks.hardening.invariance import fit_again
 from benchmarks.hardening.linear import capped, classification, fair, regression
 from benchmarks.hardening.portfolios import portfolio
@@ -23,13 +25,18 @@ from tests.support.raw_problems import raw_columns
 
 OUTCOMES = ["optimal", "behind", "warned", "refused", "unchecked", "wrong"]
 KINDS = [regression, classification, portfolio, regression, capped, fair]
-SEEDS = range(10_000)
+SEEDS = range(10_600)
+CLASS_CAP_SEEDS = SEEDS[10_000:]  # all other seeds take the `KINDS` in turn
 FITTED_AGAIN = 0.25
+
+
+def _kind(seed: int) -> Callable[[Problem], str]:
+    return class_caps if seed in CLASS_CAP_SEEDS else KINDS[seed % len(KINDS)]
 
 
 def _solve_and_judge(seed: int, real: bool) -> str:
     problem, rng = Problem(seed, real), np.random.default_rng([seed, 3])
-    outcome = KINDS[seed % len(KINDS)](problem)
+    outcome = _kind(seed)(problem)
     if outcome == "optimal" and problem.call and rng.random() < FITTED_AGAIN:
         fit_again(problem.call, rng)
     return outcome
@@ -38,8 +45,11 @@ def _solve_and_judge(seed: int, real: bool) -> str:
 def attempt(seed: int) -> tuple[str, str, str]:
     """Return the kind of problem, the outcome, and the message of a warning or a refusal."""
     turn, position = divmod(seed, len(KINDS))
-    real, is_minimize = turn % 3 == 2, position == 0 and turn % 2 == 1
-    name = "minimize" if is_minimize else KINDS[position].__name__ + ", real" * real
+    real, is_minimize = (
+        turn % 3 == 2,
+        position == 0 and turn % 2 == 1 and seed not in CLASS_CAP_SEEDS,
+    )
+    name = "minimize" if is_minimize else _kind(seed).__name__ + ", real" * real
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", ConvergenceWarning)

@@ -22,8 +22,9 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.held_out import UNTESTED, Candidates, HeldOut, check_certificate
 
-_MIN_TRAINING_NEGATIVES = 5
-_NO_RECALL = 0.01
+MIN_TRAINING_NEGATIVES = 5
+NO_RECALL = 0.01
+_MIN_UNKNOWNS = 10
 
 
 def negatives_needed(max_fpr: float, confidence: float) -> int:
@@ -54,6 +55,11 @@ def order_threshold(scores: Array, exceedances: int) -> float:
     return float(np.partition(scores, rank)[rank])
 
 
+def assumed_unknowns(n_negatives: int) -> float:
+    """Return a size for an unknown classifier, at which it gets at least half of the negatives."""
+    return max(_MIN_UNKNOWNS, np.sqrt(n_negatives) / 2)
+
+
 def best_calibration_size(
     n_negatives: int, n_unknowns: float, max_fpr: float, confidence: float
 ) -> int:
@@ -63,7 +69,7 @@ def best_calibration_size(
     The two constants are the misses that each costs when the classes are Gaussian and
     moderately apart. Only sizes at which one more negative may pass are worth trying.
     """
-    largest = n_negatives - (_MIN_TRAINING_NEGATIVES if n_unknowns else 0)
+    largest = n_negatives - (MIN_TRAINING_NEGATIVES if n_unknowns else 0)
     counts = np.unique(np.geomspace(1, max_fpr * n_negatives + 1, 64).astype(int)) - 1
     sizes = _smallest_sizes(counts, max_fpr, confidence)
     counts, sizes = counts[sizes <= largest], sizes[sizes <= largest]
@@ -124,8 +130,8 @@ class FalsePositiveCapMixin:
         elif n_unknowns is not None:
             unknowns = n_unknowns(available)
             size = best_calibration_size(available, unknowns, self.max_fpr, self.confidence)
-            shortfall = f"{has}, of which training takes {_MIN_TRAINING_NEGATIVES}"
-            factor = (needed + _MIN_TRAINING_NEGATIVES) / available
+            shortfall = f"{has}, of which training takes {MIN_TRAINING_NEGATIVES}"
+            factor = (needed + MIN_TRAINING_NEGATIVES) / available
         else:
             size, shortfall, factor = available, has, needed / available
 
@@ -169,7 +175,7 @@ class FalsePositiveCapMixin:
         below = negatives[negatives <= threshold]
         tied = np.isclose(below, below.max(), rtol=1e-6, atol=0).sum() / len(negatives)
         all_tied = len(below) == len(negatives) and tied > 1.5 / len(negatives)
-        if positives.size and np.mean(positives > threshold) >= min(_NO_RECALL, self.max_fpr / 2):
+        if positives.size and np.mean(positives > threshold) >= min(NO_RECALL, self.max_fpr / 2):
             return
         if all_tied:
             cause = (

@@ -12,6 +12,8 @@ from sklearn_compose.inputs.pairing import take_rows
 _PROBES = 8  # rows with distinct scores, nearest the threshold
 _CHEAP_MARGIN = 1e-3  # a threshold that is raised by this share of the scores' range loses nothing
 _SAFETY = 16  # a few probes only sample the rounding errors
+#: Bounds on a lead in log-probability: above our own rounding, and too small to cost accuracy.
+_MARGINS = 1e-10, 1e-3
 
 
 def safe_threshold(scores: Array, threshold: float, error: float, cast_error: float) -> float:
@@ -56,6 +58,18 @@ def score_noise(
             continue
         of_cast = max(of_cast, moved.max(where=np.isfinite(moved), initial=0.0))
     return float(error), _SAFETY * max(of_cast, error)
+
+
+def winning_margin(log_probabilities: Callable[[Any], Array], X: Any) -> float:
+    """Return a lead of one class over the others that rounding cannot undo, judged on X."""
+
+    def lead(rows: Any) -> Array:
+        return np.ptp(np.sort(log_probabilities(rows), axis=1)[:, -2:], axis=1)
+
+    leads = lead(X)
+    large = float(np.quantile(leads, 0.9))  # rounding errors grow with the scores
+    safe = safe_threshold(leads, large, *score_noise(lead, X, leads, large))
+    return float(np.clip(safe - large, *_MARGINS))
 
 
 def _casts(X: Any) -> Iterator[Any]:

@@ -1,8 +1,9 @@
 """Which rows train each fold's models, and which are left for the threshold.
 
-The mean of the folds' models predicts. It is less noisy than any one of them, so a threshold that
-meets a limit for single models need not meet it for the mean. Some rows are therefore kept from
-every fold: only on those does the mean score as it will on new rows.
+The mean of the folds' models is less noisy than any one of them, so a threshold that meets a limit
+for single models need not meet it for the mean. Where the mean predicts, `folds` therefore keeps
+some rows from every fold: only on those does it score as it will on new rows. Where a single
+refitted model predicts, `folds_of_all_rows` keeps none.
 """
 
 from dataclasses import dataclass
@@ -42,7 +43,7 @@ class RowLabels:
     labels: Indices
     #: The classes or finer strata, each of which is spread evenly over the folds.
     strata: Indices
-    #: They sum to 1.
+    #: `folds` needs them to sum to 1.
     weights: Array
     #: The ``groups`` that were given to ``fit``, numbered from 0. Each stays whole.
     clusters: Indices | None
@@ -67,7 +68,7 @@ def folds(
     X has the rows that were ``kept`` of the user's. ``params`` go to a splitter.
     A fold that lacks a class to train on is dropped.
     """
-    cv, clusters = _DEFAULT_FOLDS if cv is None else cv, rows.clusters
+    cv = _DEFAULT_FOLDS if cv is None else cv
     if isinstance(cv, Integral):
         splits, unseen = _dealt(int(cv), rows, rng)
     elif type(cv) in _OF_INDEPENDENT_ROWS and cv.get_n_splits(X) > 1:
@@ -81,12 +82,7 @@ def folds(
         splits = _given(cv, X, rows.labels, kept, params)
         unseen = _last_test_sets(splits, rows.weights)
 
-    if clusters is not None and any(np.isin(clusters[a], clusters[b]).any() for a, b in splits):
-        warn(
-            "cv puts rows of one of the groups given to fit on both sides of a split, so the "
-            "measured rates may be too good. Pass a number of folds or a GroupKFold, which keep "
-            "them whole."
-        )
+    _warn_if_divided(rows.clusters, splits)
     splits = [(train[~unseen[train]], test[~unseen[test]]) for train, test in splits]
     n_classes = rows.labels.max(initial=1) + 1
     splits = [split for split in splits if len(np.unique(rows.labels[split[0]])) == n_classes]
@@ -97,6 +93,40 @@ def folds(
             "of y, or none, once rows are set aside for the threshold; every class is needed."
         )
     return splits, np.flatnonzero(unseen)
+
+
+def folds_of_all_rows(
+    cv: Any,
+    X: Any,
+    rows: RowLabels,
+    kept: Mask,
+    rng: np.random.Generator,
+    params: dict[str, Any],
+) -> list[Split]:
+    """Return folds as `folds` does, but with no unseen rows.
+
+    A fold that would lack a class, such as one with a single row, trains on all of that class.
+    """
+    cv = _DEFAULT_FOLDS if cv is None else cv
+    if isinstance(cv, Integral):
+        splits = _deal(int(cv), *_stratified_order(rows, rng))
+    else:
+        splits = _given(cv, X, rows.labels, kept, params)
+    _warn_if_divided(rows.clusters, splits)
+    complete = []
+    for train, test in splits:
+        lacking = ~np.isin(rows.labels, rows.labels[train])
+        complete.append((np.r_[train, np.flatnonzero(lacking)], test[~lacking[test]]))
+    return [(train, test) for train, test in complete if len(test)]
+
+
+def _warn_if_divided(clusters: Indices | None, splits: list[Split]) -> None:
+    if clusters is not None and any(np.isin(clusters[a], clusters[b]).any() for a, b in splits):
+        warn(
+            "cv puts rows of one of the groups given to fit on both sides of a split, so the "
+            "measured rates may be too good. Pass a number of folds or a GroupKFold, which keep "
+            "them whole."
+        )
 
 
 def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indices, Indices]:
@@ -116,13 +146,18 @@ def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indice
 
 def _dealt(count: int, rows: RowLabels, rng: np.random.Generator) -> tuple[list[Split], Mask]:
     """Share out each stratum among the unseen rows and ``count`` folds."""
-    check_count("cv", count, 2)
     units, order = _stratified_order(rows, rng)
     unseen, rest = order[::_ONE_IN], np.delete(order, np.s_[::_ONE_IN])
-    places = np.arange(len(rest))
-    dealt = dealt_folds(places, count) if len(rest) > 1 else [(places, places[:0])]
-    masks = [(np.isin(units, rest[train]), np.isin(units, rest[test])) for train, test in dealt]
-    return split_positions(masks, len(units)), np.isin(units, unseen)
+    return _deal(count, units, rest), np.isin(units, unseen)
+
+
+def _deal(count: int, units: Indices, order: Indices) -> list[Split]:
+    """Deal the units that are in ``order`` to ``count`` folds, and return the splits of rows."""
+    check_count("cv", count, 2)
+    places = np.arange(len(order))
+    dealt = dealt_folds(places, count) if len(order) > 1 else [(places, places[:0])]
+    masks = [(np.isin(units, order[train]), np.isin(units, order[test])) for train, test in dealt]
+    return split_positions(masks, len(units))
 
 
 def _given(cv: Any, X: Any, labels: Indices, kept: Mask, params: dict[str, Any]) -> list[Split]:

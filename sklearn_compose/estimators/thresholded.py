@@ -4,42 +4,28 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import MetadataRouter, process_routing
+from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, assumed_unknowns
 from sklearn_compose.certificates.score_noise import safe_threshold, score_noise
 from sklearn_compose.estimators import wrapping
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.inputs.features import align_columns, record_labels
-from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
-from sklearn_compose.inputs.metadata import given_groups, has_weight, names_for_groups
-from sklearn_compose.inputs.pairing import (
-    check_order,
-    indexable_rows,
-    take_params,
-    take_rows,
-)
+from sklearn_compose.inputs.features import align_columns
+from sklearn_compose.inputs.labels import encode_classes, positive_index
+from sklearn_compose.inputs.metadata import given_groups
+from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.targets import check_target
 
-_MIN_UNKNOWNS = 10
 _SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
 _CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too
 _INSPECTED_POSITIVES = 2000  # are enough to see that none is caught
-_OF_COLUMNS = "n_features_in_", "feature_names_in_"
-
-
-def _unknowns(n_negatives: int) -> float:
-    """Return a size for an unknown classifier, at which it gets at least half of the negatives."""
-    return max(_MIN_UNKNOWNS, np.sqrt(n_negatives) / 2)
 
 
 def _delegates(method: str) -> Callable[[Any], bool]:
@@ -131,13 +117,8 @@ class NeymanPearsonThresholdClassifier(
         self._check_cap()
         wrapping.check_classifier("estimator", self.estimator, "decision_function", "predict_proba")
         frozen = wrapping.is_frozen(self.estimator)
-        check_order({"X": X, "y": y, **params})
-        X, y, params = self._weighted_rows(indexable_rows(X), y, params)
+        X, y, params, _ = wrapping.weighted_rows(self, X, y, params)
         keywords = self._keywords(params)
-        for name in _OF_COLUMNS:
-            self.__dict__.pop(name, None)
-        X = align_columns(self.estimator, X) if frozen else X
-        record_labels(self, X)
         self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
         self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
         positive = y == self.pos_label_
@@ -148,34 +129,18 @@ class NeymanPearsonThresholdClassifier(
 
         clusters = None if self.confidence is None else given_groups(self, params, len(y))
         rng = make_generator(self.random_state)
-        withheld, tested = self._hold_out(positive, None if frozen else _unknowns, rng, clusters)
+        unknowns = None if frozen else assumed_unknowns
+        withheld, tested = self._hold_out(positive, unknowns, rng, clusters)
         self.estimator_ = wrapping.fitted_on(self.estimator, X, y, ~withheld, keywords)
-        for name in _OF_COLUMNS:
-            if hasattr(self.estimator_, name):
-                setattr(self, name, getattr(self.estimator_, name))
+        wrapping.copy_columns(self)
 
         self._set_threshold(X, positive, tested)
         return self
 
-    def _weighted_rows(
-        self, X: Any, y: Any, params: dict[str, Any]
-    ) -> tuple[Any, np.ndarray, dict[str, Any]]:
-        """Return the arguments of ``fit`` without the rows of zero weight."""
-        y = check_target(wrapping.columns_beside(X, y=y)[0], numeric=False)
-        kept = has_weight(self, params, len(y))
-        if not kept.all() and not wrapping.is_frozen(self.estimator):
-            require_weighted_classes(*encode_classes(y, binary=False), 1.0 * kept)
-        return take_rows(X, kept), y[kept], take_params(params, kept, len(y))
-
     def _keywords(self, params: dict[str, Any]) -> dict[str, Any]:
         """Return what the classifier's ``fit`` is to be given."""
         groups = params.get("groups")
-        if get_config()["enable_metadata_routing"]:
-            keywords = dict(process_routing(self, "fit", **params).estimator.fit)
-        else:
-            keywords = {name: value for name, value in params.items() if name != "groups"}
-            if groups is not None:
-                keywords = dict.fromkeys(names_for_groups(self.estimator), groups) | keywords
+        keywords, _ = wrapping.fit_keywords(self, params)
         passed_on = any(value is groups for value in keywords.values())
         if groups is not None and self.confidence is None and not passed_on:
             warn(

@@ -8,16 +8,30 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.inputs.features import align_columns
+from sklearn_compose.inputs.features import align_columns, record_labels
 from sklearn_compose.inputs.keywords import names_for
-from sklearn_compose.inputs.pairing import n_rows, pair_rows, take_params, take_rows
+from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
+from sklearn_compose.inputs.metadata import given_weights, names_for_groups
+from sklearn_compose.inputs.pairing import (
+    check_order,
+    indexable_rows,
+    n_rows,
+    pair_rows,
+    take_params,
+    take_rows,
+)
+from sklearn_compose.inputs.targets import check_target
+
+_OF_COLUMNS = "n_features_in_", "feature_names_in_"
+_UNDERFLOW = -750.0  # below the logarithm of any positive float
 
 
 def is_frozen(model: Any) -> bool:
@@ -66,6 +80,44 @@ def columns_beside(X: Any, **columns: Any) -> list[Any]:
     return list(pair_rows(np.empty((n_rows(X), 0)), np.asarray, **columns)[1:])
 
 
+def weighted_rows(
+    wrapper: Any, X: Any, y: Any, params: dict[str, Any]
+) -> tuple[Any, np.ndarray, dict[str, Any], Array]:
+    """Return the arguments of ``fit`` without the rows of zero weight, and all the rows' weights.
+
+    The labels of X's columns are recorded on the wrapper.
+    """
+    check_order({"X": X, "y": y, **params})
+    X, frozen = indexable_rows(X), is_frozen(wrapper.estimator)
+    y = check_target(columns_beside(X, y=y)[0], numeric=False)
+    weights = given_weights(wrapper, params, len(y))
+    if not (kept := weights > 0).all() and not frozen:
+        require_weighted_classes(*encode_classes(y, binary=False), weights)
+    X = take_rows(align_columns(wrapper.estimator, X) if frozen else X, kept)
+    for name in _OF_COLUMNS:
+        vars(wrapper).pop(name, None)
+    record_labels(wrapper, X)
+    return X, y[kept], take_params(params, kept, len(y)), weights
+
+
+def fit_keywords(wrapper: Any, params: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the keywords for the ``fit`` of a wrapper's ``estimator``, and for its splitter."""
+    if get_config()["enable_metadata_routing"]:
+        routed = process_routing(wrapper, "fit", **params)
+        return dict(routed.estimator.fit), dict(routed.splitter.split)
+    keywords = {name: value for name, value in params.items() if name != "groups"}
+    if (groups := params.get("groups")) is None:
+        return keywords, {}
+    return dict.fromkeys(names_for_groups(wrapper.estimator), groups) | keywords, {"groups": groups}
+
+
+def copy_columns(wrapper: Any) -> None:
+    """Give a wrapper the number and the names of the columns that its ``estimator_`` has seen."""
+    for name in _OF_COLUMNS:
+        if hasattr(wrapper.estimator_, name):
+            setattr(wrapper, name, getattr(wrapper.estimator_, name))
+
+
 def fitted_on(
     model: Any, X: Any, y: np.ndarray, rows: Mask | Indices, params: dict[str, Any]
 ) -> Any:
@@ -84,6 +136,30 @@ def check_classes(model: Any, classes: np.ndarray) -> None:
 
 def class_probabilities(model: Any, X: Any, classes: np.ndarray) -> Array:
     """Return a fitted model's probabilities, with columns in the order of ``classes``."""
+    return _by_class(model, "predict_proba", X, classes)
+
+
+def class_log_probabilities(model: Any, X: Any, classes: np.ndarray) -> Array:
+    """Return the logarithms of `class_probabilities`, all finite.
+
+    A model's own logarithms can order rows whose probabilities underflow. Those are compressed, in
+    order, so that a finite offset can outweigh any of them, even that of a probability of zero.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if hasattr(model, "predict_log_proba"):
+            logs = _by_class(model, "predict_log_proba", X, classes)
+        else:
+            logs = np.log(class_probabilities(model, X, classes))
+    if not (logs < np.inf).all():
+        raise ValueError(
+            "The classifier's probabilities contain NaN, infinity or negative numbers."
+        )
+    tiny = logs < _UNDERFLOW
+    logs[tiny] = _UNDERFLOW - np.log1p(np.minimum(_UNDERFLOW - logs[tiny], np.finfo(float).max))
+    return logs
+
+
+def _by_class(model: Any, method: str, X: Any, classes: np.ndarray) -> Array:
     own = np.asarray(model.classes_).tolist()
-    found = model.predict_proba(align_columns(model, X) if is_frozen(model) else X)
+    found = getattr(model, method)(align_columns(model, X) if is_frozen(model) else X)
     return np.asarray(found, float)[:, [own.index(label) for label in classes.tolist()]]

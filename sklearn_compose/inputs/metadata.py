@@ -11,7 +11,7 @@ from sklearn import get_config
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from sklearn_compose._typing import Indices, Mask
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.inputs.groups import cluster_codes
 from sklearn_compose.inputs.keywords import names_for
 from sklearn_compose.inputs.pairing import pair_rows
@@ -42,16 +42,16 @@ def _aliases(name: str, routing: Any) -> Iterator[str]:
             yield alias
 
 
-def has_weight(wrapper: Any, params: Mapping[str, Any], n_rows: int) -> Mask:
-    """Mark the rows to which any weights for a wrapper's ``estimator`` give more than zero."""
+def given_weights(wrapper: Any, params: Mapping[str, Any], n_rows: int) -> Array:
+    """Return the rows' weights for a wrapper's ``estimator``: their sum, if there are several."""
     given = given_as("sample_weight", wrapper, params)
     if not get_config()["enable_metadata_routing"]:  # a scaler's weights are not the classifier's
         names = names_for(wrapper.estimator, "sample_weight") | {"sample_weight"}
         given = {key: value for key, value in given.items() if key in names}
-    rows, marked = np.empty((n_rows, 0)), np.full(n_rows, not given)
+    rows, total = np.empty((n_rows, 0)), np.full(n_rows, float(not given))
     for weights in given.values():
-        marked |= check_weights(pair_rows(rows, np.asarray, sample_weight=weights)[1], n_rows) > 0
-    return marked
+        total += check_weights(pair_rows(rows, np.asarray, sample_weight=weights)[1], n_rows)
+    return total
 
 
 def names_for_groups(estimator: Any) -> set[str]:

@@ -15,6 +15,7 @@ from sklearn_compose import (
     MeanVariancePortfolio,
     MeanVarianceRegressor,
     NeymanPearsonClassifier,
+    NeymanPearsonMulticlassClassifier,
     NeymanPearsonThresholdClassifier,
     RiskAverseClassifier,
     RiskAverseRegressor,
@@ -22,6 +23,13 @@ from sklearn_compose import (
 from sklearn_compose.model_selection import RiskAversionCV
 from tests.estimators.cases import GroupedByLabel, WrapperGroupedByLabel, every_case
 from tests.support.reference import make_classification, make_regression, mean_variance_objective
+
+
+class FirstClassCapped(NeymanPearsonMulticlassClassifier):
+    """The checks choose their own labels, so ``max_errors`` is here a cap on the first class."""
+
+    def _caps(self, labels):
+        return {0: self.max_errors}
 
 
 def faulty_checks(estimator):
@@ -62,6 +70,7 @@ def faulty_checks(estimator):
         NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
         NeymanPearsonThresholdClassifier(LogisticRegression()),
         NeymanPearsonThresholdClassifier(RidgeClassifier()),
+        FirstClassCapped(LogisticRegression(), 0.2),
         WrapperGroupedByLabel(LogisticRegression(), bound=1),
         GroupedByLabel(bound=0.8),
         GroupedByLabel("covariance", bound=0.5),

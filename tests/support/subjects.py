@@ -124,6 +124,16 @@ def capped_wrapper(inputs):
     )
 
 
+def capped_classes(inputs, confidence=0.8):
+    return sc.NeymanPearsonMulticlassClassifier(
+        Positional(),
+        {inputs.label(0): 0.45, inputs.label(2): 0.35},
+        confidence=confidence,
+        class_weight={inputs.label(1): 1.5},
+        random_state=0,
+    )
+
+
 def _fairness(inputs, settings):
     in_X = {"sensitive_columns": [inputs.column(3)]} if inputs.groups is None else {}
     return {"bound": 0.1, "pos_label": inputs.label(1)} | in_X | settings
@@ -256,6 +266,12 @@ def fairness_gaps(inputs):
 
 def capped_score(inputs):
     return {"score": metrics.neyman_pearson_score(**_metric_arguments(inputs))}
+
+
+def capped_classes_score(inputs):
+    arguments = _metric_arguments(inputs) | {"pos_label": None}
+    caps = {inputs.label(0): 0.1, inputs.label(2): 0.3}
+    return {"score": metrics.neyman_pearson_score(**arguments, max_errors=caps)}
 
 
 def risk_frontier(inputs):
@@ -471,6 +487,15 @@ SUBJECTS = {
     "NeymanPearsonThresholdClassifier": Subject(
         partial(fit, capped_wrapper), TWO_CLASSES, _CLASSIFICATION
     ),
+    "NeymanPearsonMulticlassClassifier": Subject(
+        partial(fit, capped_classes), THREE_CLASSES, _CLASSIFICATION
+    ),
+    "NeymanPearsonMulticlassClassifier: no certificate": Subject(
+        partial(fit, partial(capped_classes, confidence=None)),
+        THREE_CLASSES,
+        _CLASSIFICATION,
+        is_variant=True,
+    ),
     **_fair_models("FairClassifier", fair, {"constraint": "covariance"}, _ALL_SWEEPS),
     **_fair_models("FairThresholdClassifier", fair_wrapper, {"bound": 1.0}, ()),
     **_each_model("RiskAversionCV", search, _SAMPLED, ("batched",)),
@@ -485,6 +510,9 @@ SUBJECTS = {
     "walk_forward": Subject(walk, RETURNS, _WALK, _with_kinks(_ALL_SWEEPS)),
     "fairness_gap": Subject(fairness_gaps, TWO_CLASSES, {"classes", "groups", "weights"}),
     "neyman_pearson_score": Subject(capped_score, TWO_CLASSES, {"classes", "weights"}),
+    "neyman_pearson_score: max_errors": Subject(
+        capped_classes_score, THREE_CLASSES, {"classes", "weights"}
+    ),
     "RiskFrontierDisplay": Subject(risk_frontier, NUMBERS, _REGRESSION | {"groups"}, ("large",)),
     "FairnessFrontierDisplay": Subject(fairness_frontier, TWO_CLASSES, _FAIRNESS - {"weights"}),
     "NeymanPearsonROCDisplay": Subject(roc_curve, TWO_CLASSES, _MODEL | {"classes"}),
