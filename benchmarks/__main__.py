@@ -12,6 +12,7 @@ SECTIONS = [
     "search",
     "choice",
     "constrained",
+    "class_caps",
     "fairness",
     "groups",
     "trading",

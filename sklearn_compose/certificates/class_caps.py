@@ -135,6 +135,8 @@ def hold_out(
         for k, cap in enumerate(caps.values() if leaves_rows else ()):
             unknowns = one_cap.assumed_unknowns(available[k])
             sizes[k] = one_cap.best_calibration_size(available[k], unknowns, cap, confidence)
+        if len(caps) > 1:  # on a few rows, one stray row can fail every model
+            sizes = np.where(sizes > 0, np.maximum(sizes, available // 2), 0)
         has, wanted = available, needed + spare
         source = "y has" if clusters is None else "the groups give"
 

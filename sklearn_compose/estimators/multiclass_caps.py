@@ -29,7 +29,7 @@ from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.splits import Split
 from sklearn_compose.training.class_caps.choice import cautious_sequence, uncertified_offsets
 from sklearn_compose.training.class_caps.least_offsets import CappedRows
-from sklearn_compose.training.class_caps.recalibration import best_start
+from sklearn_compose.training.class_caps.recalibration import CostedRows, best_start
 
 _PROBED_ROWS = 500  # are enough to find typical scores, whose rounding is measured
 
@@ -58,7 +58,8 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         reach ``estimator``.
     calibration_size : "auto", int or float, default="auto"
         The number, or the share, of the capped classes' rows to hold out, in proportion to their
-        sizes. "auto" balances, for each class, a tighter test against fewer rows to train on.
+        sizes. "auto" takes at least half of each. With a single cap it balances a tighter test
+        against fewer rows to train on, and takes all for a frozen classifier.
     cv : int, splitter, iterable or None, default=3
         The folds whose out-of-fold probabilities choose the offsets; None means 5. A number of them
         are shuffled, stratified, and keep any ``groups`` whole. Their models are then dropped.
@@ -85,7 +86,7 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
     --------
     >>> from sklearn.datasets import make_blobs
     >>> from sklearn.naive_bayes import GaussianNB
-    >>> X, y = make_blobs(3000, centers=[[0, 0], [3, 0], [0, 3]], random_state=0)
+    >>> X, y = make_blobs(3000, centers=[[0, 0], [4, 0], [0, 3]], random_state=0)
     >>> model = NeymanPearsonMulticlassClassifier(GaussianNB(), {0: 0.05, 1: 0.15}, random_state=0)
     >>> model.fit(X, y).certified_
     True
@@ -160,10 +161,11 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         if not frozen:  # holding out has made the capped classes look rarer than they are
             start += np.log(masses / np.bincount(labels[used], weights[used]))
         unseen = CappedRows.of([(scores, labels[scored])], list(caps), margin)
-        shares = weights[scored] / np.bincount(labels[scored], weights[scored])[labels[scored]]
-        row_costs = shares * (costs * masses)[labels[scored]]
+        costed = CostedRows.of(
+            scores, labels[scored], weights[scored], costs * masses / masses.sum()
+        )
         meet_caps = partial(unseen.least_offsets, caps)
-        start = best_start(scores, labels[scored], row_costs, start, meet_caps, margin)
+        start = best_start(costed, start, meet_caps, margin, final=not tested.any())
 
         offsets = self._certified_offsets(X, labels, tested, unseen, caps, start)
         self.certified_ = offsets is not None

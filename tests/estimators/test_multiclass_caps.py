@@ -26,7 +26,9 @@ from sklearn_compose import NeymanPearsonThresholdClassifier, RiskAverseClassifi
 from sklearn_compose.metrics import neyman_pearson_score
 from tests.support.class_caps import (
     best_mixture,
+    best_randomised_rule,
     class_errors,
+    drawn_from,
     gaussian_classes,
     given,
     population_errors,
@@ -83,6 +85,13 @@ def test_accuracy_is_near_the_linear_programme_s(bias):
     model = Capped(given(4), CAPS, confidence=None).fit(chances, y)
     assert within(CAPS, y, model.predict(chances))
     assert model.score(chances, y) > best_mixture(chances, y, CAPS, n_rounds=12) - 0.005
+
+
+def test_with_true_probabilities_no_randomised_rule_is_better():
+    chances, y = drawn_from(P[:600], 30)
+    predictions = Capped(given(4), CAPS, confidence=None).fit(chances, y).predict(P[:600])
+    accuracy = P[np.arange(600), predictions].mean()
+    assert_allclose(accuracy, best_randomised_rule(P[:600], CAPS), atol=0.003)
 
 
 def test_slack_caps_leave_the_rule_of_least_cost():

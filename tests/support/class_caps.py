@@ -1,7 +1,7 @@
 """Populations with known class probabilities, and the best randomised rule under caps."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.frozen import FrozenEstimator
 
@@ -42,6 +42,31 @@ def population_errors(offsets, distance):
 
 def class_errors(y, predictions):
     return np.bincount(y, predictions != y) / np.bincount(y)
+
+
+def best_randomised_rule(probabilities, caps):
+    """Return the best accuracy under the caps, if the rows are the population and these are true.
+
+    The linear programme has a variable for each row's chance of getting each label.
+    """
+    n_rows, n_classes = probabilities.shape
+    shares = probabilities / probabilities.sum(axis=0)
+    found = optimize.linprog(
+        -probabilities.ravel(),
+        A_ub=[-(shares * np.eye(n_classes)[label]).ravel() for label in caps],
+        b_ub=[cap - 1 for cap in caps.values()],
+        A_eq=sparse.kron(sparse.eye(n_rows), np.ones((1, n_classes))),
+        b_eq=np.ones(n_rows),
+    )
+    return -found.fun / n_rows
+
+
+def drawn_from(probabilities, n_copies):
+    """Return copies of the rows, with labels by systematic sampling from their probabilities."""
+    points = np.random.default_rng(0).random((len(probabilities), 1)) + np.arange(n_copies)
+    edges = probabilities.cumsum(axis=1)[:, None, :-1]
+    labels = (points[..., None] / n_copies > edges).sum(axis=2)
+    return np.repeat(probabilities, n_copies, axis=0), labels.ravel()
 
 
 def best_mixture(probabilities, y, caps, starts=(), n_rounds=25):

@@ -67,7 +67,7 @@ def uncertified_offsets(
     if near is None or (offsets := seen.least_offsets(caps, near)) is None:
         raise ValueError(
             f"The caps of max_errors on the classes {classes} conflict: no weights on this "
-            f"classifier's probabilities meet them together. {advice}"
+            f"classifier's probabilities meet them together on these rows. {advice}"
         )
     warn(
         f"The caps on the classes {classes} are met on the training rows, but not in "

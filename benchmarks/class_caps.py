@@ -1,0 +1,167 @@
+"""Caps on several classes: how often they break, what they cost in accuracy, and in time."""
+
+import time
+import warnings
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks.harness import duration, rst_table
+from sklearn_compose import NeymanPearsonMulticlassClassifier
+from tests.support.class_caps import (
+    best_mixture,
+    best_randomised_rule,
+    class_errors,
+    drawn_from,
+    gaussian_classes,
+    given,
+    population_errors,
+)
+from tests.support.tables import read
+
+REPEATS, CONFIDENCE, DISTANCE = 500, 0.9, 2.5
+#: Six Gaussian classes, each with an error of 0.13 under the most accurate rule.
+POPULATION_CAPS = [[0.05], [0.06, 0.1], [0.1, 0.12, 0.16, 0.18, 0.18]]
+#: name: (package, target, columns to leave out)
+TABLES = {
+    "diamonds": ("ggplot2", "cut", []),
+    "hpc_data": ("modeldata", "class", []),
+    "CPSSW8": ("AER", "region", []),
+    "nassCDS": ("DAAG", "injSeverity", ["caseid", "dead", "weight"]),
+    "Chile": ("carData", "vote", []),
+    "BEPS": ("carData", "vote", []),
+}
+MOST_ROWS, PROGRAMME_ROWS, RARE, TIGHTENING = 20_000, 3000, 200, 0.8
+
+
+def coverage(limits: list[float]) -> list[str]:
+    """Count the fits that break a cap on the population, whose errors are known by quadrature."""
+    caps, counts = dict(enumerate(limits)), Counter[str]()
+    for seed in range(REPEATS):
+        _, y, chances = gaussian_classes(12_000, 6, DISTANCE, seed)
+        model = NeymanPearsonMulticlassClassifier(
+            given(6), caps, confidence=CONFIDENCE, random_state=seed
+        ).fit(chances, y)
+        broken = np.any(population_errors(model.offsets_, DISTANCE)[: len(caps)] > limits)
+        counts["certified"] += model.certified_
+        counts["broken"] += bool(model.certified_ and broken)
+    shares = (f"{counts[key] / REPEATS:.1%}" for key in ("certified", "broken"))
+    return [str(len(caps)), *shares, f"{1 - CONFIDENCE:.0%}"]
+
+
+def _table(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return at most `MOST_ROWS` complete rows, without the classes that are `RARE`."""
+    package, target, unused = TABLES[name]
+    frame = read(package, name).drop(columns=unused).dropna()
+    frame = frame.sample(min(len(frame), MOST_ROWS), random_state=0)
+    frame = frame[frame.groupby(target)[target].transform("size") >= RARE]
+    return pd.get_dummies(frame.drop(columns=target)).to_numpy(float), pd.factorize(frame[target])[
+        0
+    ]
+
+
+def _behind_if_true(chances: np.ndarray, caps: dict[int, float]) -> float:
+    """Return the accuracy that is lost to the best rule, where the probabilities are the truth."""
+    chances = chances[:PROGRAMME_ROWS]
+    model = NeymanPearsonMulticlassClassifier(given(chances.shape[1]), caps, confidence=None)
+    predictions = model.fit(*drawn_from(chances, 20)).predict(chances)
+    return (
+        best_randomised_rule(chances, caps) - chances[np.arange(len(chances)), predictions].mean()
+    )
+
+
+def accuracy(name: str) -> list[str]:
+    """Cap the two largest classes after the first, below their errors without caps.
+
+    A quarter of the rows train logistic regression. All rules are fitted to its probabilities for
+    the rest, and are scored there, since that is where the linear programme is the best.
+    """
+    X, y = _table(name)
+    X, X_train, y, y_train = train_test_split(X, y, test_size=0.25, stratify=y, random_state=0)
+    inner = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000)).fit(X_train, y_train)
+    errors = class_errors(y, inner.predict(X))
+    caps = {int(k): round(TIGHTENING * errors[k], 2) for k in np.argsort(-np.bincount(y))[1:3]}
+    plain, certified = (
+        NeymanPearsonMulticlassClassifier(
+            FrozenEstimator(inner), caps, confidence=confidence, random_state=0
+        ).fit(X, y)
+        for confidence in (None, 0.95)
+    )
+    best = best_mixture(inner.predict_proba(X), y, caps, [plain.offsets_])
+    ours, behind = plain.score(X, y), _behind_if_true(inner.predict_proba(X), caps)
+    return [
+        name,
+        f"{len(y):,}",
+        ", ".join(f"{cap:.2f}" for cap in caps.values()),
+        *(f"{100 * value:.2f}" for value in (inner.score(X, y), ours, behind, best - ours)),
+        f"{100 * (ours - certified.score(X, y)):.2f}" if certified.certified_ else "not certified",
+    ]
+
+
+class TimedTrees(HistGradientBoostingClassifier):
+    """Boosted trees that add up the processor time of all their copies."""
+
+    seconds: dict[str, float] = Counter()  # noqa: RUF012
+
+    def fit(self, X: Any, y: Any) -> Any:
+        return self._timed("fit", X, y)
+
+    def predict_proba(self, X: Any) -> Any:
+        return self._timed("predict_proba", X)
+
+    def _timed(self, method: str, *arguments: Any) -> Any:
+        started = time.process_time()
+        result = getattr(super(), method)(*arguments)
+        self.seconds[method] += time.process_time() - started
+        return result
+
+
+def overhead(n_caps: int, cap: float) -> list[str]:
+    X, y, _ = gaussian_classes(100_000, 20, 3.0, 0)
+    trees = TimedTrees(max_iter=30, early_stopping=False, random_state=0)
+    model = NeymanPearsonMulticlassClassifier(
+        trees, dict.fromkeys(range(n_caps), cap), random_state=0
+    )
+    trees.seconds.clear()
+    started = time.process_time()
+    model.fit(X, y)
+    fits, predictions = trees.seconds["fit"], trees.seconds["predict_proba"]
+    own = time.process_time() - started - fits - predictions
+    times = map(duration, (fits, predictions, own))
+    return [str(n_caps), str(model.certified_), *times, f"{own / fits:.1%}"]
+
+
+def run() -> dict[str, str]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No model passed")  # the tables count those
+        return {
+            "class-caps-coverage": rst_table(
+                ["caps", "certified", "certified and broken", "allowed"],
+                [coverage(limits) for limits in POPULATION_CAPS],
+            ),
+            "class-caps-accuracy": rst_table(
+                [
+                    "table",
+                    "rows",
+                    "caps",
+                    "no caps",
+                    "ours",
+                    "best rule",
+                    "best mixture",
+                    "certificate",
+                ],
+                [accuracy(name) for name in TABLES],
+            ),
+            "class-caps-time": rst_table(
+                ["caps", "certified", "trees' fits", "their predictions", "wrapper", "of the fits"],
+                [overhead(5, 0.1), overhead(19, 0.2)],
+            ),
+        }
