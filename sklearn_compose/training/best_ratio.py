@@ -9,12 +9,16 @@ It also maximises ``excess - ratio * risk``, the usual problem at an aversion th
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.preconditioners.norms import DenseMetric
+from sklearn_compose.engine.proximal.active_set import ActiveSet, Unsolved
 from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -35,6 +39,7 @@ _REACHES = (2.0, 50.0, 1e3, 3e4)
 _ROUGH, _NEAR = 1e-4, 0.03  # the tolerance of solves, until one raises the ratio by under `_NEAR`
 _FINEST = 1e-12  # the least tolerance that a solve can be relied on to meet
 _STRIDE = 10.0  # the most by which one step changes the variance's aversion, with no bracket
+_RIDGE = 1e-12  # of the largest mean square: more than rounding takes from a covariance
 _MAX_SOLVES = 60  # enough for bisection to run out of digits; about five are the rule
 
 
@@ -123,9 +128,39 @@ class _Search:
             if not start.excess > self.noise:
                 return start
         self._check_not_vanishing()
-        if isinstance(self.objective.risk, VarianceRisk):
-            return self._by_secants(start)
-        return self._by_dinkelbach(start)
+        if not isinstance(self.objective.risk, VarianceRisk):
+            quadratic = replace(self, objective=replace(self.objective, risk=Variance(0.0)))
+            with suppress(ValueError):  # a ratio to another risk may be bounded where this is not
+                guess = quadratic._from_covariance(quadratic._measure(start.x))
+                start = max(start, self._measure(guess.x), key=lambda point: point.ratio)
+            return self._by_dinkelbach(start)
+        best, gap = self._by_secants(self._from_covariance(start), self._solve_quadratic)
+        return best if gap <= self.allowed_gap else self._cut_short(best, gap)
+
+    def _from_covariance(self, start: _Portfolio) -> _Portfolio:
+        """Return the best Sharpe ratio as a start, by proximal steps that share one covariance.
+
+        A solve would form it anew at each aversion, which is most of its work.
+        """
+        table, penalty, zero = self.solver.rows.table, self.solver.penalty, 0 * start.x
+        if not table.has_gram or table.n_rows <= len(zero):
+            return start
+        squares = table.gram(table.vector(lambda block: block.weights))[0]
+        means = table.total(lambda block: block.transposed_dot(block.weights))
+        covariance, ridge = squares - np.outer(means, means), _RIDGE * squares.max()
+        shared = DenseMetric(covariance, ridge)
+
+        def step(t: float, last: _Portfolio) -> _Portfolio:
+            metric = (
+                DenseMetric(covariance, ridge + t * penalty.l2) if np.any(penalty.l2) else shared
+            )
+            problem = ActiveSet(metric, penalty, zero, -t * means, t, near=last is not start)
+            return self._measure(problem.solve(last.x))
+
+        try:
+            return self._by_secants(start, step)[0]
+        except Unsolved:
+            return start
 
     def optimum(self, best: _Portfolio) -> Optimum:
         assert best.solution is not None
@@ -168,19 +203,19 @@ class _Search:
             rough = rough and gain > _NEAR
         return self._cut_short(best, abs(gain))
 
-    def _by_secants(self, start: _Portfolio) -> _Portfolio:
+    def _by_secants(
+        self, start: _Portfolio, solve: Callable[[float, _Portfolio], _Portfolio]
+    ) -> tuple[_Portfolio, float]:
         """Find the root of ``t * excess - variance``, at the optima for aversions of ``1 / (2 t)``.
 
         It is negative below the root. Without an L2 penalty it is linear while the same limits
-        bind, so that the last secant step is exact. Each solve is a quadratic programme.
+        bind, so that the last secant step is exact. Return the best point and its relative gap.
         """
-        quadratic = replace(self.objective, risk=Variance(0.0))
         t, found, best = start.risk**2 / start.excess, start, start
         low, high, last = 0.0, math.inf, None
         risks: dict[bool, float] = {}  # of the nearest optimum on each side of the root
         for _ in range(_MAX_SOLVES):
-            objective = quadratic.with_aversion(0.5 / t)
-            found = self._solve(self.solver, objective, found, self._solve_tol(best))
+            found = solve(t, found)
             value, gap = t * found.excess - found.risk**2, 1.0
             if found.excess > self.noise:
                 # The efficient frontier is concave, so its tangent here bounds the ratio.
@@ -188,7 +223,7 @@ class _Search:
                 gap = abs(value) / (t * found.excess)
                 gap *= min(abs(found.risk / beyond - 1), 1) if beyond else 1
                 if gap <= self.allowed_gap:
-                    return found
+                    return found, gap
                 best = max(best, found, key=lambda point: point.ratio)
             if self.log.exhausted:
                 break
@@ -205,12 +240,17 @@ class _Search:
                 t = guess if low < guess < _STRIDE * low else _STRIDE * low
             else:
                 t = guess if high / _STRIDE < guess < high else high / _STRIDE
-        return self._cut_short(best._replace(solution=found.solution), gap)
+        return best._replace(solution=found.solution), gap
+
+    def _solve_quadratic(self, t: float, start: _Portfolio) -> _Portfolio:
+        objective = replace(self.objective, risk=Variance(0.5 / t))
+        return self._solve(self.solver, objective, start, self._solve_tol(start))
 
     def _solve_tol(self, best: _Portfolio) -> float:
         """Return a solve's tolerance. It is relative to terms that may be far above the excess."""
-        terms = best.excess + abs(self.rate) + self.solver.penalty.value(best.x)
-        tol = self.allowed_gap / self.objective.risk.slack * best.excess / terms
+        excess = max(best.excess, self.noise)
+        terms = excess + abs(self.rate) + self.solver.penalty.value(best.x)
+        tol = self.allowed_gap / self.objective.risk.slack * excess / terms
         return max(tol, _FINEST)
 
     def _solve(

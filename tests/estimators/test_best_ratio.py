@@ -11,6 +11,7 @@ from tests.support.conic import least_risk, risk_value
 from tests.support.tables import factor_returns
 
 RETURNS = factor_returns(120, 6) + 1e-3
+WIDE = factor_returns(60, 70)
 DATES = np.random.default_rng(0).uniform(0.5, 2, 120)
 HELD = np.full(6, 1 / 6)
 RISKS = ["variance", "semideviation", "cvar"]
@@ -133,6 +134,6 @@ def test_bad_arguments_are_named():
 @pytest.mark.parametrize("risk", RISKS)
 def test_an_unfinished_search_is_not_converged(risk):
     with pytest.warns(ConvergenceWarning):
-        model = best(risk, max_iter=2).fit(RETURNS)
+        model = MeanVariancePortfolio("max_ratio", risk=risk, max_iter=2).fit(WIDE)
     assert not model.converged_
     assert model.weights_.sum() == pytest.approx(1)

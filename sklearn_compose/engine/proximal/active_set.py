@@ -21,7 +21,7 @@ _FIRST_RELEASE = 16  # coordinates freed in each direction at first; it doubles 
 #: The kinks at zero and at the anchor are so close that a step takes nearly all coordinates across
 #: one of them. Only this share of those coordinates, the earliest to cross, are then held at once.
 _EARLIEST = 0.5
-_MANY_RELEASES = 6  # with fewer kinks to leave, the faces cost less than a `rough_step`
+_MANY_RELEASES = 6  # with fewer kinks to leave or cross, faces cost less than a `rough_step`
 _MAX_UPDATES = 30  # of the limits' multipliers; two or three are the rule
 _MAX_SWITCHES = 6  # of the active limits, in a row, before a descent by full steps gives up
 
@@ -65,6 +65,8 @@ class ActiveSet:
     centre: Array
     linear: Array
     step: float
+    #: Whether the start is known to be so near the minimum that a `rough_step` would not pay.
+    near: bool = False
 
     def __post_init__(self) -> None:
         self._kinks = [k._replace(weight=self.step * k.weight) for k in self.penalty.kinks]
@@ -72,6 +74,7 @@ class ActiveSet:
         self._kinks_are_close = self.penalty.limits is not None or np.any(self.penalty.cost)
         #: Whether a `rough_step` may still be tried. It factors the whole metric, so only once.
         self._may_jump = self._kinks_are_close and isinstance(self.metric, DenseMetric)
+        self._may_jump &= not self.near
 
     def solve(self, start: Array, least_slope: float = 0.0) -> Array:
         """Return the minimum. The penalty parameter suits a slope of at least ``least_slope``."""
@@ -108,7 +111,9 @@ class ActiveSet:
         seen: set[bytes] = set()
         for round_ in range(10 * len(start) + 100):
             for one_at_a_time in (False, True):
-                trial, trial_slope = self._descend(point, slope, release, one_at_a_time)
+                if (found := self._descend(point, slope, release, one_at_a_time)) is None:
+                    return self._minimise(self._jump(point, slope))
+                trial, trial_slope = found
                 if self._is_better(point, slope, trial, trial_slope, settling=not round_) or (
                     one_at_a_time and self._reaches_new_kinks(point, trial, seen)
                 ):
@@ -124,14 +129,14 @@ class ActiveSet:
             release = self._choose_releases(point, slope, min(n_releases, len(start)))
             if not release.any():
                 return point
-            if self._may_jump and np.count_nonzero(release) >= _MANY_RELEASES:
-                self._may_jump = False
-                if (jumped := self._jump(point, slope)) is not None:
-                    return self._minimise(jumped)
+            far = self._may_jump and np.count_nonzero(release) >= _MANY_RELEASES
+            if far and (jumped := self._jump(point, slope)) is not point:
+                return self._minimise(jumped)
         raise Unsolved
 
-    def _jump(self, point: Array, slope: Array) -> Array | None:
-        """Return a `rough_step` and adopt its multipliers, if it is better than the point."""
+    def _jump(self, point: Array, slope: Array) -> Array:
+        """Return a `rough_step` and adopt its multipliers, or else the point if that is better."""
+        self._may_jump = False
         trial, multipliers = rough_step(self.metric, self.penalty, self._kinks, point, slope)
         if lagrangian := self._lagrangian:
             before, lagrangian.multipliers = lagrangian.multipliers, multipliers
@@ -139,7 +144,7 @@ class ActiveSet:
             return trial
         if lagrangian:
             lagrangian.multipliers = before
-        return None
+        return point
 
     def _slope(self, point: Array) -> Array:
         offset = point - self.centre
@@ -231,11 +236,12 @@ class ActiveSet:
 
     def _descend(
         self, point: Array, slope: Array, release: Array, one_at_a_time: bool
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array] | None:
         """Go to the minimum of a face, holding each coordinate that meets a kink.
 
         Holding all that cross at once, and activating the limits that a full step would, takes few
         factorisations but may go uphill. Stopping at the first of either never does.
+        Return None if so many cross that a `rough_step` should be tried first.
         """
         penalty, lagrangian, origin = self.penalty, self._lagrangian, (point, slope)
         moving: Mask = ~penalty.at_kink(point) | (release != 0)
@@ -256,6 +262,8 @@ class ActiveSet:
             target = point[free] + move
             stop = np.minimum(np.maximum(target, face.low[free]), face.high[free])
             crossed, length, switched = stop != target, 1.0, False
+            if self._may_jump and np.count_nonzero(crossed) >= _MANY_RELEASES:
+                return None
             if crossed.any() and (one_at_a_time or self._kinks_are_close):
                 reach = np.full(len(free), np.inf)
                 reach[crossed] = (stop - point[free])[crossed] / move[crossed]
