@@ -26,20 +26,21 @@ def portfolio(risk: str, n_assets: int, **settings: Any) -> MeanVariancePortfoli
         previous_weights=np.full(n_assets, 1 / n_assets),
         transaction_cost=COST,
         random_state=0,
-        **settings,
-    )
+    ).set_params(**settings)
 
 
 def by_skfolio(model: MeanVariancePortfolio, returns: np.ndarray) -> np.ndarray:
     from skfolio import RiskMeasure
     from skfolio.optimization import MeanRisk, ObjectiveFunction
 
-    # It maximises mean - weight * risk, both after costs, and its variance divides by n - 1.
-    share = 1 - model.risk_aversion if model.risk == "cvar" else 1.0
-    weight = model.risk_aversion * (1 / share if model.risk == "cvar" else 1 - 1 / len(returns))
+    goal, weight = ObjectiveFunction.MAXIMIZE_RATIO, 1.0
+    if model.risk_aversion != "max_ratio":
+        # It maximises mean - weight * risk, both after costs, and its variance divides by n - 1.
+        factor = 1 / (1 - model.risk_aversion) if model.risk == "cvar" else 1 - 1 / len(returns)
+        goal, weight = ObjectiveFunction.MAXIMIZE_UTILITY, model.risk_aversion * factor
     sectors = 1.0 * (np.arange(returns.shape[1]) % N_SECTORS == np.arange(N_SECTORS)[:, None])
     peer = MeanRisk(
-        ObjectiveFunction.MAXIMIZE_UTILITY,
+        goal,
         RiskMeasure[model.risk.upper()],
         risk_aversion=weight,
         cvar_beta=0.9,
@@ -55,19 +56,26 @@ def by_skfolio(model: MeanVariancePortfolio, returns: np.ndarray) -> np.ndarray:
 def gap(model: MeanVariancePortfolio, weights: np.ndarray, returns: np.ndarray) -> float:
     """Return the fitted model's relative excess over the objective of other weights."""
     own, model.weights_ = model.weights_, weights
-    theirs = COST * np.abs(weights - model.previous_weights).sum() - model.score(returns)
+    cost = COST * np.abs(weights - model.previous_weights).sum()
+    if model.risk_aversion == "max_ratio":
+        cost /= model.predict(returns).std()
+    theirs = cost - model.score(returns)
     model.weights_ = own
     return (model.objective_ - theirs) / abs(theirs)
 
 
 def once() -> Iterator[list[str]]:
-    for risk in ("variance", "cvar"):
-        returns, model = factor_returns(2500, 500), portfolio(risk, 500)
+    returns = factor_returns(2500, 500)
+    for name, model in [
+        ("variance", portfolio("variance", 500)),
+        ("cvar", portfolio("cvar", 500)),
+        ("best Sharpe ratio", portfolio("variance", 500, risk_aversion="max_ratio")),
+    ]:
         seconds, found = race(
             5, ours=warmed(partial(model.fit, returns)), peer=partial(by_skfolio, model, returns)
         )
         figures = duration(seconds["ours"]), versus(*seconds.values())
-        yield [f"{risk}, 2,500 x 500", *figures, f"{gap(model, found['peer'], returns):.0e}"]
+        yield [f"{name}, 2,500 x 500", *figures, f"{gap(model, found['peer'], returns):.0e}"]
 
 
 def walked(window: int, n_assets: int) -> list[str]:
@@ -79,7 +87,7 @@ def walked(window: int, n_assets: int) -> list[str]:
         (model, returns[train])
         for model, (train, _) in zip(walk().estimators, cv.split(returns), strict=True)
     ]
-    seconds, found = race(3, ours=walk, peer=lambda: [by_skfolio(*fit) for fit in fits])
+    seconds, found = race(5, ours=walk, peer=lambda: [by_skfolio(*fit) for fit in fits])
     worst = max(
         gap(model, weights, past)
         for (model, past), weights in zip(fits, found["peer"], strict=True)

@@ -80,15 +80,18 @@ def rebalance(estimator: Any, past: Any, account: Account) -> Trade:
         trade = _tune(model, seen, replace(account, columns=kept))
         return trade._replace(estimator=steps.ending_in(model))
     mandate, own = _restate(model, seen, kept, account)
-    # Where trades cost something or are limited, what is held is the nearer start.
-    if account.last is not None and own.max_turnover is None and not own.cost.any():
+    # Where trades cost something or are limited, what is held is the nearer start. But it may have
+    # drifted past limits, which the last weights still meet.
+    if account.last is not None and own.max_turnover is None and (own.limits or not own.cost.any()):
         model.weights_ = account.last[kept]
+    limits, model.limits = model.limits, own.limit_params()["limits"]  # spares reading them again
     try:
         model.fit(seen)
     except ValueError as error:
         if "infeasible" in str(error) and (own.absent or _is_relabelled(seen, own)):
             raise ValueError(f"{error}{_unseen_causes(own, model, seen)}") from error
         raise
+    model.limits = limits
     weights = np.zeros(len(account.assets))
     weights[kept] = model.weights_
     return Trade(steps.ending_in(model), weights, mandate)
@@ -103,7 +106,7 @@ def _restate(model: Any, seen: Any, kept: Indices, account: Account) -> tuple[Ma
     params = own.trading_params()
     if _is_relabelled(seen, own) or own.names != mandate.names or model.unknown_assets == "ignore":
         params |= own.limit_params()
-    model.set_params(**params, warm_start=True)
+    vars(model).update(params, warm_start=True)  # set_params would cost a twentieth of a small fit
     return mandate, own
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose.data.chunks import in_chunks
+from sklearn_compose.engine.limits import TOLERABLE
 from sklearn_compose.engine.result import Epoch, Log
 from sklearn_compose.objectives.losses import negative_return
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.risks import Risk, Variance
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.best_ratio import maximise_ratio
 from sklearn_compose.training.continuation import minimise_risk
@@ -20,10 +21,17 @@ from sklearn_compose.training.portfolio_weights import (
     first_weights,
     recession_direction,
 )
-from sklearn_compose.training.risk_problem import WIDE_POINTS, Callback, Optimum, RiskProblem
-from sklearn_compose.training.table_solver import Solver, open_solver
+from sklearn_compose.training.risk_problem import (
+    WIDE_POINTS,
+    Aversion,
+    Callback,
+    Optimum,
+    RiskProblem,
+)
+from sklearn_compose.training.table_solver import Solution, Solver, open_solver
 
 _FLAT = 1e-9  # a slope below this share of a typical return may be a rounding error
+_EXACT = 1e-13  # a relative gap that is all rounding error
 
 
 class UnboundedError(ValueError):
@@ -48,6 +56,19 @@ class PortfolioProblem(RiskProblem):
         """The feasible weights that a solve starts from if it is given no others."""
         return first_weights(self.solver.penalty, self.solver.rows.n_unknowns)
 
+    def useful_start(self, aversion: Aversion, earlier: Array | None) -> Array | None:
+        """Keep bounded weights that meet the limits: finding others costs as much as a solve."""
+        penalty = self.solver.penalty
+        if (
+            earlier is not None
+            and penalty.limits
+            and np.isfinite(penalty.upper - penalty.lower).all()
+        ):
+            weights = penalty.project(earlier)
+            if penalty.limits.violation(weights) <= TOLERABLE:
+                return weights
+        return super().useful_start(aversion, earlier)
+
     def best_ratio(self, rate: float, start: Array | None, callback: Callback | None) -> Optimum:
         """Return the greatest ``(mean return - rate - costs - penalty) / risk``."""
         starts = [self._trivial_point] + ([] if start is None else [start])
@@ -70,8 +91,22 @@ class PortfolioProblem(RiskProblem):
             return callback(number, epoch, x) if callback else None
 
         log = Log(self.max_iter, after_epoch)
-        solution = minimise_risk(self.solver, objective, first, self.tol, log)
+        solution = self._minimise(objective, first, log)
         return Optimum(objective, solution._replace(certified=solution.result.converged), log)
+
+    def _minimise(self, objective: RiskObjective, start: Array | None, log: Log) -> Solution:
+        """One exact Newton step minimises a definite quadratic, and leaves nothing to polish."""
+        assert start is not None
+        rows = self.solver.rows
+        exact = rows.table.has_gram and rows.n_unknowns < rows.table.n_rows
+        quadratic = isinstance(objective.risk, Variance) and not objective.risk.is_mean
+        if quadratic and exact and not rows.pilot_is_sample:
+            solution = self.solver.solve(objective, start, self.tol, log, rough=True)
+            result = solution.result
+            if result.optimality <= _EXACT or not result.converged or log.exhausted:
+                return solution
+            start = solution.x
+        return minimise_risk(self.solver, objective, start, self.tol, log)
 
     def _solve_unweighted(
         self,
