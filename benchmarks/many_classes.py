@@ -20,12 +20,13 @@ from sklearn.metrics import log_loss
 from benchmarks.harness import duration, race, ratio, rst_table, versus, warmed
 from benchmarks.lbfgs import fit_by_lbfgs, passes
 from sklearn_compose import RiskAverseClassifier
+from sklearn_compose.engine.planners.epoch_choice import EpochChoice
 from tests.support.memory import peak_memory
 from tests.support.tables import embedding_like
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 ALPHA, GAP = 1e-4, 1e-7
-LONGEST = 150.0  # seconds for any one peer
+LONGEST = 120.0  # seconds for any one peer
 MOST_CHOLESKY_UNKNOWNS = 2100  # beyond which one iteration takes longer than newton-cg's whole fit
 PLAIN = RiskAverseClassifier(risk_aversion=0, alpha=ALPHA, random_state=0)
 
@@ -121,13 +122,22 @@ def fastest_peer(X: Any, y: Any, target: float) -> tuple[str, float]:
     return min(times.items(), key=lambda item: item[1])
 
 
+def fit_by_sampling(X: Any, y: Any) -> Any:
+    """Fit with sampled epochs, whatever they cost."""
+    with mock.patch.object(EpochChoice, "prefers_sampling", return_value=True):
+        return clone(PLAIN).fit(X, y)
+
+
 def compare(name: str, X: Any, y: Any) -> tuple[list[str], list[str]]:
     averse = clone(PLAIN).set_params(risk_aversion=0.5)
     for model in (PLAIN, averse):
         warmed(partial(clone(model).fit, X[:20_000], y[:20_000]), 2)
+    warmed(partial(fit_by_sampling, X[:20_000], y[:20_000]), 2)
     seconds, fits = race(
         3,
+        15.0,
         ours=partial(clone(PLAIN).fit, X, y),
+        sampled=partial(fit_by_sampling, X, y),
         lbfgs=partial(fit_by_lbfgs, PLAIN, X, y),
         averse=partial(averse.fit, X, y),
     )
@@ -136,13 +146,11 @@ def compare(name: str, X: Any, y: Any) -> tuple[list[str], list[str]]:
     peer, theirs = fastest_peer(X, y, optimum * (1 + GAP))
     memory = peak_memory(partial(clone(PLAIN).fit, X, y)) / X.nbytes
     speed = [duration(ours), peer, versus(ours, theirs, finished=peer != "none")]
-    kind = "sampled" if fits["ours"].solver_params_["epoch_length"] > 1 else "quasi-Newton"
-    counts = [passes(fits[k], len(y)) for k in ("ours", "lbfgs")]
+    steps = [passes(fits["lbfgs"], len(y))]
+    for kind in ("ours", "sampled"):
+        steps += [passes(fits[kind], len(y)), versus(seconds[kind], seconds["lbfgs"])]
     gap = f"{fits['ours'].objective_ / optimum - 1:.0e}"
-    return (
-        [name, *speed, ratio(seconds["averse"] / ours), f"{memory:.0%}"],
-        [name, kind, *counts, versus(ours, seconds["lbfgs"]), gap],
-    )
+    return [name, *speed, gap, ratio(seconds["averse"] / ours), f"{memory:.0%}"], [name, *steps]
 
 
 def growth() -> Iterator[list[str]]:
@@ -174,8 +182,8 @@ def run() -> dict[str, str]:
         speed, steps = zip(
             *(compare(name, *load()) for name, load in tables().items()), strict=True
         )
-    of_speed = ["table", "fit", "fastest peer", "vs that peer", "semideviation / fit", "memory / X"]
-    of_steps = ["table", "our epochs", "our passes", "its passes", "vs L-BFGS", "gap"]
+    of_speed = ["table", "fit", "fastest peer", "vs it", "gap", "semideviation / fit", "memory / X"]
+    of_steps = ["table", "its passes", "ours", "vs L-BFGS", "ours, all sampled", "vs L-BFGS"]
     of_growth = ["rows", "classes", "fit", "memory", "time / first", "memory / first"]
     figures = {
         "classes-speed": rst_table(of_speed, speed),

@@ -165,6 +165,9 @@ class EpochCosts(NamedTuple):
 
 #: Work that the Python around one sampled step takes, and around an epoch of them.
 _STEP_WORK, _EPOCH_WORK = 1e6, 2e6
+#: A pass is shared among threads, and the small batches of a long epoch hardly are. On two cores,
+#: on images and embeddings, they took 1.7 to 2.9 times as long as their work alone implies.
+_SMALL_BATCH_SLOWNESS = 2.4
 #: Multiplications that a matrix product with a few dozen columns does in one unit of work.
 _PRODUCT_RATE = 5
 #: Passes over a vector, each of `ROW_OVERHEAD` for a score, that weigh the rows for sampling.
@@ -191,7 +194,8 @@ def epoch_costs(
         outer_product = turn + leading * (leading + width) / (2 * _GRAM_ROW_RATE)
     draw = row + (read - 1) * reading + (n_scores - 1) * ROW_OVERHEAD
     hessian = sample * (outer_product + draw) + _SAMPLER_PASSES * ROW_OVERHEAD * n_scores * n_rows
-    parts = draw, _STEP_WORK + solve, _EPOCH_WORK, hessian
+    slowness = _SMALL_BATCH_SLOWNESS if structured else 1
+    parts = slowness * draw, slowness * (_STEP_WORK + solve), _EPOCH_WORK, hessian
     return EpochCosts(*(part / (n_rows * row) for part in parts))
 
 

@@ -11,7 +11,7 @@ from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import CurvedProblem
 from sklearn_compose.engine.schedule import work_of
 
-_MAX_FALL = 0.2  # of the objective, after which an inexact metric is rebuilt at any price
+_MAX_FALL = 0.2  # of the objective, after which an inexact metric must be rebuilt
 _LEAST_FALL = 3e-3  # before which a new one would be no better
 _REPAID = 4  # a metric is rebuilt in between, if the work to come is so many times its price
 _PROGRESS = 10  # the factor by which the gap must fall within a model's patience
@@ -118,15 +118,21 @@ class HessianPlanner:
         assert self._last is not None
         model, (last, _, gap) = self._model, self._last
         if not model.is_exact:
-            fall = model.objective - point.objective
             damping_changed = self._damping != model.damping and (
                 self._damping > model.damping or self._has_paid
             )
-            return not damping_changed and fall <= _MAX_FALL * point.scale
+            # A structured metric takes several passes to build, and secants mend it meanwhile.
+            waits = model.terms.is_structured and not self._has_paid
+            return not damping_changed and (waits or not self._is_outdated(point))
         # An exact Hessian is kept only while the objective is the quadratic that it describes.
         error = abs(last.objective - gap.decrease - point.objective)
         quadratic = error <= 1e-6 * gap.decrease + point.rounding
         return model.damping == self._damping and model.metric.faithful and quadratic
+
+    def _is_outdated(self, point: Point) -> bool:
+        """Whether the objective has fallen too far for an inexact metric to be believed."""
+        model = self._model
+        return not model.is_exact and model.objective - point.objective > _MAX_FALL * point.scale
 
     @property
     def _has_paid(self) -> bool:
@@ -150,7 +156,9 @@ class HessianPlanner:
         if not model.can_confirm(self._trusting or problem.is_convex_at(point.snapshot)):
             self._effort = math.inf
             return True
-        return bool(model.damping) or (problem.saturates and model.has_flattened(point))
+        if model.damping or self._is_outdated(point):
+            return True
+        return problem.saturates and model.has_flattened(point)
 
     def _build_model(self, point: Point) -> Model:
         far = self._last is None or self._last[2].relative > _FAR

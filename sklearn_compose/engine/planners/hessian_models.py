@@ -44,7 +44,7 @@ _NOISE_MARGIN = 1.5  # on the effective number of unknowns, since rows are not d
 # In a structured metric on images and embeddings, a long epoch gained about 0.6 log(draws / noise),
 # and a quasi-Newton step about 6 / L**2, but no less than 0.35 and no more than 1.3.
 _LONG_EPOCH_GAIN, _QUASI_NEWTON_GAIN, _QUASI_NEWTON_RANGE = 0.6, 6.0, (0.35, 1.3)
-_USUAL_LIPSCHITZ = 5.0  # until it is measured, and at the start, where all rows are curved alike
+_USUAL_LIPSCHITZ = 5.0  # until it is measured
 _LONG_PROBE = 1e-2  # a difference that batches in float32 can resolve
 
 
@@ -244,11 +244,12 @@ class StructuredModel(SampledModel):
         choice: EpochChoice,
     ) -> Plan:
         # With kinks each step would be an active-set method. Secants mean that the choice is made.
-        sampling = not point.penalty.has_kinks and self.metric is self.built
+        # At zero all rows are curved alike, so L says nothing of what is to come.
+        sampling = not point.penalty.has_kinks and self.metric is self.built and point.x.any()
         sampling = sampling and self._sampling_pays(choice, _USUAL_LIPSCHITZ)
         if sampling and self.curvature == Curvature():
             self.measure(point, _STRUCTURED_LANCZOS_STEPS, _LONG_PROBE)
-        if not sampling or (point.x.any() and not self._sampling_pays(choice, self.largest)):
+        if not sampling or not self._sampling_pays(choice, self.largest):
             return self._quasi_newton(gap, caution, extra)
         lipschitz, noise = caution * self.largest, caution * self._noise
         schedule = long_schedule(lipschitz + extra, self.smallest + extra, noise, self.terms)

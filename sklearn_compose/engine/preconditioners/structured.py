@@ -31,9 +31,14 @@ class StructuredMetric(Metric):
         self._solve = linalg.woodbury(
             self.approximation.solve, self._rows, np.ones(len(self._rows))
         )
+        self._last: tuple[Array, Array] | None = None
 
     def matvec(self, vector: Array) -> Array:
-        return self.approximation.matvec(vector) + (self._rows @ vector) @ self._rows
+        # The gap, the estimate of mu and the secant update all ask about the same move.
+        if self._last is None or not np.array_equal(vector, self._last[0]):
+            image = self.approximation.matvec(vector) + (self._rows @ vector) @ self._rows
+            self._last = vector.copy(), image
+        return self._last[1].copy()
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         if len(free) == len(self.diagonal) and not len(rows):
