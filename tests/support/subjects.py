@@ -369,8 +369,8 @@ _ALL_SWEEPS = "large", "compiled", *_ALL_METRICS
 
 
 def _with_kinks(paths):
-    """Leave out sampled steps in a structured metric, which bounds and costs rule out."""
-    return tuple(path for path in paths if path != "structured columns, sampled steps")
+    """Leave out the structured metric: with bounds or costs a Hessian is formed if it can be."""
+    return tuple(path for path in paths if path not in _STRUCTURED_COLUMNS)
 
 
 def _each_risk(name, make, data, has, main, with_groups=True):
