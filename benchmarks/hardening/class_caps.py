@@ -35,10 +35,11 @@ def class_caps(problem: Problem) -> str:
             raise
         if len(caps) == 1:
             raise Verdict("wrong", "a single cap can always be met") from error
-        if "room: " not in str(error):
+        # With a confidence, other caps hold out other rows, and so train another classifier.
+        if "room: " not in str(error) or model.confidence is not None:
             return "refused"
         caps = ast.literal_eval(str(error).partition("room: ")[2][:-1])
-        model.set_params(max_errors=caps, confidence=None).fit(problem.X, y)
+        model.set_params(max_errors=caps).fit(problem.X, y)
     errors = class_errors(y, model.predict(problem.X))
     if model.certified_:
         return "unchecked"  # the population is not known
