@@ -9,7 +9,7 @@ from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.estimators.regression import MeanVarianceRegressor, RiskAverseRegressor
 from sklearn_compose.estimators.thresholded import NeymanPearsonThresholdClassifier
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FairClassifier",

@@ -65,17 +65,6 @@ def woodbury(solve: LinearMap, rows: Array, signs: Array) -> LinearMap:
     return lambda rhs: solve(rhs) - lu_solve(core, solved @ rhs, check_finite=False) @ solved
 
 
-def on_subset(operator: LinearMap, free: Indices, size: int) -> LinearMap:
-    """Return the product with ``A[free][:, free]``, given that with ``A``."""
-
-    def product(vector: Array) -> Array:
-        full = np.zeros(size)
-        full[free] = vector
-        return operator(full)[free]
-
-    return operator if len(free) == size else product
-
-
 class RidgeBound(NamedTuple):
     """A bound on ``r @ inverse(A) @ r / 2``, the decrease that is left at a residual ``r``.
 

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from sklearn_compose._submatrix import on_subset
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.preconditioners import linalg
 from sklearn_compose.engine.preconditioners.linalg import Forcing, IterativeSolver, LinearMap
@@ -82,9 +83,7 @@ class Metric(ABC):
 
     def _face_solver(self, inverse: LinearMap, free: Indices, rows: Array) -> LinearMap:
         """Return `solver` by conjugate gradients, preconditioned by the whole inverse."""
-        matvec, guess = (
-            linalg.on_subset(f, free, len(self.diagonal)) for f in (self.matvec, inverse)
-        )
+        matvec, guess = (on_subset(f, free, len(self.diagonal)) for f in (self.matvec, inverse))
         return lambda rhs: (
             linalg.conjugate_gradients(lambda v: matvec(v) + rows @ v @ rows, guess, rhs).solution
         )
@@ -233,7 +232,7 @@ class FactoredMetric(Metric):
         shift, size = self._shift[free], len(self.diagonal)
         precondition = None
         if self._guide is not None and not len(rows):
-            precondition = linalg.on_subset(self._guide.solver(np.arange(size)), free, size)
+            precondition = on_subset(self._guide.solver(np.arange(size)), free, size)
         elif not len(rows):
             precondition = face.preconditioner(shift)
         jacobi = DiagonalMetric(self.diagonal[free])

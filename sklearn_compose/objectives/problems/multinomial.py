@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from sklearn_compose import _costs as costs
+from sklearn_compose._submatrix import on_subset
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.kernels import hessian_product
 from sklearn_compose.data.table import RowVector, Table
-from sklearn_compose.engine.preconditioners.linalg import on_subset
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
 from sklearn_compose.objectives.problems.snapshot import RowFunction
 from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
