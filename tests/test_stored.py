@@ -32,6 +32,7 @@ def store():
         (sc.NeymanPearsonThresholdClassifier(sc.RiskAverseClassifier(), random_state=0), y),
         (sc.FairClassifier(sensitive_columns=[3]), y),
         (sc.MeanVariancePortfolio(), y),
+        (sc.MeanVariancePortfolio("max_ratio", risk_free_rate=1e-4, bounds=(0, 0.6)), y),
         (sc.MeanVariancePortfolio(np.inf, limits=[([0, 1], 0.5, None)], transaction_cost=0.01), y),
         (sc.FairClassifier(bound=0.3, confidence=0.8, sensitive_columns=3, random_state=0), y),
         (

@@ -114,6 +114,11 @@ def portfolio(inputs, risk="variance"):
     )
 
 
+def best_ratio(inputs, risk):
+    bounds = inputs.by_column({2: (0, 0.6)})
+    return sc.MeanVariancePortfolio("max_ratio", risk=risk, bounds=bounds, **SOLVER)
+
+
 def capped(inputs, surrogate="logistic"):
     return sc.NeymanPearsonClassifier(0.1, pos_label=inputs.label(1), surrogate=surrogate, **SOLVER)
 
@@ -233,6 +238,14 @@ def walk(inputs):
     found = model_selection.walk_forward(inputs.behind_step(portfolio(inputs)), inputs.dated, cv=2)
     answer = {name: np.asarray(found[name]) for name in ("returns", "turnover", "costs")}
     return answer | {"weights": inputs.in_column_order(found.weights)}
+
+
+def tuned_walk(inputs):
+    tuned = model_selection.RiskAversionCV(
+        sc.MeanVariancePortfolio(**SOLVER), risk_aversions=[1, 100], alphas=[0], cv=2
+    )
+    found = model_selection.walk_forward(tuned, inputs.dated, cv=2)
+    return {"daily_weights": inputs.in_column_order(found.daily_weights)}
 
 
 def risk_score(make, inputs, groups_as=None):
@@ -473,6 +486,12 @@ SUBJECTS = {
         for risk, groups in [("cvar", None), ("entropic", None), ("semideviation", "risk_groups")]
     },
     **_each_risk("MeanVariancePortfolio", portfolio, RETURNS, _PORTFOLIO, "variance", False),
+    **{
+        f"MeanVariancePortfolio: max_ratio, {risk}": Subject(
+            partial(fit, partial(best_ratio, risk=risk)), RETURNS, _PORTFOLIO, is_variant=True
+        )
+        for risk in ("variance", "cvar")
+    },
     "NeymanPearsonClassifier: logistic": Subject(
         partial(fit, capped, weighted=False), TWO_CLASSES, _MODEL | {"classes"}, _ALL_SWEEPS
     ),
@@ -508,6 +527,7 @@ SUBJECTS = {
         partial(trials, classifier), THREE_CLASSES, _CLASSIFICATION - {"predict"}, (), True
     ),
     "walk_forward": Subject(walk, RETURNS, _WALK, _with_kinks(_ALL_SWEEPS)),
+    "walk_forward: search": Subject(tuned_walk, RETURNS, _WALK - {"step"}, is_variant=True),
     "fairness_gap": Subject(fairness_gaps, TWO_CLASSES, {"classes", "groups", "weights"}),
     "neyman_pearson_score": Subject(capped_score, TWO_CLASSES, {"classes", "weights"}),
     "neyman_pearson_score: max_errors": Subject(
