@@ -35,8 +35,7 @@ def class_caps(problem: Problem) -> str:
             raise
         if len(caps) == 1:
             raise Verdict("wrong", "a single cap can always be met") from error
-        # With a confidence, other caps hold out other rows, and so train another classifier.
-        if "room: " not in str(error) or model.confidence is not None:
+        if "room: " not in str(error):
             return "refused"
         caps = ast.literal_eval(str(error).partition("room: ")[2][:-1])
         model.set_params(max_errors=caps).fit(problem.X, y)
