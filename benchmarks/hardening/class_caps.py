@@ -2,6 +2,7 @@
 
 import ast
 
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -38,6 +39,8 @@ def class_caps(problem: Problem) -> str:
         if "room: " not in str(error):
             return "refused"
         caps = ast.literal_eval(str(error).partition("room: ")[2][:-1])
+        if model.confidence is not None:  # the advice is then for the classifier as it was fitted
+            model.set_params(estimator=FrozenEstimator(model.estimator_), confidence=None)
         model.set_params(max_errors=caps).fit(problem.X, y)
     errors = class_errors(y, model.predict(problem.X))
     if model.certified_:

@@ -60,7 +60,10 @@ def uncertified_offsets(
                 roomy = _moved(possible[rows.label], 1, len(rows))
                 possible[rows.label] = min(math.ceil(1000 * roomy), 999) / 1000
         spelled = {names[k]: possible[k] for k in sorted(possible)}
-        advice = f"These could be met, though a certificate needs more room: {spelled}."
+        advice = (
+            "These could be met by the classifier as it is now fitted. With a confidence, other "
+            f"caps hold out other rows and refit it, so they may need more room: {spelled}."
+        )
     classes = ", ".join(repr(names[k]) for k in involved)
     lenient = {r.label: _moved(caps[r.label], _CONFLICT_EVIDENCE, len(r)) for r in unseen.sets}
     near = unseen.least_offsets(lenient, start)
