@@ -132,7 +132,8 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
             unweighted rates. ``groups`` marks rows that are not independent. Whole groups are then
             held out, and each gives at most one row to the test.
         """
-        vars(self).pop("offsets_", None)  # a refit that is refused must not leave a mixed model
+        if hasattr(self, "offsets_"):  # a refit that is refused must not leave a mixed model
+            delattr(self, "offsets_")
         check_certificate(self.confidence, self.calibration_size)
         wrapping.check_classifier("estimator", self.estimator, "predict_proba")
         frozen = wrapping.is_frozen(self.estimator)
@@ -309,5 +310,5 @@ def _fit_and_score(
 
 
 def _some(rows: Mask | Indices) -> Indices:
-    positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+    positions = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp)
     return positions[:: len(positions) // _PROBED_ROWS + 1]

@@ -245,8 +245,8 @@ class StructuredModel(SampledModel):
     ) -> Plan:
         # With kinks each step would be an active-set method. Secants mean that the choice is made.
         # At zero all rows are curved alike, so L says nothing of what is to come.
-        sampling = not point.penalty.has_kinks and self.metric is self.built and point.x.any()
-        sampling = sampling and self._sampling_pays(choice, _USUAL_LIPSCHITZ)
+        possible = not point.penalty.has_kinks and self.metric is self.built and point.x.any()
+        sampling = possible and self._sampling_pays(choice, _USUAL_LIPSCHITZ)
         if sampling and self.curvature == Curvature():
             self.measure(point, _STRUCTURED_LANCZOS_STEPS, _LONG_PROBE)
         if not sampling or not self._sampling_pays(choice, self.largest):
