@@ -31,8 +31,7 @@ FEATURES: dict[str, dict[str, Any]] = {
 CASES = [
     ("word 1-2-grams", 2, 120_000, (1e-4, 1e-6, 1e-7)),
     ("character 2-4-grams", 2, 40_000, (1e-4, 1e-7)),
-    ("words", 20, 40_000, (1e-4, 1e-7)),
-    ("character 2-4-grams", 20, 10_000, (1e-5,)),
+    ("words", 20, 40_000, (1e-4,)),
 ]
 #: Each solver's tolerances, loosest first. The likeliest winner leads, to limit the others' time.
 TOLERANCES = {
