@@ -150,6 +150,17 @@ def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
     return max(least, min(most, _GRAM_ROW_RATE * n_terms // n_unknowns), _MIN_SAMPLE)
 
 
+#: A fit's own Hessian also bounds its gap, the more tightly the more rows it has. So it takes up to
+#: this many times a pilot's rows, while they cost under two gradients and are a small share of all.
+_MOST_PILOTS, _SMALL_SHARE = 4, 1 / 16
+
+
+def metric_sample_size(n_terms: int, n_unknowns: int, pilot_size: int) -> int:
+    """Return the rows of the sampled Hessian from which a fit takes its metric."""
+    affordable = min(2 * _GRAM_ROW_RATE / n_unknowns, _SMALL_SHARE) * n_terms
+    return int(max(pilot_size, min(affordable, _MOST_PILOTS * pilot_size)))
+
+
 class EpochCosts(NamedTuple):
     """The parts of an epoch, in passes over the table."""
 

@@ -3,7 +3,7 @@
 A fit must reach the optimum, or a point that SciPy cannot improve where the problem is not
 convex; or it must warn, or refuse with a ``ValueError``. A third of the estimators' problems come
 from real tables, two fifths are fitted from a hostile warm start, and a quarter are fitted again
-with the data in another form.
+with the data in another form. The last 2,000 are those of `flags`, on raw columns.
 """
 
 import warnings
@@ -14,6 +14,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.hardening import flags
 from benchmarks.hardening.class_caps import class_caps
 from benchmarks.hardening.invariance import fit_again
 from benchmarks.hardening.linear import capped, classification, fair, regression
@@ -25,8 +26,9 @@ from tests.support.raw_problems import raw_columns
 
 OUTCOMES = ["optimal", "behind", "warned", "refused", "unchecked", "wrong"]
 KINDS = [regression, classification, portfolio, regression, capped, fair]
-SEEDS = range(10_600)
-CLASS_CAP_SEEDS = SEEDS[10_000:]  # all other seeds take the `KINDS` in turn
+SEEDS = range(12_600)
+CLASS_CAP_SEEDS = SEEDS[10_000:10_600]  # the seeds below take the `KINDS` in turn
+RAW_COLUMN_SEEDS = SEEDS[10_600:]
 FITTED_AGAIN = 0.25
 
 
@@ -44,6 +46,8 @@ def _solve_and_judge(seed: int, real: bool) -> str:
 
 def attempt(seed: int) -> tuple[str, str, str]:
     """Return the kind of problem, the outcome, and the message of a warning or a refusal."""
+    if seed in RAW_COLUMN_SEEDS:
+        return flags.attempt(seed - RAW_COLUMN_SEEDS.start)
     turn, position = divmod(seed, len(KINDS))
     real, is_minimize = (
         turn % 3 == 2,

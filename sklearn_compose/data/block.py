@@ -86,6 +86,14 @@ class Block:
         """Return the block with a copy of its rows, to be read many times."""
         return replace(self, matrix=self.stored(), rows=slice(0, len(self)))
 
+    def centred_copy(self) -> Self:
+        """Return a block that holds its design, so that each product is one call to BLAS."""
+        if sparse.issparse(self.matrix):
+            return self.compact()
+        block = replace(self)
+        ((_, vars(block)["_design"]),) = self.tiles(min_rows=len(self))
+        return block
+
     def for_products(self) -> Self:
         """Return the block, or a copy if it is scattered or its centre would cancel digits."""
         block = self if isinstance(self.rows, slice) else self.compact()
@@ -174,11 +182,12 @@ class Block:
         for positions, tile in self.tiles(min_rows=max(2 * self.width, 1024)):
             signed = weights[positions]
             tile *= np.sqrt(np.abs(signed))[:, None]
-            if (negative := (signed < 0).nonzero()[0]).size:
-                below = copy_rows(tile, negative)
-                parts[1] += below.T @ below
-            parts[0] += tile.T @ tile
-        parts[0] -= parts[1]
+            if (signed < 0).any():
+                for part, rows in zip(parts, (signed >= 0, signed < 0), strict=True):
+                    some = copy_rows(tile, np.flatnonzero(rows))
+                    part += some.T @ some
+            else:
+                parts[0] += tile.T @ tile
         return parts
 
     def gram_diagonal(self, weights: Array) -> Array:

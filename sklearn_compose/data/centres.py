@@ -73,6 +73,13 @@ def column_sizes(table: Table) -> Array:
     return np.sqrt(np.where((means > _GROSS**2 * median) & (median > 0), median, means))
 
 
+def target_size(table: Table) -> float:
+    """Return the mean absolute target."""
+    stride = _stride(table)
+    some = table.map(lambda block: block.targets[::stride])
+    return float(np.abs(np.concatenate(some)).mean())
+
+
 def dummy_columns(table: Table) -> Indices:
     """Return the columns that seem to hold only 0 and 1."""
 

@@ -14,7 +14,7 @@ from sklearn_compose._costs import (
     structure_pays,
 )
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.data.centres import column_sizes, dummy_columns
+from sklearn_compose.data.centres import column_sizes, dummy_columns, target_size
 from sklearn_compose.data.leverage import LeverageEstimator
 from sklearn_compose.data.sampling import Sampler
 from sklearn_compose.data.table import RowVector, Table
@@ -58,6 +58,10 @@ class Rows:
     @cached_property
     def _column_sizes(self) -> Array:
         return column_sizes(self.table)
+
+    @cached_property
+    def target_size(self) -> float:
+        return target_size(self.table)
 
     @cached_property
     def dummy_columns(self) -> Indices:

@@ -17,6 +17,8 @@ class Batch(NamedTuple):
     table: Table
     #: The values of the row vector that was carried along.
     carried: RowVector
+    #: The rows' weights in the table, with zero for a row's second and later draws.
+    own_weights: RowVector
 
 
 class Sampler:
@@ -55,16 +57,23 @@ class Sampler:
             positions = np.searchsorted(cumulative, at, side="right")
             share = cumulative[positions] - np.where(positions > 0, cumulative[positions - 1], 0)
             rows = block.take(positions)
-            return replace(rows, weights=rows.weights * (mass / share)), values[..., positions]
+            is_first_draw = np.diff(positions, prepend=-1) > 0
+            carried = np.vstack([values[..., positions], rows.weights * is_first_draw])
+            return replace(rows, weights=rows.weights * (mass / share)), carried
 
         drawn, carried = self._table.select(pick, self._cumulative, local_points, carry)
         # Each batch gets one of every `count` neighbouring draws, so each is stratified too.
         runs, turns = np.arange(size) * count, rng.integers(count, size=size)
         order = (runs + (turns + np.arange(count)[:, None]) % count).ravel()
         drawn, carried = self._table.gather(drawn.take(order)), carried[..., order]
+        carried, own_weights = carried[:-1], carried[-1]
+        if len(carried) == 1:  # one score, which has no axis of its own
+            carried = carried[0]
         batches = []
         for start in range(0, n_draws, size):
             own = slice(start, start + size)
             table = self._table.of(drawn.take(own))
-            batches.append(Batch(table, table.split(carried[..., own])))
+            batches.append(
+                Batch(table, table.split(carried[..., own]), table.split(own_weights[own]))
+            )
         return batches

@@ -285,6 +285,15 @@ class Table:
             intercept=len(features) < len(columns),
         )
 
+    def heads(self, fraction: float, vector: RowVector) -> tuple[Self, RowVector]:
+        """Return the first rows of each block, and their part of a row vector, as views."""
+
+        def head(block: Block) -> Block:
+            return block.take(slice(0, math.ceil(fraction * len(block))))
+
+        table = replace(self, blocks=self.vector(head), n_rows=math.ceil(fraction * self.n_rows))
+        return table, table.vector(lambda block, piece: piece[..., : len(block)], vector)
+
     def select(
         self, task: Callable[..., tuple[Block, Array]], *vectors: RowVector
     ) -> tuple[Block, Array]:

@@ -181,7 +181,8 @@ def _end_epoch(state: State, point: Point, share: float) -> None:
 
     change = abs(state.point.objective - previous)
     idle = change <= state.point.rounding + state.last_plan.noise
-    state.idle_epochs = state.idle_epochs + 1 if idle else 0
+    if not state.last_plan.saturates:
+        state.idle_epochs = state.idle_epochs + 1 if idle else 0
     state.log.oracle_calls = state.earlier_calls + state.problem.oracle_calls
     state.log.record(state.point.objective, state.plan.optimality, state.point.x)
 

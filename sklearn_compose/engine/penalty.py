@@ -62,6 +62,11 @@ class Penalty:
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         return bool(bounded or self.kinks or self.limits)
 
+    @property
+    def has_sums(self) -> bool:
+        """Whether a budget or limits tie the coordinates together."""
+        return self.budget is not None or self.limits is not None
+
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
         kinks = sum(kink.weight * np.abs(x - kink.at) for kink in self.kinks)

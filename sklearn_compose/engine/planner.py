@@ -52,6 +52,8 @@ class Plan:
     slope: float | None = None
     #: How many times the line search may cut the epoch's move.
     max_cuts: int = 40
+    #: Whether the epoch is progress even if the objective does not show it.
+    saturates: bool = False
     #: Whether the planner can do no more, so that the run ends here.
     gives_up: bool = False
 
@@ -74,6 +76,10 @@ class Gap(NamedTuple):
     target: Array
     decrease: float
     relative: float
+
+    def above(self, tol: float) -> "Gap":
+        """Return the gap of a step that cannot show convergence, however little it promises."""
+        return self._replace(relative=max(self.relative, math.nextafter(tol, math.inf)))
 
 
 def gap_estimate(

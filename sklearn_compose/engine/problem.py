@@ -66,8 +66,6 @@ class Approximation(Protocol):
     dimension: float
     #: Whether it is so well conditioned that rounding to float32 does no harm.
     is_single: bool
-    #: Whether it is unlikely to overstate any direction's curvature by more than some tens.
-    is_reliable: bool
 
     def matvec(self, vector: Array) -> Array: ...
 
@@ -112,6 +110,9 @@ class Hessian(Protocol):
 
     def diagonal(self) -> Array:
         """Return the diagonal of ``P + N``."""
+
+    def of_intercepts(self) -> tuple[Indices, Array]:
+        """Return the positions of the intercepts, and their block of ``P - N``."""
 
     def convexified(self) -> Self:
         """Return ``P + N``, which stands in where ``P - N`` is indefinite."""
@@ -160,16 +161,21 @@ class Terms(GradientSource, Protocol):
         step within the range of the data.
         """
 
+    def lower_hessian(self, snapshot: Any) -> Hessian:
+        """Return a part of the whole sum's Hessian, from these terms at their own weights.
+
+        Where the objective is convex, both it and the rest are positive semidefinite.
+        """
+
+    def saturate(self, snapshot: Any, step: Array) -> bool:
+        """Whether a step takes much of some term's curvature away, and so promises too little."""
+
 
 class CurvedProblem(Problem, Protocol):
     """A problem over one set of terms that can also describe its curvature."""
 
     @property
     def n_terms(self) -> int: ...
-
-    @property
-    def saturates(self) -> bool:
-        """Whether a term's curvature can vanish while the objective hardly changes."""
 
     def is_convex_at(self, snapshot: Any) -> bool:
         """Whether the objective is known to be convex around a snapshot."""

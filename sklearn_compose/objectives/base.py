@@ -14,7 +14,13 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
+from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector, Table
+
+#: A perfect fit has an objective of zero, so gaps are relative to at least the loss of residuals
+#: that are these shares of the targets, and of the terms that a score sums. The second is small, or
+#: it would hide real gaps where huge terms cancel, as with nearly equal columns.
+_OF_TARGETS, _OF_TERMS = 1e-8, 1e-12
 
 
 class Outer(NamedTuple):
@@ -98,9 +104,10 @@ class Objective(ABC):
         """Return the formula for a second sweep, if the first one's results call for it."""
         return None
 
-    def precision(self, scale: float, size: float) -> Precision:
-        """Return the precision of a value near ``scale``, if a score sums terms near ``size``."""
-        floor = (1e-8 * size) ** 2  # the loss of residuals that have lost half their digits
+    def precision(self, scale: float, rows: Rows, x: Array) -> Precision:
+        """Return the precision of a value near ``scale``, at a point."""
+        size = rows.score_size(x)
+        floor = max(_OF_TARGETS * min(size, rows.target_size), _OF_TERMS * size) ** 2
         return Precision(floor, 1e-15 * (8 * (scale + floor) + size * np.sqrt(scale + floor)))
 
     def value(self, table: Table, x: Array) -> float:

@@ -88,11 +88,11 @@ class RiskObjective(Objective):
         """Return how far below the mean an observation may come. Any row can be fitted exactly."""
         return losses.mean
 
-    def size(self, value: float, mean: float, penalty: float, score_size: float) -> float:
+    def size(self, value: float, mean: float, penalty: float, rows: Rows, x: Array) -> float:
         """Return the denominator of a relative gap: the sum of the sizes of the terms."""
         mean *= self.risk.with_mean
         scale = abs(mean) + abs(value - mean) + penalty
-        return scale + self.precision(scale, score_size).floor
+        return scale + self.precision(scale, rows, x).floor
 
     def formula(self) -> Formula:
         # A barrier's first sweep is only for the scores, so the cheapest formula will do.
@@ -118,9 +118,10 @@ class RiskObjective(Objective):
         outer = self.risk.outer(moments[0], params[1])
         return outer._replace(convex=True) if self.is_linear else outer
 
-    def precision(self, scale: float, size: float) -> Precision:
+    def precision(self, scale: float, rows: Rows, x: Array) -> Precision:
         if not self.is_linear:
-            return super().precision(scale, size)
+            return super().precision(scale, rows, x)
+        size = rows.score_size(x)
         floor = _LINEAR_FLOOR * max(size, self.unit)
         if self.risk.is_squared:
             floor, size = floor**2, size * np.sqrt(scale + floor**2)

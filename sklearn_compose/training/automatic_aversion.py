@@ -64,7 +64,7 @@ def priced_aversions(
     if not objective.is_regression and budgets.any():
         gain = trivial_loss(solver, objective) - plain.result.objective
         budgets *= min(1.0, (1 - _KEPT_GAIN) * gain / budgets.max())
-    floor = objective.precision(losses.mean, solver.rows.score_size(plain.x)).floor
+    floor = objective.precision(losses.mean, solver.rows, plain.x).floor
     most = objective.risk.max_automatic_aversion(objective.range_below_mean(losses))
     return [_aversion_for(objective.risk, losses, b, most) if b > floor else 0.0 for b in budgets]
 

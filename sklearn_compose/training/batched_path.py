@@ -14,7 +14,6 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sweep import Sums
-from sklearn_compose.data.table import Table
 from sklearn_compose.engine import driver
 from sklearn_compose.engine.planners.from_hessian import HessianPlanner
 from sklearn_compose.engine.point import Point
@@ -34,12 +33,14 @@ _MOST_EFFORT = 4  # a point that is still slow after two new metrics gets the ex
 class _SharedSampleProblem(LinearProblem):
     """A problem that draws no rows: its Hessians come from a given sample, or from all rows."""
 
-    def __init__(self, problem: LinearProblem, sample: Table) -> None:
+    def __init__(self, problem: LinearProblem, sample: RowTerms) -> None:
         super().__init__(problem.rows, problem.objective)
         self._shared = sample
 
     def terms(self, snapshot: Snapshot, effort: float, prefer_formed: bool = False) -> RowTerms:
-        return RowTerms(self, self._shared if effort <= _MOST_EFFORT else self.rows.table)
+        if effort > _MOST_EFFORT:
+            return RowTerms(self, self.rows.table)
+        return RowTerms(self, self._shared.table, own_weights=self._shared.own_weights)
 
 
 def minimise_together(
@@ -92,10 +93,10 @@ def minimise_together(
     return [(_solution(state), state.log) for state in states]
 
 
-def _hessian_rows(problem: LinearProblem, snapshot: Snapshot) -> Table:
+def _hessian_rows(problem: LinearProblem, snapshot: Snapshot) -> RowTerms:
     """Return a copy of the rows that matter most to the Hessians near a snapshot."""
-    table = problem.terms(snapshot, 1.0).table
-    return replace(table, blocks=table.map(Block.compact))
+    terms = problem.terms(snapshot, 1.0)
+    return replace(terms, table=replace(terms.table, blocks=terms.table.map(Block.compact)))
 
 
 def _problem(state: driver.State) -> LinearProblem:

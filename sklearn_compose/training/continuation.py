@@ -14,7 +14,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.proximal.step import nearest_feasible
-from sklearn_compose.engine.result import Log, Status
+from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -226,19 +226,21 @@ def _follow(schedule: _Schedule, start: Array, log: Log) -> Solution:
         x = schedule.stage_start(smoothed, path) if path else start
         stage_tol = schedule.stage_tol(stage, x, size)
         solution = solver.solve(smoothed, x, stage_tol, log, rough=not stage.final)
+        if stage.final and _is_stalled_in_valley(solution.result, tol):
+            solution = solver.solve(smoothed, solution.x, _STALLED_IN_VALLEY, log)
         x, result, snapshot = solution.x, solution.result, solution.snapshot
         path.append((stage.smoothing, x))
 
         losses = objective.row_losses(rows.table, snapshot.scores)
         value, penalty = risk.value(losses), solver.penalty.value(x)
-        size = objective.size(value, losses.mean, abs(penalty), rows.score_size(x))
+        size = objective.size(value, losses.mean, abs(penalty), rows, x)
         shift = objective.loss_shift(snapshot)
         gap = smoothed.risk.smoothing_gap(losses, shift) / size if size else 0.0
         # The stage's own tolerance is relative to a size that includes the smoothing.
         inflated = snapshot.scale > 2 * size > 0
         sharp = gap <= schedule.allowed_gap and not inflated
         done = sharp and schedule.is_solved(stage, result.optimality)
-        if done or log.exhausted or stage.smoothing < _LEAST_SMOOTHING * size:
+        if done or log.exhausted or (not sharp and stage.smoothing < _LEAST_SMOOTHING * size):
             break
         if sharp:
             stage = _Stage(stage.smoothing, tol, final=True)
@@ -247,15 +249,17 @@ def _follow(schedule: _Schedule, start: Array, log: Log) -> Solution:
             widest = schedule.widest_smoothing(losses, penalty)
             stage = schedule.next_stage(stage, gap, factor, widest)
 
-    if result.status is Status.STALLED and result.optimality <= _STALLED_IN_VALLEY < tol:
-        result = replace(result, status=Status.CONVERGED)
-    if result.converged and not (sharp and result.optimality <= tol):
+    if result.converged and not (done and result.optimality <= tol):
         result = result.cut_short(log.status if log.exhausted else Status.STALLED, gap)
     solution = solution._replace(result=replace(result, objective=value + penalty))
     if result.converged:
         return solution
     earlier = [nearest_feasible(solver.penalty, start), *(x for _, x in path[:-1])]
     return _best_seen(solver, smoothed, solution, earlier)
+
+
+def _is_stalled_in_valley(result: Result, tol: float) -> bool:
+    return result.status is Status.STALLED and result.optimality <= _STALLED_IN_VALLEY < tol
 
 
 def _best_seen(

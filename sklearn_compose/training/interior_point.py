@@ -19,8 +19,11 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.preconditioners.norms import make_metric
+from sklearn_compose.engine.preconditioners.refined import refined_metric
 from sklearn_compose.engine.proximal.step import proximal_step
+from sklearn_compose.objectives.losses import SATURATING_LOSSES
 from sklearn_compose.objectives.problems.hessian import RowHessian
+from sklearn_compose.objectives.problems.saturation import grows_margins
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.tail import TailRisk
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -76,10 +79,12 @@ class InteriorPoint:
         ``start`` is feasible, and about ``start_gap`` above the minimum. Both gaps are absolute.
         """
         share = self.risk.tail_share
-        now = self._centred(start, _FIRST_BARRIER * max(start_gap, allowed_gap) / share)
+        first_gap = _FIRST_BARRIER * max(start_gap, allowed_gap) / share
+        now = self._centred(start, first_gap)
+        refined = False
         for _ in range(_MAX_STEPS):
             try:
-                system = _NewtonSystem(self, now)
+                system = _NewtonSystem(self, now, refined)
             except FloatingPointError:
                 return None
             total = now.complementarity
@@ -93,9 +98,16 @@ class InteriorPoint:
             if not np.isfinite(target).all():
                 return None
             # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
-            near = share * total <= allowed_gap
-            if near and self._value(target) - system.lower_bound() <= allowed_gap:
-                return target
+            if share * total <= allowed_gap:
+                value, (bound, step) = self._value(target), system.lower_bound()
+                is_held_back = system.metric.holds_back(step, abs(value) + self.objective.unit)
+                if is_held_back and not refined:
+                    refined = True
+                    now = self._centred(now.x, first_gap)
+                    continue
+                is_sure = not (is_held_back or self._saturates(now.x, step))
+                if is_sure and value - bound <= allowed_gap:
+                    return target
             now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
         return None
 
@@ -105,6 +117,11 @@ class InteriorPoint:
 
     def _value(self, x: Array) -> float:
         return self.objective.value(self.solver.rows.table, x) + self.solver.penalty.value(x)
+
+    def _saturates(self, x: Array, step: Array) -> bool:
+        table = self.solver.rows.table
+        saturating = self.objective.loss in SATURATING_LOSSES
+        return saturating and grows_margins(table, table.map(lambda block: block.dot(x)), step)
 
     def _centred(self, x: Array, gap: float) -> _Variables:
         """Return variables at ``x`` whose ``margins * slacks`` are all ``gap / n_rows``."""
@@ -123,7 +140,7 @@ class _NewtonSystem:
     ``1 / stiffness = cost''(q) + sum(slacks / margins)``.
     """
 
-    def __init__(self, method: InteriorPoint, now: _Variables) -> None:
+    def __init__(self, method: InteriorPoint, now: _Variables, refined: bool) -> None:
         table, objective, risk = method.solver.rows.table, method.objective, method.risk
         (self._block,), self._penalty, self._now = table.blocks, method.solver.penalty, now
         block, duals, self._share = self._block, now.margins[0], risk.tail_share
@@ -139,7 +156,10 @@ class _NewtonSystem:
         rows = self._weights * curvatures + stiffness * self._slopes**2
         of_edge = block.transposed_dot(stiffness * self._slopes) / np.sqrt(stiffness.sum())
         hessian = RowHessian(table, [rows], of_edge[None], -np.ones(1), formable=True, convex=True)
-        self._metric = make_metric(hessian, self._penalty.l2)
+        if refined:
+            self.metric = refined_metric(hessian, self._penalty)
+        else:
+            self.metric = make_metric(hessian, self._penalty.l2)
 
     def solve(self, products: Array, guess: Array) -> tuple[Array, _Variables]:
         """Return the ``x`` and the change that aim at ``margins * slacks = products``."""
@@ -153,8 +173,8 @@ class _NewtonSystem:
         slacks = aimed_slacks - now.slacks * (1 + margins / now.margins)
         return target, _Variables(move, edge, margins, slacks)
 
-    def lower_bound(self) -> float:
-        """Return the Lagrangian, less its slope along a Newton step in ``x`` and the edge."""
+    def lower_bound(self) -> tuple[float, Array]:
+        """Return the Lagrangian less its slope along a Newton step, and that step in ``x``."""
         now, penalty = self._now, self._penalty
         duals, edge = self._dual_change(np.zeros_like(self._excess))
         gradient = self._gradient(duals)
@@ -162,7 +182,8 @@ class _NewtonSystem:
         slope = gradient @ (target - now.x) + penalty.kinks_rise(now.x, target)
         of_duals = now.edge * self._missing - abs(edge * self._missing) - self._cost
         of_losses = self._weights @ self._losses
-        return of_losses + self._share * of_duals + penalty.value(now.x) - abs(slope)
+        lagrangian = of_losses + self._share * of_duals + penalty.value(now.x)
+        return lagrangian - abs(slope), target - now.x
 
     def _dual_change(self, residuals: Array) -> tuple[Array, float]:
         """Return ``dq = stiffness * (residuals - d_edge)`` and ``d_edge``, for a sum of 1."""
@@ -175,4 +196,4 @@ class _NewtonSystem:
         return self._block.transposed_dot(weights * self._slopes) + self._penalty.slope(self._now.x)
 
     def _proximal_step(self, gradient: Array, guess: Array) -> Array:
-        return proximal_step(self._metric, self._penalty, self._now.x, gradient, 1.0, guess)
+        return proximal_step(self.metric, self._penalty, self._now.x, gradient, 1.0, guess)

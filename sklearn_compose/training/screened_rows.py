@@ -8,6 +8,7 @@ from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector
+from sklearn_compose.engine.preconditioners.refined import least_ratio
 from sklearn_compose.objectives.problems.tail import TailProblem, TailSnapshot
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.table_solver import Solver
@@ -16,6 +17,7 @@ from sklearn_compose.training.table_solver import Solver
 #: that was at the edge stays in the next six subproblems.
 _CLOSEST, _MEMORY = 64.0, 0.5
 _EVEN = 0.3  # the share of CVaR's sample that ignores which side a row is on, as that can change
+_AMPLE = 2.0  # a sample of the usual size overstates no direction's curvature by more
 _RANKED_ROWS = 2**15  # are enough to find the width of the band around the edge
 
 
@@ -34,6 +36,25 @@ class Subproblem:
         rows = self.solver.rows
         risk = self.problem.objective.value(rows.table, rows.unflatten(x))
         return risk + self.solver.penalty.value(x)
+
+    def has_curvature(self, snapshot: TailSnapshot, share: float) -> bool:
+        """Whether in every direction the table has at least a share of these rows' curvature.
+
+        The curvature is that away from the kinks, whose rows are all here with their own weights.
+        """
+        if self.exact.all():
+            return True
+        rows, problem = self.solver.rows, self.problem
+        scores = rows.table.map(lambda block: block.dot(rows.unflatten(snapshot.x)))
+        edge = problem.risk.edge(problem.objective.row_losses(rows.table, scores))
+        model = problem.hessian(rows.table, scores, edge)
+        # Each row adds curvature, so some of the table's rows will do if they have enough.
+        for fraction in sorted({min(_AMPLE * share, 1.0), 1.0}):
+            table, own_scores = problem.rows.table.heads(fraction, snapshot.of_mean_loss.scores)
+            hessian = problem.hessian(table, own_scores, snapshot.edge)
+            if least_ratio(hessian, model, self.solver.penalty.l2) >= share:
+                return True
+        return False
 
     def is_valid_between(self, start: Array, end: Array) -> bool:
         """Whether no sampled row comes near a kink, where it would stand for many that do not."""

@@ -94,7 +94,7 @@ class _ScreeningPlanner:
         snapshot, slack = cast(TailSnapshot, point.snapshot), self._screen.problem.risk.slack
         subproblem = self._screen.subproblem(snapshot, thorough=self._failures > 0)
         expected = min([*self._gaps[-1:], _FIRST_GAP])
-        accuracy = max(_TRUST * tol / 2, _ACCURACY * expected / slack)
+        accuracy = max(_TRUST * tol / 10, _ACCURACY * expected / slack)
         target, solved = self._solve(subproblem.solver, point, accuracy, expected)
 
         gain = max(subproblem.value(point.x) - subproblem.value(target), 0.0)
@@ -102,6 +102,9 @@ class _ScreeningPlanner:
         optimality = self._gaps[-1] / (_TRUST * slack)
         if not (solved and subproblem.is_valid_between(point.x, target)):
             optimality = max(optimality, math.nextafter(tol, math.inf))
+        # The gap is within tol if the sampled rows have overstated no curvature by much.
+        if optimality <= tol and not subproblem.has_curvature(snapshot, _TRUST * optimality / tol):
+            optimality = math.nextafter(tol, math.inf)
         idle = max(self._failures, len(self._gaps) - 1 - int(np.argmin(self._gaps)))
         return Plan(
             EuclideanMetric(len(point.x)),

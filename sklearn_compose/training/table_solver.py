@@ -27,12 +27,10 @@ from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.constraints import ConstrainedMoments
 from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
-from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
+from sklearn_compose.objectives.problems.multinomial import linear_problem
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.training.saturation import saturating_start
 
 _ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
-_RESTART_EPOCHS = 100  # from a `saturating_start`; about ten are the rule
 #: OpenBLAS uses one thread for a matrix product of up to so many multiplications, and for a dot
 #: product of up to so many terms. Changing its limits would be a tenth of such a fit's time.
 _SERIAL_WORK, _SERIAL_ROWS = 2**18, 10_000
@@ -93,32 +91,12 @@ class Solver:
     def solve(
         self, objective: Objective, start: Array, tol: float, log: Log, rough: bool = False
     ) -> Solution:
-        """Minimise. A ``rough`` solve is on the way to another, and is not polished."""
-        exact = tol <= _ROUGH
-        solution, step = self._run(objective, start, tol, log, polish=exact and not rough)
-        while solution.result.converged and exact and not objective.is_heuristic:
-            beyond = saturating_start(self.rows, solution.snapshot, step)
-            if beyond is None:
-                break
-            trial, step = self._run(objective, beyond, tol, Log(_RESTART_EPOCHS), polish=not rough)
-            gain = solution.result.objective - trial.result.objective
-            if not gain > tol * trial.snapshot.scale:
-                break
-            solution = trial
-            log.record(trial.result.objective, trial.result.optimality, trial.x)
-        return solution
-
-    def _run(
-        self, objective: Objective, start: Array, tol: float, log: Log, polish: bool
-    ) -> tuple[Solution, Array]:
-        """Run the engine, and return its solution with the Newton step from there."""
-        kind = LinearProblem if self.rows.n_scores == 1 else MultinomialProblem
-        problem = kind(self.rows, objective)
-        planner = HessianPlanner(problem, self.method, objective.is_heuristic)
+        """Minimise. A ``rough`` solve is on the way to another: not confirmed, nor polished."""
+        problem = linear_problem(self.rows, objective)
+        planner = HessianPlanner(problem, self.method, objective.is_heuristic, not rough)
+        polish = tol <= _ROUGH and not rough
         state = driver.solve(problem, self.penalty, start, planner, tol=tol, log=log, polish=polish)
-        assert state.plan.unit_step is not None
-        solution = Solution(state.result(), cast(Snapshot, state.point.snapshot))
-        return solution, state.plan.unit_step - solution.x
+        return Solution(state.result(), cast(Snapshot, state.point.snapshot))
 
     def snapshot(self, objective: Objective, x: Array) -> Snapshot:
         return LinearProblem(self.rows, objective).snapshot(x)
@@ -127,7 +105,7 @@ class Solver:
         self, objective: Objective, start: Array, tol: float = 1e-3, max_epochs: int = 100
     ) -> Solution:
         """Solve roughly and off the record, for a starting point."""
-        return self.solve(objective, start, tol, Log(max_epochs))
+        return self.solve(objective, start, tol, Log(max_epochs), rough=True)
 
     def solve_constrained(
         self,

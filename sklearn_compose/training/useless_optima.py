@@ -43,7 +43,7 @@ def warn_if_worse_than_constant(solver: Solver, objective: RiskObjective, fit: S
     ours, theirs = objective.mean_loss(fit.snapshot.sums.moments), trivial_loss(solver, objective)
     if ours <= theirs:
         return
-    floor = objective.precision(theirs, solver.rows.score_size(fit.x)).floor
+    floor = objective.precision(theirs, solver.rows, fit.x).floor
     if ours > _WORSE * theirs + floor:
         units, few = objective.risk.units_remark, objective.observations
         warn(

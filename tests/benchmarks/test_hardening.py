@@ -6,8 +6,9 @@ import pytest
 
 from benchmarks import hardening
 from benchmarks.hardening import __main__ as command
-from benchmarks.hardening import attempt
+from benchmarks.hardening import attempt, flags
 from sklearn_compose import MeanVariancePortfolio
+from sklearn_compose.engine.planners.from_hessian import HessianPlanner
 from sklearn_compose.training.table_solver import Solver
 
 
@@ -71,3 +72,14 @@ def test_the_command_prints_failures_and_fails_on_a_wrong_result(monkeypatch, ca
 @pytest.mark.parametrize("seed", [139, 387, 1857, 6787])
 def test_groups_that_the_optimum_levels_or_separates(seed):
     assert attempt(seed)[1] == "optimal"
+
+
+@pytest.mark.parametrize("seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 496])
+def test_a_slice_of_the_raw_columns(seed):
+    _, outcome, message = flags.attempt(seed)
+    assert outcome == "optimal", message
+
+
+def test_the_sweep_notices_a_metric_that_judges_itself(monkeypatch):
+    monkeypatch.setattr(HessianPlanner, "_proven", lambda planner, point, gap, tol: gap)
+    assert "wrong" in (flags.attempt(seed)[1] for seed in (44, 54, 63, 81))

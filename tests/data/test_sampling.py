@@ -22,7 +22,7 @@ def test_batches_are_unbiased_and_carry_their_own_rows():
     sampler = Sampler(table, lambda block: 0.1 + block.targets**3)
     means = []
     for _ in range(100):
-        batch, carried = sampler.draw(20, 4, targets, rng)[0]
+        batch, carried, _ = sampler.draw(20, 4, targets, rng)[0]
         assert_allclose(carried[0], batch.blocks[0].targets)
         means.append(batch.total(lambda block: block.weights @ block.targets))
     assert np.mean(means) == pytest.approx(0.5, abs=4 * np.std(means) / 10)

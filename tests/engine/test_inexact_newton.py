@@ -19,7 +19,7 @@ def ridge_system(seed):
     columns = (rng.standard_normal((30, 60)) + 5) * np.geomspace(0.01, 10, 60)
     design, ridge = np.column_stack([columns, np.ones(30)]), np.append(np.full(60, 1e-2), 0)
     matrix = design.T @ design + np.diag(ridge)
-    bound = RidgeBound(matrix.dot, 1 / np.append(ridge[:-1], matrix[-1, -1]), np.array([60]))
+    bound = RidgeBound(matrix.dot, ridge + (ridge == 0), np.array([60]), 1 / matrix[-1:, -1:])
     return matrix, rng.standard_normal(61), bound
 
 
@@ -38,6 +38,14 @@ def test_an_early_stop_never_makes_a_decrease_look_negligible(seed, excess):
     forcing = Forcing(1e8 * negligible, negligible)
     found = conjugate_gradients(matrix.dot, lambda r: r / matrix.diagonal(), rhs, forcing, bound)
     assert found.solution @ rhs / 2 > negligible
+
+
+def test_small_steps_do_not_end_a_solve_that_would_pass_for_convergence():
+    curvatures = np.append(np.linspace(1, 2, 40), 1e-16)
+    rhs, ridge = np.append(np.full(40, 1e-6), 1e-10), np.full(41, 1e-16)
+    bound = RidgeBound(curvatures.__mul__, ridge, np.arange(0), np.empty((0, 0)))
+    found = conjugate_gradients(curvatures.__mul__, np.copy, rhs, Forcing(1.0, 1e-8), bound)
+    assert found.solution @ rhs / 2 > 1e-8
 
 
 @pytest.mark.parametrize("intercept", [True, False])

@@ -40,6 +40,9 @@ _STRUCTURED = _SAMPLED | {"STRUCTURED_SAMPLE": 120, "engine.schedule._LEAST_BATC
 _MANY_CLASSES = _STRUCTURED | {"_STRUCTURED_UNKNOWNS": 0, "_LEADING_UNKNOWNS": 6}
 _WIDE = _STRUCTURED | {"STRUCTURED_WIDTH": 0, "_LEADING_COLUMNS": 2}
 
+# No square matrix is formed, so a Newton step is solved by iterating, unless the rows are few.
+_ITERATIVE = _LARGE | {"gram_fits": lambda *_: False, "_STRUCTURED_UNKNOWNS": 10**9}
+
 _CHOICE = "engine.planners.epoch_choice.EpochChoice"
 _STRUCTURED_SOLVE = "objectives.problems.structured.StructuredHessian.solve"
 
@@ -61,6 +64,7 @@ PATHS = {
     **_both_epochs("sampled", _SAMPLED, "data.sampling.Sampler.draw"),
     **_both_epochs("structured classes", _MANY_CLASSES, _STRUCTURED_SOLVE),
     **_both_epochs("structured columns", _WIDE, _STRUCTURED_SOLVE),
+    "iterative": Path(_ITERATIVE, ("engine.preconditioners.linalg.conjugate_gradients",)),
     "screened": Path(_SCREENED, ("training.screening.minimise_by_screening",)),
     "batched": Path(_SAMPLED, ("training.batched_path.minimise_together",)),
     "compiled": Path(_LARGE | {"COMPILE_WORK": 0}, ("data.kernels.fused_sweep.sweep",)),

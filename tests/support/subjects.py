@@ -458,7 +458,7 @@ def _each_model(name, ask, paths, regression_paths=()):
 #: Each name begins with that of the public class or function.
 SUBJECTS = {
     "MeanVarianceRegressor": Subject(
-        partial(fit, mean_variance), NUMBERS, _REGRESSION | {"dask"}, _ALL_SWEEPS
+        partial(fit, mean_variance), NUMBERS, _REGRESSION | {"dask"}, (*_ALL_SWEEPS, "iterative")
     ),
     "MeanVarianceRegressor: groups": Subject(
         partial(fit, mean_variance, groups_as="risk_groups"),
@@ -472,7 +472,7 @@ SUBJECTS = {
         partial(fit, partial(classifier, risk="std")),
         THREE_CLASSES,
         _CLASSIFICATION,
-        _BOTH_EPOCHS + _STRUCTURED_CLASSES,
+        (*_BOTH_EPOCHS, *_STRUCTURED_CLASSES, "iterative"),
         True,
     ),
     **{

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from sklearn_compose.engine.nock import Nock
 from sklearn_compose.engine.planner import Gap, Plan
 from sklearn_compose.engine.planners.epoch_choice import EpochChoice
+from sklearn_compose.engine.planners.gap_bound import expected_bound, gap_bound
 from sklearn_compose.engine.planners.hessian_models import Legacy, Model, build_model
+from sklearn_compose.engine.planners.rounding import with_small_slopes
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.problem import CurvedProblem
 from sklearn_compose.engine.schedule import work_of
@@ -21,6 +23,9 @@ _FAR = 1e-3  # further from the optimum, a stand-in for the Hessian is not worth
 _EASING = 5  # each good step divides the damping by this
 _LEAST_DAMPING, _NO_DAMPING = 1e-5, 1e-10  # what a failed step starts from, and what counts as none
 _DEEPEST_CUT = 0.03  # a step that is cut to less raises the damping no further
+_MAX_IDLE = 4  # epochs in a row with no visible gain, after which the Hessian is exact
+_WITHIN_REACH = 1e4  # times tol: a larger bound takes longer to bring down than an exact Hessian
+_JITTER_SHARE = 0.1  # of a step's curvature: with more, Newton's method converges only linearly
 
 
 @dataclass
@@ -57,14 +62,27 @@ class HessianPlanner:
     ``method`` is ``"sock"``, ``"nock"``, or ``"auto"`` for NoCK if ``mu`` is negligible.
     A ``trusting`` planner takes a convex stand-in for the Hessian at its word. It may stop near
     a saddle, so it suits only a step of a search that judges each result for itself.
+
+    No approximate metric ends a fit: a `gap_bound` proves the gap, or the exact Hessian confirms
+    it. A planner that does not ``confirm`` skips that, for a solve that only leads to another.
     """
 
     _model: Model
 
     def __init__(
-        self, problem: CurvedProblem, method: str = "auto", trusting: bool = False
+        self,
+        problem: CurvedProblem,
+        method: str = "auto",
+        trusting: bool = False,
+        confirm: bool = True,
     ) -> None:
         self._problem, self._method, self._trusting = problem, method, trusting
+        self._confirms = confirm and not trusting
+        #: Whether exact Hessians are to be measured below their jitter.
+        self._refined = False
+        #: By how much `gap_bound` has been above `expected_bound`, with a margin.
+        self._looseness = 1.0
+        self._idle_epochs = 0
         self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
         self._damping, self._effort = 0.0, 1.0
         self._caution = 1.0
@@ -79,11 +97,14 @@ class HessianPlanner:
         self._note(gap)
         if gap.relative > tol and not self._model.is_exact and self._wants_renewal(point, gap, tol):
             gap = self._build_model(point).gap(point, tol)
-        if gap.relative <= tol and self._overstates_curvature(point):
-            damping, self._damping = self._damping, 0.0
-            gap = self._build_model(point).gap(point, tol)
-            self._damping = damping / _EASING
-        self._last = point, self._plan(point, gap, tol), gap
+        if self._confirms and not self._model.is_exact:
+            gap = self._proven(point, gap, tol)
+        saturates = False
+        if self._model.is_exact:
+            gap, saturates = self._exact_gap(point, gap, tol)
+        elif gap.relative <= tol and self._model.damping and not self._confirms:
+            gap = self._rebuild_without_damping(point, tol)
+        self._last = point, replace(self._plan(point, gap, tol), saturates=saturates), gap
         return self._last[1]
 
     def observe(self, share: float, end: Point | None) -> None:
@@ -91,6 +112,8 @@ class HessianPlanner:
         (start, plan, _), model = self._last, self._model
         self._nock.count_epoch()
         self._work += work_of(plan.schedule, model.terms.costs, self._problem.n_terms) + (share < 1)
+        is_idle = end is None or share == 0 or start.objective - end.objective <= start.rounding
+        self._idle_epochs = self._idle_epochs + 1 if is_idle else 0
         many_steps = plan.schedule.epoch_length > 1
         if end is not None and math.isfinite(end.objective):
             model.learn(start, end, many_steps)
@@ -127,7 +150,9 @@ class HessianPlanner:
         # An exact Hessian is kept only while the objective is the quadratic that it describes.
         error = abs(last.objective - gap.decrease - point.objective)
         quadratic = error <= 1e-6 * gap.decrease + point.rounding
-        return model.damping == self._damping and model.metric.faithful and quadratic
+        if not (model.damping == self._damping and model.metric.faithful and quadratic):
+            return False
+        return not model.terms.saturate(last.snapshot, point.x - last.x)
 
     def _is_outdated(self, point: Point) -> bool:
         """Whether the objective has fallen too far for an inexact metric to be believed."""
@@ -139,10 +164,15 @@ class HessianPlanner:
         """Whether the epochs in this metric have taken as much work as building it."""
         return self._work - self._built_after >= self._model.terms.costs.hessian
 
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the model's patience has run out since the gap last fell by `_PROGRESS`."""
+        return self._work - self._progress.mark[0] > self._model.patience
+
     def _wants_renewal(self, point: Point, gap: Gap, tol: float) -> bool:
         """Whether a new metric will repay its price. If progress is slow, raise the effort."""
         model, progress = self._model, self._progress
-        if self._work - progress.mark[0] > model.patience:
+        if self._is_slow:
             progress.mark = self._work, gap.decrease
             self._effort *= 2
             return True
@@ -150,15 +180,61 @@ class HessianPlanner:
         to_come = _gain(gap.relative, tol) / max(progress.rate, _LEAST_RATE)
         return moved and self._has_paid and to_come > _REPAID * model.terms.costs.hessian
 
-    def _overstates_curvature(self, point: Point) -> bool:
-        """Whether the metric may hide part of the gap, or a way down from a saddle."""
-        model, problem = self._model, self._problem
-        if not model.can_confirm(self._trusting or problem.is_convex_at(point.snapshot)):
-            self._effort = math.inf
-            return True
-        if model.damping or self._is_outdated(point):
-            return True
-        return problem.saturates and model.has_flattened(point)
+    def _proven(self, point: Point, gap: Gap, tol: float) -> Gap:
+        """Return an approximate model's gap, which is within ``tol`` only if `gap_bound` is.
+
+        Where that bound is out of reach, the exact Hessian replaces the model.
+        """
+        model = self._model
+        is_stuck = self._idle_epochs >= _MAX_IDLE or self._is_slow
+        if gap.relative > tol and not is_stuck:
+            return gap
+        if self._problem.is_convex_at(point.snapshot) and math.isfinite(gap.relative):
+            expected = self._looseness * expected_bound(point, model.terms, gap.decrease)
+            if expected <= tol:
+                bound = gap_bound(point, model.terms, model.metric, tol)
+                if bound <= tol:
+                    return gap._replace(relative=min(gap.relative, bound))
+                self._looseness *= 2 * bound / (expected or math.ulp(0.0))
+                expected = bound
+            if expected <= _WITHIN_REACH * tol and not is_stuck:
+                return gap._replace(relative=expected)
+        self._effort = math.inf
+        return self._build_model(point).gap(point, tol)
+
+    def _exact_gap(self, point: Point, gap: Gap, tol: float) -> tuple[Gap, bool]:
+        """Return an exact model's gap, and whether its step saturates some term.
+
+        Three things can make even a Newton step promise too little: damping, jitter, and curvature
+        that the step itself takes away.
+        """
+        if gap.relative <= tol and self._model.damping:
+            gap = self._rebuild_without_damping(point, tol)
+        if not self._refined and self._is_held_back(point, gap, tol):
+            self._refined = True
+            gap = self._rebuild_without_damping(point, tol)
+        if gap.relative > tol or not self._confirms:
+            return gap, False
+
+        model, penalty = self._model, point.penalty
+        if self._refined and penalty.has_kinks and not penalty.has_sums:
+            gap = with_small_slopes(point, model.metric, gap)
+        saturates = model.terms.saturate(point.snapshot, gap.target - point.x)
+        if saturates or (self._refined and self._is_held_back(point, gap, tol)):
+            gap = gap.above(tol)
+        return gap, saturates
+
+    def _is_held_back(self, point: Point, gap: Gap, tol: float) -> bool:
+        """Whether jitter is slowing the fit, or may be hiding a gap at its end."""
+        metric, step = self._model.metric, gap.target - point.x
+        is_slowed = metric.jitter_norm(step) > _JITTER_SHARE * 2 * gap.decrease
+        return (is_slowed or gap.relative <= tol) and metric.holds_back(step, point.scale)
+
+    def _rebuild_without_damping(self, point: Point, tol: float) -> Gap:
+        damping, self._damping = self._damping, 0.0
+        gap = self._build_model(point).gap(point, tol)
+        self._damping = damping / _EASING
+        return gap
 
     def _build_model(self, point: Point) -> Model:
         far = self._last is None or self._last[2].relative > _FAR
@@ -167,7 +243,9 @@ class HessianPlanner:
             earlier = self._model.legacy
             del self._model  # frees its sample before the next is drawn
         terms = self._problem.terms(point.snapshot, self._effort, point.penalty.has_kinks)
-        self._model = build_model(terms, point, self._damping, self._trusting or far, earlier)
+        self._model = build_model(
+            terms, point, self._damping, earlier, rough=self._trusting or far, refined=self._refined
+        )
         self._built_after = self._work
         if self._method == "auto":
             self._method = "nock" if self._model.metric.singular else "sock"
@@ -182,7 +260,7 @@ class HessianPlanner:
         brisk = self._effort == 1 and gap.relative < _BRISK * last
         reduction = gap.relative / tol if tol and brisk else math.inf
         plan = model.plan(point, gap, self._caution, extra, reduction, self._choice)
-        cheap = model.is_exact and not model.metric.iterative
+        cheap = model.is_exact and not model.metric.iterative and math.isfinite(self._effort)
         return replace(
             plan,
             proximal_term=proximal,

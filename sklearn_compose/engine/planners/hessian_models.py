@@ -20,6 +20,7 @@ from sklearn_compose.engine.planners.epoch_choice import EpochChoice
 from sklearn_compose.engine.planners.inexact_newton import inexact_gap
 from sklearn_compose.engine.point import Point
 from sklearn_compose.engine.preconditioners.norms import Metric, make_metric
+from sklearn_compose.engine.preconditioners.refined import refined_metric
 from sklearn_compose.engine.preconditioners.secant import corrected
 from sklearn_compose.engine.preconditioners.structured import StructuredMetric
 from sklearn_compose.engine.problem import Approximation, Terms
@@ -101,14 +102,6 @@ class Model:
     def gap(self, point: Point, tol: float) -> Gap:
         return inexact_gap(point, self.metric, self.smallest, tol)
 
-    def has_flattened(self, point: Point) -> bool:
-        """Whether some variable has lost more curvature since the build than ``mu`` allows."""
-        return False
-
-    def can_confirm(self, convex: bool) -> bool:
-        """Whether a small `gap` can be believed, given whether the objective is ``convex``."""
-        return True
-
     def learn(self, start: Point, end: Point, many_steps: bool) -> None:
         """Take note of the exact gradients at the two ends of an epoch."""
 
@@ -149,8 +142,7 @@ class SampledModel(Model):
     """
 
     is_exact, harmless_cut, patience = False, 0.3, 5.0
-    #: The most that is assumed of ``mu``. Samples of the usual size leave 0.5 to 0.8, and a Newton
-    #: step leaves 1 / e of the curvature of a row that saturates, which must be noticed.
+    #: The most that is assumed of ``mu``. Samples of the usual size leave 0.5 to 0.8.
     _assumed_convexity = 0.4
 
     def __init__(
@@ -162,12 +154,6 @@ class SampledModel(Model):
     @property
     def smallest(self) -> float:
         return min(super().smallest, self.convexity)
-
-    def has_flattened(self, point: Point) -> bool:
-        if point.objective == self.objective:
-            return False
-        now = self.terms.hessian(point.snapshot, 0.0).diagonal() + point.penalty.l2
-        return bool(np.any((now > 0) & (now < self._assumed_convexity * self.built.diagonal)))
 
     def learn(self, start: Point, end: Point, many_steps: bool) -> None:
         move, change = end.x - start.x, end.gradient - start.gradient
@@ -231,9 +217,6 @@ class StructuredModel(SampledModel):
     def smallest(self) -> float:
         return self.convexity
 
-    def can_confirm(self, convex: bool) -> bool:
-        return convex and self.approximation.is_reliable
-
     def plan(
         self,
         point: Point,
@@ -267,8 +250,14 @@ class StructuredModel(SampledModel):
         return math.isfinite(self.terms.costs.draw) and choice.prefers_sampling(gain, work, rival)
 
 
-def build_model(terms: Terms, point: Point, damping: float, rough: bool, earlier: Legacy) -> Model:
-    """Build the model that suits some terms. If ``rough``, a convex stand-in is taken on trust."""
+def build_model(
+    terms: Terms, point: Point, damping: float, earlier: Legacy, *, rough: bool, refined: bool
+) -> Model:
+    """Build the model that suits some terms.
+
+    If ``rough``, a convex stand-in is taken on trust. If ``refined``, a Hessian is measured
+    beneath its jitter.
+    """
     ridge = point.penalty.l2
 
     def structured(rows: Terms) -> StructuredMetric:
@@ -277,7 +266,11 @@ def build_model(terms: Terms, point: Point, damping: float, rough: bool, earlier
     if terms.is_structured:
         return StructuredModel(terms, structured(terms), point, damping, earlier)
     guide = None if terms.guide is None else structured(terms.guide)
-    metric = make_metric(terms.hessian(point.snapshot, damping), ridge, guide)
+    hessian = terms.hessian(point.snapshot, damping)
+    if refined:
+        metric = refined_metric(hessian, point.penalty, guide)
+    else:
+        metric = make_metric(hessian, ridge, guide)
     model: Model
     if terms.size < terms.n_terms:
         model, steps = SampledModel(terms, metric, point, damping, earlier), _SAMPLED_LANCZOS_STEPS

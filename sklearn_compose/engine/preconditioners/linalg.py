@@ -69,27 +69,34 @@ class RidgeBound(NamedTuple):
     """A bound on ``r @ inverse(A) @ r / 2``, the decrease that is left at a residual ``r``.
 
     ``A`` is a semidefinite matrix plus a ridge on all but the ``intercepts``. Once those are
-    eliminated it is still at least the ridge, so ``sum(r**2 / ridge) / 2`` bounds the rest. They
-    are eliminated by their diagonal entries, which is exact if there is only one.
+    eliminated it is still at least the ridge, so ``sum(r**2 / ridge) / 2`` bounds the rest.
     """
 
     matvec: LinearMap
-    #: The reciprocal of the ridge, and for an intercept that of its diagonal entry.
-    weights: Array
+    #: It has an entry for each intercept too, which is not read.
+    ridge: Array
     intercepts: Indices
+    #: The pseudo-inverse of the intercepts' block of ``A``.
+    intercept_inverse: Array
 
     def rough(self, residual: Array) -> float:
-        """Return the bound as if the intercepts were independent of the other unknowns."""
-        return float(residual @ (self.weights * residual)) / 2
+        """Return the bound as if the intercepts' residual were zero. It costs no product."""
+        terms = residual**2 / self.ridge
+        terms[self.intercepts] = 0.0
+        return float(terms.sum()) / 2
 
     def sure(self, residual: Array) -> float:
-        """Return the bound after a step in the intercepts alone, plus that step's gain."""
+        """Return the gain of the best step in the intercepts alone, plus the bound after it."""
         if not len(self.intercepts):
             return self.rough(residual)
         step = np.zeros_like(residual)
-        step[self.intercepts] = self.weights[self.intercepts] * residual[self.intercepts]
-        image = self.matvec(step)
-        return float(step @ (residual - image / 2)) + self.rough(residual - image)
+        step[self.intercepts] = self.intercept_inverse @ residual[self.intercepts]
+        return float(step @ residual) / 2 + self.rough(residual - self.matvec(step))
+
+    def below(self, limit: float, residual: Array) -> float:
+        """Return `sure`, unless `rough` already shows that it is unlikely to be within a limit."""
+        rough = self.rough(residual)
+        return rough if rough > limit else self.sure(residual)
 
 
 class Forcing(NamedTuple):
@@ -100,22 +107,18 @@ class Forcing(NamedTuple):
     #: A step that promises no more than this decrease will be taken as proof of convergence.
     negligible: float
 
-    def is_met(self, gains: list[float], residual: Array, bound: RidgeBound | None) -> bool:
-        """Whether conjugate gradients may stop, after steps that each gained some decrease.
+    def is_met(self, gains: list[float], residual: Array, bound: RidgeBound) -> bool:
+        """Whether conjugate gradients may stop, after steps that gained more than `negligible`.
 
-        A solve whose decrease is negligible stops only if a ``bound`` shows that it would stay
-        so, and therefore stopping early does not pass for convergence. Any other stops by Nash and
-        Sofer's test, ``steps * last gain <= sqrt(decrease / scale) * decrease``, under which
-        Newton's method still converges superlinearly, or once what is left is negligible.
+        They may by Nash and Sofer's test, ``steps * last gain <= sqrt(decrease / scale) *
+        decrease``, under which Newton's method still converges superlinearly. They also may once
+        what is left is negligible.
         """
         decrease = sum(gains)
-        if decrease <= self.negligible:
-            left = self.negligible - decrease
-            return bool(bound and bound.rough(residual) <= left and bound.sure(residual) <= left)
         if len(gains) * gains[-1] <= min(math.sqrt(decrease / self.scale), _LOOSEST) * decrease:
             return True
         left = _LEFT_OVER * self.negligible
-        return bool(bound and gains[-1] <= _NEAR * left and bound.rough(residual) <= left)
+        return gains[-1] <= _NEAR * left and bound.rough(residual) <= left
 
 
 class Solve(NamedTuple):
@@ -126,6 +129,8 @@ class Solve(NamedTuple):
     image: Array
     #: Whether every direction on the way had positive curvature.
     definite: bool
+    #: If the solution's decrease is negligible, a bound on what an exact one would add. Else zero.
+    neglected: float
 
 
 def conjugate_gradients(
@@ -137,51 +142,78 @@ def conjugate_gradients(
 ) -> Solve:
     """Minimise ``x @ matvec(x) / 2 - rhs @ x``, starting from zero.
 
-    It stops once its last few steps have added next to nothing to the decrease of the
-    quadratic, because that decrease is what the caller measures optimality by. A ``forcing``
-    term may stop it sooner: see `Forcing.is_met`, also for ``bound``.
+    As a rule it stops once its last few steps have added next to nothing to the decrease of the
+    quadratic. A ``forcing`` term, which needs a ``bound``, may stop it sooner.
+
+    Small steps prove nothing, however: a direction of tiny curvature is found only after all others
+    have been solved for. So while the decrease is negligible, and would pass for convergence, only
+    the ``bound`` on what is left can stop it.
     """
     solution, residual = np.zeros_like(rhs), rhs.copy()
-    direction = precondition(residual).copy()
-    first = norm = residual @ direction
+    direction = np.zeros_like(rhs)
+    norm, first_norm = math.inf, 0.0
     gains: list[float] = []
-    for _ in range(_CG_MAX_STEPS):
-        if norm <= _CG_EXACT * first:
+    definite = True
+    while True:
+        neglected = 0.0
+        if forcing and bound and sum(gains) <= forcing.negligible:
+            room = forcing.negligible - sum(gains)
+            neglected = bound.below(room, residual)
+            finished = neglected <= room
+        else:
+            finished = _has_levelled(gains) or _is_forced(gains, residual, forcing, bound)
+        if finished or len(gains) == _CG_MAX_STEPS:
             break
+
+        scaled = precondition(residual)
+        previous_norm, norm = norm, float(residual @ scaled)
+        first_norm = first_norm or norm
+        if not norm > _CG_EXACT * first_norm:
+            break
+        direction *= norm / previous_norm
+        direction += scaled
         image = matvec(direction)
         curvature = direction @ image
         if not curvature > 0:
-            return Solve(solution, rhs - residual, False)
+            definite = False
+            break
         step = norm / curvature
         solution = blas.daxpy(direction, solution, a=step)
         residual = blas.daxpy(image, residual, a=-step)
         gains.append(float(step * norm / 2))
-        if sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * sum(gains):
-            break
-        if forcing and forcing.is_met(gains, residual, bound):
-            break
-        scaled = precondition(residual)
-        norm, previous = residual @ scaled, norm
-        direction *= norm / previous
-        direction += scaled
-    return Solve(solution, rhs - residual, True)
+    return Solve(solution, rhs - residual, definite, neglected)
+
+
+def _has_levelled(gains: list[float]) -> bool:
+    return bool(gains) and sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * sum(gains)
+
+
+def _is_forced(
+    gains: list[float], residual: Array, forcing: Forcing | None, bound: RidgeBound | None
+) -> bool:
+    return bool(forcing and bound and forcing.is_met(gains, residual, bound))
 
 
 class IterativeSolver:
     """`conjugate_gradients` on one matrix. A solve that is repeated at once costs nothing."""
 
     def __init__(
-        self, matvec: LinearMap, precondition: LinearMap, bound: RidgeBound | None
+        self, matvec: LinearMap, precondition: LinearMap, bound_for: Callable[[Forcing], RidgeBound]
     ) -> None:
-        self._matvec, self._precondition, self._bound = matvec, precondition, bound
+        self._matvec = matvec
+        self._precondition = precondition
+        self._bound_for = bound_for
         self._forcing: Forcing | None = None
+        self._bound: RidgeBound | None = None
         self._rhs = np.empty(0)
         self.last: Solve | None = None
 
     def relax(self, forcing: Forcing | None) -> None:
         """Set the forcing term of the solves to come."""
         if forcing != self._forcing:
-            self._forcing, self.last = forcing, None
+            self._forcing = forcing
+            self._bound = self._bound_for(forcing) if forcing else None
+            self.last = None
 
     def solve(self, rhs: Array) -> Solve:
         if self.last is None or not np.array_equal(rhs, self._rhs):

@@ -19,9 +19,16 @@ from sklearn_compose.engine.problem import Hessian
 
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
-_JITTER = 1e-13
+JITTER = 1e-13
+#: The least curvature, relative to the diagonal, at which the rounding of a gradient still leaves
+#: a Newton step its meaning. Columns that differ by 1e-11 of their spread have so much.
+LEAST_CURVATURE = 1e-22
+#: A squared slope below this, over the diagonal and the objective, may be all rounding error. Sums
+#: over a column lose up to three digits to its centre.
+SLOPE_NOISE = 1e-26
+_LEAST_SLOPE_NOISE = 1e-30  # the same for centred columns
 # A singular direction would have to be all but orthogonal to a vector to leave it so small a share
-# of jitter. A well conditioned matrix leaves about `_JITTER`.
+# of jitter. A well conditioned matrix leaves about `JITTER`.
 _NO_SHARE = 1e-10
 _UNDERFLOW = 1e-290  # the jitter of a smaller curvature would be lost, so it counts as none
 _SAME_STEP = 1e-6  # a relative difference that is due to rounding; its square is neglected
@@ -47,6 +54,8 @@ class Metric(ABC):
     iterative: bool = False
     #: Whether a solve on a subset of the variables is, though it reads no data.
     iterative_on_faces: bool = False
+    #: The jitter, as a share of the diagonal.
+    relative_jitter: float = JITTER
     #: What lets solves that read the data stop early. Without it they are as exact as they can be.
     forcing: Forcing | None = None
 
@@ -67,6 +76,22 @@ class Metric(ABC):
 
     def squared_norm(self, vector: Array) -> float:
         return float(vector @ self.matvec(vector))
+
+    def jitter_norm(self, vector: Array) -> float:
+        """Return the part of `squared_norm` that is jitter, and no curvature of the objective."""
+        return 0.0
+
+    def holds_back(self, step: Array, scale: float) -> bool:
+        """Whether jitter has shortened a step against a slope that is more than rounding error.
+
+        ``scale`` is the size of the objective. The slope that jitter balances is ``jitter * step``.
+        """
+        return self.relative_jitter * self.jitter_norm(step) > SLOPE_NOISE * scale
+
+    @property
+    def neglected(self) -> float:
+        """A bound on the decrease that a solve has left by stopping early, if it found little."""
+        return 0.0
 
     def updated(self, move: Array, change: Array) -> Self | None:
         """Return the BFGS update in this metric's own form, where wrapping it would lose digits."""
@@ -153,6 +178,22 @@ class DenseMetric(Metric):
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector
 
+    def jitter_norm(self, vector: Array) -> float:
+        return float(self._jitter @ vector**2)
+
+    def holds_back(self, step: Array, scale: float) -> bool:
+        """Answer by the least rounding error, since a false alarm only costs a closer look."""
+        limit = _LEAST_SLOPE_NOISE / JITTER * scale
+        if self.jitter_norm(step) <= limit:
+            return False
+        # An inverse iteration leaves only the directions in which jitter is most of the curvature.
+        solve = self.solver(np.arange(len(step)))
+        return self.jitter_norm(solve(self._jitter * step)) > limit
+
+    def without_jitter(self) -> Array:
+        """Return the matrix as the Hessian and the ridge gave it."""
+        return self._matrix - np.diag(self._jitter)
+
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         return _factor_definite(self._matrix.take(free, 0).take(free, 1), self.diagonal[free], rows)
 
@@ -175,16 +216,24 @@ class FactoredMetric(Metric):
 
     Systems are solved through the rows if they are few, and otherwise by conjugate gradients. If
     it is not definite, ``P + N`` stands in for ``P - N``, and the metric is not `faithful`.
+    A ``guide`` is a metric near this one, which preconditions the conjugate gradients.
     """
 
-    def __init__(self, hessian: Hessian, ridge: Array | float, guide: Metric | None = None) -> None:
+    def __init__(
+        self,
+        hessian: Hessian,
+        ridge: Array | float,
+        guide: Metric | None = None,
+        relative_jitter: float = JITTER,
+    ) -> None:
         super().__init__()
         self._hessian, self._guide = hessian, guide
+        self.relative_jitter = relative_jitter
         curvature = hessian.diagonal()
-        jitter = _jitter(curvature, ridge)
+        self._jitter = jitter = _jitter(curvature, ridge, relative_jitter)
+        self._ridge = np.broadcast_to(ridge, jitter.shape)
         self._shift = ridge + jitter
         self._n_unpenalised = np.count_nonzero(ridge < jitter)
-        self._penalised = np.broadcast_to(np.greater(ridge, 0), jitter.shape)
         self._newton_solver: IterativeSolver | None = None
         self.diagonal = curvature + self._shift
         self.faithful = hessian.convex
@@ -209,6 +258,14 @@ class FactoredMetric(Metric):
                 return float((solution - 2 * error) @ image)
         return super().squared_norm(vector)
 
+    def jitter_norm(self, vector: Array) -> float:
+        return float(self._jitter @ vector**2)
+
+    @property
+    def neglected(self) -> float:
+        solvers = [solve for solve in self._solvers.values() if isinstance(solve, IterativeSolver)]
+        return max((solve.last.neglected for solve in solvers if solve.last), default=0.0)
+
     def solver(self, free: Indices, rows: Array | None = None) -> LinearMap:
         solve = super().solver(free, rows)
         if isinstance(solve, IterativeSolver):
@@ -219,7 +276,8 @@ class FactoredMetric(Metric):
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         face, shift = self._hessian.restrict(free), self._shift[free]
-        if face.formable:
+        is_guided = self._guide is not None and len(free) == len(self.diagonal)
+        if face.formable and not is_guided:
             positive, negative = face.parts()
             return _factor_definite(positive - negative + np.diag(shift), self.diagonal[free], rows)
         if (root := face.root()) and len(rows):
@@ -244,11 +302,16 @@ class FactoredMetric(Metric):
             return product + rows @ vector @ rows if len(rows) else product
 
         precondition = precondition or jacobi.solver(np.arange(len(free)), rows)
-        bound, penalised = None, self._penalised[free]
-        if self._hessian.convex and self._penalised.any():  # a ridge leaves out only intercepts
-            weights = 1 / np.where(penalised, shift, jacobi.diagonal)
-            bound = linalg.RidgeBound(matvec, weights, np.flatnonzero(~penalised))
-        return IterativeSolver(matvec, precondition, bound)
+
+        def bound_for(forcing: Forcing) -> linalg.RidgeBound:
+            # Where the ridge is smaller than this, it would ask for slopes below their rounding.
+            least_ridge = SLOPE_NOISE * forcing.scale / forcing.negligible * jacobi.diagonal
+            intercepts, block = face.of_intercepts()
+            ridge = np.maximum(self._ridge[free], least_ridge)
+            inverse = np.linalg.pinv(block, JITTER, hermitian=True)
+            return linalg.RidgeBound(matvec, ridge, intercepts, inverse)
+
+        return IterativeSolver(matvec, precondition, bound_for)
 
     def _probed_solver(self) -> LinearMap | None:
         """Return a solver for the Hessian itself, unless a random system finds it indefinite."""
@@ -269,19 +332,19 @@ def make_metric(hessian: Hessian, ridge: Array | float, guide: Metric | None = N
     )
 
 
-def _jitter(diagonal: Array, ridge: Array | float) -> Array:
+def _jitter(diagonal: Array, ridge: Array | float, relative: float = JITTER) -> Array:
     # The objective does not depend on a coordinate with no curvature at all, so any
     # positive number will do for it.
-    return np.where(diagonal + ridge > _UNDERFLOW, _JITTER * diagonal, 1.0)
+    return np.where(diagonal + ridge > _UNDERFLOW, relative * diagonal, 1.0)
 
 
 def _factor_definite(matrix: Array, diagonal: Array, rows: Array) -> LinearMap:
     """Factor ``matrix + rows.T @ rows``, which only rounding can keep from being definite."""
     if len(rows):
         stiff = rows.T @ rows
-        matrix, diagonal = matrix + stiff, diagonal + _ROUNDING / _JITTER * stiff.diagonal()
+        matrix, diagonal = matrix + stiff, diagonal + _ROUNDING / JITTER * stiff.diagonal()
     for boost in (1e2**k for k in range(1, 8)):
         if (solve := linalg.cholesky_solver(matrix)) is not None:
             return solve
-        matrix = matrix + np.diag(boost * _JITTER * diagonal)
+        matrix = matrix + np.diag(boost * JITTER * diagonal)
     raise FloatingPointError("The curvature of the objective is not finite.")

@@ -31,7 +31,7 @@ class TriangularMetric(Metric):
     @classmethod
     def from_root(cls, root: Array, unused: Mask) -> Self:
         """Return ``root.T @ root``."""
-        return cls(_triangle(root), unused)
+        return cls(triangle(root), unused)
 
     def with_ridge(self, ridge: Array) -> Self:
         """Return ``M + diag(ridge)``."""
@@ -65,12 +65,12 @@ class TriangularMetric(Metric):
         """Return the triangular factor of ``M[variables][:, variables]``."""
         if np.array_equal(variables, np.arange(len(self.factor))):
             return self.factor
-        return _triangle(self.factor[:, variables])
+        return triangle(self.factor[:, variables])
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         factor = self.factor_of(free)
         if len(rows):
-            factor = _triangle(np.vstack([factor, rows]))
+            factor = triangle(np.vstack([factor, rows]))
         lower = np.asfortranarray(factor.T)
         if not self.unused.any():
             return lambda rhs: lapack.dpotrs(lower, rhs, lower=True)[0]
@@ -91,6 +91,6 @@ class TriangularMetric(Metric):
         return not self.least_curvature > _FLAT
 
 
-def _triangle(root: Array) -> Array:
+def triangle(root: Array) -> Array:
     """Return the ``R`` of a QR factorisation, for which ``R.T @ R`` is ``root.T @ root``."""
     return np.asarray(np.linalg.qr(root, mode="r"))

@@ -86,6 +86,12 @@ class RowHessian:
         rows = self.table.total(lambda block, c: gram_diagonal(block, np.abs(c)), self.curvatures)
         return rows + (self.outer**2).sum(axis=0)
 
+    def of_intercepts(self) -> tuple[Indices, Array]:
+        positions = np.arange(len(self.table.centre), self.table.width)
+        outer = self.outer[:, positions]
+        rows = self.table.total(lambda _, curvatures: curvatures.sum(), self.curvatures)
+        return positions, rows + (outer.T * self.signs) @ outer
+
     def convexified(self) -> Self:
         curvatures = self.table.vector(lambda _, c: np.abs(c), self.curvatures)
         return replace(self, curvatures=curvatures, signs=np.abs(self.signs), convex=True)

@@ -18,10 +18,12 @@ from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.losses import SATURATING_LOSSES
 from sklearn_compose.objectives.problems.hessian import RowHessian
-from sklearn_compose.objectives.problems.snapshot import RowFunction, Snapshot
+from sklearn_compose.objectives.problems.snapshot import LossDerivatives, RowFunction, Snapshot
 from sklearn_compose.objectives.problems.terms import RowTerms
 
 _MIN_DAMPING = 1e-12  # keeps a Hessian's scale where no row has any curvature
+#: The same for the log loss. More would hide the other rows of a column that holds a huge code.
+_MIN_LOG_DAMPING = 1e-24
 
 
 class LinearProblem:
@@ -81,7 +83,7 @@ class LinearProblem:
     ) -> Snapshot:
         outer = self.objective.outer(sums.moments, formula.params)
         gradient = outer.gradient @ sums.jacobian.reshape(-1, len(x))
-        floor, rounding = self.objective.precision(outer.scale, self.rows.score_size(x))
+        floor, rounding = self.objective.precision(outer.scale, self.rows, x)
         scale = outer.scale + floor
         return Snapshot(x, outer.value, gradient, scale, rounding, formula, sums, outer, scores)
 
@@ -108,7 +110,10 @@ class LinearProblem:
             or effort * rows.pilot_size > self.n_terms / costs.SAMPLE_SHARE
         ):
             return RowTerms(self, table)
-        return self._sample(snapshot, rows.pilot_size, effort)
+        size = rows.pilot_size
+        if table.local:  # a cluster's sample comes to the driver, whose memory is to stay flat
+            size = costs.metric_sample_size(self.n_terms, rows.n_unknowns, size)
+        return self._sample(snapshot, size, effort)
 
     def _sample(self, snapshot: Snapshot, size: int, effort: float) -> RowTerms:
         """Draw rows by their shares of the Hessian, or take all if they are few."""
@@ -117,7 +122,21 @@ class LinearProblem:
             return RowTerms(self, rows.table)
         sampler = self._curvature_sampler(snapshot, rows.leverages(thorough=effort > 1))
         (sample,) = sampler.draw(min(size, rows.table.max_sample), 1, snapshot.scores, rows.rng)
-        return RowTerms(self, sample.table, sampler, effort)
+        return RowTerms(self, sample.table, sampler, effort, sample.own_weights)
+
+    def hessian_in_losses(
+        self, table: Table, scores: RowVector, derivatives: LossDerivatives, outer: Array
+    ) -> RowHessian:
+        """Return the Hessian of a sum of convex functions of a loss, plus ``outer.T @ outer``."""
+        formula = self.objective.formula()
+
+        def curvature(block: Block, scores: Array) -> Array:
+            losses, slopes, curvatures = formula.loss(scores, block.targets, formula.params[0])
+            first, second = derivatives(block, losses)
+            return first * curvatures + second * slopes**2
+
+        curvatures = table.vector(curvature, scores)
+        return RowHessian(table, curvatures, outer, np.ones(len(outer)), self._formable, True)
 
     def hessian_of(
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
@@ -146,7 +165,7 @@ class LinearProblem:
             distances = objective.kink_distance(scores, block.targets)
             sums = np.array([distances @ block.weights, (slope**2 @ block.weights).sum()])
             # A row whose loss has gone flat gets no curvature, however large its features are.
-            least = _MIN_DAMPING * (np.minimum(np.abs(slope), 1.0) if saturates else 1.0)
+            least = _MIN_LOG_DAMPING * np.minimum(np.abs(slope), 1.0) if saturates else _MIN_DAMPING
             return (curvature, np.maximum(damping, least) / distances), sums
 
         pieces, sums = table.derive(measure, scores)

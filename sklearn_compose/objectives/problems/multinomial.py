@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,9 +13,12 @@ from sklearn_compose._submatrix import on_subset
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.kernels import hessian_product
+from sklearn_compose.data.sampled_table import Rows
+from sklearn_compose.data.softmax import softmax_loss
 from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.base import Objective
 from sklearn_compose.objectives.problems.linear import LinearProblem, Snapshot
-from sklearn_compose.objectives.problems.snapshot import RowFunction
+from sklearn_compose.objectives.problems.snapshot import LossDerivatives, RowFunction
 from sklearn_compose.objectives.problems.structured import RowCurvature, StructuredHessian, stiffest
 
 _SMOOTHING = 0.001  # of the mean doubt: a class that is flat on a sample need not be on all rows
@@ -48,6 +51,14 @@ class _RowBlocks(NamedTuple):
         damping = np.broadcast_to(self.damping, self.p.shape)
         fields = self.a, self.b, damping.T, self.p.T, self.g.T, self.likeliest[0]
         return tuple(map(np.ascontiguousarray, fields))
+
+    def total(self) -> Array:
+        """Return the sum of the rows' Hessians."""
+        # A row of the first two terms sums to zero, which gives its diagonal without cancellation.
+        total = (self.b * self.g) @ self.g.T - (self.a * self.p) @ self.p.T
+        np.fill_diagonal(total, 0.0)
+        damping = np.broadcast_to(self.damping, self.p.shape).sum(axis=1)
+        return total + np.diag(damping - total.sum(axis=1))
 
     def times(self, vectors: Array) -> Array:
         """Multiply each row's Hessian by its column of ``vectors``."""
@@ -158,6 +169,13 @@ class MultinomialHessian:
 
         return (self.table.total(of_block, self.pieces) + (self.outer**2).sum(axis=0))[self.free]
 
+    def of_intercepts(self) -> tuple[Indices, Array]:
+        is_intercept = self.free % self.table.width == len(self.table.centre)
+        classes = self.free[is_intercept] // self.table.width
+        outer = self.outer[:, self.free[is_intercept]]
+        rows = self.table.total(lambda _, rows: rows.total(), self.pieces)[np.ix_(classes, classes)]
+        return np.flatnonzero(is_intercept), rows + (outer.T * self.signs) @ outer
+
     def convexified(self) -> Self:
         pieces = self.table.vector(lambda _, rows: rows.absolute(), self.pieces)
         return replace(self, pieces=pieces, signs=np.abs(self.signs), convex=True)
@@ -166,6 +184,15 @@ class MultinomialHessian:
         if len(free) == len(self.free) and not self.formable:
             return self  # with what it has cached
         return replace(self, free=self.free[free], formable=False)
+
+
+def _row_blocks(
+    derivatives: LossDerivatives, block: Block, scores: Array, damping: Array | float = 0.0
+) -> _RowBlocks:
+    losses, slopes = softmax_loss(scores, block.targets)
+    a, b = derivatives(block, losses)
+    chances, likeliest = special.softmax(scores, 0), scores.argmax(axis=0)[None]
+    return _RowBlocks(a, b, block.weights * damping, chances, slopes, likeliest)
 
 
 def _kronecker_gram(block: Block, rows: _RowBlocks) -> Array:
@@ -209,26 +236,25 @@ class MultinomialProblem(LinearProblem):
             ) / part.weights
         return sizes
 
+    def hessian_in_losses(  # type: ignore[override]
+        self, table: Table, scores: RowVector, derivatives: LossDerivatives, outer: Array
+    ) -> MultinomialHessian:
+        pieces = table.vector(partial(_row_blocks, derivatives), scores)
+        signs, free = np.ones(len(outer)), np.arange(outer.shape[1])
+        return MultinomialHessian(table, pieces, outer, signs, free, self._formable, True)
+
     def hessian_of(  # type: ignore[override]
         self, table: Table, scores: RowVector, snapshot: Snapshot, damping: float
     ) -> MultinomialHessian:
-        formula, row = snapshot.formula, snapshot.row_function
-
-        def blocks(block: Block, scores: Array, damping: Array) -> _RowBlocks:
-            loss, slopes, _ = formula.loss(scores, block.targets, 0.0)
-            a, b = row.in_loss(block, loss)
-            return _RowBlocks(
-                a,
-                b,
-                block.weights * damping,
-                special.softmax(scores, 0),
-                slopes,
-                scores.argmax(axis=0)[None],
-            )
-
         extra = self._damping(table, scores, snapshot, damping)[1]
-        pieces = table.vector(blocks, scores, extra)
+        pieces = table.vector(partial(_row_blocks, snapshot.row_function.in_loss), scores, extra)
         free, convex = np.arange(len(snapshot.x)), snapshot.outer.convex
         return MultinomialHessian(
             table, pieces, *snapshot.outer_curvature(), free, self._formable, convex
         )
+
+
+def linear_problem(rows: Rows, objective: Objective) -> LinearProblem:
+    """Return the kind of problem that suits the number of scores in a row."""
+    kind = LinearProblem if rows.n_scores == 1 else MultinomialProblem
+    return kind(rows, objective)

@@ -14,6 +14,9 @@ from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import RowVector
 from sklearn_compose.objectives.base import Outer
 
+#: Maps a block and its losses to a function's first and second derivatives in each loss.
+LossDerivatives = Callable[[Block, Array], tuple[Array, Array]]
+
 
 class RowFunction(NamedTuple):
     """``sum_k factors[k, cell] * phi_k(score)``: a row's part in the linearised objective.
@@ -42,6 +45,13 @@ class RowFunction(NamedTuple):
             derivatives[0] += factor * jet[1]
             derivatives[1] += factor * jet[2]
         return derivatives
+
+    def tangent(self, block: Block, losses: Array) -> tuple[Array, Array]:
+        """Return what `in_loss` does for the tangent, whose second derivatives are zero."""
+        # In this jet's second derivative, the chain rule leaves only the slope in the loss.
+        jets = self.formula.moments((losses, 0.0, 1.0), losses, self.formula.params)
+        terms = zip(self.factors_of(block), jets, strict=True)
+        return block.weights * sum(factor * jet[2] for factor, jet in terms), np.zeros(len(block))
 
 
 @dataclass(frozen=True, eq=False)

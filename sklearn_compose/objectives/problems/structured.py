@@ -32,8 +32,6 @@ _SCALE_RANGE = 30.0  # columns further from the median size are scaled, or the a
 _CORRELATION = 0.6
 _SINGLE_CONDITION = 1e7  # up to this, the products keep enough digits in float32
 _MAX_OUTER_ROWS = 200  # each costs a solve, and adds a product to every other
-_KURTOSIS = 1e3  # of a column that owes its curvature to about a thousandth of the rows
-_DOMINANT = 30  # times the ridge: a column with less curvature cannot hide much of the gap
 _COLLINEAR = 1e-13  # of a column's curvature is added to it, so that rounding cannot move a copy
 _FREE_SHIFT = 1e-4  # of it, for an unpenalised move that all classes share
 _JITTER = 200  # rounding errors of the diagonal are added to it, to keep the factors definite
@@ -64,11 +62,6 @@ class StructuredHessian:
         self._shape = n_classes, width = ridge.shape
         self._n_leading = m = costs.leading_axes(n_classes, width, table.n_rows)
         diagonal = table.total(lambda block, c: block.gram_diagonal(c.own), curvatures)
-        mass, second, fourth = table.total(_column_moments, curvatures)
-        concentrated = mass * fourth > _KURTOSIS * second**2
-        #: Whether no column has its curvature from a few rows. If one does, some of its moves
-        #: between classes can have far less curvature than this matrix gives them.
-        self.is_reliable = not np.any(concentrated & (second > _DOMINANT * ridge[0]))
         typical = diagonal.mean(axis=0)
         # With no ridge, the slope of a move that all classes share is only rounding error.
         self._shared = ridge[0] + np.where(ridge[0] > 0, _COLLINEAR, _FREE_SHIFT) * typical
@@ -180,16 +173,6 @@ class StructuredHessian:
                 classes += sign * (v[:, rows] @ v[:, rows].T)
         np.fill_diagonal(classes, own.sum(axis=1))
         return leading, cross.reshape(n_classes, m, width), squares, classes
-
-
-def _column_moments(block: Block, curvature: RowCurvature) -> Array:
-    """Return each column's sums to the powers 0, 2 and 4, weighted by the rows' curvatures."""
-    traces, sums = curvature.own.sum(axis=0), np.zeros((3, block.width))
-    sums[0] = traces.sum()
-    for rows, tile in block.tiles():
-        for power in (1, 2):
-            sums[power] += traces[rows] @ np.square(tile, out=tile)
-    return sums
 
 
 def stiffest(outer: Array, signs: Array) -> Array:

@@ -1,15 +1,16 @@
 """A tail risk of a table with no smoothing, as the engine sees it."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.table import RowVector
+from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.problems.linear import LinearProblem
+from sklearn_compose.objectives.problems.multinomial import linear_problem
 from sklearn_compose.objectives.problems.snapshot import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.tail import TailRisk
@@ -56,9 +57,22 @@ class TailProblem:
             return tilts, block.transposed_dot(block.weights * tilts * slopes).ravel()
 
         tilts, gradients = table.derive(differentiate, plain.scores, pieces)
-        scale = objective.size(value, losses.mean, 0.0, self.rows.score_size(x))
+        scale = objective.size(value, losses.mean, 0.0, self.rows, x)
         gradient = np.sum(gradients, axis=0)
         return TailSnapshot(x, value, gradient, scale, plain.rounding, plain, pieces, edge, tilts)
+
+    def hessian(self, table: Table, scores: RowVector, edge: float) -> Any:
+        """Return the Hessian of some rows at their scores, with the edge of the tail held fixed."""
+        risk = self.risk
+
+        def derivatives(block: Block, losses: Array) -> tuple[Array, Array]:
+            tilts = block.weights * risk.tilts(losses, edge)
+            return tilts, risk.tilt_rate * tilts
+
+        no_outer = np.empty((0, self.rows.n_unknowns))
+        problem = linear_problem(self.rows, self.objective)
+        self.oracle_calls += table.n_rows
+        return problem.hessian_in_losses(table, scores, derivatives, no_outer)
 
     def estimates(self, snapshot: TailSnapshot, batch_sizes: tuple[int, ...], count: int) -> list:
         return [lambda x: self.snapshot(x).gradient] * count

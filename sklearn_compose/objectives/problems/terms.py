@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from sklearn_compose._costs import EpochCosts, epoch_costs, sampling_cost
 from sklearn_compose._typing import Array
+from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampling import Batch, Sampler
-from sklearn_compose.data.table import Table
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.problems.saturation import grows_margins
 from sklearn_compose.objectives.problems.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from sklearn_compose.objectives.problems.linear import LinearProblem
 
 _DRAWN_SCORES = 2**17  # a megabyte
+#: Rows for each sampled row, from which a copy of the sample is too small to matter.
+_COPIED_SHARE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,8 @@ class RowTerms:
     table: Table
     sampler: Sampler | None = None
     effort: float = 1.0
+    #: For a sample, `Batch.own_weights`.
+    own_weights: RowVector | None = None
     is_structured: bool = False
     guide: "RowTerms | None" = None
     single_precision: bool = False
@@ -56,11 +62,39 @@ class RowTerms:
         return found if draws else found._replace(draw=math.inf)
 
     def hessian(self, snapshot: Snapshot, damping: float) -> Any:
-        problem, x = self.problem, self.problem.rows.unflatten(snapshot.x)
-        whole = self.table is problem.rows.table
-        scores = snapshot.scores if whole else self.table.map(lambda block: block.dot(x))
-        problem.oracle_calls += self.table.n_rows
-        return problem.hessian_of(self.table, scores, snapshot, damping)
+        self.problem.oracle_calls += self.table.n_rows
+        return self.problem.hessian_of(
+            self.table, self._scores(self.table, snapshot), snapshot, damping
+        )
+
+    def lower_hessian(self, snapshot: Snapshot) -> Any:
+        table = self.table
+        if self.own_weights is not None:
+            blocks = table.map(lambda block, own: replace(block, weights=own), self.own_weights)
+            table = replace(table, blocks=blocks)
+        if _COPIED_SHARE * self.size <= self.n_terms:
+            table = replace(table, blocks=table.vector(Block.centred_copy))
+        self.problem.oracle_calls += table.n_rows
+        # A risk is convex in the losses, so it is more curved than its tangent ``sum(q * loss)``.
+        # The curvature of constraints, or of a risk over a few groups, is convex by itself.
+        outer, signs = snapshot.outer_curvature()
+        outer = outer[:0] if (signs < 0).any() else outer
+        tangent = snapshot.row_function.tangent
+        return self.problem.hessian_in_losses(table, self._scores(table, snapshot), tangent, outer)
+
+    def saturate(self, snapshot: Snapshot, step: Array) -> bool:
+        if not (self.problem.saturates and step.any()):
+            return False
+        return grows_margins(
+            self.table, self._scores(self.table, snapshot), self.problem.rows.unflatten(step)
+        )
+
+    def _scores(self, table: Table, snapshot: Snapshot) -> RowVector:
+        rows = self.problem.rows
+        if table is rows.table:
+            return snapshot.scores
+        x = rows.unflatten(snapshot.x)
+        return table.map(lambda block: block.dot(x))
 
     def estimates(
         self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int

@@ -62,6 +62,10 @@ class Entropic(TailRisk, ScaleDependentRisk):
     def _at_infinity(self) -> Risk:
         return WorstLoss(1.0)
 
+    @property
+    def tilt_rate(self) -> float:
+        return self.aversion
+
     def tilts(self, losses: Array, edge: float) -> Array:
         return np.exp(np.minimum(self.aversion * (losses - edge), 200.0))
 

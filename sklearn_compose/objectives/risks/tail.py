@@ -41,6 +41,11 @@ class TailRisk(Risk):
     def tail_share(self) -> float:
         return 1.0
 
+    @property
+    def tilt_rate(self) -> float:
+        """The derivative of the logarithm of `tilts` in the loss, away from any kink."""
+        return 0.0
+
     @abstractmethod
     def edge(self, losses: RowLosses) -> float:
         """Return the best ``t`` with no barrier: the loss at which the tail begins."""
