@@ -158,7 +158,7 @@ def _at_its_level(
     def excess(shift: float) -> float:
         return objective.losses(scores + shift)[0][negative].mean() - level
 
-    shift = optimize.brentq(excess, -100, 100, xtol=1e-14)
+    shift = optimize.brentq(excess, -1e15, 1e15, xtol=1e-14, maxiter=1000)
     slopes = objective.losses(scores + shift)[1][:, 0] * negative
     return replace(objective, held=slopes[None]), np.vstack([coef[:-1], coef[-1] + shift])
 

@@ -190,7 +190,8 @@ def _end_epoch(state: State, point: Point, share: float) -> None:
 def _plan_past_saddles(state: State, point: Point) -> tuple[Point, Plan]:
     """Plan the next epoch, from further down if the point looks optimal but is a saddle."""
     plan = state.planner.plan(point, state.tol)
-    if plan.optimality <= state.tol and plan.downhill is not None:
+    # A planner that doubts an optimality within tol reports the next number above it.
+    if plan.optimality <= math.nextafter(state.tol, math.inf) and plan.downhill is not None:
         point = leave_saddle(state.problem, point, plan.downhill, state.tol) or point
         plan = state.planner.plan(point, state.tol)
     return point, plan

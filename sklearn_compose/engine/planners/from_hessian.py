@@ -25,6 +25,7 @@ _LEAST_DAMPING, _NO_DAMPING = 1e-5, 1e-10  # what a failed step starts from, and
 _DEEPEST_CUT = 0.03  # a step that is cut to less raises the damping no further
 _MAX_IDLE = 4  # epochs in a row with no visible gain, after which the Hessian is exact
 _WITHIN_REACH = 1e4  # times tol: a larger bound takes longer to bring down than an exact Hessian
+_NEGATIVE = 1e-3  # a curvature below minus this share of the metric's is no error of measurement
 _JITTER_SHARE = 0.1  # of a step's curvature: with more, Newton's method converges only linearly
 
 
@@ -205,8 +206,8 @@ class HessianPlanner:
     def _exact_gap(self, point: Point, gap: Gap, tol: float) -> tuple[Gap, bool]:
         """Return an exact model's gap, and whether its step saturates some term.
 
-        Three things can make even a Newton step promise too little: damping, jitter, and curvature
-        that the step itself takes away.
+        Four things can make even a Newton step promise too little: damping, jitter, curvature that
+        the step itself takes away, and a convex stand-in for a Hessian that is indefinite.
         """
         if gap.relative <= tol and self._model.damping:
             gap = self._rebuild_without_damping(point, tol)
@@ -220,7 +221,9 @@ class HessianPlanner:
         if self._refined and penalty.has_kinks and not penalty.has_sums:
             gap = with_small_slopes(point, model.metric, gap)
         saturates = model.terms.saturate(point.snapshot, gap.target - point.x)
-        if saturates or (self._refined and self._is_held_back(point, gap, tol)):
+        is_held_back = self._refined and self._is_held_back(point, gap, tol)
+        is_indefinite = model.curvature.smallest < -_NEGATIVE and gap.decrease > point.rounding
+        if saturates or is_held_back or is_indefinite:
             gap = gap.above(tol)
         return gap, saturates
 
