@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import unique_labels
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
-from sklearn_compose.estimators.inspection import scoring_loss
+from sklearn_compose.estimators.inspection import losses_on_traded_dates, scoring_loss
 from sklearn_compose.inputs.class_caps import read_caps
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import sensitive_groups
@@ -128,6 +128,8 @@ class _RiskScorer(BaseEstimator):
             logs = np.log(np.maximum(chances, np.finfo(float).eps))
             return weighted(np.negative, weights, logs, groups=groups)
         if loss == "negative_return":
+            if (losses := losses_on_traded_dates(estimator, X, **columns)) is not None:
+                return losses
             returns, weights, groups = predicted(estimator.predict, X, **columns)
             return weighted(
                 lambda r: -column_or_1d(r, dtype=float), weights, returns, groups=groups

@@ -18,6 +18,7 @@ _RESOLUTION = 1e-13
 #: A row with less curvature than this may be flat one step on. Every other round ignores it.
 _NEARLY_FLAT = 1e-6
 _TAIL = 0.1
+_WHITENED_ROWS, _EXTREME = 2000, 8  # rows, and standard deviations
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,12 @@ def _whitening(objective: Objective, scores: np.ndarray, flat: float) -> np.ndar
     """Return ``T`` with ``T.T @ H @ T = I``, for the Hessian ``H`` of the mean loss and ridge."""
     design, roots = objective.design, objective.curvature_roots(scores)
     roots = roots * (np.sum(roots**2, axis=(1, 2)) >= flat)[:, None, None]
-    roots *= np.sqrt(objective.weights)[:, None, None]
+    # Of a long table, some evenly spaced rows and all of its extreme ones will do.
+    stride = max(len(design) // _WHITENED_ROWS, 1)
+    shares = stride * (np.arange(len(design)) % stride == 0)
+    shares[np.abs(design / design.std(axis=0).clip(1e-300))[:, :-1].max(axis=1) > _EXTREME] = 1
+    roots *= np.sqrt(shares * objective.weights)[:, None, None]
+    design, roots = design[shares > 0], roots[shares > 0]
     ridge = np.full((design.shape[1], scores.shape[1]), objective.l2)
     ridge[-1] = 0
     triangle = np.diag(np.sqrt(ridge.ravel()))
@@ -152,7 +158,9 @@ def _whitening(objective: Objective, scores: np.ndarray, flat: float) -> np.ndar
         triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
     sizes = np.linalg.norm(triangle, axis=0)
     sizes[sizes == 0] = np.inf
-    triangle, order = linalg.qr(triangle / sizes, mode="r", pivoting=True)
+    triangle, order = triangle / sizes, np.arange(len(sizes))
+    if np.abs(triangle.diagonal()).min() <= _RESOLUTION:
+        triangle, order = linalg.qr(triangle, mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(triangle.diagonal()) > _RESOLUTION)
     basis = np.zeros((len(sizes), rank))
     basis[order[:rank]] = linalg.solve_triangular(triangle[:rank, :rank], np.eye(rank))

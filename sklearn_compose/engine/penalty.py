@@ -30,10 +30,10 @@ class Penalty:
         h(x) = sum(l1 * |x| + l2 * x**2 / 2 + cost * |x - anchor| + tilt * (x - origin))
         lower <= x <= upper,  sum(x) == budget,  and any `Limits`
 
-    Each field but ``budget`` and ``limits`` is a number, or has one entry for each coordinate.
-    ``budget=None`` leaves the sum free. ``cost`` is a portfolio's cost of trading away from its
-    holdings, ``anchor``, and ``limits`` must have the same anchor. Only the active-set method
-    applies ``cost`` and ``limits``: `shrink` and `project` ignore them.
+    Each field but ``budget``, ``limits`` and ``constant`` is a number, or has an entry for each
+    coordinate. ``budget=None`` leaves the sum free. ``cost`` is a portfolio's cost of trading away
+    from its holdings, ``anchor``, and ``limits`` must have the same anchor. Only the active-set
+    method applies ``cost`` and ``limits``: `shrink` and `project` ignore them.
     """
 
     l1: Array | float = 0.0
@@ -46,6 +46,8 @@ class Penalty:
     cost: Array | float = 0.0
     anchor: Array | float = 0.0
     limits: Limits | None = None
+    #: A constant term, such as the cost of selling the assets that ``x`` leaves out.
+    constant: float = 0.0
 
     @cached_property
     def kinks(self) -> list[Kink]:
@@ -70,7 +72,8 @@ class Penalty:
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
         kinks = sum(kink.weight * np.abs(x - kink.at) for kink in self.kinks)
-        return float((kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)).sum())
+        terms = kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)
+        return float(terms.sum() + self.constant)
 
     def kinks_rise(self, start: Array, end: Array) -> float:
         """Return the change of ``sum(l1 * |x| + cost * |x - anchor|)`` between two points."""

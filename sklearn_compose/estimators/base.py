@@ -147,10 +147,11 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         table, used = fitted_columns(self, as_table(X)), self._used_columns()
         if not used.size:
             return np.zeros(table.shape[0])
-        matrix = as_matrix(table if len(used) == table.shape[1] else take_columns(table, used))
-        matrix = self._filled(matrix)
+        if len(used) < table.shape[1]:
+            table, coef = take_columns(table, used), coef[..., used]
+        matrix = self._filled(as_matrix(table))
         with np.errstate(invalid="ignore", over="ignore"):
-            scores = row_products(matrix, coef[..., used])
+            scores = row_products(matrix, coef)
         if not np.isfinite(scores).all():
             raise non_finite_error(self, matrix, used)
         return scores
@@ -170,6 +171,11 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
 
 def row_products(X: Matrix, coef: Array) -> Array:
     """Return ``X @ coef.T`` without BLAS, whose rounding of a row depends on its position."""
+    if sparse.issparse(X) and X.nnz < X.shape[1]:
+        # SciPy would copy all of ``coef.T``. Each entry gets a column of its own instead, and the
+        # sums are taken in the same order.
+        entries = sparse.csr_array((X.data, np.arange(X.nnz), X.indptr), (X.shape[0], X.nnz))
+        return entries @ coef.T[X.indices]
     if sparse.issparse(X):
         return X @ coef.T
     height = max(TILE_ENTRIES // (X.shape[1] or 1), 1)

@@ -1,12 +1,13 @@
 """Risk-averse logistic regression."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from sklearn_compose._arguments import check_choice, check_flag
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.estimators.classifier_base import LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
@@ -21,9 +22,6 @@ from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.risk_problem import ClassificationProblem
 from sklearn_compose.training.table_solver import Sample, Solver
-
-#: The log loss of a class that was not seen in training, whose probability is taken as epsilon.
-_UNSEEN_CLASS_LOSS = -np.log(np.finfo(float).eps)
 
 
 @with_shared_docs
@@ -166,8 +164,18 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         if scores.shape[1] == 1:  # the first of two classes has a score of zero
             scores = np.concatenate([np.zeros_like(scores), scores], axis=1)
         is_class = y == self.classes_[:, None]
-        losses = np.logaddexp.reduce(scores, axis=1) - (scores * is_class).sum(axis=1)
-        return np.where(is_class.any(axis=0), losses, _UNSEEN_CLASS_LOSS)
+        return np.logaddexp.reduce(scores, axis=1) - (scores * is_class).sum(axis=1)
+
+    def _judged_rows(self, X: Any, y: Any) -> Mask:
+        """A class that had no weight in training has a chance near zero, whatever the arguments."""
+        factors = class_weights(self.class_weight, self.classes_, np.ones(len(self.classes_)))
+        return (y == self.classes_[factors > 0, None]).any(axis=0)
+
+    def _params_for_folds(self) -> dict[str, Any]:
+        """A weight for every class shows that one which a fold lacks is no misspelling."""
+        if not isinstance(self.class_weight, Mapping):
+            return {}
+        return {"class_weight": dict.fromkeys(self.classes_.tolist(), 1) | dict(self.class_weight)}
 
     @lazy_for_dask
     def predict_log_proba(self, X: Any) -> Array:

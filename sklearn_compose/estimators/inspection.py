@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_compose._typing import Array, Indices
-from sklearn_compose._wrappers import final_step
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._wrappers import final_input, final_step
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.features import as_matrix
+from sklearn_compose.inputs.portfolio.mandate import Mandate
+from sklearn_compose.inputs.zero_weights import drop_zero_weights
+from sklearn_compose.objectives.row_losses import RowLosses
 
 
 def scoring_loss(estimator: Any) -> str | None:
@@ -25,17 +28,39 @@ def linear_terms(models: Sequence[RiskEstimator]) -> tuple[Array, Array]:
     return np.array(coefs), np.array(intercepts)
 
 
-def row_losses(models: Sequence[Any], X: Any, y: Any) -> Array:
+def row_losses(models: Sequence[Any], X: Any, y: Any) -> tuple[Array, Mask]:
     """Return the losses, of shape (n_models, n_rows), of fits that differ only in their optimum.
 
-    One matrix product gives all their scores.
+    One matrix product gives all their scores. With them comes a mask of the rows that can judge the
+    fits: not those of a class that they have not learned, nor dates that have no returns.
     """
     first, (coefs, intercepts) = models[0], linear_terms(models)
-    matrix = first._filled(as_matrix(X))
+    given = as_matrix(X)
+    matrix = first._filled(given)
     scores = (matrix @ coefs.reshape(-1, coefs.shape[-1]).T).T + intercepts.reshape(-1, 1)
     if not np.isfinite(scores).all():
         first.predict(X)  # raises the error that names the column
-    return first._score_losses(scores.reshape(len(models), -1, matrix.shape[0]), y)
+    losses = first._score_losses(scores.reshape(len(models), -1, matrix.shape[0]), y)
+    return losses, first._judged_rows(given, y)
+
+
+def params_for_folds(model: RiskEstimator) -> dict[str, Any]:
+    """Return the arguments that let a model be fitted to any part of the rows that it has read."""
+    return model._params_for_folds()
+
+
+def losses_on_traded_dates(estimator: Any, X: Any, **columns: Any) -> RowLosses | None:
+    """Return the losses of a portfolio that skips empty dates. Other estimators give None."""
+    model = final_step(estimator)
+    if not getattr(model, "_skips_rows", False):
+        return None
+    X, columns, _ = drop_zero_weights(X, columns)
+    return model._losses(final_input(estimator, X), None, **columns)
+
+
+def trade_from(portfolio: Any, mandate: Mandate) -> None:
+    """Set a portfolio's holdings, costs and turnover, by position, from a mandate."""
+    portfolio._trade_from(mandate)
 
 
 def mean_and_spread(model: RiskEstimator, X: Any, y: Any, risk_groups: Any) -> tuple[float, float]:

@@ -26,7 +26,7 @@ from sklearn_compose.inputs.labels import class_weights, encode_classes, label_p
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import indexable_rows, take_params, take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.splits import Split
+from sklearn_compose.inputs.splits import Split, for_rows
 from sklearn_compose.training.class_caps.choice import cautious_sequence, uncertified_offsets
 from sklearn_compose.training.class_caps.least_offsets import CappedRows
 from sklearn_compose.training.class_caps.recalibration import CostedRows, best_start
@@ -139,6 +139,7 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         frozen = wrapping.is_frozen(self.estimator)
         X, y, params, weights = wrapping.weighted_rows(self, X, y, params)
         kept, weights = weights > 0, weights[weights > 0]
+        estimator = for_rows(self.estimator, kept, len(kept))
         keywords, for_splitter = wrapping.fit_keywords(self, params)
         labels = self._encode(y)
         caps = self._caps(labels)
@@ -155,7 +156,7 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
             for_splitter = take_params(for_splitter, used, len(y))
             found = folds_of_all_rows(self.cv, take_rows(X, used), rows, kept, rng, for_splitter)
             splits = [(used[train], used[test]) for train, test in found]
-        scored, scores = self._fit_models(X, y, ~withheld, splits, keywords)
+        scored, scores = self._fit_models(estimator, X, y, ~withheld, splits, keywords)
         margin = winning_margin(self._scores, take_rows(X, _some(used if used.size else tested)))
 
         start = np.log(np.maximum(costs, np.finfo(float).tiny))
@@ -224,12 +225,18 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         )
 
     def _fit_models(
-        self, X: Any, y: np.ndarray, used: Mask, splits: list[Split], keywords: dict[str, Any]
+        self,
+        estimator: Any,
+        X: Any,
+        y: np.ndarray,
+        used: Mask,
+        splits: list[Split],
+        keywords: dict[str, Any],
     ) -> tuple[Indices, Array]:
         """Set ``estimator_``, and return used rows with scores from models not trained on them."""
         frozen = wrapping.is_frozen(self.estimator)
         jobs = [(used, np.flatnonzero(used & frozen)), *splits]
-        fit = partial(_fit_and_score, self.estimator, X, y, self.classes_, keywords)
+        fit = partial(_fit_and_score, estimator, X, y, self.classes_, keywords)
         models, scores = zip(*in_parallel(None if frozen else self.n_jobs, fit, jobs), strict=True)
         self.estimator_ = models[0]
         wrapping.copy_columns(self)

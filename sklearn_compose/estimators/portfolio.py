@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
+from sklearn_compose._wrappers import pipeline_inputs
 from sklearn_compose.engine.limits import Limits
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
@@ -16,15 +17,16 @@ from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.features import column_names, non_finite_error
 from sklearn_compose.inputs.portfolio.limits import LinearLimit
-from sklearn_compose.inputs.portfolio.mandate import Mandate, depends_on_labels
+from sklearn_compose.inputs.portfolio.mandate import Mandate, check_lost_labels, depends_on_labels
+from sklearn_compose.inputs.portfolio.plausibility import warn_unless_returns
 from sklearn_compose.inputs.portfolio.returns import (
+    has_returns,
     mean_returns,
-    warn_unless_returns,
     without_gaps,
     zero_for_missing,
 )
 from sklearn_compose.inputs.predictions import predicted, weighted
-from sklearn_compose.inputs.targets import check_weights
+from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -95,8 +97,8 @@ class MeanVariancePortfolio(RiskEstimator):
         any other. At ``predict`` a missing return then counts as zero.
     unknown_assets : {"raise", "ignore"}, default="raise"
         What to do with names in the arguments that X does not have, as when an earlier step has
-        dropped them. Their previous weights count as sold, towards ``max_turnover``. If no name
-        matches, there is a warning.
+        dropped them. Their previous weights count as sold, towards ``max_turnover`` and the costs.
+        If no name matches, there is a warning.
     alpha : float, default=0.0
         Strength of the penalty ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) * |w|_2^2 / 2)``.
         "max_ratio" takes it from the mean return, like a cost. An L2 penalty thus spreads the
@@ -134,6 +136,8 @@ class MeanVariancePortfolio(RiskEstimator):
     max_turnover: float | None = None
     missing = unknown_assets = "raise"
     risk_free_rate: float = 0.0
+    #: Weights that were restated by position, and the cost of selling the assets that they omit.
+    _dropped: tuple[Any, float] = (None, 0.0)
 
     def __init__(
         self,
@@ -219,7 +223,10 @@ class MeanVariancePortfolio(RiskEstimator):
             matrix, weights, excluded = without_gaps(matrix, weights)
         sample = Sample(matrix, np.broadcast_to(0.0, n_dates), weights, False)
 
-        mandate = Mandate.of(self, column_labels(X) or list(range(n_assets)))
+        labels = column_labels(X)
+        for given in pipeline_inputs():
+            check_lost_labels(self, column_labels(given) or [], labels)
+        mandate = Mandate.of(self, labels or list(range(n_assets)))
         return sample, self._constraints(sample, mandate, excluded)
 
     def _constraints(self, sample: Sample, mandate: Mandate, excluded: Mask) -> dict[str, Any]:
@@ -250,7 +257,13 @@ class MeanVariancePortfolio(RiskEstimator):
             "limits": limits,
             "cost": mandate.cost,
             "anchor": mandate.anchor,
+            "constant": mandate.forced_cost + self._cost_of_dropped_assets(),
         }
+
+    def _cost_of_dropped_assets(self) -> float:
+        """Return the cost that `_trade_from` has noted, while ``previous_weights`` is unchanged."""
+        held, cost = self._dropped
+        return cost if held is self.previous_weights else 0.0
 
     def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
         warn_unless_returns(solver.rows.table, column_names(self))
@@ -288,7 +301,8 @@ class MeanVariancePortfolio(RiskEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the risk on these returns, without the costs and the penalty.
 
-        For "max_ratio" it is the ratio, which is infinite if there is no risk.
+        For "max_ratio" it is the ratio, which is infinite if there is no risk. Under
+        ``missing="exclude"``, dates with no return at all are skipped, as in ``fit``.
         The score thus depends on ``risk_aversion``. To search over that, judge by one fixed risk,
         with :func:`~sklearn_compose.metrics.make_risk_scorer`.
         """
@@ -299,8 +313,24 @@ class MeanVariancePortfolio(RiskEstimator):
         return float(excess / risk if risk > 0 else excess and np.copysign(np.inf, excess))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
-        returns, weights = predicted(self.predict, X, sample_weight=sample_weight)
-        return weighted(np.negative, weights, returns)
+        columns = {"sample_weight": sample_weight, "risk_groups": risk_groups}
+        returns, weights, groups = predicted(self._returns_or_nan, X, **columns)
+        if self._skips_rows:
+            weights = collected(check_weights(weights, len(returns)))
+            weights = weights * ~np.isnan(collected(returns))
+            if not weights.any():
+                raise ValueError("X has no date with any return, so there is nothing to score.")
+        return weighted(np.negative, weights, returns, groups=groups)
+
+    def _returns_or_nan(self, X: Any) -> Array:
+        return np.where(self._judged_rows(X, None), self.predict(X), np.nan)
+
+    @property
+    def _skips_rows(self) -> bool:
+        return self.missing == "exclude"
+
+    def _judged_rows(self, X: Any, y: Any) -> Mask:
+        return has_returns(X) if self._skips_rows else super()._judged_rows(X, y)
 
     def _score_losses(self, scores: Array, y: Any) -> Array:
         return -scores[:, 0]
@@ -313,4 +343,10 @@ class MeanVariancePortfolio(RiskEstimator):
 
     def _restate_by_position(self, labels: list[Any], kept: Indices) -> None:
         mandate = Mandate.of(self, labels).after_steps(kept)
-        self.set_params(**mandate.trading_params(), **mandate.limit_params())
+        self._trade_from(mandate)
+        self.set_params(**mandate.limit_params())
+
+    def _trade_from(self, mandate: Mandate) -> None:
+        # set_params would be a twentieth of a small fit.
+        self.__dict__.update(mandate.trading_params())
+        self._dropped = mandate.held, mandate.forced_cost

@@ -13,10 +13,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from sklearn_compose._costs import MAX_GROUP_GRADIENTS
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.progress import reporting
 from sklearn_compose.inputs.groups import balanced_groups
+from sklearn_compose.inputs.pairing import n_rows
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk, make_risk
@@ -113,6 +114,14 @@ class RiskEstimator(EngineEstimator):
     def _score_losses(self, scores: Array, y: Any) -> Array:
         """Map scores of shape (n_models, n_scores, n_rows) to losses, (n_models, n_rows)."""
         raise NotImplementedError
+
+    def _judged_rows(self, X: Any, y: Any) -> Mask:
+        """Mark the rows on which the fitted model's loss says anything of it."""
+        return np.ones(n_rows(X), bool)
+
+    def _params_for_folds(self) -> dict[str, Any]:
+        """Return the changed arguments for a fit to any part of the rows that it has read."""
+        return {}
 
     def _linear_terms(self) -> tuple[Array, Any]:
         """Return the fitted coefficients and intercepts."""

@@ -1,7 +1,7 @@
 """Fits of one estimator at many aversions and penalties, which all solve the same problem."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -49,9 +49,15 @@ class SharedFits:
     #: What callbacks are shown: X, y and the weights.
     shown: tuple[Any, Any, Any]
 
+    def check(self, aversions: Array, alphas: Iterable[float]) -> None:
+        """Refuse grids with values that the estimator does not take."""
+        for aversion in np.sort(aversions)[[0, -1]]:
+            self._model(aversion)._risk()
+        for alpha in alphas:
+            check_number("alpha", float(alpha))
+
     def at_alpha(self, alpha: float) -> Self:
-        check_number("alpha", alpha := float(alpha))
-        return replace(self, problem=self.problem.at_alpha(alpha))
+        return replace(self, problem=self.problem.at_alpha(float(alpha)))
 
     def plain(self) -> Optimum:
         """Return the optimum at zero aversion, which default grids and a path then share."""
@@ -60,8 +66,7 @@ class SharedFits:
     def along(self, aversions: Array) -> list[Fit | UnboundedError]:
         """Return the fit at each aversion, which equals a separate fit to within ``tol``."""
         grid, positions = np.unique(aversions, return_inverse=True)
-        for aversion in grid[[0, -1]]:
-            self._model(aversion)._risk()  # checks the range
+        self.check(grid, [])
         batched = self.problem.can_batch(len(grid)) and not is_watched(self.template)
         fits = list(self._in_batch(grid) if batched else self._in_turn(grid))
         return [fits[position] for position in positions]

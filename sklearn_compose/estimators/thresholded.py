@@ -22,6 +22,7 @@ from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.inputs.splits import for_rows
 
 _SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
 _CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too
@@ -117,7 +118,8 @@ class NeymanPearsonThresholdClassifier(
         self._check_cap()
         wrapping.check_classifier("estimator", self.estimator, "decision_function", "predict_proba")
         frozen = wrapping.is_frozen(self.estimator)
-        X, y, params, _ = wrapping.weighted_rows(self, X, y, params)
+        X, y, params, weights = wrapping.weighted_rows(self, X, y, params)
+        estimator = for_rows(self.estimator, weights > 0, len(weights))
         keywords = self._keywords(params)
         self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
         self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
@@ -131,7 +133,7 @@ class NeymanPearsonThresholdClassifier(
         rng = make_generator(self.random_state)
         unknowns = None if frozen else assumed_unknowns
         withheld, tested = self._hold_out(positive, unknowns, rng, clusters)
-        self.estimator_ = wrapping.fitted_on(self.estimator, X, y, ~withheld, keywords)
+        self.estimator_ = wrapping.fitted_on(estimator, X, y, ~withheld, keywords)
         wrapping.copy_columns(self)
 
         self._set_threshold(X, positive, tested)

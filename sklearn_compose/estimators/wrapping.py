@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
@@ -28,6 +27,7 @@ from sklearn_compose.inputs.pairing import (
     take_params,
     take_rows,
 )
+from sklearn_compose.inputs.splits import for_rows
 from sklearn_compose.inputs.targets import check_target
 
 _OF_COLUMNS = "n_features_in_", "feature_names_in_"
@@ -122,7 +122,7 @@ def fitted_on(
     model: Any, X: Any, y: np.ndarray, rows: Mask | Indices, params: dict[str, Any]
 ) -> Any:
     """Return a clone that is fitted on some rows, with their entries of ``params``."""
-    model = clone(model)
+    model = for_rows(model, rows, len(y))
     if not is_frozen(model):
         model.fit(take_rows(X, rows), y[rows], **take_params(params, rows, len(y)))
     return model

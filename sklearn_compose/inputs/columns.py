@@ -1,5 +1,6 @@
 """The one place where a column, in any container, becomes an array."""
 
+import re
 from collections.abc import Iterator
 from decimal import Decimal
 from enum import Enum
@@ -14,6 +15,24 @@ from sklearn_compose._typing import Array, Mask
 
 #: Types of no dataframe library. Asking narwhals takes as long as a pass over a small table.
 _BUILT_IN = (np.ndarray, list, tuple, range, dict, str, int, float, type(None))
+
+_SIGN = r"[-+\N{MINUS SIGN}(]?"
+#: Ways of writing a number that `float` refuses, and the remedy for each.
+_WRITTEN_NUMBERS = (
+    (
+        rf"{_SIGN}[\d.,]+\s*%\)?",
+        'It holds percentages as text: remove the "%", convert to float, and divide by 100.',
+    ),
+    (
+        rf"{_SIGN}(\d*|\d{{1,3}}(\.\d{{3}})+),\d+([eE][-+]?\d+)?\s*%?\)?",
+        'If its commas are decimal commas, read the file with decimal=",".',
+    ),
+    (
+        rf"{_SIGN}[1-9]\d{{0,2}}(,\d{{3}})+(\.\d*)?\)?",
+        'If its commas separate thousands, read the file with thousands=",".',
+    ),
+)
+_ADVISED_ROWS = 1000  # are searched for such a number
 
 
 class NotNumericError(ValueError, TypeError):
@@ -78,9 +97,12 @@ def to_feature(values: Any, label: Any) -> Array:
             raise TypeError(f"it holds {present.dtype if present.ndim == 1 else 'sequences'}")
         present = present if present.dtype.kind in "biuf" else _floats(present)
     except (TypeError, ValueError) as error:
+        advice = _first_advice(present) or (
+            "Encode it, for example with OneHotEncoder, or drop it. In a table of returns, dates "
+            "belong in the index."
+        )
         raise NotNumericError(
-            f"Column {label!r} of X is not numeric. Encode it, for example with OneHotEncoder, "
-            f"or drop it. ({error})"
+            f"Column {label!r} of X is not numeric. {advice} ({error})"
         ) from error
     if missing is None:
         return present
@@ -94,10 +116,24 @@ def to_numbers(values: np.ndarray, name: str) -> Array:
     try:
         numbers = _floats(values)
     except (TypeError, ValueError) as error:
-        raise NotNumericError(f"{name} must hold numbers: {error}") from error
+        raise NotNumericError(
+            f"{name} must hold numbers: {error}. {_first_advice(values)}".strip()
+        ) from error
     if not np.isfinite(numbers).all():
         raise ValueError(f"Input {name} contains infinity, or text that reads as NaN.")
     return numbers
+
+
+def number_advice(entry: Any) -> str:
+    """Say how to convert a number that is written for people. Any other entry gives no text."""
+    if not isinstance(entry, str):
+        return ""
+    advice = [text for pattern, text in _WRITTEN_NUMBERS if re.fullmatch(pattern, entry.strip())]
+    return " ".join(advice)
+
+
+def _first_advice(values: np.ndarray) -> str:
+    return next(filter(None, map(number_advice, values.ravel()[:_ADVISED_ROWS].tolist())), "")
 
 
 def _is_index(values: Any) -> bool:

@@ -88,7 +88,10 @@ def class_weights(class_weight: Any, classes: np.ndarray, masses: Array) -> Arra
         return 1 / np.where(masses > 0, masses, 1)
     labels = classes.tolist()
     if (unknown := set(class_weight) - set(labels)) and not set(labels) <= set(class_weight):
-        raise ValueError(f"class_weight has {sorted(unknown)}, but the classes are {labels}.")
+        raise ValueError(
+            f"class_weight has {sorted(unknown)}, but the classes are {labels}. If a fold or split "
+            "may lack a class, give class_weight an entry for every class."
+        )
     for label in labels:
         check_number(f"class_weight[{label!r}]", class_weight.get(label, 1))
     return np.array([class_weight.get(label, 1) for label in labels], float)

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.metrics import r2_score
 
 from sklearn_compose._typing import Array
+from sklearn_compose._warnings import warn
 from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.inputs.dask_collections import is_lazy
 from sklearn_compose.inputs.groups import balanced_groups
@@ -89,7 +90,21 @@ def regression_losses(
 def true_class_values(
     model: Any, method: Callable[[Any], Any], X: Any, y: Any, **columns: Any
 ) -> list[Any]:
-    """Return a method's value for each row's own class, that class's position, and the columns."""
+    """Return a method's value for each row's own class, that class's position, and the columns.
+
+    Rows of a class that the model has not seen are left out: they would fill any tail, and score
+    all models alike.
+    """
     values, y, *others = map(collected, predicted(method, X, y=y, **columns))
-    codes = label_positions(model.classes_, check_target(y, numeric=False))
+    y = check_target(y, numeric=False)
+    known = (y[:, None] == np.asarray(model.classes_)).any(axis=1)
+    if known.any() and not known.all():
+        warn(
+            f"y has labels that the model has not seen, such as {y[~known].tolist()[0]!r}; its "
+            f"classes are {np.asarray(model.classes_).tolist()}. Those rows are not scored.",
+            cause="unseen labels",
+        )
+        values, y = values[known], y[known]
+        others = [column[known] if np.ndim(column) else column for column in others]
+    codes = label_positions(model.classes_, y)
     return [values[np.arange(len(codes)), codes].astype(float), codes, *others]

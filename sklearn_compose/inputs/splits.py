@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import PredefinedSplit, check_cv
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Indices, Mask
@@ -51,3 +54,40 @@ def _positions(side: Any, n_rows: int) -> Indices:
     if (outside := rows[(rows < -n_rows) | (rows >= n_rows)]).size:
         raise ValueError(f"cv yields the position {outside[0]}, but there are {n_rows} rows.")
     return rows.astype(np.intp) % n_rows
+
+
+def holds_positions(cv: Any) -> bool:
+    """Whether a ``cv`` lists its splits, by position among the rows that the user has."""
+    return isinstance(cv, list | tuple | PredefinedSplit | type(check_cv([])))
+
+
+def for_rows(estimator: Any, rows: Mask | Indices, n_rows: int) -> Any:
+    """Return a clone to be fitted to some of ``n_rows`` rows. Splits that it lists follow them."""
+    estimator = clone(estimator)
+    if isinstance(estimator, FrozenEstimator):
+        return estimator
+    params = estimator.get_params()
+    owners = [name.removesuffix("cv") for name in params if name.rpartition("__")[2] == "cv"]
+    chosen = np.arange(n_rows)[rows]
+    for owner in owners:
+        # What lies within a cross-validation is fitted to its folds, and counts their rows.
+        is_nested = any(owner != other and owner.startswith(other) for other in owners)
+        cv = params[f"{owner}cv"]
+        if holds_positions(cv) and not (is_nested or np.array_equal(chosen, np.arange(n_rows))):
+            estimator.set_params(**{f"{owner}cv": _among(cv, chosen, n_rows)})
+    return estimator
+
+
+def _among(cv: Any, chosen: Indices, n_rows: int) -> list[Split]:
+    """Return the listed splits that have chosen rows on both sides, by position among those."""
+    splits = [
+        (np.flatnonzero(np.isin(chosen, train)), np.flatnonzero(np.isin(chosen, test)))
+        for train, test in split_positions(check_cv(cv).split(), n_rows)
+    ]
+    splits = [(train, test) for train, test in splits if train.size and test.size]
+    if not splits:
+        raise ValueError(
+            "The splits that are listed in the estimator's own cv have no training rows or no test "
+            "rows, once rows of zero weight and held-out rows are set aside. Give it a splitter."
+        )
+    return splits

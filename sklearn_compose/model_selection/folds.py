@@ -1,13 +1,12 @@
 """Every candidate's fit on one fold, and how it does on the rest."""
 
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sklearn_compose._costs import SMALL_ENTRIES
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import silenced
 from sklearn_compose.estimators.inspection import row_losses
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
@@ -37,36 +36,59 @@ class Task(NamedTuple):
 class Fold(NamedTuple):
     """One fold's results. Candidates are ordered by alpha, then aversion; NaN marks no minimum."""
 
+    #: The test rows that can judge the fits. There are none if the fold has an ``error``.
+    test: Indices
     #: Each candidate's score, if the search has a scorer.
     scores: Array | None
-    #: Of shape (n_candidates, n_test_rows). It is float32, since all folds' are kept.
+    #: Of shape (n_candidates, len(test)). It is float32, since all folds' are kept.
     losses: Array
     #: The weights of the test rows.
     weights: Array
     converged: np.ndarray
     fit_time: float
     score_time: float
+    #: Why the training rows could not be fitted, as when a portfolio's limits conflict on them.
+    error: str = ""
+    #: Whether the scorer has turned out to take no weights.
+    is_unweighted: bool = False
 
 
 def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
     """Fit every candidate on the training rows, and measure it on the test rows."""
     started = time.perf_counter()
     with silenced():  # the search itself reports what matters of so many fits
-        steps, X, y, params = _training_data(task, train)
-        with open_fits(steps.model, X, y, params) as fits:
-            found = [f for alpha in task.alphas for f in fits.at_alpha(alpha).along(task.aversions)]
-        models = [fit.model if isinstance(fit, Fit) else None for fit in found]
+        try:
+            steps, models = _fit_candidates(task, train)
+        except ValueError as error:
+            return _failed_fold(task, str(error), time.perf_counter() - started)
         fitted = time.perf_counter()
 
-        losses = np.full((len(models), len(test)), np.nan, np.float32)
-        bounded = np.flatnonzero([model is not None for model in models])
-        for part, values in _test_losses(task, steps, [models[k] for k in bounded], test):
-            losses[bounded, part] = values
+        losses, judged = _test_losses(task, steps, models, test)
+        if not judged.all():
+            losses, test = losses[:, judged], test[judged]
         params = take_params(task.score_params, test, n_rows(task.X))
-        scores = None if task.scorer is None else _scores(task, steps, models, test, params)
+        scores, is_unweighted = None, False
+        if task.scorer is not None:
+            scores, is_unweighted = _scores(task, steps, models, test, params)
     weights = _row_weights(params.get("sample_weight"), len(test))
     converged = np.array([model is None or model.converged_ for model in models])
-    return Fold(scores, losses, weights, converged, fitted - started, time.perf_counter() - fitted)
+    times = fitted - started, time.perf_counter() - fitted
+    return Fold(test, scores, losses, weights, converged, *times, is_unweighted=is_unweighted)
+
+
+def _fit_candidates(task: Task, train: Indices) -> tuple[Steps, list[Any]]:
+    """Return the fitted earlier steps, and each candidate, which is None if it is unbounded."""
+    steps, X, y, params = _training_data(task, train)
+    with open_fits(steps.model, X, y, params) as fits:
+        found = [fit for alpha in task.alphas for fit in fits.at_alpha(alpha).along(task.aversions)]
+    return steps, [fit.model if isinstance(fit, Fit) else None for fit in found]
+
+
+def _failed_fold(task: Task, error: str, seconds: float) -> Fold:
+    count = len(task.alphas) * len(task.aversions)
+    scores = None if task.scorer is None else np.full(count, np.nan)
+    no_rows = np.empty((count, 0), np.float32), np.empty(0)
+    return Fold(np.arange(0), scores, *no_rows, np.empty(0, bool), seconds, 0.0, error)
 
 
 def _training_data(task: Task, train: Indices) -> tuple[Steps, Any, Any, dict[str, Any]]:
@@ -89,30 +111,46 @@ def _training_data(task: Task, train: Indices) -> tuple[Steps, Any, Any, dict[st
     return fit_earlier_steps(task.estimator, X, y, {})[0], X, y, params
 
 
-def _test_losses(
-    task: Task, steps: Steps, models: list[Any], test: Indices
-) -> Iterator[tuple[slice, Array]]:
-    """Yield all models' losses on one slice of the test rows at a time, which bounds the memory."""
-    if not models:
-        return
+def _test_losses(task: Task, steps: Steps, models: list[Any], test: Indices) -> tuple[Array, Mask]:
+    """Return `row_losses` on the test rows. One slice of them at a time bounds the memory."""
+    losses = np.full((len(models), len(test)), np.nan, np.float32)
+    judged = np.ones(len(test), bool)
+    bounded = [k for k, model in enumerate(models) if model is not None]
+    if not bounded:
+        return losses, judged
+    models = [models[k] for k in bounded]
     width = max(models[0].n_features_in_, len(models))
     height = len(test) if steps.has_steps else SMALL_ENTRIES // width + 1
     y = None if task.y is None else to_array(task.y, "y").reshape(-1)
     for start in range(0, len(test), height):
-        rows = test[part := slice(start, start + height)]
-        X = steps.transform(take_rows(task.X, rows))
-        yield part, row_losses(models, X, take_rows(y, rows))
+        part = slice(start, start + height)
+        X = steps.transform(take_rows(task.X, test[part]))
+        losses[bounded, part], judged[part] = row_losses(models, X, take_rows(y, test[part]))
+    return losses, judged
 
 
-def _scores(task: Task, steps: Steps, models: list[Any], test: Indices, params: Any) -> Array:
+def _scores(
+    task: Task, steps: Steps, models: list[Any], test: Indices, params: dict[str, Any]
+) -> tuple[Array, bool]:
+    """Return each model's score, and whether the scorer has refused the weights."""
     data = [take_rows(values, test) for values in (task.X, task.y) if values is not None]
-    scores = [
-        np.nan if model is None else task.scorer(steps.ending_in(model), *data, **params)
-        for model in models
-    ]
+
+    def score(model: Any) -> Any:
+        if model is None or not len(test):
+            return np.nan
+        return task.scorer(steps.ending_in(model), *data, **params)
+
+    try:
+        scores = list(map(score, models))
+    except TypeError as error:
+        # scikit-learn's scorers all name weights, and only their metrics know whether they can.
+        if not ("sample_weight" in params and "argument 'sample_weight'" in str(error)):
+            raise
+        unweighted = {name: value for name, value in params.items() if name != "sample_weight"}
+        return _scores(task, steps, models, test, unweighted)[0], True
     if not all(np.ndim(score) == 0 and not isinstance(score, dict) for score in scores):
         raise ValueError(f"scoring must return one number; got {scores[0]!r}.")
-    return np.array(scores, float)
+    return np.array(scores, float), False
 
 
 def _row_weights(weights: Any, length: int) -> Array:

@@ -11,6 +11,7 @@ from sklearn_compose._warnings import once
 from sklearn_compose.estimators.inspection import linear_terms
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.pairing import check_order
+from sklearn_compose.inputs.splits import for_rows
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.pipelines import fit_and_trace_steps
 from sklearn_compose.training.portfolio_problem import UnboundedError
@@ -76,7 +77,9 @@ def risk_path(
         params["risk_groups"] = risk_groups
     check_order({"X": X, "y": y, **params})
     grid = None if risk_aversions is None else check_grid("risk_aversions", risk_aversions)
-    X, params, _ = drop_zero_weights(X, {"y": y, **params})
+    X, params, kept = drop_zero_weights(X, {"y": y, **params})
+    if kept is not None:
+        estimator = for_rows(estimator, kept, len(kept))
     y = params.pop("y")
     steps, Xt, _ = fit_and_trace_steps(estimator, X, y, {})
     with open_fits(steps.model, Xt, y, params) as fits:

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn_compose.estimators.inspection import names_columns, restate_by_position
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.portfolio.assets import labels_are_lost
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
 
 
@@ -85,7 +86,8 @@ def fit_and_trace_steps(
         return steps, seen, params
     last_step(estimator)  # refuses any other estimator before its steps are fitted
     steps, seen, params = fit_earlier_steps(estimator, X, y, params)
-    if names_assets(estimator, X) and _are_lost(labels := column_labels(X) or [], seen):
+    labels = column_labels(X) or []
+    if names_assets(estimator, X) and labels_are_lost(labels, column_labels(seen)):
         restate_by_position(steps.model, labels, trace_assets(steps.estimator, X, seen))
     return steps, seen, params
 
@@ -97,14 +99,6 @@ def names_assets(estimator: Any, X: Any) -> bool:
     """
     model, labels = last_step(estimator)[1], column_labels(X) or []
     return isinstance(estimator, Pipeline) and bool(labels) and names_columns(model, labels)
-
-
-def _are_lost(labels: list[Any], seen: Any) -> bool:
-    """Whether the steps' output lacks the labels. A frame keeps strings, but may rename others."""
-    found = column_labels(seen)
-    if found is None or found == list(range(len(found))):
-        return True
-    return not any(isinstance(label, str) or label in found for label in labels)
 
 
 def with_last_step(estimator: Any, model: Any) -> Any:

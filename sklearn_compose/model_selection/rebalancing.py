@@ -1,6 +1,7 @@
 """One trade of a walk forward: a portfolio, pipeline or search, fitted to a window's past."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, TimeSeries
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
+from sklearn_compose._warnings import silenced, warn
+from sklearn_compose.estimators.inspection import trade_from
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.inputs.portfolio.returns import dense_returns, without_gaps
@@ -103,10 +106,10 @@ def _restate(model: Any, seen: Any, kept: Indices, account: Account) -> tuple[Ma
         raise ValueError("the pipeline's steps must drop the dates in every window or in none.")
     mandate = account.mandate_of(model)
     own = mandate.after_steps(kept)
-    params = own.trading_params()
+    trade_from(model, own)
     if _is_relabelled(seen, own) or own.names != mandate.names or model.unknown_assets == "ignore":
-        params |= own.limit_params()
-    vars(model).update(params, warm_start=True)  # set_params would cost a twentieth of a small fit
+        vars(model).update(own.limit_params())
+    model.warm_start = True
     return mandate, own
 
 
@@ -131,10 +134,43 @@ def _tune(search: Any, past: Any, account: Account) -> Trade:
     if not getattr(search, "refit", True):
         raise ValueError("the search must refit its choice, to have weights: set refit=True.")
     estimator, splitter = search.estimator, splitter_in_time(search.cv)
-    search.estimator, search.cv = _Candidate(estimator, account), _past_splits(splitter, past)
-    trade = search.fit(past).best_estimator_.trade_
+    search.estimator = _Candidate(estimator, account)
+    _fit_on_usable_folds(search, past, _past_splits(splitter, past))
+    trade = search.best_estimator_.trade_
     search.estimator, search.cv, search.best_estimator_ = estimator, splitter, trade.estimator
     return trade
+
+
+def _fit_on_usable_folds(search: Any, past: Any, splits: list[Split]) -> None:
+    """Fit a search on the folds that some candidate can be fitted to, or failing any, in sample.
+
+    A fold is a shorter history than its window, so it can be infeasible where the window is not.
+    """
+    try:
+        search.cv = splits
+        results = search.fit(past).cv_results_
+    except ValueError as error:
+        dates = np.arange(past.shape[0])
+        search.cv = [(dates, dates)]
+        with silenced():
+            search.fit(past)  # an error here is the window's own
+        warn(
+            "In some window no fold of the search could be used, so its candidates were compared "
+            f"on the window that they were fitted to. {str(error).strip().splitlines()[-1]}",
+            cause="no usable fold",
+        )
+        return
+    scores = next(name for name in results if name.startswith("mean_test_")).removeprefix("mean")
+    if np.isnan(results[f"mean{scores}"]).all():  # scikit-learn's mean keeps a failed fold
+        usable = [not np.isnan(results[f"split{k}{scores}"]).all() for k in range(len(splits))]
+        if any(usable) and not all(usable):
+            warn(
+                f"In some window every candidate failed on fold {usable.index(False)} of the "
+                "search, so the other folds have chosen among them.",
+                cause="unusable fold",
+            )
+            search.cv = list(compress(splits, usable))
+            search.fit(past)
 
 
 def _past_splits(splitter: Any, past: Any) -> list[Split]:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold
 from sklearn.utils import Tags, get_tags
@@ -26,12 +26,14 @@ from sklearn_compose._arguments import check_choice, check_count
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once, warn
+from sklearn_compose.estimators.inspection import params_for_folds
 from sklearn_compose.estimators.shared_fits import open_fits
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_column,
     indexable_rows,
+    n_rows,
     take_params,
 )
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
@@ -54,12 +56,35 @@ def _delegated(name: str) -> Callable[..., Any]:
     return available_if(lambda self: hasattr(self.estimator, name))(method)
 
 
+def _warn_of_unused(name: str) -> None:
+    warn(f"The scorer takes no {name}, so only the fits use that.")
+
+
+def _warn_of_untrained_classes(y: Any, folds: list[Fold], splits: list[Any]) -> None:
+    skipped = [
+        np.setdiff1d(test, fold.test)
+        for fold, (_, test) in zip(folds, splits, strict=True)
+        if not fold.error and len(fold.test) < len(test)
+    ]
+    if skipped:
+        rows = np.concatenate(skipped)
+        labels = np.unique(to_array(y, "y").ravel()[rows]).tolist()
+        warn(
+            f"Some folds of the search do not train on the classes {labels}, so their test rows of "
+            f"those classes, {len(rows)} in all, are not scored. Merge rare classes to have them "
+            "count."
+        )
+
+
 class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
     """Choose ``risk_aversion`` and ``alpha`` by cross-validation, and refit.
 
     A fold's tail is a few rows, so by default the losses of all folds are pooled, and a
     candidate's score is minus the mean of the worst tenth of them. The fits on a fold share
     their work, which makes this many times faster than ``GridSearchCV``.
+
+    A fold that cannot be fitted, such as one on which a portfolio is infeasible, is left out with
+    a warning. So are test rows of a class that their fold does not train on.
 
     Parameters
     ----------
@@ -183,14 +208,16 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         if kept is not None:
             rows = rows._replace(kept=kept)
             score_params = take_params(score_params, kept, len(kept))
-        aversions, alphas, weights, cells = self._grids(X, y, fit_params)
+        aversions, alphas, weights, cells, for_folds = self._grids(X, y, fit_params)
         if scorer is None:
             score_params = {"sample_weight": weights}
 
         splits = make_folds(self.cv, rows, cells, stratify=is_classifier(self.estimator))
         y_rows = y if y is None or hasattr(y, "iloc") else to_array(y, "y")
-        task = Task(self.estimator, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
+        tested = clone(self.estimator).set_params(**{prefix + k: v for k, v in for_folds.items()})
+        task = Task(tested, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
         folds = self._run(task, splits)
+        self._check_folds(task, folds, splits)
 
         of_alpha, of_aversion = np.repeat(alphas, len(aversions)), np.tile(aversions, len(alphas))
         grid = {f"{prefix}alpha": of_alpha, f"{prefix}risk_aversion": of_aversion}
@@ -199,7 +226,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         self.cv_results_: dict[str, Any] = {
             **{f"param_{name}": np.ma.array(values) for name, values in grid.items()},
             "params": candidates,
-            **tabulate(folds, [test for _, test in splits], cells),
+            **tabulate(folds, cells),
         }
         self.n_splits_ = len(folds)
         self.best_index_ = choose(self.cv_results_, of_aversion, of_alpha, self.rule)
@@ -250,14 +277,19 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             values = params.get(prefix + name)
             if self.scoring is None or values is None or np.isscalar(values):
                 continue  # one weight for all rows changes no score
-            if _takes(self._scorer(), name):
+            if name in inspect.signature(self._scorer()).parameters:
                 scoring[name] = values
             else:
-                warn(f"The scorer takes no {name}, so only the fits use that.")
+                _warn_of_unused(name)
         return params, {"groups": groups}, scoring
 
-    def _grids(self, X: Any, y: Any, params: dict[str, Any]) -> tuple[Array, Array, Any, Any]:
-        """Check all the data. Return the grids, and the last step's weights and rows' groups."""
+    def _grids(
+        self, X: Any, y: Any, params: dict[str, Any]
+    ) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
+        """Check all the data, and the grids.
+
+        Return the grids, the last step's weights and rows' groups, and its `params_for_folds`.
+        """
         steps, X, params = fit_and_trace_steps(self.estimator, X, y, params)
         with open_fits(steps.model, X, y, params) as fits:
             problem, aversions, alphas = fits.problem, self.risk_aversions, self.alphas
@@ -267,7 +299,9 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
                 aversions = problem.path_aversions(WIDE_POINTS, fits.plain)
             aversions = check_grid("risk_aversions", aversions)
             alphas = check_grid("alphas", problem.search_alphas() if alphas is None else alphas)
-        return aversions, alphas, params.get("sample_weight"), problem.sample.cells
+            fits.check(aversions, alphas)
+        weights, for_folds = params.get("sample_weight"), params_for_folds(fits.template)
+        return aversions, alphas, weights, problem.sample.cells, for_folds
 
     def _run(self, task: Task, splits: list[Any]) -> list[Fold]:
         folds = []
@@ -283,7 +317,33 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
                 "and were scored at their best points. Raise the estimator's max_iter or tol.",
                 ConvergenceWarning,
             )
+        if any(fold.is_unweighted for fold in folds):
+            _warn_of_unused("sample_weight")
         return folds
+
+    def _check_folds(self, task: Task, folds: list[Fold], splits: list[Any]) -> None:
+        """Say which folds and test rows have no part in the choice, and raise if none has any."""
+        failed = [k for k, fold in enumerate(folds) if fold.error]
+        reason = f"Fold {failed[0]} of the search: {folds[failed[0]].error}" if failed else ""
+        if len(failed) == len(folds):
+            rows = np.arange(n_rows(task.X))
+            if error := run_fold(task, rows, rows[:1]).error:
+                raise ValueError(error)  # the fault is not the folds'
+            raise ValueError(f"All the rows can be fitted, but no fold's training rows. {reason}")
+        if failed:
+            warn(
+                f"{len(failed)} of the search's {len(folds)} folds could not be fitted, so the "
+                f"others have chosen among the candidates. {reason}",
+                FitFailedWarning,
+                cause="failed folds",
+            )
+        if not any(fold.test.size for fold in folds):
+            raise ValueError(
+                "No fold of the search tests on a class that it trains on, or on a date that has "
+                "returns. Use another cv."
+            )
+        if is_classifier(self.estimator):
+            _warn_of_untrained_classes(task.y, folds, splits)
 
     def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
         started, best = time.perf_counter(), clone(self.estimator).set_params(**self.best_params_)
@@ -298,10 +358,3 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             self.__dict__.pop(name, None)
             if hasattr(best, name):
                 setattr(self, name, getattr(best, name))
-
-
-def _takes(scorer: Any, name: str) -> bool:
-    """Whether a scorer takes some metadata when routing is off, as ``GridSearchCV`` asks it."""
-    if name == "sample_weight" and hasattr(scorer, "_accept_sample_weight"):
-        return scorer._accept_sample_weight()
-    return name in inspect.signature(scorer).parameters

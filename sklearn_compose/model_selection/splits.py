@@ -14,7 +14,6 @@ from sklearn.model_selection import (
     GroupKFold,
     GroupShuffleSplit,
     KFold,
-    PredefinedSplit,
     ShuffleSplit,
     StratifiedGroupKFold,
     StratifiedKFold,
@@ -28,10 +27,7 @@ from sklearn_compose._typing import Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.pairing import check_length, n_rows, take_params, take_rows
-from sklearn_compose.inputs.splits import Split, dealt_folds, split_positions
-
-#: Splitters that hold their splits, by position among all of the user's rows.
-_FIXED_SPLITS = (PredefinedSplit, type(check_cv([])))
+from sklearn_compose.inputs.splits import Split, dealt_folds, holds_positions, split_positions
 
 
 class Rows(NamedTuple):
@@ -128,7 +124,7 @@ def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]
     takes_groups = get_routing_for_object(splitter).consumes("split", ["groups"])
     weighted = rows.only_kept()
     # A user's own splitter is shown every row, since it may hold something for each.
-    shown = weighted if from_sklearn and not isinstance(splitter, _FIXED_SPLITS) else rows
+    shown = weighted if from_sklearn and not holds_positions(splitter) else rows
     params = dict(shown.params)
     if from_sklearn and not takes_groups:  # it would warn even of groups that stay whole
         params.pop("groups", None)

@@ -23,18 +23,20 @@ from sklearn_compose.objectives.row_losses import RowLosses
 _TAIL = 0.1  # the share of the pooled losses that the default score averages
 
 
-def tabulate(
-    folds: Sequence[Fold], tests: Sequence[np.ndarray], groups: Indices | None
-) -> dict[str, Any]:
-    """Return the columns of ``cv_results_`` that hold scores and times."""
-    pool = _Pool(folds, tests, groups)
+def tabulate(folds: Sequence[Fold], groups: Indices | None) -> dict[str, Any]:
+    """Return the columns of ``cv_results_`` that hold scores and times.
+
+    A fold with no test rows has NaN for its own scores, and no part in the others.
+    """
+    pool, usable = _Pool(folds, groups), [fold.test.size > 0 for fold in folds]
     count = len(folds[0].losses)
     means, tails, mean_errors, tail_errors = np.transpose(list(map(pool.summary, range(count))))
     if folds[0].scores is None:
-        splits = np.array([_fold_scores(*own, groups) for own in zip(folds, tests, strict=True)])
-        scores = -tails
+        all_splits = np.array([_fold_scores(fold, groups) for fold in folds])
+        splits, scores = all_splits[usable], -tails
     else:
-        splits = np.array([fold.scores for fold in folds])
+        all_splits = np.array([fold.scores for fold in folds])
+        splits = all_splits[usable]
         scores = splits.mean(axis=0)
     if np.isnan(scores).all():
         raise ValueError("No candidate has a score: each is unbounded, or its score is NaN.")
@@ -45,7 +47,7 @@ def tabulate(
         errors = np.array([pool.error(pool.influence(k) - of_best) for k in range(count)])
     else:
         differences = splits - splits[:, [best]]
-        errors = differences.std(axis=0) / np.sqrt(max(len(folds) - 1, 1))
+        errors = differences.std(axis=0) / np.sqrt(max(len(splits) - 1, 1))
 
     results: dict[str, Any] = {}
     for name in ("fit_time", "score_time"):
@@ -54,7 +56,7 @@ def tabulate(
         results[f"std_{name}"] = np.full(count, times.std())
     ranks = stats.rankdata(np.nan_to_num(-scores, nan=np.inf), "min")
     return results | {
-        **{f"split{k}_test_score": split for k, split in enumerate(splits)},
+        **{f"split{k}_test_score": split for k, split in enumerate(all_splits)},
         "mean_test_score": scores,
         "std_test_score": splits.std(axis=0),
         "rank_test_score": ranks.astype(np.int32),
@@ -78,10 +80,9 @@ def choose(results: dict[str, Any], aversions: Array, alphas: Array, rule: str) 
 class _Pool:
     """The out-of-fold losses of some folds together, whose CVaR is over rows or over groups."""
 
-    def __init__(
-        self, folds: Sequence[Fold], tests: Sequence[np.ndarray], groups: Indices | None
-    ) -> None:
-        self._folds, self._rows, self._cells = folds, np.concatenate(tests), None
+    def __init__(self, folds: Sequence[Fold], groups: Indices | None) -> None:
+        self._folds, self._cells = folds, None
+        self._rows = np.concatenate([fold.test for fold in folds])
         weights = np.concatenate([fold.weights for fold in folds])
         if not weights.any():
             raise ValueError("sample_weight is zero for every test row.")
@@ -129,7 +130,7 @@ class _Pool:
         return np.concatenate([fold.losses[candidate] for fold in self._folds], dtype=float)
 
 
-def _fold_scores(fold: Fold, test: np.ndarray, groups: Indices | None) -> Array:
+def _fold_scores(fold: Fold, groups: Indices | None) -> Array:
     if not fold.weights.any():
         return np.full(len(fold.losses), np.nan)
-    return -np.array(list(map(_Pool([fold], [test], groups).tail, range(len(fold.losses)))))
+    return -np.array(list(map(_Pool([fold], groups).tail, range(len(fold.losses)))))

@@ -14,6 +14,7 @@ from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.portfolio.dates import check_chronological, split_dates
 from sklearn_compose.inputs.portfolio.mandate import Mandate
+from sklearn_compose.inputs.portfolio.plausibility import FRACTIONS
 from sklearn_compose.inputs.portfolio.returns import dense_returns, table_in_memory
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
 from sklearn_compose.inputs.splits import split_positions
@@ -187,12 +188,18 @@ def _hold(
     returns = market.returns[start:stop, held].astype(float)
     if missing_is_zero:
         returns[np.isnan(returns)] = 0.0
-    if not np.isfinite(returns).all():
-        date, asset = np.argwhere(~np.isfinite(returns))[0]
+    possible = (FRACTIONS.least <= returns) & (returns <= FRACTIONS.most)
+    if not possible.all():
+        date, asset = np.argwhere(~possible)[0]
+        advice = 'missing="exclude" counts NaN as zero.'
+        if np.isfinite(returns[date, asset]):
+            advice = (
+                "Returns must be simple ones, as fractions, not per cent, prices or dates. "
+                "Replace any code for a missing value with NaN."
+            )
         raise ValueError(
             f"Asset {market.assets[held[asset]]!r} is held on date "
-            f"{market.dates[start + date]}, but its return is {returns[date, asset]}. "
-            'missing="exclude" counts NaN as zero.'
+            f"{market.dates[start + date]}, but its return is {returns[date, asset]}. {advice}"
         )
     positions = weights[held] * np.cumprod(1 + returns, axis=0)
     wealth = 1 - weights.sum() + positions.sum(axis=1)  # cash earns nothing

@@ -10,8 +10,9 @@ from sklearn_compose import MeanVarianceRegressor, RiskAverseClassifier, RiskAve
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import risk_path
 from tests.support.conic import risk_of, risk_value
+from tests.support.memory import peak_memory
 from tests.support.reference import elastic_net, make_classification, make_regression
-from tests.support.tables import classification_table, regression_table
+from tests.support.tables import classification_table, regression_table, text_like
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
 CONVEX = {"semideviation": 1e-7, "entropic": 1e-7, "cvar": 1e-5}
@@ -179,3 +180,15 @@ def test_scorers_and_paths_know_every_risk(risk):
 def test_arguments_outside_a_risk_s_range_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         RiskAverseRegressor(**arguments).fit(*make_regression())
+
+
+@pytest.mark.parametrize("n_classes", [2, 10])
+def test_one_sparse_row_is_scored_as_in_a_batch_without_a_copy_of_the_coefficients(n_classes):
+    X, _ = text_like(2000, 30_000)
+    model = RiskAverseClassifier(risk_aversion=0, alpha=0.1)
+    model.fit(X[:100], np.arange(100) % n_classes)
+    np.testing.assert_array_equal(model.decision_function(X[7:8]), model.decision_function(X)[7:8])
+    empty = model.decision_function(sparse.csr_array((1, 30_000)))
+    np.testing.assert_array_equal(empty.ravel(), model.intercept_)
+    # The positions of the columns take as much as one class's coefficients.
+    assert peak_memory(lambda: model.predict(X[7:8])) < 1.2 * model.coef_[0].nbytes

@@ -170,3 +170,11 @@ def test_unbounded_portfolios_are_passed_over():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         RiskAversionCV(**{"estimator": sc.MeanVarianceRegressor()} | arguments).fit(X, Y)
+
+
+def test_a_metric_that_takes_no_weights_scores_without_them():
+    search = RiskAversionCV(sc.MeanVarianceRegressor(), scoring="neg_max_error", cv=2, **GRIDS)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        found = search.fit(X, Y, sample_weight=WEIGHTS).cv_results_["split0_test_score"][0]
+    model = sc.MeanVarianceRegressor(0, alpha=1e-3).fit(X[150:], Y[150:], WEIGHTS[150:])
+    assert found == pytest.approx(-np.abs(model.predict(X[:150]) - Y[:150]).max())

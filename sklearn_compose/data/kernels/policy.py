@@ -16,6 +16,13 @@ _PROCESS_WORK: Counter[Hashable] = Counter()
 _COMPILED: set[Hashable] = set()
 
 
+def _can_compile() -> bool:
+    """Under ``NUMBA_DISABLE_JIT`` a kernel would run as plain Python, far slower than NumPy."""
+    import numba
+
+    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+
+
 class CompilePolicy:
     """Counts the work that NumPy does in each kernel's place during one fit."""
 
@@ -31,7 +38,7 @@ class CompilePolicy:
         this_fit = self._fit_work[kernel]
         other_fits = _PROCESS_WORK[kernel] - this_fit
         expected = this_fit + costs.LEAST_SWEEPS * work + costs.FITS_TO_COME * other_fits
-        if kernel in _COMPILED or expected >= costs.COMPILE_WORK:
+        if kernel in _COMPILED or (expected >= costs.COMPILE_WORK and _can_compile()):
             _COMPILED.add(kernel)
             return True
         self._fit_work[kernel] += int(work)

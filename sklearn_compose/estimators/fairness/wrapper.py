@@ -13,7 +13,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._parallel import in_parallel
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity
 from sklearn_compose.certificates.population_gap import GapTest
@@ -39,7 +39,7 @@ from sklearn_compose.inputs.pairing import (
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.splits import Split
+from sklearn_compose.inputs.splits import Split, for_rows
 from sklearn_compose.inputs.targets import check_weights
 
 
@@ -197,7 +197,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
             training.labels, training.cells, training.weights, take_rows(clusters, used)
         )
         splits, unseen = folds(self.cv, table, labels, kept, rng, routed["cv"])
-        self._fit_folds(table, training, splits, routed)
+        self._fit_folds(table, training, splits, routed, kept)
         scored, by_fold = self._score_folds(table, training, splits, unseen)
         scored, correction, status = self._fit_threshold(scored, by_fold)
         self._set_threshold(scored, correction, test, take_rows(X, held_out))
@@ -252,9 +252,17 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         return keywords
 
     def _fit_folds(
-        self, X: Any, parity: Parity, splits: list[Split], routed: dict[str, dict[str, Any]]
+        self,
+        X: Any,
+        parity: Parity,
+        splits: list[Split],
+        routed: dict[str, dict[str, Any]],
+        kept: Mask,
     ) -> None:
-        """Fit, on each fold, a model of y and a model of the groups for each comparison."""
+        """Fit, on each fold, a model of y and a model of the groups for each comparison.
+
+        X has the rows that were ``kept`` of the user's.
+        """
         labels, groups = self.classes_[parity.labels], parity.cells // 2
         jobs: list[tuple[Any, ...]] = []
         fit, fit_groups = wrapping.fitted_on, cross_fitting.fitted_to_groups
@@ -262,8 +270,9 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         if of_groups is None:
             stops = group_model.has_eval_set(routed["estimator"])
             of_groups = group_model.for_groups(self.estimator, stops_early=stops)
+        of_labels, of_groups = (for_rows(m, kept, len(kept)) for m in (self.estimator, of_groups))
         for train, _ in splits:
-            jobs.append((fit, self.estimator, X, labels, train, routed["estimator"]))
+            jobs.append((fit, of_labels, X, labels, train, routed["estimator"]))
             for rows in cross_fitting.group_rows(parity, train):
                 jobs.append((fit_groups, of_groups, X, groups, rows, routed["group_estimator"]))
         models, each = list(in_parallel(self.n_jobs, operator.call, jobs)), len(jobs) // len(splits)

@@ -32,6 +32,16 @@ def short_names(label: Any) -> list[Any]:
     return ["__".join(parts[k:]) for k in range(1, len(parts))]
 
 
+def labels_are_lost(labels: list[Any], found: list[Any] | None) -> bool:
+    """Whether the labels ``found`` after some steps lack those before them.
+
+    A dataframe keeps labels that are strings, but a step may make up names for any others.
+    """
+    if found is None or found == list(range(len(found))):
+        return True
+    return not any(isinstance(label, str) or label in found for label in labels)
+
+
 @dataclass(frozen=True)
 class Assets:
     """The labels of X's columns. If ``lenient``, names that match no column are ignored.
@@ -140,7 +150,31 @@ class Assets:
                 f"like those of X ({listed(self.names)}). Give an array for positions, or a dict "
                 "for labels."
             )
+        self._check_row_numbers(keys, argument)
         return given
+
+    def _check_row_numbers(self, keys: list[Any], argument: str) -> None:
+        """Speak up if an index may be the row numbers of a table that was sorted or filtered."""
+        size, in_order = len(self.names), list(range(len(self.names)))
+        if keys == in_order or not all(isinstance(key, Integral) for key in keys):
+            return
+        is_labelled = self.names != in_order
+        if is_labelled and any(key in self._columns for key in keys):
+            return  # they are X's own labels
+        if len(keys) == size:
+            other = "its entries could be in the order of X's columns"
+        elif is_labelled and keys:
+            other = "they could be the row numbers of another table"
+        else:
+            return
+        message = (
+            f"The index of {argument} has whole numbers ({listed(keys)}). They could be positions "
+            f"in X, or {other}. Index it by the labels of X's columns ({listed(self.names)}), or "
+            "give a dict for positions, or an array for the order of X."
+        )
+        if is_labelled and len(keys) == size:
+            raise ValueError(message)
+        warn(f"{message} Until then they are read as positions.")
 
     def _frame_entries(self, frame: Any) -> tuple[list[Any] | None, list[Any]]:
         """Find the assets in a frame's header, a column of text or its index, and their entries."""

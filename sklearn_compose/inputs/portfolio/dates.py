@@ -12,7 +12,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
-from sklearn_compose.inputs.columns import frame_columns, is_frame
+from sklearn_compose.inputs.columns import frame_columns, is_frame, number_advice
 from sklearn_compose.inputs.features import take_columns
 from sklearn_compose.inputs.portfolio.date_formats import YEARS, counters, read_numbers, read_text
 
@@ -50,20 +50,25 @@ def split_dates(table: Any) -> tuple[Any, Any, int | None]:
 
 def _holds_dates(label: Any, values: np.ndarray) -> bool:
     """Whether a column holds dates and not returns, judged by its name and its values."""
-    if values.dtype.kind in "iu":
-        large = bool(np.all(values >= YEARS[0]))
-        return str(label).lower() in _DATE_WORDS or (large and _times(values).are_dates)
-    if values.dtype.kind in "fb" or all(map(_is_return, values)):
+    is_named = str(label).lower() in _DATE_WORDS
+    if values.dtype.kind in "iuf":
+        present = values[~np.isnan(values)]  # one empty cell makes floats of whole numbers
+        is_whole = present.size > 0 and bool(np.all(present % 1 == 0))
+        is_large = present.size > 0 and bool(np.all(present >= YEARS[0]))
+        if is_named and (is_large or (is_whole and present.any())):
+            return True
+        return is_whole and is_large and _times(present).are_dates
+    if values.dtype.kind == "b" or all(map(_is_return, values)):
         return False
-    return bool(_times(values).readings) or str(label).lower() in _DATE_WORDS
+    return bool(_times(values).readings) or is_named
 
 
 def _is_return(entry: Any) -> bool:
-    """Whether an object or a text is a return, or a missing one."""
+    """Whether an object or a text is a return, however it is written, or a missing one."""
     try:
         return not isinstance(entry, np.datetime64) and not float(entry) >= YEARS[0]
     except (TypeError, ValueError):
-        return entry is None or str(entry) == "<NA>"
+        return entry is None or str(entry) == "<NA>" or bool(number_advice(entry))
 
 
 def check_chronological(dates: Any) -> Indices:

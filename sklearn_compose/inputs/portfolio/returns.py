@@ -6,14 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array, Mask, Matrix
-from sklearn_compose._warnings import warn
-from sklearn_compose.data.block import Block
 from sklearn_compose.data.chunks import in_chunks
-from sklearn_compose.data.table import Table
 from sklearn_compose.inputs.dask_collections import is_lazy
-from sklearn_compose.inputs.features import abridged, as_matrix, as_table
-
-_INSPECTED_ROWS = 256  # are enough to tell prices from returns
+from sklearn_compose.inputs.features import as_matrix, as_table
 
 
 def table_in_memory(returns: Any) -> Any:
@@ -64,29 +59,6 @@ def without_gaps(matrix: Matrix, weights: Any) -> tuple[Matrix, Array, Mask]:
     return zero_for_missing(matrix), kept / kept.sum(), excluded
 
 
-def warn_unless_returns(table: Table, names: list[str]) -> None:
-    """Warn of columns that never lose, and gain more than returns in any unit would."""
-
-    def some_rows(block: Block) -> Array:
-        stored = block.take(np.arange(0, len(block), stride)).stored()
-        return np.empty((0, len(names))) if sparse.issparse(stored) else stored
-
-    stride = table.n_rows // _INSPECTED_ROWS + 1
-    if len(rows := np.concatenate(table.map(some_rows))) < 3:
-        return
-    least, most, losing = rows.min(axis=0), rows.max(axis=0), (rows < 0).any(axis=0)
-    # Half a unit a date is no return, unless the columns that do lose are in per cent.
-    large = rows.mean(axis=0) > max(0.5, np.abs(rows[:, losing]).mean() if losing.any() else 0)
-    # A few returns can all be gains by chance, but they would not also be nearly equal.
-    steady = (least > most / 2) | (len(rows) >= 12 + np.log2(len(names)))
-    if (least > 0).all() and len(rows) >= 8:
-        finding = "Every value in X is positive, so these look like prices"
-    elif (odd := np.flatnonzero(~losing & large & steady)).size:
-        listed = abridged([names[k] for k in odd], 5)
-        finding = f"These columns of X look like prices or dates, not returns: {listed}"
-    else:
-        return
-    warn(
-        f"{finding}. MeanVariancePortfolio takes returns, such as prices.pct_change().dropna(), "
-        "with any dates in the index."
-    )
+def has_returns(table: Any) -> Mask:
+    """Mark the dates of a table in memory that have any return."""
+    return np.asarray(~np.isnan(dense_returns(table)).all(axis=1))

@@ -7,18 +7,24 @@ from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
+import narwhals as nw
 import numpy as np
+from scipy import sparse
 
-from sklearn_compose._typing import Array, Indices
-from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.inputs.columns import column_labels, is_frame
 from sklearn_compose.inputs.portfolio.assets import listed, short_names
 from sklearn_compose.inputs.portfolio.dates import split_dates
 from sklearn_compose.inputs.portfolio.returns import dense_returns
 
-#: The least correlation at which an output column is identified with an input column: where the
-#: step keeps every column, where it drops some columns or rows, and where it renames them.
-_PERMUTED, _SELECTED, _COPIED = 0.5, 0.95, 1 - 1e-6
+_COPIED = 1 - 1e-6  # an output with this correlation to an input is that input, rescaled
 _TIE = 1e-12  # of correlations that differ by rounding
+#: Relative changes to an input. The first leaves a step's choice of rows and columns as it is, and
+#: the larger ones get through a step that rounds or ranks.
+_NUDGES = (1e-7, 1e-3, 1e-2, 1e-1)
+#: Inputs are changed in so many sets at a time, so that a thousand assets take 64 calls of a step.
+_SETS = 32
+_CLEARLY = 1.2  # an output stands for the input that moves it so many times as far as any other
 
 
 def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
@@ -26,7 +32,7 @@ def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
 
     ``transformed`` is that step's input. Each earlier step's outputs are matched to its inputs by
     ``get_feature_names_out``. If that fails, the steps are applied to ``table`` again, and the
-    columns are matched by their labels, or else by their correlations.
+    columns are matched by their labels, or else by their values, or else by experiment.
     """
     steps = [step for step in list(_leaves(pipeline))[:-1] if hasattr(step, "transform")]
     kept, tables = np.arange(table.shape[1]), [table]
@@ -37,16 +43,9 @@ def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
         if declared or (found := _by_name(given, reported)) is None:
             for k in range(len(tables) - 1, number + 1):
                 tables.append(transformed if k == len(steps) - 1 else steps[k].transform(tables[k]))
-            if declared:
-                found = _by_value(_values(tables[-2]), _values(tables[-1]), renamed=False)
-            else:
-                found = _by_output(tables[-2], tables[-1], renamed=reported is not None)
+            found = _by_output(step, tables[-2], tables[-1], declared, reported is not None)
             if found is None:
-                gives = f"gives {listed(reported)}" if reported else "does not say which it returns"
-                raise ValueError(
-                    "the pipeline's steps must keep the assets' names, once each, but "
-                    f"{type(step).__name__} {gives}."
-                )
+                raise ValueError(_untraceable(step, reported))
         kept = kept[found]
     if len(kept) != transformed.shape[1]:
         raise ValueError(
@@ -86,15 +85,40 @@ def _by_name(given: list[Any] | None, found: list[Any] | None) -> Indices | None
     return np.array(matches, int) if distinct and -1 not in matches else None
 
 
-def _by_output(before: Any, after: Any, renamed: bool) -> Indices | None:
-    """Match the columns of a step's output to those of its input, by label or by value."""
+def _untraceable(step: Any, reported: list[Any] | None) -> str:
+    problem = (
+        f"the pipeline's steps must keep the assets' names, once each, but {type(step).__name__}"
+    )
+    if reported:
+        return f"{problem} gives {listed(reported)}."
+    return (
+        f"{problem} does not say which it returns, and its output does not show it. Its columns "
+        "could be the assets in their order, or in another. Have it return a dataframe with their "
+        'labels, or if it keeps their order, give it feature_names_out="one-to-one".'
+    )
+
+
+def _by_output(step: Any, before: Any, after: Any, declared: bool, named: bool) -> Indices | None:
+    """Match the columns of a step's output to those of its input, or return None.
+
+    A step that has ``named`` its outputs otherwise than its inputs must only copy them. One that
+    has ``declared`` that it keeps their order is believed, unless its output shows another.
+    """
     labels = column_labels(after)
-    labelled = _by_name(column_labels(before), labels)
-    if labelled is not None and not all(isinstance(label, Integral) for label in labels or ()):
-        return labelled
-    # Whole numbers may be positions in an array that the step made, so exact copies overrule them.
-    found = _by_value(_values(before), _values(after), renamed or labelled is not None)
-    return labelled if found is None else found
+    claimed = _by_name(column_labels(before), labels)
+    # Whole numbers may be positions in an array that the step made, so evidence overrules them.
+    is_numbered = all(isinstance(label, Integral) for label in labels or ())
+    if claimed is not None and not (declared or is_numbered):
+        return claimed
+    if declared and after.shape[1] == before.shape[1]:
+        claimed = np.arange(after.shape[1])
+    found = _copied_columns(_values(before), _values(after))
+    if (found < 0).any() and (declared or not named):
+        found = np.where(found < 0, _moved_columns(step, before, found < 0), found)
+    if (found >= 0).all() and len(set(found)) == len(found):
+        return found
+    agrees = claimed is not None and np.all((found < 0) | (found == claimed))
+    return claimed if agrees else None
 
 
 def _values(table: Any) -> Array:
@@ -104,11 +128,10 @@ def _values(table: Any) -> Array:
     return values if position is None else np.insert(values, position, np.nan, axis=1)
 
 
-def _by_value(before: Array, after: Array, renamed: bool) -> Indices | None:
-    """Match each output to the input that it is most correlated with.
+def _copied_columns(before: Array, after: Array) -> Indices:
+    """Return the input of which each output is a rescaled copy, or -1.
 
-    Without such evidence, a step that keeps the number of columns is taken to keep their order,
-    unless it has ``renamed`` them.
+    Of several equal inputs, only one that has kept its position can be told.
     """
     same_width, own = before.shape[1] == after.shape[1], np.arange(after.shape[1])
     length = min(len(before), len(after))  # a step may keep only the latest dates
@@ -117,15 +140,68 @@ def _by_value(before: Array, after: Array, renamed: bool) -> Indices | None:
         return own
     correlations = outputs.T @ inputs
     highest = correlations.max(axis=1)
-    close = correlations >= highest[:, None] - _TIE
-    best = np.where(close.diagonal(), own, close.argmax(axis=1)) if same_width else close.argmax(1)
-    moved = best != own if same_width else np.ones(len(own), bool)
-    least = _PERMUTED if same_width and len(before) == len(after) else _SELECTED
-    distinct = len(set(best)) == len(best) and np.all(close[moved].sum(axis=1) == 1)
-    if distinct and np.all(highest >= _COPIED if renamed else highest[moved] >= least):
-        return best
-    unmoved = same_width and not renamed and not np.any(highest[moved] >= _COPIED)
-    return own if unmoved else None
+    close = (correlations >= highest[:, None] - _TIE) & (correlations >= _COPIED)
+    found = np.where(close.sum(axis=1) == 1, close.argmax(axis=1), -1)
+    return np.where(close.diagonal(), own, found) if same_width else found
+
+
+def _moved_columns(step: Any, before: Any, wanted: Mask) -> Indices:
+    """Return the input whose small change moves each output most, or -1.
+
+    The outputs that are ``wanted`` are tried with ever larger changes.
+    """
+    found, baseline = np.full(len(wanted), -1), _values(step.transform(before))
+    if baseline.shape[1] != len(wanted):
+        return found
+    for nudge in _NUDGES:
+        if np.any(wanted & (found < 0)):
+            found = np.where(found < 0, _responses(step, before, baseline, nudge), found)
+    return found
+
+
+def _responses(step: Any, before: Any, baseline: Array, nudge: float) -> Indices:
+    """Find each output's input, one digit of its position at a time, in the base `_SETS`."""
+    values, rng = _values(before), np.random.default_rng(0)
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # a step may drop constant columns
+    factors = nudge * varies * rng.choice([-1.0, 1.0], values.shape)
+    # Each input moves equally far, so that one of little risk is not drowned by the others.
+    sizes = np.sqrt(np.nansum(values**2, axis=0))
+    factors *= np.divide(sizes[varies].min(initial=np.inf), sizes, where=varies, out=0 * sizes)
+
+    positions, place = np.arange(values.shape[1]), 1
+    found, is_clear = np.zeros(baseline.shape[1], int), np.ones(baseline.shape[1], bool)
+    while place == 1 or place < len(positions):
+        digits = positions // place % _SETS
+        moves = np.zeros((_SETS, baseline.shape[1]))
+        for digit in np.unique(digits):
+            output = _values(step.transform(_scaled(before, 1 + factors * (digits == digit))))
+            if output.shape != baseline.shape:
+                return np.full(baseline.shape[1], -1)
+            moves[digit] = np.sqrt(np.nansum((output - baseline) ** 2, axis=0))
+        second, first = np.sort(moves, axis=0)[-2:]
+        is_clear &= first > _CLEARLY * second
+        found += place * moves.argmax(axis=0)
+        place *= _SETS
+    return np.where(is_clear & (found < len(positions)), found, -1)
+
+
+def _scaled(table: Any, factors: Array) -> Any:
+    """Return a table of the same kind, with each entry multiplied by its factor."""
+    if sparse.issparse(table):
+        return table.multiply(factors).asformat(table.format)
+    if not is_frame(table, "returns"):
+        return dense_returns(table) * factors
+    changed = np.flatnonzero((factors != 1).any(axis=0)).tolist()
+    values = _values(table) * factors
+    if hasattr(table, "iloc"):
+        table = table.copy()
+        for position in changed:
+            table.isetitem(position, values[:, position])
+        return table
+    frame = nw.from_native(table)
+    backend = frame.implementation
+    columns = [nw.new_series(frame.columns[k], values[:, k], backend=backend) for k in changed]
+    return frame.with_columns(columns).to_native()
 
 
 def _standardised(returns: Array) -> Array:

@@ -38,6 +38,14 @@ def test_a_first_fit_does_not_import_numba():
     assert run(code).strip() == "False"
 
 
+def test_fits_stay_in_numpy_when_numba_is_told_not_to_compile():
+    code = FIT.format(rows=60_000, arguments="") + (
+        "from sklearn_compose import _costs; from sklearn_compose.data.kernels import policy\n"
+        "_costs.COMPILE_WORK = 0; print(model.fit(X, X[:, 0] ** 2).converged_, policy._COMPILED)"
+    )
+    assert run(code, NUMBA_DISABLE_JIT="1").strip() == "True set()"
+
+
 TINY = """
 from pathlib import Path
 import numpy as np
@@ -181,10 +189,13 @@ def fit(seed):
     model = MeanVarianceRegressor(loss=losses[seed % len(losses)], random_state=0)
     return model.fit(X, X[:, 0] ** 2).coef_.tolist()
 
-limits = threadpool_info()
+def limits():  # by file, since threadpoolctl lists the libraries in no fixed order
+    return {{library["filepath"]: library for library in threadpool_info()}}
+
+before = limits()
 together = Parallel(2, backend={backend!r})(delayed(fit)(seed) for seed in range(4))
 print("begin serial fits")
-print(together == [fit(seed) for seed in range(4)], threadpool_info()[: len(limits)] == limits)
+print(together == [fit(seed) for seed in range(4)], before.items() <= limits().items())
 """
 
 

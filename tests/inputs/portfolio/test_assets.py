@@ -1,18 +1,23 @@
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_compose import MeanVariancePortfolio
 from sklearn_compose.inputs.portfolio.mandate import Mandate
-from sklearn_compose.model_selection import RiskAversionCV
+from sklearn_compose.metrics import make_risk_scorer
+from sklearn_compose.model_selection import RiskAversionCV, risk_path, walk_forward
 from tests.support.tables import factor_returns
 
 RETURNS = factor_returns(100, 4)
 FRAME = pd.DataFrame(RETURNS, columns=list("abcd"))
+SPLIT = range(100), range(100, 200)
 
 
 @pytest.mark.parametrize(
@@ -203,3 +208,85 @@ def test_a_doubtful_reading_draws_a_warning(labels, settings, message):
 def test_two_long_only_caps_are_clear_either_way_round(container):
     for rows in ([(0, 0), (0.6, 0.7)], [(0, 0.6), (0, 0.7)]):
         assert_array_equal(read("ab", bounds=container(map(container, rows))).upper, [0.6, 0.7])
+
+
+META = pd.DataFrame({"cap": [0.9, 0.8, 0.7, 0.6], "oil": [False, False, True, False]})
+
+
+@pytest.mark.parametrize("index", [[2, 3, 1, 0], [7, 2, 5, 9]], ids=["sorted", "filtered"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        lambda meta: {"limits": [(meta["oil"], None, 0.2)]},
+        lambda meta: {"bounds": (0, meta["cap"])},
+        lambda meta: {"bounds": meta.assign(lower=0)[["lower", "cap"]]},
+        lambda meta: {"previous_weights": meta["cap"]},
+        lambda meta: {"transaction_cost": meta[["cap"]]},
+    ],
+)
+def test_row_numbers_are_not_taken_for_positions(settings, index):
+    with pytest.raises(ValueError, match=r"positions in X, or .* in the order of X's columns"):
+        read("abcd", **settings(META.set_axis(index)), unknown_assets="ignore")
+
+
+def test_row_numbers_that_can_only_be_positions_draw_a_warning():
+    with pytest.warns(UserWarning, match="row numbers of another table"):
+        assert read("abcd", previous_weights=META["cap"][[2]]).held[2] == 0.7
+    with pytest.warns(UserWarning, match="in the order of X's columns"):
+        assert read(range(4), previous_weights=META["cap"][::-1]).held[0] == 0.9
+
+
+@pytest.mark.parametrize("output", ["default", "pandas"])
+@pytest.mark.parametrize("labels", [[1, 2, 3, 4], [3, 2, 1, 0], [("C", k) for k in (1, 2, 3, 4)]])
+@pytest.mark.parametrize("searched", [False, True])
+def test_numbers_that_a_pipeline_turns_from_labels_to_positions_are_refused(
+    labels, output, searched
+):
+    model = MeanVariancePortfolio(bounds={1: (0.1, 0.1)})
+    last = RiskAversionCV(model, risk_aversions=[1], alphas=[0], cv=2) if searched else model
+    pipeline = make_pipeline(VarianceThreshold(), last).set_output(transform=output)
+    with pytest.raises(ValueError, match=r"labels of the pipeline's columns .* or positions"):
+        pipeline.fit(FRAME.set_axis(pd.Index(labels), axis=1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("table", [RETURNS, FRAME, pd.DataFrame(RETURNS)])
+def test_positions_behind_a_pipeline_are_clear_unless_the_labels_are_numbers(table):
+    pipeline = make_pipeline(VarianceThreshold(), MeanVariancePortfolio(bounds={1: (0.1, 0.1)}))
+    assert pipeline.fit(table)[-1].weights_[1] == 0.1
+
+
+@pytest.mark.parametrize("aversion", [5, np.inf, "max_ratio"])
+def test_a_forced_sale_costs_the_same_however_the_asset_is_lost(aversion):
+    held, table = {"a": 0.3, "b": 0.3, "e": 0.4}, FRAME + 2e-3
+    model = MeanVariancePortfolio(aversion, previous_weights=held, transaction_cost=1e-3)
+    expected = clone(model).set_params(missing="exclude").fit(table.assign(e=np.nan))
+    pipeline, flat = make_pipeline(VarianceThreshold(), model), table.assign(e=0.0)
+    fits = [
+        clone(model).set_params(unknown_assets="ignore").fit(table),
+        walk_forward(pipeline, pd.concat([flat, flat], ignore_index=True), cv=[SPLIT]).estimators[
+            0
+        ][-1],
+    ]
+    if aversion == 5:
+        fits += [risk_path(pipeline, flat, risk_aversions=[5]).estimators[0][-1]]
+    for fit in fits:
+        assert_allclose(fit.weights_, expected.weights_[:4], atol=1e-6)
+        assert fit.objective_ == pytest.approx(expected.objective_, rel=1e-7)
+
+
+@pytest.mark.parametrize("aversion", [5, "max_ratio"])
+def test_every_score_skips_the_empty_dates_that_fit_skips(aversion):
+    table = FRAME + 2e-3
+    padded = table.set_axis(2 * table.index).reindex(range(200))
+    model, scorer = (
+        MeanVariancePortfolio(aversion, missing="exclude"),
+        make_risk_scorer("cvar", risk_aversion=1),
+    )
+    for fitted in (model.fit(padded), make_pipeline(FunctionTransformer(), model).fit(padded)):
+        assert fitted.score(padded) == pytest.approx(fitted.score(table))
+        assert scorer(fitted, padded) == pytest.approx(scorer(fitted, table))
+    assert model.score(da.from_array(np.asarray(padded), 64)) == pytest.approx(model.score(table))
+    for scoring in (None, scorer):
+        search = RiskAversionCV(model, risk_aversions=[1, 9], alphas=[0], cv=2, scoring=scoring)
+        assert search.fit(padded).best_score_ == pytest.approx(search.fit(table).best_score_)

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.compose import ColumnTransformer
@@ -58,3 +59,31 @@ def test_each_column_is_traced_to_its_asset(steps, expected, labels):
 def test_columns_that_are_not_one_asset_each_are_refused(step):
     with pytest.raises(ValueError, match="keep the assets' names"):
         traced([step], RETURNS)
+
+
+@pytest.mark.parametrize("n_assets", [4, 70])
+@pytest.mark.parametrize("container", [np.asarray, pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda X: X[np.abs(X[:, 0]) < 0.01],
+        lambda X: X[::2] + X[1::2],
+        lambda X: X[::-1],
+        lambda X: X[10:-10].round(5),
+        lambda X: 0.3 * X[:-5] + 0.7 * X[:-5].mean(axis=1, keepdims=True),
+    ],
+    ids=["some dates", "longer periods", "newest first", "rounded", "shrunk"],
+)
+def test_a_step_that_reorders_assets_and_changes_dates_is_followed(change, container, n_assets):
+    returns = factor_returns(200, n_assets)
+    step = on_array(lambda X: change(X)[:, np.argsort(X.std(axis=0))[:-1]])
+    assert_array_equal(traced([step], container(returns)), np.argsort(returns.std(axis=0))[:-1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_step_that_shows_nothing_is_refused_until_it_declares_its_order():
+    rng = np.random.default_rng(0)
+    step = on_array(lambda X: X[rng.integers(len(X), size=100)])
+    with pytest.raises(ValueError, match=r"in their order, or in another.*one-to-one"):
+        traced([step], RETURNS)
+    assert_array_equal(traced([step.set_params(feature_names_out="one-to-one")], RETURNS), range(4))

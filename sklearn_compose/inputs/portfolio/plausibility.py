@@ -1,0 +1,150 @@
+"""Warnings for columns and entries of a table that cannot be returns.
+
+None of them stops a fit, which takes returns in any unit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array, Mask
+from sklearn_compose._warnings import warn
+from sklearn_compose.data.block import Block
+from sklearn_compose.data.table import Table
+from sklearn_compose.inputs.features import abridged
+
+_INSPECTED_ROWS = 256  # are enough to tell prices from returns
+_MOST_NAMED = 5
+
+#: What a column of dates or row numbers is called. The others may also name an asset.
+_DATE_NAMES = {"date", "dates", "datetime", "timestamp", "unnamed: 0"}
+_COUNTER_NAMES = {"time", "period", "day", "week", "month", "year", "index", "level_0", "row", "id"}
+#: Steps between dates are whole numbers up to this: 97 to 103 from one month's end to the next.
+_LONGEST_STEP = 128
+_COMPARED_STEPS = 24  # no returns have so many whole ratios by chance
+#: The absolute error of a change, which may be a difference of two logarithms of about 20.
+_CHANGE_ERROR = 1e-14
+_WHOLE_SHARE = 0.75  # of the ratios, since each row that was dropped spoils one
+
+#: Missing-value codes, such as 99, -99.99 or -999, are at least so large, and this few.
+_LEAST_CODE, _MOST_CODES = 60.0, 8
+#: Returns are in per cent if this share of them is below -1, codes aside.
+_PER_CENT_SHARE = 0.02
+
+
+class Range(NamedTuple):
+    """The values that a return can have."""
+
+    least: float
+    most: float
+
+
+#: No asset loses more than all, and a gain of 9,000% in one period is a code.
+FRACTIONS = Range(-1.0, 90.0)
+#: The usual codes are -99, -99.99, -999 and 999.
+_PER_CENT = Range(-98.0, 900.0)
+
+
+def warn_unless_returns(table: Table, names: list[str]) -> None:
+    """Warn of prices, of dates or row numbers, and of codes. ``names`` are as they are printed."""
+    stride = table.n_rows // _INSPECTED_ROWS + 1
+    spread, first, least, most = zip(*table.map(lambda block: _summary(block, stride)), strict=True)
+    rows = np.concatenate(spread)
+    if _warn_of_prices(rows, names):
+        return
+    _warn_of_counters(max(first, key=len), names)
+    _warn_of_codes(rows, np.min(least, axis=0), np.max(most, axis=0), names)
+
+
+def _summary(block: Block, stride: int) -> tuple[Array, Array, Array, Array]:
+    """Return some evenly spaced rows, the first rows, and each column's extremes."""
+
+    def dense(values: Array) -> Array:
+        return values.toarray() if sparse.issparse(values) else values  # type: ignore[attr-defined]
+
+    spread = dense(block.take(np.arange(0, len(block), stride)).stored())
+    first = dense(block.stored(slice(0, min(len(block), _INSPECTED_ROWS))))
+    stored = block.stored()
+    return spread, first, dense(stored.min(axis=0)).ravel(), dense(stored.max(axis=0)).ravel()
+
+
+def _named(names: list[str], columns: Mask) -> str:
+    return abridged([names[k] for k in np.flatnonzero(columns)], _MOST_NAMED)
+
+
+def _warn_of_prices(rows: Array, names: list[str]) -> bool:
+    """Warn of columns that never lose, and gain more than returns in any unit would."""
+    if len(rows) < 3:
+        return False
+    least, most, losing = rows.min(axis=0), rows.max(axis=0), (rows < 0).any(axis=0)
+    # Half a unit a date is no return, unless the columns that do lose are in per cent.
+    large = rows.mean(axis=0) > max(0.5, np.abs(rows[:, losing]).mean() if losing.any() else 0)
+    # A few returns can all be gains by chance, but they would not also be nearly equal.
+    steady = (least > most / 2) | (len(rows) >= 12 + np.log2(len(names)))
+    odd = ~losing & large & steady
+    if (least > 0).all() and len(rows) >= 8:
+        finding = "Every value in X is positive, so these look like prices"
+    elif odd.any():
+        finding = f"These columns of X look like prices or dates, not returns: {_named(names, odd)}"
+    else:
+        return False
+    warn(
+        f"{finding}. MeanVariancePortfolio takes returns, such as prices.pct_change().dropna(), "
+        "with any dates in the index."
+    )
+    return True
+
+
+def _warn_of_counters(rows: Array, names: list[str]) -> None:
+    """Warn of the changes of dates or row numbers, which look like an asset that never loses."""
+    words = np.char.lower(np.char.strip(names, "'\""))
+    is_monotone = (rows >= 0).all(axis=0) != (rows <= 0).all(axis=0)
+    odd = np.isin(words, list(_DATE_NAMES)) | (is_monotone & np.isin(words, list(_COUNTER_NAMES)))
+    for column in np.flatnonzero(is_monotone):
+        changes = rows[rows[:, column] != 0, column][: _COMPARED_STEPS + 1].astype(float)
+        odd[column] |= _has_whole_steps(changes) or _has_whole_steps(np.expm1(changes))
+    if odd.any():
+        warn(
+            "These columns of X look like dates or row numbers that went through pct_change(), not "
+            f"returns: {_named(names, odd)}. They would be bought as assets with no risk. Move "
+            "them to the index first, as read_csv(..., index_col=0) does."
+        )
+
+
+def _has_whole_steps(changes: Array) -> bool:
+    """Whether some relative changes are those of a count, which moves by whole numbers.
+
+    One step over the last is ``r[t] * (1 + r[t - 1]) / r[t - 1]``. For a count that is a ratio of
+    small whole numbers, to the last digit. Interest compounds, so for cash it is not.
+    """
+    before, after = changes[:-1], changes[1:]
+    if len(before) < 3 or not np.ptp(changes):
+        return False
+    ratios = after * (1 + before) / before
+    multiples = np.outer(np.maximum(ratios, 1 / ratios), np.arange(1, _LONGEST_STEP + 1))
+    errors = _CHANGE_ERROR * (1 + 1 / np.abs(before) + 1 / np.abs(after))
+    is_whole = np.abs(multiples - multiples.round()) <= errors[:, None] * multiples
+    # A steady rate of 1% has a ratio of 101 / 100, whereas a count's steady steps have 1.
+    is_whole = np.where(before == after, is_whole[:, 0], is_whole.any(axis=1))
+    return bool(np.mean(is_whole) >= _WHOLE_SHARE)
+
+
+def _warn_of_codes(rows: Array, least: Array, most: Array, names: list[str]) -> None:
+    """Warn of entries outside the range of returns, in the unit that the others are in."""
+    is_large = np.abs(rows) >= _LEAST_CODE
+    if len(np.unique(rows[is_large])) > _MOST_CODES:
+        return  # basis points or amounts of money, which have no limits
+    ordinary = rows[(rows != 0) & ~is_large]
+    is_per_cent = np.count_nonzero(ordinary < -1) > max(_PER_CENT_SHARE * ordinary.size, 1)
+    allowed = _PER_CENT if is_per_cent else FRACTIONS
+    odd = (least < allowed.least) | (most > allowed.most)
+    if odd.any():
+        column = odd.argmax()
+        value = least[column] if least[column] < allowed.least else most[column]
+        warn(
+            f"These columns of X have values that cannot be returns, such as {value:g}: "
+            f"{_named(names, odd)}. If that is a code for a missing value, replace it with NaN and "
+            'fill the gaps, or set missing="exclude". No simple return is below -100%.',
+            cause="impossible returns",
+        )

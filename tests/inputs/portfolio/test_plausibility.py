@@ -1,0 +1,128 @@
+"""Tables of returns as people load them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor
+from sklearn_compose.model_selection import risk_path, walk_forward
+from tests.support.tables import factor_returns
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+N_DATES = 120
+DAYS = pd.bdate_range("2019-11-20", periods=N_DATES, name="Date")
+MONTH_ENDS = pd.date_range("2010-01-31", periods=N_DATES, freq="ME")
+RETURNS = pd.DataFrame(factor_returns(N_DATES, 4), DAYS, list("abcd"))
+COUNTS = {
+    "days": DAYS.strftime("%Y%m%d").astype(int),
+    "days, newest first": DAYS[::-1].strftime("%Y%m%d").astype(int),
+    "month ends": MONTH_ENDS.strftime("%Y%m%d").astype(int),
+    "months": MONTH_ENDS.strftime("%Y%m").astype(int),
+    "years": MONTH_ENDS.year,
+    "seconds": (DAYS - pd.Timestamp("1970")).total_seconds(),
+    "seconds at month ends": (MONTH_ENDS - pd.Timestamp("1970")).total_seconds(),
+    "spreadsheet days": (DAYS - pd.Timestamp("1899-12-30")).days,
+    "row numbers": np.arange(1, N_DATES + 1),
+}
+
+
+@pytest.mark.parametrize("count", COUNTS)
+@pytest.mark.parametrize("change", [pd.DataFrame.pct_change, lambda p: np.log(p).diff()])
+def test_the_changes_of_dates_are_named_whatever_their_column_is_called(change, count):
+    prices = (1 + RETURNS).cumprod().assign(odd=np.asarray(COUNTS[count], float))
+    table = change(prices).dropna().drop(DAYS[7])
+    with pytest.warns(UserWarning, match="dates or row numbers .*: 'odd'"):
+        MeanVariancePortfolio().fit(table)
+
+
+@pytest.mark.parametrize("name", ["Date", "Unnamed: 0", "index"])
+def test_rounded_changes_are_known_by_their_name(name):
+    table = RETURNS.assign(**{name: (1 / np.arange(5, N_DATES + 5)).round(4)})
+    for call in (
+        MeanVariancePortfolio().fit,
+        lambda X: risk_path(MeanVariancePortfolio(), X, n_points=2),
+        lambda X: walk_forward(MeanVariancePortfolio(), X, cv=2),
+    ):
+        with pytest.warns(UserWarning, match=f"dates or row numbers .*: '{name}'"):
+            call(table)
+
+
+@pytest.mark.parametrize("unit", [1, 100, 1e4])
+def test_cash_and_indexes_are_assets(unit):
+    rates = np.random.default_rng(0).uniform(1e-5, 2e-4, N_DATES)
+    table = RETURNS.assign(
+        index=RETURNS["a"] / 2, bills=rates, rounded=np.sort(rates).round(5), fixed=0.01
+    )
+    assert MeanVariancePortfolio().fit(unit * table).converged_
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("unit", "code"), [(1, -99.99), (1, -1.2), (1, -66), (1, 999), (100, -99.99), (100, 9999)]
+)
+@pytest.mark.parametrize("rows", [[51], range(70)])
+def test_codes_are_named(rows, unit, code, container):
+    table = unit * RETURNS
+    table.iloc[list(rows), 2] = code
+    if len(rows) > 1 and code == -1.2:  # so many would be returns in per cent
+        table.iloc[2:, 2] = RETURNS.iloc[2:, 2]
+    with pytest.warns(UserWarning, match=rf"cannot be returns, such as {code}: ('c'|2)\."):
+        MeanVariancePortfolio().fit(container(table))
+
+
+def test_a_total_loss_is_a_return():
+    table = RETURNS.copy()
+    table.iloc[-1, 0] = -1.0
+    assert MeanVariancePortfolio().fit(table).converged_
+    walk_forward(MeanVariancePortfolio(bounds=(0.25, 0.25)), table, cv=2)
+
+
+@pytest.mark.parametrize("code", [-1.5, -99.99, 999])
+def test_a_walk_refuses_a_code_on_a_date_that_no_fit_sees(code):
+    table = RETURNS.copy()
+    table.iloc[-1, 1] = code
+    with pytest.raises(ValueError, match=f"'b' is held on date 2020-05-05.* is {code}"):
+        walk_forward(MeanVariancePortfolio(bounds={"b": (1e-3, 1e-3)}), table, cv=2)
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    ("name", "count"), [("Date", "days"), ("when", "days"), ("Date", "spreadsheet days")]
+)
+def test_a_walk_reads_dates_that_became_floats(name, count, container):
+    table = RETURNS.reset_index(drop=True).assign(**{name: np.asarray(COUNTS[count], float)})
+    model = MeanVariancePortfolio(5)
+    result = walk_forward(model, container(table), cv=2)
+    assert_allclose(result.returns, walk_forward(model, RETURNS, cv=2).returns)
+    with pytest.raises((ValueError, UserWarning), match="not in order"):
+        walk_forward(model, container(table[::-1].reset_index(drop=True)), cv=2)
+    with pytest.raises(ValueError, match="dates of returns are missing"):
+        walk_forward(model, container(table.reindex(range(N_DATES + 1))), cv=2)
+
+
+@pytest.mark.parametrize(
+    ("write", "advice"),
+    [
+        ("{:.2%}".format, "divide by 100"),
+        (lambda value: f"{100 * value:.2f}".replace(".", ","), 'decimal=","'),
+        (lambda value: f"{abs(value):.2%}".replace(".", ","), 'divide by 100.*decimal=","'),
+        (lambda value: f"{1e4 + value:,.2f}", 'thousands=","'),
+    ],
+)
+def test_numbers_that_are_written_for_people_get_advice_that_fits(write, advice):
+    text = RETURNS.assign(a=RETURNS["a"].map(write)).to_csv(sep=";", index=False)
+    table = pd.read_csv(io.StringIO(text), sep=";")
+    for call in (
+        lambda: MeanVariancePortfolio().fit(table),
+        lambda: walk_forward(MeanVariancePortfolio(), table, cv=2),
+        lambda: MeanVarianceRegressor().fit(table[["b"]], table["a"]),
+    ):
+        with pytest.raises(ValueError, match=advice) as caught:
+            call()
+        assert "OneHotEncoder" not in str(caught.value)
