@@ -1,14 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint doc bench
+.PHONY: demo test test-long test-oldest lint doc bench
 
 demo: .venv/extra-examples
 	$(BIN)/python -m benchmarks.demo
 
 # Idle BLAS and OpenMP threads would spin on the other workers' cores.
+QUIET := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive
+PYTEST := -m pytest -n logical --maxprocesses 4
+
 test: .venv/extra-test
-	OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n logical --maxprocesses 4
+	$(QUIET) $(BIN)/python $(PYTEST) -m "not long"
+
+test-long: .venv/extra-test
+	$(QUIET) $(BIN)/python $(PYTEST) -m long
+
+# Every estimator and tool on every path, and all that reads other libraries' objects.
+ON_OLDEST ?= tests/test_invariance.py tests/inputs tests/model_selection tests/engine/planners
+
+test-oldest: .venv-oldest/installed
+	$(QUIET) .venv-oldest/bin/python $(PYTEST) $(ON_OLDEST)
+
+# Each lower bound in pyproject.toml becomes a pin. Later pandas and pyarrow need a later NumPy.
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	sed -nE '/^(dependencies|plot|dask|    ")/s/[^"]*"([a-z-]+)[^">]*>=([0-9.]+)".*/\1==\2/p' $< > $(@D)/pins
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins --editable ".[test]" "pandas<2.3" "pyarrow<19"
+	touch $@
 
 lint: .venv/extra-lint
 	$(BIN)/ruff check .

@@ -58,6 +58,7 @@ def test_one_transformation(name, change):
         assert_same(found, wanted)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "path"),
     [(name, path) for name, subject in SUBJECTS.items() for path in ("plain", *subject.paths)],

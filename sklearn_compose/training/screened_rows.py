@@ -48,6 +48,8 @@ class Subproblem:
         scores = rows.table.map(lambda block: block.dot(rows.unflatten(snapshot.x)))
         edge = problem.risk.edge(problem.objective.row_losses(rows.table, scores))
         model = problem.hessian(rows.table, scores, edge)
+        if not model.diagonal().any():  # as for the CVaR of a portfolio
+            return True
         # Each row adds curvature, so some of the table's rows will do if they have enough.
         for fraction in sorted({min(_AMPLE * share, 1.0), 1.0}):
             table, own_scores = problem.rows.table.heads(fraction, snapshot.of_mean_loss.scores)

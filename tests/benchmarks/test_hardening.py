@@ -18,6 +18,7 @@ def judged(seed):
     return attempt(seed)[1:]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [*range(54), 658, 724, 1196, 1748])
 def test_a_slice_of_the_sweep(seed):
     outcome, message = judged(seed)
@@ -26,6 +27,7 @@ def test_a_slice_of_the_sweep(seed):
     assert outcome in ("optimal", "refused"), message
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", range(3))
 def test_the_sweep_notices_a_sloppy_solver(kind, monkeypatch):
     solve = Solver.solve
@@ -74,6 +76,7 @@ def test_groups_that_the_optimum_levels_or_separates(seed):
     assert attempt(seed)[1] == "optimal"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 496])
 def test_a_slice_of_the_raw_columns(seed):
     _, outcome, message = flags.attempt(seed)

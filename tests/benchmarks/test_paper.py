@@ -59,6 +59,7 @@ def test_sampled_baselines_converge(name):
     assert truth.gap(x) < 1e-8
 
 
+@pytest.mark.long
 def test_the_quick_reproduction(monkeypatch, capsys):
     every_method = experiments.strongly_convex_methods
 

@@ -22,6 +22,7 @@ def test_the_rank_is_the_smallest_that_certifies(max_fpr, confidence):
     assert (1 - max_fpr) ** needed <= 1 - confidence < (1 - max_fpr) ** (needed - 1)
 
 
+@pytest.mark.long
 def test_the_guarantee_is_neither_broken_nor_slack():
     rng, y, rates = np.random.default_rng(0), np.repeat([0, 1], [400, 100]), []
     for seed in range(500):

@@ -79,6 +79,7 @@ FITS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FITS)
 def test_every_estimator_finds_the_in_memory_optimum(client, name):
     estimator, X, y = FITS[name]
@@ -115,6 +116,7 @@ def test_a_sampled_fit_keeps_to_the_cap_and_survives_a_killed_worker(client, mon
     assert max(fetched) < 1e6
 
 
+@pytest.mark.long
 def test_a_frame_with_unknown_and_empty_partitions(client):
     frame = pd.DataFrame(X).add_prefix("x").assign(sex=np.array(["f", "m"])[GROUPS], y=LABELS)
     frame = frame.sort_values("x1", ignore_index=True)
@@ -164,6 +166,7 @@ def frame_steps():
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("step", "cluster"),
     [(step, False) for step in ("merge", "shuffle", "set_index", "filter", "sample")]

@@ -53,7 +53,7 @@ def test_small_steps_do_not_end_a_solve_that_would_pass_for_convergence():
 def test_the_kernels_match_the_dense_hessian(n_scores, intercept, monkeypatch):
     monkeypatch.setattr(hessian_product, "pays", lambda *_: True)
     rng, n_rows = np.random.default_rng(0), 40
-    X, centre = sparse.random_array((n_rows, 150), density=0.03, rng=rng).tocsr(), rng.random(150)
+    X, centre = sparse.csr_array(sparse.random(n_rows, 150, 0.03, random_state=0)), rng.random(150)
     table = Table.from_arrays(X, *np.ones((2, n_rows)), intercept=intercept, threads=Threads())
     table = table.centred(centre)
     design = np.column_stack([X.toarray() - centre] + [np.ones(n_rows)] * intercept)

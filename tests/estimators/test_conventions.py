@@ -38,7 +38,8 @@ def faulty_checks(estimator):
     inner = getattr(estimator, "estimator", None)
     if isinstance(inner, LogisticRegression) and hasattr(estimator, "max_fpr"):
         return {"check_classifiers_train": "it wants the threshold at a probability of 0.5"}
-    if not (sklearn.__version__.startswith("1.6") and isinstance(estimator, GroupedByLabel)):
+    is_fair = isinstance(estimator, GroupedByLabel | WrapperGroupedByLabel)
+    if not (sklearn.__version__.startswith("1.6") and is_fair):
         return {}
     reason = "scikit-learn 1.6 makes y binary by its first row, which differs between the two fits"
     return {

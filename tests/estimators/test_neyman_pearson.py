@@ -108,6 +108,7 @@ def test_the_convex_fit_matches_cvxpy(l1_ratio):
     assert model.intercept_[0] == pytest.approx(b.value, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "most"),
     [("mlc_churn", 0.55), ("spam7", 0.35), ("credit_data", 1), ("attrition", 1)],

@@ -28,6 +28,7 @@ def check_against_cvxpy(returns, **settings):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("risk", RISKS)
 def test_random_limits_match_cvxpy(risk, seed):

@@ -246,9 +246,11 @@ class Model(Ridge):
 class Scorer:
     def __call__(self, model, X, y): return model.predict(X).max()
 
+scaled = partial(metric, scale=1.0)
+scaled.__name__ = "scaled"  # scikit-learn 1.6 needs one
 estimators = {"model": make_pipeline(FunctionTransformer(squash), Model())}
 scoring = {
-    "made": make_scorer(partial(metric, scale=1.0)),
+    "made": make_scorer(scaled),
     "object": Scorer(),
     "lambda": lambda model, X, y: model.predict(X).min(),
 }

@@ -9,7 +9,7 @@ measured again by products, as in the second pass of the Cholesky QR algorithm.
 """
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.penalty import Penalty
@@ -75,14 +75,15 @@ class RefinedMetric(TriangularMetric):
         # 2. Each direction is a dependent column, less its regression on the kept ones.
         directions = np.zeros((len(dependent), len(sizes)))
         directions[:, dependent] = np.eye(len(dependent))
-        directions[:, kept] = -solve_triangular(leading, factor[:rank, rank:]).T
+        directions[:, kept] = -np.linalg.solve(leading, factor[:rank, rank:]).T
 
         # 3. Measure their curvatures. A second round, on the principal axes of the first, keeps
         # the rounding errors of the larger ones out of the smaller.
         for _ in range(2):
             images = np.array([product(row / sizes) / sizes for row in directions])
             images = images.reshape(directions.shape)
-            directions[:, kept] -= cho_solve((leading, False), images[:, kept].T).T
+            residuals = np.linalg.solve(leading.T, images[:, kept].T)
+            directions[:, kept] -= np.linalg.solve(leading, residuals).T
             schur = directions @ images.T
             curvatures, axes = np.linalg.eigh((schur + schur.T) / 2)
             directions = axes.T @ directions

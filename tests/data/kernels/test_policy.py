@@ -28,6 +28,7 @@ def test_fits_that_are_repeated_compile_sooner(monkeypatch):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [

@@ -199,6 +199,7 @@ print(together == [fit(seed) for seed in range(4)], before.items() <= limits().i
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("backend", "losses"),
     # Threads share the compiler. Processes share only the files, and race for those of one kernel.

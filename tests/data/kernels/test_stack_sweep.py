@@ -54,6 +54,7 @@ def by_definition(block, n_cells, x):
     return scores.T, moments, jacobian.reshape(n_cells, 4, -1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("function", [sweep.sweep_stack, fused_stack.sweep])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize(

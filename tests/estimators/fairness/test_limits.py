@@ -98,6 +98,7 @@ def test_held_out_labels_reach_nothing(model, monkeypatch):
     assert_array_equal(first.decision_function(X), second.decision_function(X))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shares", [[0.5, 0.5], [0.4, 0.25, 0.15, 0.12, 0.08]], ids=len)
 def test_the_population_s_gap_is_seldom_over_and_not_far_under(shares):
     fits = [simulate(shares, 8000, seed, bound=0.15, confidence=0.8) for seed in range(8)]

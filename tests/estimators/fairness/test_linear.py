@@ -67,6 +67,7 @@ def test_covariance_matches_cvxpy(n_groups, bound, l1_ratio):
     assert model.gap_ <= max(bound, 1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "column"), [("Arrests", "colour"), ("HMDA", "afam"), ("credit_data", "Records")]
 )

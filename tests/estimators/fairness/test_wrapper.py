@@ -44,6 +44,7 @@ def wrapped(estimator=None, **settings):
     return FairThresholdClassifier(estimator, random_state=0, **settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_groups", [2, 5])
 @pytest.mark.parametrize(
     "constraint", ["demographic_parity", "equal_opportunity", "equalized_odds"]
@@ -221,6 +222,7 @@ def test_the_gap_is_that_of_the_mean_on_rows_that_no_fold_saw():
     assert 0 < gap == pytest.approx(model.gap_)
 
 
+@pytest.mark.long
 def test_the_bound_holds_for_the_mean_of_noisy_models():
     def draw(n_rows, seed):
         rng = np.random.default_rng(seed)
