@@ -22,11 +22,11 @@ ON_OLDEST ?= tests/test_invariance.py tests/inputs tests/model_selection tests/e
 test-oldest: .venv-oldest/installed
 	$(QUIET) .venv-oldest/bin/python $(PYTEST) $(ON_OLDEST)
 
-# Each lower bound in pyproject.toml becomes a pin. Later pandas and pyarrow need a later NumPy.
+# Each lower bound in pyproject.toml becomes a pin. Later dataframes need a later NumPy or scikit-learn.
 .venv-oldest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	sed -nE '/^(dependencies|plot|dask|    ")/s/[^"]*"([a-z-]+)[^">]*>=([0-9.]+)".*/\1==\2/p' $< > $(@D)/pins
-	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins --editable ".[test]" "pandas<2.3" "pyarrow<19"
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins --editable ".[test]" "pandas<2.3" "pyarrow<19" "polars<2"
 	touch $@
 
 lint: .venv/extra-lint

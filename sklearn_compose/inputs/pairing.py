@@ -8,6 +8,7 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+import sklearn
 from scipy import sparse
 
 from sklearn_compose._warnings import warn
@@ -95,6 +96,13 @@ def indexable_column(values: Any) -> Any:
     values = values.compute() if is_lazy(values) else batch_as_table(values)
     array_like = hasattr(values, "__array__") or isinstance(values, memoryview)
     return np.asarray(values) if array_like and not _is_indexable(values) else values
+
+
+def for_cross_validation(values: Any) -> Any:
+    """Return a table or column whose rows scikit-learn can select. Before 1.7 it knows no Arrow."""
+    if not _is_arrow(values) or not sklearn.__version__.startswith("1.6."):
+        return values
+    return values.to_pandas() if is_frame(values, "X") else np.asarray(values)
 
 
 def n_rows(values: Any) -> int:

@@ -20,7 +20,13 @@ import sklearn_compose
 from sklearn_compose._arguments import check_count
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._warnings import once, warn
-from sklearn_compose.inputs.pairing import check_order, indexable_column, indexable_rows, take_rows
+from sklearn_compose.inputs.pairing import (
+    check_order,
+    for_cross_validation,
+    indexable_column,
+    indexable_rows,
+    take_rows,
+)
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.fingerprint import fingerprint
@@ -184,6 +190,8 @@ def _fit_and_score(
         if name.split("__")[-1] == "random_state" and value is None:
             estimator.set_params(**{name: trial.seed})
     split = [(trial.train, trial.test)]
+    X, y = for_cross_validation(X), for_cross_validation(y)
+    params = {name: for_cross_validation(value) for name, value in params.items()}
     scores = cross_validate(
         estimator, X, y, cv=split, scoring=scoring, params=params, error_score="raise"
     )

@@ -285,6 +285,9 @@ def test_redefined_code_is_run_again(edit, tmp_path):
     assert resumed.filter(like="test_").equals(run_notebook(edited).filter(like="test_"))
 
 
+@pytest.mark.skipif(
+    sklearn.__version__.startswith("1.6"), reason="it needs a partial's name, which loky drops"
+)
 def test_unchanged_code_resumes_in_other_processes(tmp_path):
     first = run_notebook(NOTEBOOK, memory=str(tmp_path))
     assert run_notebook("\n\n" + NOTEBOOK, memory=str(tmp_path), n_jobs=2).equals(first)
