@@ -12,7 +12,11 @@ from sklearn.utils.multiclass import unique_labels
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
-from sklearn_compose.estimators.inspection import losses_on_traded_dates, scoring_loss
+from sklearn_compose.estimators.inspection import (
+    learned_classes,
+    losses_on_traded_dates,
+    scoring_loss,
+)
 from sklearn_compose.inputs.class_caps import read_caps
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import sensitive_groups
@@ -123,8 +127,9 @@ class _RiskScorer(BaseEstimator):
         elif loss == "auto":
             loss = "negative_return" if y is None else scoring_loss(estimator) or "squared_error"
         if loss == "log_loss":
-            method = estimator.predict_proba
-            chances, _, weights, groups = true_class_values(estimator, method, X, y, **columns)
+            method, learned = estimator.predict_proba, learned_classes(estimator)
+            found = true_class_values(estimator, method, X, y, learned, **columns)
+            chances, _, weights, groups = found
             logs = np.log(np.maximum(chances, np.finfo(float).eps))
             return weighted(np.negative, weights, logs, groups=groups)
         if loss == "negative_return":

@@ -167,9 +167,13 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         return np.logaddexp.reduce(scores, axis=1) - (scores * is_class).sum(axis=1)
 
     def _judged_rows(self, X: Any, y: Any) -> Mask:
+        return (y == self._learned_classes[:, None]).any(axis=0)
+
+    @property
+    def _learned_classes(self) -> np.ndarray:
         """A class that had no weight in training has a chance near zero, whatever the arguments."""
         factors = class_weights(self.class_weight, self.classes_, np.ones(len(self.classes_)))
-        return (y == self.classes_[factors > 0, None]).any(axis=0)
+        return self.classes_[factors > 0]
 
     def _params_for_folds(self) -> dict[str, Any]:
         """A weight for every class shows that one which a fold lacks is no misspelling."""

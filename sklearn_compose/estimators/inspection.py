@@ -44,6 +44,11 @@ def row_losses(models: Sequence[Any], X: Any, y: Any) -> tuple[Array, Mask]:
     return losses, first._judged_rows(given, y)
 
 
+def learned_classes(estimator: Any) -> Any:
+    """Return the classes that had weight in a fit, or None if the classifier does not say."""
+    return getattr(final_step(estimator), "_learned_classes", None)
+
+
 def params_for_folds(model: RiskEstimator) -> dict[str, Any]:
     """Return the arguments that let a model be fitted to any part of the rows that it has read."""
     return model._params_for_folds()

@@ -8,16 +8,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask, Matrix
-from sklearn_compose._wrappers import pipeline_inputs
+from sklearn_compose._wrappers import enclosing_pipelines
 from sklearn_compose.engine.limits import Limits
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
-from sklearn_compose.inputs.features import column_names, non_finite_error
+from sklearn_compose.inputs.features import as_table, column_names, non_finite_error
 from sklearn_compose.inputs.portfolio.limits import LinearLimit
-from sklearn_compose.inputs.portfolio.mandate import Mandate, check_lost_labels, depends_on_labels
+from sklearn_compose.inputs.portfolio.lost_labels import check_lost_labels
+from sklearn_compose.inputs.portfolio.mandate import Mandate, depends_on_labels
 from sklearn_compose.inputs.portfolio.plausibility import warn_unless_returns
 from sklearn_compose.inputs.portfolio.returns import (
     has_returns,
@@ -223,10 +224,9 @@ class MeanVariancePortfolio(RiskEstimator):
             matrix, weights, excluded = without_gaps(matrix, weights)
         sample = Sample(matrix, np.broadcast_to(0.0, n_dates), weights, False)
 
-        labels = column_labels(X)
-        for given in pipeline_inputs():
-            check_lost_labels(self, column_labels(given) or [], labels)
-        mandate = Mandate.of(self, labels or list(range(n_assets)))
+        for pipeline, given in enclosing_pipelines():
+            check_lost_labels(self, pipeline, given, as_table(X))
+        mandate = Mandate.of(self, column_labels(X) or list(range(n_assets)))
         return sample, self._constraints(sample, mandate, excluded)
 
     def _constraints(self, sample: Sample, mandate: Mandate, excluded: Mask) -> dict[str, Any]:
@@ -323,7 +323,11 @@ class MeanVariancePortfolio(RiskEstimator):
         return weighted(np.negative, weights, returns, groups=groups)
 
     def _returns_or_nan(self, X: Any) -> Array:
-        return np.where(self._judged_rows(X, None), self.predict(X), np.nan)
+        """The other assets are read only if none that is held has a return, as on an empty date."""
+        returns = self.predict(X)
+        if not self._skips_rows or returns.all():
+            return returns
+        return np.where(has_returns(X), returns, np.nan)
 
     @property
     def _skips_rows(self) -> bool:

@@ -88,20 +88,21 @@ def regression_losses(
 
 
 def true_class_values(
-    model: Any, method: Callable[[Any], Any], X: Any, y: Any, **columns: Any
+    model: Any, method: Callable[[Any], Any], X: Any, y: Any, learned: Any = None, **columns: Any
 ) -> list[Any]:
     """Return a method's value for each row's own class, that class's position, and the columns.
 
-    Rows of a class that the model has not seen are left out: they would fill any tail, and score
-    all models alike.
+    Rows of a class that the model has not ``learned`` are left out: they would fill any tail, and
+    score all models alike. By default it has learned all of its classes.
     """
     values, y, *others = map(collected, predicted(method, X, y=y, **columns))
     y = check_target(y, numeric=False)
-    known = (y[:, None] == np.asarray(model.classes_)).any(axis=1)
+    learned = np.asarray(model.classes_ if learned is None else learned)
+    known = (y[:, None] == learned).any(axis=1)
     if known.any() and not known.all():
         warn(
-            f"y has labels that the model has not seen, such as {y[~known].tolist()[0]!r}; its "
-            f"classes are {np.asarray(model.classes_).tolist()}. Those rows are not scored.",
+            f"y has labels that the model has not learned, such as {y[~known].tolist()[0]!r}; it "
+            f"knows {learned.tolist()}. Those rows are not scored.",
             cause="unseen labels",
         )
         values, y = values[known], y[known]

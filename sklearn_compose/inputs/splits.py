@@ -1,15 +1,15 @@
 """Splits of the rows into training and test rows, as arrays of positions."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import PredefinedSplit, check_cv
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Indices, Mask
+from sklearn_compose._warnings import warn
 
 Split = tuple[Indices, Indices]
 
@@ -58,24 +58,45 @@ def _positions(side: Any, n_rows: int) -> Indices:
 
 def holds_positions(cv: Any) -> bool:
     """Whether a ``cv`` lists its splits, by position among the rows that the user has."""
-    return isinstance(cv, list | tuple | PredefinedSplit | type(check_cv([])))
+    is_listed = isinstance(cv, Collection) and not (isinstance(cv, str) or hasattr(cv, "split"))
+    return is_listed or isinstance(cv, PredefinedSplit | type(check_cv([])))
 
 
 def for_rows(estimator: Any, rows: Mask | Indices, n_rows: int) -> Any:
     """Return a clone to be fitted to some of ``n_rows`` rows. Splits that it lists follow them."""
-    estimator = clone(estimator)
-    if isinstance(estimator, FrozenEstimator):
+    estimator, chosen = clone(estimator), np.arange(n_rows)[rows]
+    if np.array_equal(chosen, np.arange(n_rows)):
         return estimator
-    params = estimator.get_params()
-    owners = [name.removesuffix("cv") for name in params if name.rpartition("__")[2] == "cv"]
-    chosen = np.arange(n_rows)[rows]
-    for owner in owners:
+    splitters = _splitters(estimator)
+    for name, cv in splitters.items():
         # What lies within a cross-validation is fitted to its folds, and counts their rows.
-        is_nested = any(owner != other and owner.startswith(other) for other in owners)
-        cv = params[f"{owner}cv"]
-        if holds_positions(cv) and not (is_nested or np.array_equal(chosen, np.arange(n_rows))):
-            estimator.set_params(**{f"{owner}cv": _among(cv, chosen, n_rows)})
+        is_nested = any(name != other and name.startswith(other[:-2]) for other in splitters)
+        if holds_positions(cv) and is_nested:
+            _warn_of_moved_splits(name)
+        elif holds_positions(cv):
+            estimator.set_params(**{name: _among(cv, chosen, n_rows)})
     return estimator
+
+
+def warn_if_splits_move(estimator: Any) -> None:
+    """Warn of listed splits in an estimator whose training folds have lost some rows."""
+    for name, cv in _splitters(estimator).items():
+        if holds_positions(cv):
+            _warn_of_moved_splits(name)
+
+
+def _splitters(estimator: Any) -> dict[str, Any]:
+    """Return each parameter that is called ``cv``, at any depth."""
+    params = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    return {name: cv for name, cv in params.items() if name.rpartition("__")[2] == "cv"}
+
+
+def _warn_of_moved_splits(name: str) -> None:
+    warn(
+        f"The estimator's {name} lists splits by position within a fold. Rows of zero weight and "
+        "held-out rows are set aside first, so those positions are now other rows. Give it a "
+        "splitter, such as KFold."
+    )
 
 
 def _among(cv: Any, chosen: Indices, n_rows: int) -> list[Split]:

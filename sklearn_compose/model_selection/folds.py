@@ -4,6 +4,7 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from sklearn_compose._costs import SMALL_ENTRIES
 from sklearn_compose._typing import Array, Indices, Mask
@@ -47,7 +48,7 @@ class Fold(NamedTuple):
     converged: np.ndarray
     fit_time: float
     score_time: float
-    #: Why the training rows could not be fitted, as when a portfolio's limits conflict on them.
+    #: Why the fold could not be used, as when a portfolio's limits conflict on its training rows.
     error: str = ""
     #: Whether the scorer has turned out to take no weights.
     is_unweighted: bool = False
@@ -69,7 +70,13 @@ def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
         params = take_params(task.score_params, test, n_rows(task.X))
         scores, is_unweighted = None, False
         if task.scorer is not None:
-            scores, is_unweighted = _scores(task, steps, models, test, params)
+            try:
+                scores, is_unweighted = _scores(task, steps, models, test, params)
+            except ValueError as error:
+                if not (lacking := _lacking_classes(task, test)):
+                    raise
+                reason = f"its test rows lack the classes {lacking}, and the scorer says: {error}"
+                return _failed_fold(task, reason, fitted - started)
     weights = _row_weights(params.get("sample_weight"), len(test))
     converged = np.array([model is None or model.converged_ for model in models])
     times = fitted - started, time.perf_counter() - fitted
@@ -82,6 +89,13 @@ def _fit_candidates(task: Task, train: Indices) -> tuple[Steps, list[Any]]:
     with open_fits(steps.model, X, y, params) as fits:
         found = [fit for alpha in task.alphas for fit in fits.at_alpha(alpha).along(task.aversions)]
     return steps, [fit.model if isinstance(fit, Fit) else None for fit in found]
+
+
+def _lacking_classes(task: Task, test: Indices) -> list[Any]:
+    if not is_classifier(task.estimator):
+        return []
+    y = to_array(task.y, "y").ravel()
+    return np.setdiff1d(y, y[test]).tolist()
 
 
 def _failed_fold(task: Task, error: str, seconds: float) -> Fold:

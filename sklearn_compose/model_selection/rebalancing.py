@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, TimeSeries
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose._warnings import silenced, warn
+from sklearn_compose._warnings import warn
 from sklearn_compose.estimators.inspection import trade_from
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.portfolio.mandate import Mandate
@@ -25,7 +25,7 @@ from sklearn_compose.model_selection.pipelines import (
     pipeline_end,
     with_last_step,
 )
-from sklearn_compose.model_selection.search import RiskAversionCV
+from sklearn_compose.model_selection.search import NoUsableFoldError, RiskAversionCV
 
 _SEARCHES = (RiskAversionCV, GridSearchCV, RandomizedSearchCV)
 
@@ -36,6 +36,8 @@ class Trade(NamedTuple):
     estimator: Any
     weights: Array
     mandate: Mandate
+    #: The assets that the portfolio was fitted to.
+    kept: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ def rebalance(estimator: Any, past: Any, account: Account) -> Trade:
     model.limits = limits
     weights = np.zeros(len(account.assets))
     weights[kept] = model.weights_
-    return Trade(steps.ending_in(model), weights, mandate)
+    return Trade(steps.ending_in(model), weights, mandate, kept)
 
 
 def _restate(model: Any, seen: Any, kept: Indices, account: Account) -> tuple[Mandate, Mandate]:
@@ -146,31 +148,50 @@ def _fit_on_usable_folds(search: Any, past: Any, splits: list[Split]) -> None:
 
     A fold is a shorter history than its window, so it can be infeasible where the window is not.
     """
+    search.cv = splits
     try:
-        search.cv = splits
-        results = search.fit(past).cv_results_
+        search.fit(past)
     except ValueError as error:
-        dates = np.arange(past.shape[0])
-        search.cv = [(dates, dates)]
-        with silenced():
-            search.fit(past)  # an error here is the window's own
+        # The second is how scikit-learn's searches say the same.
+        if isinstance(error, NoUsableFoldError) or "fits failed" in str(error):
+            _fit_in_sample(search, past, str(error).strip().splitlines()[-1])
+            return
+        if getattr(search, "error_score", None) == "raise" and not hasattr(search, "best_index_"):
+            raise ValueError(
+                f'in a fold of the search, with error_score="raise": {error}'
+            ) from error
+        raise
+    usable = _usable_folds(search, len(splits))
+    if any(usable) and not all(usable):
         warn(
-            "In some window no fold of the search could be used, so its candidates were compared "
-            f"on the window that they were fitted to. {str(error).strip().splitlines()[-1]}",
-            cause="no usable fold",
+            f"In some window every candidate failed on fold {usable.index(False)} of the search, "
+            "so the other folds have chosen among them.",
+            cause="unusable fold",
         )
-        return
-    scores = next(name for name in results if name.startswith("mean_test_")).removeprefix("mean")
-    if np.isnan(results[f"mean{scores}"]).all():  # scikit-learn's mean keeps a failed fold
-        usable = [not np.isnan(results[f"split{k}{scores}"]).all() for k in range(len(splits))]
-        if any(usable) and not all(usable):
-            warn(
-                f"In some window every candidate failed on fold {usable.index(False)} of the "
-                "search, so the other folds have chosen among them.",
-                cause="unusable fold",
-            )
-            search.cv = list(compress(splits, usable))
-            search.fit(past)
+        search.cv = list(compress(splits, usable))
+        search.fit(past)
+
+
+def _usable_folds(search: Any, count: int) -> list[bool]:
+    """Mark the folds to keep. scikit-learn's searches average a failed fold's ``error_score``."""
+    if isinstance(search, RiskAversionCV):
+        return [True] * count
+    results = search.cv_results_
+    name = next(key for key in results if key.startswith("split0_test_")).removeprefix("split0")
+    scores = np.array([results[f"split{k}{name}"] for k in range(count)])
+    failure = np.nan if search.error_score == "raise" else search.error_score
+    return np.any(~np.isnan(scores) & (scores != failure), axis=1).tolist()
+
+
+def _fit_in_sample(search: Any, past: Any, reason: str) -> None:
+    dates = np.arange(past.shape[0])
+    search.cv = [(dates, dates)]
+    search.fit(past)  # an error here is the window's own
+    warn(
+        "In some window no fold of the search could be used, so its candidates were compared on "
+        f"the window that they were fitted to. {reason}",
+        cause="no usable fold",
+    )
 
 
 def _past_splits(splitter: Any, past: Any) -> list[Split]:

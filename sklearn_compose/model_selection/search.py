@@ -36,6 +36,7 @@ from sklearn_compose.inputs.pairing import (
     n_rows,
     take_params,
 )
+from sklearn_compose.inputs.splits import warn_if_splits_move
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
 from sklearn_compose.model_selection.path import check_grid
@@ -43,6 +44,10 @@ from sklearn_compose.model_selection.pipelines import fit_and_trace_steps, last_
 from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
 from sklearn_compose.training.risk_problem import WIDE_POINTS
+
+
+class NoUsableFoldError(ValueError):
+    """Every fold of a search has failed, although all the rows together can be fitted."""
 
 
 def _delegated(name: str) -> Callable[..., Any]:
@@ -54,6 +59,12 @@ def _delegated(name: str) -> Callable[..., Any]:
 
     method.__name__, method.__doc__ = name, f"Call ``{name}`` of ``best_estimator_``."
     return available_if(lambda self: hasattr(self.estimator, name))(method)
+
+
+def _may_take(scorer: Any, name: str) -> bool:
+    """Whether a scorer names some metadata. scikit-learn's may all be tried with weights."""
+    is_stock = type(scorer).__module__.startswith("sklearn.")
+    return name in inspect.signature(scorer).parameters or (is_stock and name == "sample_weight")
 
 
 def _warn_of_unused(name: str) -> None:
@@ -206,6 +217,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         X, fit_params, kept = drop_zero_weights(X, {"y": y, **fit_params}, self._weights_key())
         y = fit_params.pop("y")
         if kept is not None:
+            warn_if_splits_move(self.estimator)
             rows = rows._replace(kept=kept)
             score_params = take_params(score_params, kept, len(kept))
         aversions, alphas, weights, cells, for_folds = self._grids(X, y, fit_params)
@@ -277,7 +289,7 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
             values = params.get(prefix + name)
             if self.scoring is None or values is None or np.isscalar(values):
                 continue  # one weight for all rows changes no score
-            if name in inspect.signature(self._scorer()).parameters:
+            if _may_take(self._scorer(), name):
                 scoring[name] = values
             else:
                 _warn_of_unused(name)
@@ -327,12 +339,14 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         reason = f"Fold {failed[0]} of the search: {folds[failed[0]].error}" if failed else ""
         if len(failed) == len(folds):
             rows = np.arange(n_rows(task.X))
-            if error := run_fold(task, rows, rows[:1]).error:
+            if error := run_fold(task._replace(scorer=None), rows, rows[:1]).error:
                 raise ValueError(error)  # the fault is not the folds'
-            raise ValueError(f"All the rows can be fitted, but no fold's training rows. {reason}")
+            raise NoUsableFoldError(
+                f"All the rows can be fitted, but no fold can be used. {reason}"
+            )
         if failed:
             warn(
-                f"{len(failed)} of the search's {len(folds)} folds could not be fitted, so the "
+                f"{len(failed)} of the search's {len(folds)} folds could not be used, so the "
                 f"others have chosen among the candidates. {reason}",
                 FitFailedWarning,
                 cause="failed folds",

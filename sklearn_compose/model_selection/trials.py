@@ -28,6 +28,7 @@ from sklearn_compose.inputs.pairing import (
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
+from sklearn_compose.inputs.splits import warn_if_splits_move
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.fingerprint import fingerprint
 from sklearn_compose.model_selection.memory import look_up, prepare
@@ -126,6 +127,8 @@ def run_trials(
     if "sample_weight" in params and any(map(fits_with_weights, estimators.values())):
         X, params, kept = drop_zero_weights(X, params)
         rows, y = rows._replace(kept=kept), y if kept is None else take_rows(y, kept)
+        for estimator in estimators.values() if kept is not None else ():
+            warn_if_splits_move(estimator)
     metadata = assign_metadata(params, estimators, scoring)
 
     stratify = y is not None and any(map(is_classifier, estimators.values()))

@@ -1,6 +1,7 @@
 """A portfolio that is refitted as time goes on, and traded."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.portfolio import MeanVariancePortfolio
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.pairing import take_rows
+from sklearn_compose.inputs.portfolio.assets import listed
 from sklearn_compose.inputs.portfolio.dates import check_chronological, split_dates
 from sklearn_compose.inputs.portfolio.mandate import Mandate
-from sklearn_compose.inputs.portfolio.plausibility import FRACTIONS
+from sklearn_compose.inputs.portfolio.plausibility import FRACTIONS, warn_unless_raw_returns
 from sklearn_compose.inputs.portfolio.returns import dense_returns, table_in_memory
 from sklearn_compose.inputs.portfolio.tracing import trace_assets
 from sklearn_compose.inputs.splits import split_positions
@@ -110,12 +112,14 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     account = Account(assets, columns, mandate)
 
     estimators, weights, turnover, costs, gains, daily_weights = [], [], [], [], [], []
+    fitted_to = np.zeros(len(assets), bool)
     stops = [test[0] for _, test in windows[1:]] + [windows[-1][1][-1] + 1]
     for (train, test), stop in zip(windows, stops, strict=True):
         try:
-            fitted, chosen, mandate = rebalance(estimator, take_rows(whole, train), account)
+            fitted, chosen, mandate, kept = rebalance(estimator, take_rows(whole, train), account)
         except ValueError as error:
             raise ValueError(f"In the fit for date {dates[test[0]]}: {error}") from error
+        fitted_to[kept] = True
         traded, cost = mandate.trade(chosen)
         missing_is_zero = template is not untuned or final_step(fitted).missing != "raise"
         daily, drifting = _hold(market, chosen, test[0], stop, missing_is_zero)
@@ -128,6 +132,9 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
         gains.append(daily[test - test[0]])
         daily_weights.append(drifting[test - test[0]])
 
+    if template is not untuned:  # the steps may have disguised what they were given
+        names = [listed([asset]) for asset in compress(assets, fitted_to)]
+        warn_unless_raw_returns(market.returns[:, fitted_to], names)
     result = Bunch(
         returns=np.concatenate(gains),
         weights=np.array(weights),

@@ -10,12 +10,17 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_compose as sc
+from sklearn_compose.model_selection import run_trials
 
 RNG, ROWS = np.random.default_rng(0), np.arange(900)
 X = np.column_stack([ROWS / 900, RNG.normal(size=900)])
 Y = (X[:, 1] + RNG.normal(size=900) > 0).astype(int)
 TESTED = (ROWS >= 400) & (ROWS < 600)
-LISTS = [[(ROWS[~TESTED], ROWS[TESTED])], PredefinedSplit(TESTED - 1)]
+LISTS = [
+    [(ROWS[~TESTED], ROWS[TESTED])],
+    PredefinedSplit(TESTED - 1),
+    np.array([[~TESTED, TESTED]]),
+]
 
 
 class Spy(LogisticRegression):
@@ -41,7 +46,7 @@ WRAPPERS = {
 }
 
 
-@pytest.mark.parametrize("cv", LISTS, ids=["list", "predefined"])
+@pytest.mark.parametrize("cv", LISTS, ids=["list", "predefined", "masks"])
 @pytest.mark.parametrize("piped", [False, True])
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_an_inner_search_tests_on_the_rows_that_were_listed(wrapper, piped, cv):
@@ -60,3 +65,14 @@ def test_listed_splits_that_lose_all_their_rows_are_refused():
     model = sc.NeymanPearsonThresholdClassifier(GridSearchCV(Spy(), {}, cv=LISTS[0]))
     with pytest.raises(ValueError, match="listed in the estimator's own cv"):
         model.fit(X, Y, sample_weight=1.0 * ~TESTED)
+
+
+def test_splits_that_are_listed_within_a_fold_draw_a_warning():
+    inner, weights = GridSearchCV(Spy(), {}, cv=[(ROWS[:200], ROWS[200:300])]), 1.0 * (ROWS >= 100)
+    nested = sc.NeymanPearsonThresholdClassifier(GridSearchCV(inner, {}, cv=2), confidence=None)
+    with pytest.warns(UserWarning, match="estimator__cv lists splits by position"):
+        nested.fit(X, Y, sample_weight=weights)
+    with pytest.warns(UserWarning, match="cv lists splits by position"):
+        run_trials(
+            {"a": inner}, X, Y, n_trials=1, scoring="accuracy", params={"sample_weight": weights}
+        )

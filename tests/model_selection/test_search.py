@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
+from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -178,3 +179,12 @@ def test_a_metric_that_takes_no_weights_scores_without_them():
         found = search.fit(X, Y, sample_weight=WEIGHTS).cv_results_["split0_test_score"][0]
     model = sc.MeanVarianceRegressor(0, alpha=1e-3).fit(X[150:], Y[150:], WEIGHTS[150:])
     assert found == pytest.approx(-np.abs(model.predict(X[:150]) - Y[:150]).max())
+
+
+def test_the_estimator_s_own_score_gets_the_weights():
+    model = sc.MeanVarianceRegressor()
+    own, named = (
+        RiskAversionCV(model, scoring=scoring, **GRIDS).fit(X, Y, sample_weight=WEIGHTS).best_score_
+        for scoring in (check_scoring(model), "r2")
+    )
+    assert own == pytest.approx(named)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
@@ -52,7 +53,7 @@ def test_a_class_without_weight_does_not_fill_the_tail():
 def test_the_risk_scorer_lets_a_grid_search_choose_despite_an_unseen_class():
     grid = {"alpha": GRIDS["alphas"]}
     search = GridSearchCV(RiskAverseClassifier(), grid, scoring=TAIL, cv=[SPLIT])
-    with pytest.warns(UserWarning, match="has not seen, such as 3"):
+    with pytest.warns(UserWarning, match="has not learned, such as 3"):
         found = search.fit(X, LABELS).cv_results_["mean_test_score"]
     search.set_params(cv=[(SPLIT[0], SPLIT[1][:-1])])
     assert_allclose(found, search.fit(X, LABELS).cv_results_["mean_test_score"])
@@ -103,9 +104,31 @@ def test_a_walk_goes_on_even_if_no_fold_is_feasible(kind):
 
 def test_an_error_says_whether_the_folds_or_all_rows_are_infeasible():
     search = RiskAversionCV(MODEL, risk_aversions=[1], alphas=[0], cv=TimeSeriesSplit(2))
-    with pytest.raises(ValueError, match=r"no fold's training rows. Fold 0 .*infeasible"):
+    with pytest.raises(ValueError, match=r"no fold can be used. Fold 0 .*infeasible"):
         search.fit(slow_start(200) + np.outer(np.arange(300) >= 200, np.full(4, 0.01)))
     with pytest.raises(ValueError, match=r"^The problem is infeasible"):
         search.fit(slow_start(300))
     with pytest.raises(ValueError, match=r"^In the fit for date 240: The problem is infeasible"):
         walk_forward(search, slow_start(240), cv=WINDOW)
+
+
+def test_the_risk_scorer_leaves_out_a_class_without_weight():
+    model = make_pipeline(RiskAverseClassifier(class_weight={0: 0})).fit(X, LABELS)
+    with pytest.warns(UserWarning, match="has not learned, such as 0"):
+        assert TAIL(model, X, LABELS) == TAIL(model, X[LABELS > 0], LABELS[LABELS > 0])
+
+
+@pytest.mark.filterwarnings("ignore:Some folds of the search do not train")
+def test_a_metric_that_needs_every_class_loses_only_the_folds_without_one():
+    search = RiskAversionCV(RiskAverseClassifier(), scoring="neg_log_loss", cv=KFold(3), **GRIDS)
+    with pytest.warns(FitFailedWarning, match=r"Fold 0 .* lack the classes \[3\]"):
+        assert search.fit(X, LABELS).best_params_["alpha"] > 1e-4
+
+
+def test_a_walk_respects_a_search_s_error_score():
+    search = clone(SEARCHES["grid"])
+    with pytest.raises(ValueError, match=r"in a fold of the search.*infeasible"):
+        walk_forward(search.set_params(error_score="raise"), slow_start(60), cv=WINDOW)
+    with pytest.warns():
+        result = walk_forward(search.set_params(error_score=-np.inf), slow_start(60), cv=WINDOW)
+    assert np.isfinite(result.estimators[0].best_score_)

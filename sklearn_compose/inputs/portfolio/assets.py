@@ -159,7 +159,8 @@ class Assets:
         if keys == in_order or not all(isinstance(key, Integral) for key in keys):
             return
         is_labelled = self.names != in_order
-        if is_labelled and any(key in self._columns for key in keys):
+        known = [key in self._columns for key in keys]
+        if is_labelled and (all(known) if sorted(keys) == in_order else any(known)):
             return  # they are X's own labels
         if len(keys) == size:
             other = "its entries could be in the order of X's columns"

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn_compose._arguments import check_choice, check_number
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import once, silenced, warn
-from sklearn_compose.inputs.portfolio.assets import Assets, labels_are_lost, listed, short_names
+from sklearn_compose.inputs.portfolio.assets import Assets, listed
 from sklearn_compose.inputs.portfolio.limits import (
     LinearLimit,
     asset_bounds,
@@ -198,26 +198,6 @@ def depends_on_labels(portfolio: Any, labels: list[Any]) -> bool:
 
     labelled, unlabelled = per_asset(labels), per_asset(list(range(len(labels))))
     return labelled is not None and (unlabelled is None or not np.array_equal(labelled, unlabelled))
-
-
-def check_lost_labels(portfolio: Any, labels: list[Any], found: list[Any] | None) -> None:
-    """Refuse whole numbers that are ``labels`` before a pipeline's steps, and positions after."""
-    if not labels or not labels_are_lost(labels, found):
-        return
-    numbers = [_number_in(label) for label in labels]
-    if any(isinstance(number, int) for number in numbers) and depends_on_labels(portfolio, numbers):
-        raise ValueError(
-            "The portfolio's arguments name assets by whole numbers. Those could be labels of the "
-            f"pipeline's columns ({listed(labels)}), which its steps do not pass on, or positions "
-            "in what the steps return. For labels, make them strings in both places and call "
-            'set_output(transform="pandas"). For positions, give the pipeline an array.'
-        )
-
-
-def _number_in(label: Any) -> Any:
-    """Return the whole number that would name a column, or failing one its label."""
-    spellings = [str(name) for name in (label, *short_names(label))]
-    return next((int(text) for text in spellings if text.isdecimal()), label)
 
 
 def _warn_of_unmatched_names(

@@ -3,23 +3,30 @@
 None of them stops a fit, which takes returns in any unit.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._typing import Array, Mask
+from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose._warnings import warn
-from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 from sklearn_compose.inputs.features import abridged
 
 _INSPECTED_ROWS = 256  # are enough to tell prices from returns
+_FIRST_ROWS = 64  # span some months of daily dates
+_INSPECTED_VALUES = 2000  # are enough to tell the unit
 _MOST_NAMED = 5
 
-#: What a column of dates or row numbers is called. The others may also name an asset.
-_DATE_NAMES = {"date", "dates", "datetime", "timestamp", "unnamed: 0"}
-_COUNTER_NAMES = {"time", "period", "day", "week", "month", "year", "index", "level_0", "row", "id"}
+#: What a column of dates or row numbers is called, and what an asset may be called too.
+_DATE_NAME = re.compile(r"dates?|datetime|timestamp|unnamed: 0")
+_COUNTER_NAME = re.compile(
+    r".*(date|time).*|dt|ts|as_?of|period|day|week|month|year|index|level_0|row|id"
+)
+#: The changes of dates such as 20200131 are this share of a return at most, on average. At a
+#: month's end they are this many times their usual size.
+_TINY, _SPIKE = 1e-3, 50
 #: Steps between dates are whole numbers up to this: 97 to 103 from one month's end to the next.
 _LONGEST_STEP = 128
 _COMPARED_STEPS = 24  # no returns have so many whole ratios by chance
@@ -29,8 +36,8 @@ _WHOLE_SHARE = 0.75  # of the ratios, since each row that was dropped spoils one
 
 #: Missing-value codes, such as 99, -99.99 or -999, are at least so large, and this few.
 _LEAST_CODE, _MOST_CODES = 60.0, 8
-#: Returns are in per cent if this share of them is below -1, codes aside.
-_PER_CENT_SHARE = 0.02
+#: Returns whose median size is above this are in per cent. Monthly fractions have about 0.05.
+_PER_CENT_SIZE = 0.1
 
 
 class Range(NamedTuple):
@@ -46,27 +53,39 @@ FRACTIONS = Range(-1.0, 90.0)
 _PER_CENT = Range(-98.0, 900.0)
 
 
+class _Summary(NamedTuple):
+    """Some evenly spaced rows, the first rows, and each column's extremes."""
+
+    spread: Array
+    first: Array
+    least: Array
+    most: Array
+
+
 def warn_unless_returns(table: Table, names: list[str]) -> None:
     """Warn of prices, of dates or row numbers, and of codes. ``names`` are as they are printed."""
     stride = table.n_rows // _INSPECTED_ROWS + 1
-    spread, first, least, most = zip(*table.map(lambda block: _summary(block, stride)), strict=True)
+    _warn(table.map(lambda block: _summarise(block.stored(), stride)), names)
+
+
+def warn_unless_raw_returns(returns: Array, names: list[str]) -> None:
+    """Do the same for a table that no fit has seen as it is. It may have missing values."""
+    filled = np.where(np.isfinite(returns), returns, 0.0)
+    _warn([_summarise(filled, len(filled) // _INSPECTED_ROWS + 1)], names)
+
+
+def _summarise(rows: Matrix, stride: int) -> _Summary:
+    parts = rows[::stride].copy(), rows[:_FIRST_ROWS].copy(), rows.min(axis=0), rows.max(axis=0)
+    spread, first, least, most = (p.toarray() if sparse.issparse(p) else p for p in parts)
+    return _Summary(spread, first, least.ravel(), most.ravel())
+
+
+def _warn(parts: list[_Summary], names: list[str]) -> None:
+    spread, first, least, most = zip(*parts, strict=True)
     rows = np.concatenate(spread)
-    if _warn_of_prices(rows, names):
-        return
-    _warn_of_counters(max(first, key=len), names)
-    _warn_of_codes(rows, np.min(least, axis=0), np.max(most, axis=0), names)
-
-
-def _summary(block: Block, stride: int) -> tuple[Array, Array, Array, Array]:
-    """Return some evenly spaced rows, the first rows, and each column's extremes."""
-
-    def dense(values: Array) -> Array:
-        return values.toarray() if sparse.issparse(values) else values  # type: ignore[attr-defined]
-
-    spread = dense(block.take(np.arange(0, len(block), stride)).stored())
-    first = dense(block.stored(slice(0, min(len(block), _INSPECTED_ROWS))))
-    stored = block.stored()
-    return spread, first, dense(stored.min(axis=0)).ravel(), dense(stored.max(axis=0)).ravel()
+    if not _warn_of_prices(rows, names):
+        _warn_of_counters(max(first, key=len), names)
+        _warn_of_codes(rows, np.min(least, axis=0), np.max(most, axis=0), names)
 
 
 def _named(names: list[str], columns: Mask) -> str:
@@ -98,18 +117,29 @@ def _warn_of_prices(rows: Array, names: list[str]) -> bool:
 
 def _warn_of_counters(rows: Array, names: list[str]) -> None:
     """Warn of the changes of dates or row numbers, which look like an asset that never loses."""
-    words = np.char.lower(np.char.strip(names, "'\""))
+    words = [name.strip("'\"").lower() for name in names]
+    odd = np.array([bool(_DATE_NAME.fullmatch(word)) for word in words])
     is_monotone = (rows >= 0).all(axis=0) != (rows <= 0).all(axis=0)
-    odd = np.isin(words, list(_DATE_NAMES)) | (is_monotone & np.isin(words, list(_COUNTER_NAMES)))
-    for column in np.flatnonzero(is_monotone):
-        changes = rows[rows[:, column] != 0, column][: _COMPARED_STEPS + 1].astype(float)
-        odd[column] |= _has_whole_steps(changes) or _has_whole_steps(np.expm1(changes))
+    typical = np.abs(rows).mean()
+    for column in np.flatnonzero(is_monotone & ~odd):
+        is_named = bool(_COUNTER_NAME.fullmatch(words[column]))
+        odd[column] = is_named or _is_count(rows[:, column].astype(float), typical)
     if odd.any():
         warn(
             "These columns of X look like dates or row numbers that went through pct_change(), not "
             f"returns: {_named(names, odd)}. They would be bought as assets with no risk. Move "
-            "them to the index first, as read_csv(..., index_col=0) does."
+            "them to the index first, as read_csv(..., index_col=0) does.",
+            cause="changes of dates",
         )
+
+
+def _is_count(column: Array, typical: float) -> bool:
+    """Whether a column that never changes sign has the changes of a count, in any usual form."""
+    sizes = np.abs(column)
+    if sizes.mean() < _TINY * typical and sizes.max() > _SPIKE * np.quantile(sizes, 0.75):
+        return True
+    changes = column[column != 0][: _COMPARED_STEPS + 1]
+    return any(map(_has_whole_steps, [changes, changes / 100, np.expm1(changes.clip(max=1))]))
 
 
 def _has_whole_steps(changes: Array) -> bool:
@@ -121,7 +151,7 @@ def _has_whole_steps(changes: Array) -> bool:
     before, after = changes[:-1], changes[1:]
     if len(before) < 3 or not np.ptp(changes):
         return False
-    ratios = after * (1 + before) / before
+    ratios = np.abs(after * (1 + before) / before).clip(_CHANGE_ERROR)
     multiples = np.outer(np.maximum(ratios, 1 / ratios), np.arange(1, _LONGEST_STEP + 1))
     errors = _CHANGE_ERROR * (1 + 1 / np.abs(before) + 1 / np.abs(after))
     is_whole = np.abs(multiples - multiples.round()) <= errors[:, None] * multiples
@@ -132,12 +162,11 @@ def _has_whole_steps(changes: Array) -> bool:
 
 def _warn_of_codes(rows: Array, least: Array, most: Array, names: list[str]) -> None:
     """Warn of entries outside the range of returns, in the unit that the others are in."""
-    is_large = np.abs(rows) >= _LEAST_CODE
-    if len(np.unique(rows[is_large])) > _MOST_CODES:
+    some = rows.flat[np.linspace(0, rows.size - 1, _INSPECTED_VALUES).astype(np.intp)]
+    sizes = np.unique(np.abs(some[some != 0]))  # so that a code counts once, however common
+    if np.count_nonzero(sizes >= _LEAST_CODE) > _MOST_CODES:
         return  # basis points or amounts of money, which have no limits
-    ordinary = rows[(rows != 0) & ~is_large]
-    is_per_cent = np.count_nonzero(ordinary < -1) > max(_PER_CENT_SHARE * ordinary.size, 1)
-    allowed = _PER_CENT if is_per_cent else FRACTIONS
+    allowed = _PER_CENT if sizes.size and np.median(sizes) > _PER_CENT_SIZE else FRACTIONS
     odd = (least < allowed.least) | (most > allowed.most)
     if odd.any():
         column = odd.argmax()

@@ -12,12 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import column_labels, is_frame
 from sklearn_compose.inputs.portfolio.assets import listed, short_names
 from sklearn_compose.inputs.portfolio.dates import split_dates
 from sklearn_compose.inputs.portfolio.returns import dense_returns
 
 _COPIED = 1 - 1e-6  # an output with this correlation to an input is that input, rescaled
+#: The least correlation that makes an input likely: where a step keeps the table's shape, or not.
+_PERMUTED, _SELECTED = 0.5, 0.95
 _TIE = 1e-12  # of correlations that differ by rounding
 #: Relative changes to an input. The first leaves a step's choice of rows and columns as it is, and
 #: the larger ones get through a step that rounds or ranks.
@@ -86,14 +89,14 @@ def _by_name(given: list[Any] | None, found: list[Any] | None) -> Indices | None
 
 
 def _untraceable(step: Any, reported: list[Any] | None) -> str:
-    problem = (
-        f"the pipeline's steps must keep the assets' names, once each, but {type(step).__name__}"
-    )
-    if reported:
-        return f"{problem} gives {listed(reported)}."
+    finding = f"{type(step).__name__} gives {listed(reported)}." if reported else _doubt(step)
+    return f"the pipeline's steps must keep the assets' names, once each, but {finding}"
+
+
+def _doubt(step: Any) -> str:
     return (
-        f"{problem} does not say which it returns, and its output does not show it. Its columns "
-        "could be the assets in their order, or in another. Have it return a dataframe with their "
+        f"{type(step).__name__} does not say which assets it returns, and its output does not show "
+        "it. They could be in their order, or in another. Have it return a dataframe with their "
         'labels, or if it keeps their order, give it feature_names_out="one-to-one".'
     )
 
@@ -117,8 +120,37 @@ def _by_output(step: Any, before: Any, after: Any, declared: bool, named: bool) 
         found = np.where(found < 0, _moved_columns(step, before, found < 0), found)
     if (found >= 0).all() and len(set(found)) == len(found):
         return found
-    agrees = claimed is not None and np.all((found < 0) | (found == claimed))
-    return claimed if agrees else None
+    if claimed is not None and _agrees(claimed, found):
+        return claimed
+    likeliest = None if named else _likeliest_columns(_values(before), _values(after))
+    if likeliest is None or not _agrees(likeliest, found):
+        return None
+    warn(
+        f"The pipeline's {_doubt(step)} Until then they are taken to be its columns "
+        f"{listed(likeliest, 5)}, and so on."
+    )
+    return likeliest
+
+
+def _agrees(positions: Indices, known: Indices) -> bool:
+    return bool(np.all((known < 0) | (known == positions)))
+
+
+def _likeliest_columns(before: Array, after: Array) -> Indices | None:
+    """Return the inputs that the outputs are most correlated with, or else their own positions."""
+    same_shape, same_width = before.shape == after.shape, before.shape[1] == after.shape[1]
+    correlations = _correlations(before, after)
+    best = correlations.argmax(axis=1)
+    least = _PERMUTED if same_shape else _SELECTED
+    if len(set(best)) == len(best) and correlations.max(axis=1).min() >= least:
+        return best
+    return np.arange(after.shape[1]) if same_width else None
+
+
+def _correlations(before: Array, after: Array) -> Array:
+    """Return those of each output with each input. A step may keep only the latest dates."""
+    length = min(len(before), len(after))
+    return _standardised(after[-length:]).T @ _standardised(before[-length:])
 
 
 def _values(table: Any) -> Array:
@@ -134,11 +166,9 @@ def _copied_columns(before: Array, after: Array) -> Indices:
     Of several equal inputs, only one that has kept its position can be told.
     """
     same_width, own = before.shape[1] == after.shape[1], np.arange(after.shape[1])
-    length = min(len(before), len(after))  # a step may keep only the latest dates
-    inputs, outputs = _standardised(before[-length:]), _standardised(after[-length:])
-    if same_width and np.all(np.einsum("ij,ij->j", inputs, outputs) >= 1 - _TIE):
+    if before.shape == after.shape and np.array_equal(before, after, equal_nan=True):
         return own
-    correlations = outputs.T @ inputs
+    correlations = _correlations(before, after)
     highest = correlations.max(axis=1)
     close = (correlations >= highest[:, None] - _TIE) & (correlations >= _COPIED)
     found = np.where(close.sum(axis=1) == 1, close.argmax(axis=1), -1)

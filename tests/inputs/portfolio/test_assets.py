@@ -290,3 +290,15 @@ def test_every_score_skips_the_empty_dates_that_fit_skips(aversion):
     for scoring in (None, scorer):
         search = RiskAversionCV(model, risk_aversions=[1, 9], alphas=[0], cv=2, scoring=scoring)
         assert search.fit(padded).best_score_ == pytest.approx(search.fit(table).best_score_)
+
+
+def test_row_numbers_that_only_overlap_the_labels_are_refused():
+    with pytest.raises(ValueError, match="has whole numbers"):
+        read([1, 2, 3, 4], previous_weights=META["cap"][::-1], unknown_assets="ignore")
+
+
+@pytest.mark.parametrize("step", [VarianceThreshold(), FunctionTransformer(np.fliplr)])
+def test_labels_that_count_from_zero_draw_a_warning_if_a_step_moves_them(step):
+    table = pd.DataFrame(np.column_stack([np.zeros(100), RETURNS]))
+    with pytest.warns(UserWarning, match="labels of the pipeline's columns .* read as positions"):
+        make_pipeline(step, MeanVariancePortfolio(bounds={2: (0.3, 1)})).fit(table)

@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor
 from sklearn_compose.model_selection import risk_path, walk_forward
@@ -41,7 +43,7 @@ def test_the_changes_of_dates_are_named_whatever_their_column_is_called(change, 
         MeanVariancePortfolio().fit(table)
 
 
-@pytest.mark.parametrize("name", ["Date", "Unnamed: 0", "index"])
+@pytest.mark.parametrize("name", ["Date", "Unnamed: 0", "index", "TradeDate"])
 def test_rounded_changes_are_known_by_their_name(name):
     table = RETURNS.assign(**{name: (1 / np.arange(5, N_DATES + 5)).round(4)})
     for call in (
@@ -53,7 +55,7 @@ def test_rounded_changes_are_known_by_their_name(name):
             call(table)
 
 
-@pytest.mark.parametrize("unit", [1, 100, 1e4])
+@pytest.mark.parametrize("unit", [1, 30, 100, 1e4])
 def test_cash_and_indexes_are_assets(unit):
     rates = np.random.default_rng(0).uniform(1e-5, 2e-4, N_DATES)
     table = RETURNS.assign(
@@ -70,8 +72,6 @@ def test_cash_and_indexes_are_assets(unit):
 def test_codes_are_named(rows, unit, code, container):
     table = unit * RETURNS
     table.iloc[list(rows), 2] = code
-    if len(rows) > 1 and code == -1.2:  # so many would be returns in per cent
-        table.iloc[2:, 2] = RETURNS.iloc[2:, 2]
     with pytest.warns(UserWarning, match=rf"cannot be returns, such as {code}: ('c'|2)\."):
         MeanVariancePortfolio().fit(container(table))
 
@@ -126,3 +126,23 @@ def test_numbers_that_are_written_for_people_get_advice_that_fits(write, advice)
         with pytest.raises(ValueError, match=advice) as caught:
             call()
         assert "OneHotEncoder" not in str(caught.value)
+
+
+DATE_CHANGES = RETURNS.assign(odd=pd.Series(COUNTS["days"], DAYS).pct_change()).dropna()
+
+
+@pytest.mark.parametrize(
+    "table",
+    [100 * DATE_CHANGES, DATE_CHANGES.round(6), DATE_CHANGES.sample(frac=1, random_state=0)],
+)
+def test_the_changes_of_dates_are_named_in_per_cent_rounded_or_shuffled(table):
+    with pytest.warns(UserWarning, match="dates or row numbers .*: 'odd'"):
+        MeanVariancePortfolio().fit(table)
+
+
+def test_a_walk_looks_at_the_raw_returns_of_the_assets_that_its_steps_pass_on():
+    excess = FunctionTransformer(lambda X: np.asarray(X) - 1e-4)
+    with pytest.warns(UserWarning, match="dates or row numbers .*: 'odd'"):
+        walk_forward(make_pipeline(excess, MeanVariancePortfolio()), DATE_CHANGES, cv=2)
+    dropping = FunctionTransformer(lambda X: X.drop(columns="odd"))
+    walk_forward(make_pipeline(dropping, MeanVariancePortfolio()), DATE_CHANGES, cv=2)

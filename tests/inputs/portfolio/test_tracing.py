@@ -81,9 +81,11 @@ def test_a_step_that_reorders_assets_and_changes_dates_is_followed(change, conta
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_step_that_shows_nothing_is_refused_until_it_declares_its_order():
+def test_a_step_that_shows_nothing_draws_a_warning_until_it_declares_its_order():
     rng = np.random.default_rng(0)
     step = on_array(lambda X: X[rng.integers(len(X), size=100)])
-    with pytest.raises(ValueError, match=r"in their order, or in another.*one-to-one"):
-        traced([step], RETURNS)
+    with pytest.warns(UserWarning, match=r"in their order, or in another.*one-to-one"):
+        assert_array_equal(traced([step], RETURNS), range(4))
+    with pytest.warns(UserWarning, match="taken to be its columns 3, 2, 1, 0"):
+        assert_array_equal(traced([on_array(lambda X: np.sign(X)[:, ::-1])], RETURNS), [3, 2, 1, 0])
     assert_array_equal(traced([step.set_params(feature_names_out="one-to-one")], RETURNS), range(4))
