@@ -11,10 +11,11 @@ from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 
 _PROBED_ROWS = 64  # so many of each block are tried first: a negative q there saves a full pass
+_MARGIN = 8  # q reaches zero for a decrease of q**2 / (2 * its slope), and a gap is an estimate
 
 
 def certifies_global_minimum(
-    objective: RiskObjective, table: Table, snapshot: Snapshot, ridge: Array | float
+    objective: RiskObjective, table: Table, snapshot: Snapshot, ridge: Array | float, gap: float
 ) -> bool:
     """Return whether a stationary point is provably the global minimum.
 
@@ -25,6 +26,9 @@ def certifies_global_minimum(
     It is convex if no ``q`` is negative. For the squared error it is a quadratic, and is also
     convex if its Hessian ``X.T @ diag(w * q) @ X + diag(ridge)`` is positive semidefinite, for the
     rows' weights ``w``. False means only that neither was shown.
+
+    The point is stationary only to within a ``gap``. So a ``q`` counts as negative if it could
+    reach zero for a decrease of about that size.
     """
     if objective.risk.monotone or snapshot.outer.convex:
         return True
@@ -32,8 +36,8 @@ def certifies_global_minimum(
 
     def weigh(block: Block, scores: Array) -> tuple[Array, float]:
         losses = formula.loss(scores, block.targets, formula.params[0])[0]
-        weights = row.in_loss(block, losses)[0]
-        return weights, weights.min()
+        weights, curvatures = row.in_loss(block, losses)
+        return weights, np.min(weights - np.sqrt(_MARGIN * gap * np.abs(curvatures)))
 
     def sample_minimum(block: Block) -> float:
         some = block.take(slice(0, min(len(block), _PROBED_ROWS)))

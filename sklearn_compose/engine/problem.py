@@ -111,6 +111,9 @@ class Hessian(Protocol):
     def diagonal(self) -> Array:
         """Return the diagonal of ``P + N``."""
 
+    def outer_diagonal(self) -> Array:
+        """Return the part of ``P``'s diagonal that is the outer function's, and no term's."""
+
     def of_intercepts(self) -> tuple[Indices, Array]:
         """Return the positions of the intercepts, and their block of ``P - N``."""
 

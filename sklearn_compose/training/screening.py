@@ -100,11 +100,13 @@ class _ScreeningPlanner:
         gain = max(subproblem.value(point.x) - subproblem.value(target), 0.0)
         self._gaps.append(gain / (point.scale or 1.0) + accuracy * slack)
         optimality = self._gaps[-1] / (_TRUST * slack)
-        if not (solved and subproblem.is_valid_between(point.x, target)):
+        is_sure = solved and subproblem.is_valid_between(point.x, target)
+        if is_sure and optimality <= tol:
+            # The gap is within tol if the sampled rows have overstated no curvature by much.
+            is_sure = subproblem.has_curvature(snapshot, _TRUST * optimality / tol)
+            is_sure = is_sure and not self._screen.problem.saturates(snapshot, target - point.x)
+        if not is_sure:
             optimality = max(optimality, math.nextafter(tol, math.inf))
-        # The gap is within tol if the sampled rows have overstated no curvature by much.
-        if optimality <= tol and not subproblem.has_curvature(snapshot, _TRUST * optimality / tol):
-            optimality = math.nextafter(tol, math.inf)
         idle = max(self._failures, len(self._gaps) - 1 - int(np.argmin(self._gaps)))
         return Plan(
             EuclideanMetric(len(point.x)),

@@ -83,8 +83,9 @@ def _is_final(solution: Solution, log: Log) -> bool:
 def certify(solver: Solver, objective: RiskObjective, solution: Solution) -> Solution:
     """Mark a solution as certified if it has converged and is provably a global minimum."""
     table, ridge = solver.rows.table, solver.penalty.l2
+    gap = solution.result.optimality * solution.result.objective
     proven = solution.result.converged and certifies_global_minimum(
-        objective, table, solution.snapshot, ridge
+        objective, table, solution.snapshot, ridge, abs(gap)
     )
     return solution._replace(certified=proven)
 

@@ -77,10 +77,18 @@ def test_groups_that_the_optimum_levels_or_separates(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 496])
+@pytest.mark.parametrize(
+    "seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 496, 633]
+)
 def test_a_slice_of_the_raw_columns(seed):
     _, outcome, message = flags.attempt(seed)
     assert outcome == "optimal", message
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [46, 649])
+def test_raw_columns_that_may_be_beyond_double_precision(seed):
+    assert flags.attempt(seed)[1] in ("optimal", "warned")
 
 
 def test_the_sweep_notices_a_metric_that_judges_itself(monkeypatch):

@@ -230,8 +230,8 @@ class HessianPlanner:
     def _is_held_back(self, point: Point, gap: Gap, tol: float) -> bool:
         """Whether jitter is slowing the fit, or may be hiding a gap at its end."""
         metric, step = self._model.metric, gap.target - point.x
-        is_slowed = metric.jitter_norm(step) > _JITTER_SHARE * 2 * gap.decrease
-        return (is_slowed or gap.relative <= tol) and metric.holds_back(step, point.scale)
+        is_slowed = step @ metric.jitter_slope(step) > _JITTER_SHARE * 2 * gap.decrease
+        return bool(is_slowed or gap.relative <= tol) and metric.holds_back(step, point.scale)
 
     def _rebuild_without_damping(self, point: Point, tol: float) -> Gap:
         damping, self._damping = self._damping, 0.0

@@ -54,8 +54,8 @@ class Metric(ABC):
     iterative: bool = False
     #: Whether a solve on a subset of the variables is, though it reads no data.
     iterative_on_faces: bool = False
-    #: The jitter, as a share of the diagonal.
-    relative_jitter: float = JITTER
+    #: For a metric with jitter, its `_summed_diagonal`.
+    summed_diagonal: Array | float = 1.0
     #: What lets solves that read the data stop early. Without it they are as exact as they can be.
     forcing: Forcing | None = None
 
@@ -77,16 +77,19 @@ class Metric(ABC):
     def squared_norm(self, vector: Array) -> float:
         return float(vector @ self.matvec(vector))
 
-    def jitter_norm(self, vector: Array) -> float:
-        """Return the part of `squared_norm` that is jitter, and no curvature of the objective."""
-        return 0.0
+    def jitter_slope(self, step: Array) -> Array:
+        """Return the part of `matvec` that is jitter, and no curvature of the objective."""
+        return np.zeros_like(step)
 
     def holds_back(self, step: Array, scale: float) -> bool:
         """Whether jitter has shortened a step against a slope that is more than rounding error.
 
-        ``scale`` is the size of the objective. The slope that jitter balances is ``jitter * step``.
+        ``scale`` is the size of the objective.
         """
-        return self.relative_jitter * self.jitter_norm(step) > SLOPE_NOISE * scale
+        return self._squared_jitter_slope(step) > SLOPE_NOISE * scale
+
+    def _squared_jitter_slope(self, step: Array) -> float:
+        return float(np.sum(self.jitter_slope(step) ** 2 / self.summed_diagonal))
 
     @property
     def neglected(self) -> float:
@@ -172,23 +175,24 @@ class DenseMetric(Metric):
                 self._solvers[everything.tobytes()] = solve
                 self.faithful = not relief
                 self.diagonal = self._matrix.diagonal()
+                self.summed_diagonal = _summed_diagonal(hessian, self.diagonal)
                 return
         raise FloatingPointError("The curvature of the objective is not finite.")
 
     def matvec(self, vector: Array) -> Array:
         return self._matrix @ vector
 
-    def jitter_norm(self, vector: Array) -> float:
-        return float(self._jitter @ vector**2)
+    def jitter_slope(self, step: Array) -> Array:
+        return self._jitter * step
 
     def holds_back(self, step: Array, scale: float) -> bool:
         """Answer by the least rounding error, since a false alarm only costs a closer look."""
-        limit = _LEAST_SLOPE_NOISE / JITTER * scale
-        if self.jitter_norm(step) <= limit:
+        limit = _LEAST_SLOPE_NOISE * scale
+        if self._squared_jitter_slope(step) <= limit:
             return False
         # An inverse iteration leaves only the directions in which jitter is most of the curvature.
         solve = self.solver(np.arange(len(step)))
-        return self.jitter_norm(solve(self._jitter * step)) > limit
+        return self._squared_jitter_slope(solve(self._jitter * step)) > limit
 
     def without_jitter(self) -> Array:
         """Return the matrix as the Hessian and the ridge gave it."""
@@ -228,7 +232,6 @@ class FactoredMetric(Metric):
     ) -> None:
         super().__init__()
         self._hessian, self._guide = hessian, guide
-        self.relative_jitter = relative_jitter
         curvature = hessian.diagonal()
         self._jitter = jitter = _jitter(curvature, ridge, relative_jitter)
         self._ridge = np.broadcast_to(ridge, jitter.shape)
@@ -236,6 +239,7 @@ class FactoredMetric(Metric):
         self._n_unpenalised = np.count_nonzero(ridge < jitter)
         self._newton_solver: IterativeSolver | None = None
         self.diagonal = curvature + self._shift
+        self.summed_diagonal = _summed_diagonal(hessian, self.diagonal)
         self.faithful = hessian.convex
         if not self.faithful:
             root = hessian.root()
@@ -258,8 +262,8 @@ class FactoredMetric(Metric):
                 return float((solution - 2 * error) @ image)
         return super().squared_norm(vector)
 
-    def jitter_norm(self, vector: Array) -> float:
-        return float(self._jitter @ vector**2)
+    def jitter_slope(self, step: Array) -> Array:
+        return self._jitter * step
 
     @property
     def neglected(self) -> float:
@@ -303,9 +307,11 @@ class FactoredMetric(Metric):
 
         precondition = precondition or jacobi.solver(np.arange(len(free)), rows)
 
+        summed = np.broadcast_to(self.summed_diagonal, size)[free]
+
         def bound_for(forcing: Forcing) -> linalg.RidgeBound:
             # Where the ridge is smaller than this, it would ask for slopes below their rounding.
-            least_ridge = SLOPE_NOISE * forcing.scale / forcing.negligible * jacobi.diagonal
+            least_ridge = SLOPE_NOISE * forcing.scale / forcing.negligible * summed
             intercepts, block = face.of_intercepts()
             ridge = np.maximum(self._ridge[free], least_ridge)
             inverse = np.linalg.pinv(block, JITTER, hermitian=True)
@@ -330,6 +336,16 @@ def make_metric(hessian: Hessian, ridge: Array | float, guide: Metric | None = N
     return (
         DenseMetric(hessian, ridge) if hessian.formable else FactoredMetric(hessian, ridge, guide)
     )
+
+
+def _summed_diagonal(hessian: Hessian | Array, diagonal: Array) -> Array:
+    """Return the part of a diagonal that sums over terms, and so sets a gradient's rounding error.
+
+    A constraint or a kink between groups can be far stiffer, and adds nothing to that error.
+    """
+    if isinstance(hessian, np.ndarray):
+        return diagonal
+    return np.maximum(diagonal - hessian.outer_diagonal(), JITTER * diagonal)
 
 
 def _jitter(diagonal: Array, ridge: Array | float, relative: float = JITTER) -> Array:

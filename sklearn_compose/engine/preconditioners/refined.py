@@ -63,7 +63,7 @@ class RefinedMetric(TriangularMetric):
     """
 
     def __init__(self, formed: DenseMetric, product: LinearMap, jitter: float) -> None:
-        self.relative_jitter = jitter
+        self.summed_diagonal = formed.summed_diagonal
 
         # 1. Scale to a unit diagonal, and factor the columns that are clearly independent.
         sizes = np.sqrt(formed.diagonal)
@@ -102,5 +102,5 @@ class RefinedMetric(TriangularMetric):
     def singular(self) -> bool:
         return len(self._jitter_root) > 0
 
-    def jitter_norm(self, vector: Array) -> float:
-        return float(np.sum((self._jitter_root @ vector) ** 2))
+    def jitter_slope(self, step: Array) -> Array:
+        return (self._jitter_root @ step) @ self._jitter_root

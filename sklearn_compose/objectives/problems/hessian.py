@@ -86,6 +86,9 @@ class RowHessian:
         rows = self.table.total(lambda block, c: gram_diagonal(block, np.abs(c)), self.curvatures)
         return rows + (self.outer**2).sum(axis=0)
 
+    def outer_diagonal(self) -> Array:
+        return (self.signs > 0) @ self.outer**2
+
     def of_intercepts(self) -> tuple[Indices, Array]:
         positions = np.arange(len(self.table.centre), self.table.width)
         outer = self.outer[:, positions]

@@ -169,6 +169,9 @@ class MultinomialHessian:
 
         return (self.table.total(of_block, self.pieces) + (self.outer**2).sum(axis=0))[self.free]
 
+    def outer_diagonal(self) -> Array:
+        return ((self.signs > 0) @ self.outer**2)[self.free]
+
     def of_intercepts(self) -> tuple[Indices, Array]:
         is_intercept = self.free % self.table.width == len(self.table.centre)
         classes = self.free[is_intercept] // self.table.width

@@ -9,8 +9,10 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.losses import SATURATING_LOSSES
 from sklearn_compose.objectives.problems.linear import LinearProblem
 from sklearn_compose.objectives.problems.multinomial import linear_problem
+from sklearn_compose.objectives.problems.saturation import grows_margins
 from sklearn_compose.objectives.problems.snapshot import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.tail import TailRisk
@@ -73,6 +75,13 @@ class TailProblem:
         problem = linear_problem(self.rows, self.objective)
         self.oracle_calls += table.n_rows
         return problem.hessian_in_losses(table, scores, derivatives, no_outer)
+
+    def saturates(self, snapshot: TailSnapshot, step: Array) -> bool:
+        """Whether a step takes much of some row's curvature away, and so promises too little."""
+        if self.objective.loss not in SATURATING_LOSSES:
+            return False
+        scores = snapshot.of_mean_loss.scores
+        return grows_margins(self.rows.table, scores, self.rows.unflatten(step))
 
     def estimates(self, snapshot: TailSnapshot, batch_sizes: tuple[int, ...], count: int) -> list:
         return [lambda x: self.snapshot(x).gradient] * count
