@@ -31,7 +31,8 @@ class LbfgsPlanner:
         if not self._iteration or (self._structured and self._iteration in REBUILT_AT):
             earlier = self._model.legacy if self._iteration else Legacy()
             terms = self._problem.terms(point.snapshot, 1.0)
-            self._model, self._pairs = build_model(terms, point, 0.0, True, earlier), []
+            self._model = build_model(terms, point, 0.0, earlier, rough=True, refined=False)
+            self._pairs = []
             self._structured = terms.is_structured
         elif (move := point.x - self._last.x) @ (
             change := point.gradient - self._last.gradient
