@@ -231,6 +231,7 @@ def test_a_backend_that_cannot_stream_results_runs(tmp_path):
 
 NOTEBOOK = """
 from functools import partial
+import sklearn
 from sklearn.linear_model import Ridge
 from sklearn.metrics import make_scorer
 from sklearn.pipeline import make_pipeline
@@ -247,7 +248,8 @@ class Scorer:
     def __call__(self, model, X, y): return model.predict(X).max()
 
 scaled = partial(metric, scale=1.0)
-scaled.__name__ = "scaled"  # scikit-learn 1.6 needs one
+if sklearn.__version__.startswith("1.6"):  # it needs a name
+    scaled.__name__ = "scaled"
 estimators = {"model": make_pipeline(FunctionTransformer(squash), Model())}
 scoring = {
     "made": make_scorer(scaled),

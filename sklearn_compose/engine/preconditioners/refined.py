@@ -95,7 +95,8 @@ class RefinedMetric(TriangularMetric):
         root[:rank, dependent] = -leading @ directions[:, kept].T @ directions[:, dependent]
         root[rank:, dependent] = np.sqrt(np.abs(curvatures))[:, None] * directions[:, dependent]
         self._jitter_root = np.sqrt(jitter) * np.linalg.qr(directions[is_flat].T)[0].T * sizes
-        super().__init__(triangle(np.vstack([root * sizes, self._jitter_root])))
+        is_constant = scaled.diagonal() == 0
+        super().__init__(triangle(np.vstack([root * sizes, self._jitter_root])), is_constant)
         self.faithful = bool(np.all(is_flat | (curvatures > 0)))
 
     @property

@@ -48,6 +48,9 @@ class RootHessian:
     def diagonal(self):
         return (self.matrix**2).sum(axis=0)
 
+    def outer_diagonal(self):
+        return 0.0
+
     def restrict(self, free):
         return RootHessian(self.matrix[:, free], self.formable, self.has_root)
 
