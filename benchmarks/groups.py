@@ -1,10 +1,9 @@
-"""A risk over groups: its speed, its growth with the groups, and the worst group on new data."""
+"""A risk over groups: its speed, and the worst group on new data."""
 
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,10 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import train_test_split
 
-from benchmarks import group_sampling
 from benchmarks.harness import duration, race, rst_table, timed_within, versus, warmed
 from sklearn_compose import RiskAverseRegressor
-from sklearn_compose.training import table_solver
 from tests.support.conic import risk_value
 from tests.support.groups import ALPHA, by_cvxpy, group_losses, grouped
-from tests.support.memory import peak_memory
 from tests.support.tables import REGRESSION, read, regression_table
 
 TIME_LIMIT, N_SPLITS = 60, 2
@@ -46,28 +42,6 @@ def speed() -> Iterator[list[str]]:
             row.append(versus(ours, theirs, w is not None))
         value = risk_value(risk, group_losses(X @ w[:-1] + w[-1], y, groups), np.ones(20), 0.5)
         yield [*row, f"{model.objective_ / (value + ALPHA * w[:-1] @ w[:-1] / 2) - 1:.0e}"]
-
-
-def growth() -> Iterator[list[str]]:
-    kinds = [group_sampling.SampledRows, group_sampling.SampledGroups, group_sampling.FullSums]
-    for n_columns, n_groups in [(50, 10), (50, 100), (50, 1000), (50, 10_000), (200, 10_000)]:
-        X, y, groups = grouped(200_000, n_columns, n_groups)
-        model = RiskAverseRegressor("variance", risk_aversion=0.05, random_state=0)
-        fit = warmed(partial(model.fit, X, y, risk_groups=groups))
-
-        def by(kind: type, fit: Any = fit) -> None:
-            with mock.patch.object(table_solver, "LinearProblem", kind):
-                fit()
-
-        seconds, _ = race(3, 2, fit=fit, **{kind.__name__: partial(by, kind) for kind in kinds})
-        times = list(map(duration, seconds.values()))
-        yield [
-            str(n_columns),
-            f"{n_groups:,}",
-            times[0],
-            f"{peak_memory(fit) / 1e6:.0f} MB",
-            *times[1:],
-        ]
 
 
 def bounded_group_loss(X: Any, y: Any, groups: Any, X_test: Any, bound: float) -> np.ndarray:
@@ -122,14 +96,10 @@ def quality() -> Iterator[list[str]]:
 
 
 def run() -> dict[str, str]:
-    ways = ["sampled rows", "sampled groups", "full sums"]
     models = ["balanced Ridge", "BoundedGroupLoss", "ours, aversion 0.5", "ours, aversion 1"]
     return {
         "groups-speed": rst_table(
             ["risk", "fit", "vs cvxpy", "vs cvxpy after QR", "gap"], list(speed())
-        ),
-        "groups-growth": rst_table(
-            ["columns", "groups", "fit", "extra memory", *ways], list(growth())
         ),
         "groups-quality": rst_table(["table, groups", *models], list(quality())),
     }

@@ -7,12 +7,13 @@ from unittest import mock
 import numpy as np
 from sklearn.base import clone
 
+from sklearn_compose.engine.oracle import Point
 from sklearn_compose.engine.planner import Plan
-from sklearn_compose.engine.planners.from_hessian import HessianPlanner
-from sklearn_compose.engine.planners.hessian_models import Legacy, build_model
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.schedule import single_step
-from sklearn_compose.training import table_solver
+from sklearn_compose.engine.schedule import full_sum_schedule
+from sklearn_compose.training import solving
+from sklearn_compose.training.hessian_model import HessianModel
+from sklearn_compose.training.method import Method
+from sklearn_compose.training.planner import HessianPlanner
 
 MEMORY = 20
 #: A structured metric is rebuilt at these iterations, the best of a few schedules that were tried.
@@ -23,17 +24,18 @@ REBUILT_AT = (4, 10, 25)
 class LbfgsPlanner:
     """Plans the two-loop recursion's step, around the inverse of our metric."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, method: Method) -> None:
+        self._method = method._replace(epoch="quasi_newton")
+        self._structured = method.metric == "structured"
         self._problem, self._iteration = problem, 0
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
     def plan(self, point: Point, tol: float) -> Plan:
         if not self._iteration or (self._structured and self._iteration in REBUILT_AT):
-            earlier = self._model.legacy if self._iteration else Legacy()
-            terms = self._problem.terms(point.snapshot, 1.0)
-            self._model = build_model(terms, point, 0.0, earlier, rough=True, refined=False)
+            axes = self._model.axes if self._iteration else None
+            self._model = HessianModel(self._problem, self._method, point, 0, False, None, 1, axes)
+            self._model.build(refined=False)
             self._pairs = []
-            self._structured = terms.is_structured
         elif (move := point.x - self._last.x) @ (
             change := point.gradient - self._last.gradient
         ) > 0:
@@ -41,7 +43,7 @@ class LbfgsPlanner:
         self._last, self._iteration = point, self._iteration + 1
         step = -self._inverse(point.gradient)
         gap = -point.gradient @ step / (2 * self._model.smallest * point.scale)
-        schedule = single_step(self._problem.n_terms)
+        schedule = full_sum_schedule(1.0, 1.0, self._problem.table.n_rows)
         gap = gap if gap >= 0 else math.inf
         return Plan(self._model.metric, schedule, 1.0, 1.0, gap, unit_step=point.x + step)
 
@@ -65,11 +67,13 @@ class LbfgsPlanner:
 def fit_by_lbfgs(model: Any, X: Any, y: Any) -> Any:
     """Fit a clone, with L-BFGS in place of our planner on the whole table."""
 
-    def planner(problem: Any, *arguments: Any) -> Any:
-        whole = problem.n_terms == len(y)
-        return LbfgsPlanner(problem) if whole else HessianPlanner(problem, *arguments)
+    def planner(problem: Any, method: Method, *arguments: Any) -> Any:
+        whole = problem.table.n_rows == len(y)
+        return (
+            LbfgsPlanner(problem, method) if whole else HessianPlanner(problem, method, *arguments)
+        )
 
-    with mock.patch.object(table_solver, "HessianPlanner", planner):
+    with mock.patch.object(solving, "HessianPlanner", planner):
         return clone(model).fit(X, y)
 
 

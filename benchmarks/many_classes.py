@@ -20,7 +20,6 @@ from sklearn.metrics import log_loss
 from benchmarks.harness import duration, race, ratio, rst_table, versus, warmed
 from benchmarks.lbfgs import fit_by_lbfgs, passes
 from sklearn_compose import RiskAverseClassifier
-from sklearn_compose.engine.planners.epoch_choice import EpochChoice
 from tests.support.memory import peak_memory
 from tests.support.tables import embedding_like
 
@@ -123,9 +122,7 @@ def fastest_peer(X: Any, y: Any, target: float) -> tuple[str, float]:
 
 
 def fit_by_sampling(X: Any, y: Any) -> Any:
-    """Fit with sampled epochs, whatever they cost."""
-    with mock.patch.object(EpochChoice, "prefers_sampling", return_value=True):
-        return clone(PLAIN).fit(X, y)
+    return clone(PLAIN).set_params(solver="sock").fit(X, y)
 
 
 def compare(name: str, X: Any, y: Any) -> tuple[list[str], list[str]]:

@@ -2,6 +2,7 @@ import ast
 import inspect
 import pkgutil
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -24,11 +25,12 @@ def imports(directory, pattern="**/*.py"):
 LAYERS = {
     "engine": set(),
     "data": set(),
-    "objectives": {"data"},
+    "objectives": {"engine", "data"},
     "certificates": {"data", "objectives", "inputs"},
     "inputs": {"data", "objectives"},
     "training": {"engine", "data", "objectives", "certificates"},
     "estimators": {"engine", "data", "objectives", "certificates", "inputs", "training"},
+    "portfolio": {"engine", "data", "objectives", "inputs", "training", "estimators"},
 }
 FOLDERS = [init.parent for init in ROOT.rglob("__init__.py")]
 
@@ -40,6 +42,22 @@ def test_imports_point_one_way(layer):
     assert {name for name in own if not name.startswith("_")} <= {layer, *LAYERS[layer]}
 
 
+def test_no_import_runs_in_a_circle():
+    files = {
+        ".".join(file.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file
+        for file in ROOT.rglob("*.py")
+    }
+
+    def modules(file):
+        names = imports(file.parent, file.name)
+        return {name if name in files else name.rpartition(".")[0] for name in names}
+
+    graph = {name: modules(file) - {name} for name, file in files.items()}
+    assert set(TopologicalSorter(graph).static_order()) >= files.keys()
+
+
 @pytest.mark.parametrize(
     ("library", "homes"),
     [
@@ -48,7 +66,8 @@ def test_imports_point_one_way(layer):
         ("matplotlib", {"plotting"}),
         (
             "sklearn",
-            {".", "inputs", "estimators", "estimators/fairness", "model_selection", "plotting"},
+            {".", "inputs", "estimators", "estimators/fairness", "portfolio"}
+            | {"model_selection", "plotting"},
         ),
     ],
 )
@@ -71,6 +90,8 @@ def test_folders_have_tests():
     [
         "data.formula.compilable",
         "engine.composition.Level",
+        "estimators.portfolio:MeanVariancePortfolio",
+        "inputs.portfolio.limits:LinearLimit",
         "engine.result.Result",
         "engine.result.Status",
         "engine.schedule.Schedule",
@@ -89,7 +110,7 @@ def test_nothing_private_is_imported_from_scikit_learn():
 
 ESTIMATOR_CLASSES = {
     node.name
-    for file in (ROOT / "estimators").rglob("*.py")
+    for file in [*(ROOT / "estimators").rglob("*.py"), ROOT / "portfolio/estimator.py"]
     for node in ast.parse(file.read_text()).body
     if isinstance(node, ast.ClassDef) and node.bases and "NamedTuple" not in ast.unparse(node.bases)
 }

@@ -7,15 +7,19 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import Table
 from sklearn_compose.objectives.losses import squared_error
-from sklearn_compose.objectives.problems.linear import Snapshot
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.snapshot import TableSnapshot
 
 _PROBED_ROWS = 64  # so many of each block are tried first: a negative q there saves a full pass
 _MARGIN = 8  # q reaches zero for a decrease of q**2 / (2 * its slope), and a gap is an estimate
 
 
 def certifies_global_minimum(
-    objective: RiskObjective, table: Table, snapshot: Snapshot, ridge: Array | float, gap: float
+    objective: RiskObjective,
+    table: Table,
+    snapshot: TableSnapshot,
+    ridge: Array | float,
+    gap: float,
 ) -> bool:
     """Return whether a stationary point is provably the global minimum.
 
@@ -43,7 +47,7 @@ def certifies_global_minimum(
         some = block.take(slice(0, min(len(block), _PROBED_ROWS)))
         return weigh(some, some.dot(x))[1]
 
-    x = snapshot.x if len(snapshot.x) == table.width else snapshot.x.reshape(-1, table.width)
+    x = table.unflatten(snapshot.x)
     affordable = table.has_gram and table.n_rows * table.width**2 <= CERTIFICATE_WORK
     has_hessian = formula.loss is squared_error and affordable
     if not has_hessian and min(table.map(sample_minimum)) < 0:

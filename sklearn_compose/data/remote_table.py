@@ -2,24 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._costs import is_large
-from sklearn_compose._typing import Array, Mask, Matrix
+from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.chunks import (
-    Chunks,
     compute,
     configured_bytes,
-    in_chunks,
     persist,
     submit,
 )
 from sklearn_compose.data.table import RowVector, Table
-from sklearn_compose.data.threads import Threads
 
 _FAN_IN = 8  # partial sums that one task adds up
 _ENTRY_BYTES = 12  # a sparse entry with its index
@@ -36,31 +32,6 @@ class RemoteTable(Table):
 
     edges: Sequence[int] = ()
     local: ClassVar[bool] = False
-
-    @classmethod
-    def from_arrays(
-        cls,
-        matrix: Chunks,
-        targets: Any,
-        weights: Any,
-        cells: np.ndarray | None = None,
-        n_cells: int = 1,
-        *,
-        rows: Mask | None = None,
-        intercept: bool,
-        threads: Threads,
-    ) -> Self:
-        matrix = matrix if rows is None else matrix.take(rows)
-        (n_rows, n_columns), edges = matrix.shape, matrix.edges
-        centre = np.zeros(n_columns)
-
-        def make_block(chunk: Matrix, target: Array, weight: Array, cell: Any) -> Block:
-            return Block(chunk, slice(0, len(weight)), target, weight, cell, centre, intercept)
-
-        blocks = persist(matrix.apply(make_block, targets, weights, cells).pieces, here=False)
-        row_entries = sum(compute(submit(lambda block: block.matrix.size, blocks))) / n_rows
-        layout = False, is_large(n_rows, row_entries)
-        return cls(blocks, n_rows, n_cells, row_entries, centre, intercept, *layout, threads, edges)
 
     @property
     def max_sample(self) -> int:
@@ -107,9 +78,3 @@ class RemoteTable(Table):
     @property
     def _edges(self) -> Sequence[int]:
         return self.edges
-
-
-def make_table(matrix: Matrix | Chunks, *vectors: Any, **options: Any) -> Table:
-    """Return `Table.from_arrays` for a matrix in memory, and its remote form for chunks."""
-    kind = Table if in_chunks(matrix).local else RemoteTable
-    return kind.from_arrays(matrix, *vectors, **options)

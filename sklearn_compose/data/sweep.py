@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import groupby
 from operator import iadd
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,7 @@ from scipy import sparse
 from sklearn_compose._costs import PRODUCT_ENTRIES, SMALL_ENTRIES
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.formula import Formula
-from sklearn_compose.data.softmax import softmax_loss
+from sklearn_compose.data.formula import Formula, softmax_loss
 
 
 class Sums(NamedTuple):
@@ -68,23 +67,21 @@ def sweep_stack(
     formula: Formula,
     x: Array,
     base_scores: Array | None = None,
-    is_move: bool = False,
 ) -> tuple[Array, Sums]:
     """Return what `sweep` does, for the multinomial loss and an ``x`` of shape (class, width).
 
-    If ``is_move``, the scores are ``base_scores + design @ x``. `fused_stack.sweep` is the
-    compiled form.
+    `fused_stack.sweep` is the compiled form.
     """
     scores = np.empty((len(x), len(block)))
     moments = np.zeros((n_cells, formula.n_moments))
     jacobian = np.zeros((n_cells, formula.n_moments, *x.shape))
     for positions in _parts(block, len(x)):
         part = block.take(positions).for_products()
-        own, base = part.dot(x), None if base_scores is None else base_scores[:, positions]
-        scores[:, positions] = own = own + base if is_move else own
+        scores[:, positions] = own = part.dot(x)
         values, factors, slopes = _evaluate_stack(formula, own, part)
         terms = [(factors * part.weights, slopes)]
-        if base is not None:
+        if base_scores is not None:
+            base = base_scores[:, positions]
             values_before, factors, slopes = _evaluate_stack(formula, base, part)
             values -= values_before + factors * np.einsum("kr,kr->r", slopes, own - base)
             terms.append((-factors * part.weights, slopes))
@@ -188,3 +185,24 @@ def _evaluate_stack(formula: Formula, scores: Array, block: Block) -> tuple[Arra
     for moment, jet in enumerate(formula.moments((losses, 1.0, 0.0), losses, formula.params)):
         values[moment], factors[moment], _ = jet
     return values, factors, slopes
+
+
+class ReleasableScores(Sequence[Array]):
+    """A row vector of the scores at ``x``. Once released, a piece is computed when it is read."""
+
+    def __init__(self, blocks: Sequence[Block], x: Array, pieces: Sequence[Array]) -> None:
+        self._blocks, self._x = blocks, x.copy()
+        self._pieces: Sequence[Array] | None = pieces
+
+    def release(self) -> None:
+        self._pieces = None
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __getitem__(self, index: Any) -> Any:
+        if self._pieces is not None:
+            return self._pieces[index]
+        if isinstance(index, slice):
+            return [self[position] for position in range(len(self))[index]]
+        return stack_scores(self._blocks[index], self._x)

@@ -2,27 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from sklearn_compose import _costs as costs
-from sklearn_compose._typing import Array, Indices, Mask, Matrix
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data import sweep
-from sklearn_compose.data.block import Block, copy_rows, is_column_major, next_columns
+from sklearn_compose.data.block import Block, is_column_major, next_columns
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import fused_stack, fused_sweep
 from sklearn_compose.data.kernels.policy import CompilePolicy
-from sklearn_compose.data.releasable_scores import ReleasableScores
-from sklearn_compose.data.sweep import Sums
+from sklearn_compose.data.sweep import ReleasableScores, Sums
 from sklearn_compose.data.threads import Threads
 
 #: A number for each row, in one piece for each block. Only its table can read it.
 RowVector: TypeAlias = Sequence[Any]
+_Value = TypeVar("_Value")
 
 #: Scores for each stored entry, and in all, above which only the latest sweep's are kept. Three
 #: snapshots' scores in float64 would then take more memory than half of a float32 table.
@@ -44,50 +43,27 @@ class Table:
 
     blocks: Sequence[Any]
     n_rows: int
-    n_cells: int
     #: The mean number of stored entries in a row.
     row_entries: float
     centre: Array
     intercept: bool
-    column_major: bool
     #: Whether it has enough work to gain from threads, compiled kernels and sampling.
     large: bool
-    threads: Threads
-    policy: CompilePolicy = field(default_factory=CompilePolicy, kw_only=True)
+    _: KW_ONLY
+    column_major: bool = False
+    n_cells: int = 1
+    #: Scores in a row, each with its own coefficients.
+    n_scores: int = 1
+    #: What has been taken from every target.
+    offset: float = 0.0
+    #: The matrix as it was given, in which an error can point out a value.
+    source: Any = None
+    #: The source of all that is sampled from the rows.
+    rng: np.random.Generator = field(default_factory=partial(np.random.default_rng, 0))
+    threads: Threads = field(default_factory=Threads)
+    policy: CompilePolicy = field(default_factory=CompilePolicy)
     #: Whether the blocks are in this process.
     local: ClassVar[bool] = True
-
-    @classmethod
-    def from_arrays(
-        cls,
-        matrix: Matrix,
-        targets: Array,
-        weights: Array,
-        cells: np.ndarray | None = None,
-        n_cells: int = 1,
-        *,
-        rows: Mask | None = None,
-        intercept: bool,
-        threads: Threads,
-    ) -> Self:
-        """Wrap a dense or CSR matrix, or only some ``rows`` of it, uncentred.
-
-        The vectors have an entry for each selected row, and the weights sum to 1. The selected
-        rows are copied unless they are `_readable_in_place`.
-        """
-        n_rows, n_columns = len(weights), matrix.shape[1]
-        positions: Any = slice(0, n_rows) if rows is None else np.flatnonzero(rows)
-        runs = [slice(0, n_rows)] if rows is None else _runs(positions)
-        if rows is not None and not _readable_in_place(matrix, n_rows, runs):
-            matrix, positions = copy_rows(matrix, positions), slice(0, n_rows)
-            runs = [positions]
-        row_entries, centre = _row_entries(matrix), np.zeros(n_columns)
-        layout = is_column_major(matrix), costs.is_large(n_rows, row_entries)
-        table = cls((), n_rows, n_cells, row_entries, centre, intercept, *layout, threads)
-        whole = Block(matrix, positions, targets, weights, cells, centre, intercept)
-        parts = [whole.take(run).as_run() for run in runs] if runs else [whole]
-        blocks = [block for part in parts for block in table.of(part).blocks]
-        return replace(table, blocks=Block.with_contiguous_vectors(blocks))
 
     @property
     def width(self) -> int:
@@ -100,11 +76,46 @@ class Table:
         return costs.gram_fits(self.width, self.n_rows * self.row_entries)
 
     @property
-    def sampling_cost(self) -> float:
-        """The time to draw a row and read it, as a multiple of that in a sequential pass."""
-        if not (self.large and self.has_gram):
-            return math.inf
-        return costs.sampling_cost(self.n_rows, self.width, self.row_entries, self.column_major)
+    def has_hessian(self) -> bool:
+        """The same for a square matrix in all the unknowns."""
+        if self.n_scores == 1:
+            return self.has_gram
+        stored = self.n_rows * self.row_entries
+        return costs.gram_fits(self.n_unknowns, stored, costs.SMALL_MULTINOMIAL_ORDER)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether at least half of the entries are stored."""
+        return self.row_entries >= self.width / 2
+
+    @property
+    def n_unknowns(self) -> int:
+        return self.n_scores * self.width
+
+    def unflatten(self, x: Array) -> Array:
+        """Return the unknowns as a stack if a row has several scores."""
+        return x if self.n_scores == 1 else x.reshape(self.n_scores, -1)
+
+    def coefficients(self, x: Array) -> tuple[Array, float]:
+        """Return one score's coefficients and intercept for the uncentred table."""
+        coef = x[: len(self.centre)].copy()
+        if not self.intercept:
+            return coef, 0.0
+        return coef, float(x[-1] - self.centre @ coef + self.offset)
+
+    def point(self, coef: Array, intercept: float) -> Array:
+        """Invert `coefficients`."""
+        return np.append(coef, intercept - self.offset + self.centre @ coef)[: self.width]
+
+    def statistic(self, compute: Callable[["Table"], _Value]) -> _Value:
+        """Return ``compute(table)``, which is computed once for all the fits on this table."""
+        if compute not in self._memory:
+            self._memory[compute] = compute(self)
+        return self._memory[compute]
+
+    @cached_property
+    def _memory(self) -> dict[Any, Any]:
+        return {}
 
     @property
     def max_sample(self) -> int:
@@ -172,66 +183,46 @@ class Table:
         return sum(rest, first)
 
     def sweep(
-        self,
-        formula: Formula,
-        x: Array,
-        base_scores: RowVector | None = None,
-        move: Array | None = None,
+        self, formula: Formula, x: Array, base_scores: RowVector | None = None
     ) -> tuple[RowVector, Sums]:
-        """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows.
+        """Return the scores and sums of `sklearn_compose.data.sweep.sweep` over all rows."""
+        bases = [None] * len(self.blocks) if base_scores is None else base_scores
+        if x.ndim == 1:
+            sweep_block = fused_sweep.sweep if self._uses_kernel(formula) else sweep.sweep
+            return self._sweep_blocks(sweep_block, formula, x, bases)
+        is_bulky = len(x) > _SCORES_SHARE * self.row_entries and self.n_rows * len(x) > _MANY_SCORES
+        if base_scores is not None or not (is_bulky and self.local):
+            return self._sweep_stack(formula, x, bases)
+        # Only the latest sweep keeps its scores. Earlier ones compute them again if asked.
+        if ReleasableScores in self._memory:
+            self._memory.pop(ReleasableScores).release()
+        scores, sums = self._sweep_stack(formula, x, bases)
+        self._memory[ReleasableScores] = ReleasableScores(self.blocks, x, scores)
+        return self._memory[ReleasableScores], sums
 
-        ``move`` is ``x`` less the point of ``base_scores``. Given it, a stack's products may be
-        taken in float32: their error is then relative to the move, and vanishes with it.
-        """
-        if x.ndim > 1:
-            return self._sweep_stack(formula, x, base_scores, move)
-        passes = fused_sweep if self._uses_kernel(formula) else sweep
-        sweep_block, n_cells = passes.sweep, self.n_cells
-
-        def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
-            return sweep_block(block, n_cells, formula, x, base)
-
-        scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
-        return scores, Sums.total(sums)
-
-    def _sweep_stack(
-        self, formula: Formula, x: Array, base_scores: RowVector | None, move: Array | None
-    ) -> tuple[RowVector, Sums]:
-        bulky = len(x) > _SCORES_SHARE * self.row_entries and self.n_rows * len(x) > _MANY_SCORES
-        if base_scores is not None or not (bulky and self.local):
-            return self._stack_sums(formula, x, base_scores, move)
-        while self._kept_scores:
-            self._kept_scores.pop().release()
-        scores, sums = self._stack_sums(formula, x, None, None)
-        self._kept_scores.append(kept := ReleasableScores(self.blocks, x, scores))
-        return kept, sums
-
-    @cached_property
-    def _kept_scores(self) -> list[ReleasableScores]:
-        """The scores of the latest sweep, if they are so large that the next one releases them."""
-        return []
-
-    def _stack_sums(
-        self, formula: Formula, x: Array, base_scores: RowVector | None, move: Array | None
-    ) -> tuple[RowVector, Sums]:
+    def _sweep_stack(self, formula: Formula, x: Array, bases: RowVector) -> tuple[RowVector, Sums]:
         if self._is_worth_halving(len(x)):
-            cuts = slice(0, self.n_rows // 2), slice(self.n_rows // 2, self.n_rows)
-            halved = replace(self, blocks=list(map(self.blocks[0].take, cuts)))
-            base_scores = None if base_scores is None else halved.split(base_scores[0])
-            halves, total = halved._stack_sums(formula, x, base_scores, move)
+            halved = self._halved()
+            bases = [None, None] if bases[0] is None else halved.split(bases[0])
+            halves, total = halved._sweep_stack(formula, x, bases)
             return [np.hstack(halves)], total
-        arguments = self.n_cells, formula, x if move is None else move
-        compiled, is_move = self._uses_kernel(formula, len(x)), move is not None
-        if compiled and self.local:
-            bases = [None] * len(self.blocks) if base_scores is None else base_scores
-            return fused_stack.sweep_blocks(self.blocks, *arguments, bases, is_move, self.threads)
-        sweep_block = fused_stack.sweep if compiled else sweep.sweep_stack
+        if not self._uses_kernel(formula, len(x)):
+            return self._sweep_blocks(sweep.sweep_stack, formula, x, bases)
+        if not self.local:
+            return self._sweep_blocks(fused_stack.sweep, formula, x, bases)
+        return fused_stack.sweep_blocks(self.blocks, self.n_cells, formula, x, bases, self.threads)
 
-        def task(block: Block, base: Array | None = None) -> tuple[Array, Sums]:
-            return sweep_block(block, *arguments, base, is_move)
-
-        scores, sums = self.derive(task, *(() if base_scores is None else (base_scores,)))
+    def _sweep_blocks(
+        self, sweep_block: Callable[..., Any], formula: Formula, x: Array, bases: RowVector
+    ) -> tuple[RowVector, Sums]:
+        n_cells = self.n_cells  # a task that is sent to a worker must not hold the table
+        scores, sums = self.derive(lambda b, base: sweep_block(b, n_cells, formula, x, base), bases)
         return scores, Sums.total(sums)
+
+    def _halved(self) -> Self:
+        """Return a table of one block as two, for two threads."""
+        halves = slice(0, self.n_rows // 2), slice(self.n_rows // 2, self.n_rows)
+        return replace(self, blocks=list(map(self.blocks[0].take, halves)))
 
     def _is_worth_halving(self, n_scores: int) -> bool:
         """Whether it is one dense block, too small for two threads with one score but not many."""
@@ -248,15 +239,17 @@ class Table:
 
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
-        total, blocks = np.zeros((2, self.width, self.width)), self.blocks
-        costly = self.n_rows * self.width**2 > costs.GRAM_WORK and self.n_rows > self.width
-        if costly and len(blocks) == 1:  # too little for two threads to sweep, but not to square
-            halves = slice(0, self.n_rows // 2), slice(self.n_rows // 2, self.n_rows)
-            blocks, weights = list(map(blocks[0].take, halves)), [weights[0][k] for k in halves]
+        is_costly = self.n_rows * self.width**2 > costs.GRAM_WORK and self.n_rows > self.width
+        if (
+            is_costly and len(self.blocks) == 1
+        ):  # too little for two threads to sweep, but not to square
+            halved = self._halved()
+            return halved.gram(halved.split(weights[0]))
+        total = np.zeros((2, self.width, self.width))
         stride = costs.MAX_BLOCKS if self.width <= costs.STACKED_GRAM_ORDER else self.threads.count
-        for start in range(0, len(blocks), stride):
+        for start in range(0, len(self.blocks), stride):
             some = slice(start, start + stride)
-            for parts in self.threads.map(Block.gram, blocks[some], weights[some]):
+            for parts in self.threads.map(Block.gram, self.blocks[some], weights[some]):
                 total += parts
         return total
 
@@ -264,12 +257,6 @@ class Table:
         """Return the table with ``centre`` subtracted from every row."""
         blocks = self.vector(lambda block: replace(block, centre=centre))
         return replace(self, blocks=blocks, centre=centre)
-
-    def shifted(self, offset: float) -> Self:
-        """Return the table with ``offset`` subtracted from every target."""
-        if not offset:
-            return self
-        return replace(self, blocks=self.vector(lambda b: replace(b, targets=b.targets - offset)))
 
     def keep_columns(self, columns: Indices) -> Self:
         """Return a copy with only these columns of the design, given in order."""
@@ -301,15 +288,6 @@ class Table:
         parts, values = zip(*self.map(task, *vectors), strict=True)
         return Block.join(parts), np.concatenate(values, axis=-1)
 
-    def subset(self, rows: Mask, weights: Array) -> "Table":
-        """Return a copy of some rows, with a weight for each of them."""
-        chosen, _ = self.select(
-            lambda b, own: (b.take(np.flatnonzero(own)), own[:0]), self.split(rows)
-        )
-        arrays = chosen.stored(), chosen.targets, weights, chosen.cells, self.n_cells
-        table = Table.from_arrays(*arrays, intercept=self.intercept, threads=self.threads)
-        return replace(table, policy=self.policy).centred(self.centre)
-
     def gather(self, block: Block) -> Block:
         """Copy a small selection from a column-major matrix, reading each column once."""
         matrix = block.matrix
@@ -329,6 +307,15 @@ class Table:
         """Return every row's score, at one point or at a stack of them."""
         return np.concatenate(self.map(lambda block: block.dot(x)), axis=-1)
 
+    def score_vector(self, x: Array) -> RowVector:
+        """Return the scores at the flat unknowns ``x``, as a row vector."""
+        point = self.unflatten(x)
+        return self.vector(lambda block: block.dot(point))
+
+    @property
+    def weights(self) -> RowVector:
+        return self.vector(lambda block: block.weights)
+
     def collect(self, vector: RowVector) -> Array:
         """Turn a row vector into an array."""
         return np.concatenate(self.map(lambda _, piece: piece, vector))
@@ -340,24 +327,3 @@ class Table:
     @property
     def _edges(self) -> Sequence[int]:
         return np.cumsum([0, *map(len, self.blocks)]).tolist()
-
-
-def _runs(positions: Indices) -> list[slice]:
-    """Cut rising row numbers where they stop being consecutive. Return no runs if they are many."""
-    cuts = np.flatnonzero(np.diff(positions) > 1) + 1
-    if len(cuts) >= costs.MAX_RUNS:
-        return []
-    return [slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(positions)])]
-
-
-def _readable_in_place(matrix: Matrix, n_rows: int, runs: list[slice]) -> bool:
-    """Whether some rows of a matrix are too many to copy, and can be read as fast where they are.
-
-    Scattered rows can be so only if the matrix is dense and row-major.
-    """
-    row_major = not (sparse.issparse(matrix) or is_column_major(matrix))
-    return costs.is_large(n_rows, _row_entries(matrix)) and (row_major or bool(runs))
-
-
-def _row_entries(matrix: Matrix) -> float:
-    return matrix.size / matrix.shape[0]  # the size of a sparse matrix is its stored entries

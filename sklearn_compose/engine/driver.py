@@ -18,10 +18,9 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.epoch import Iterates, run_epoch
 from sklearn_compose.engine.line_search import LineSearch, leave_saddle
+from sklearn_compose.engine.oracle import Oracle, Point, Snapshot
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan, Planner
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.problem import Problem, Snapshot
 from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Result, Status
 
@@ -32,7 +31,7 @@ _MAX_IDLE_EPOCHS = 12  # enough for the damping to go through its whole range
 class State:
     """A run of the loop, between two evaluations of the objective."""
 
-    problem: Problem
+    oracle: Oracle
     planner: Planner
     tol: float
     log: Log
@@ -67,15 +66,24 @@ class State:
 
     def result(self) -> Result:
         """Return the outcome of a run that has ended."""
-        status, ran, point = terminate(self), self.last_plan or self.plan, self.point
+        status = terminate(self)
         assert status is not None
-        method = "sock" if ran.proximal_term is None else "nock"
-        run = method, ran.lipschitz, ran.strong_convexity, ran.schedule, self.log.history()
-        return Result(point.x, point.objective, self.plan.optimality, status, *run)
+        last = self.last_plan or self.plan
+        return Result(
+            x=self.point.x,
+            objective=self.point.objective,
+            optimality=self.plan.optimality,
+            status=status,
+            method="sock" if last.proximal_term is None else "nock",
+            lipschitz=last.lipschitz,
+            strong_convexity=last.strong_convexity,
+            schedule=last.schedule,
+            history=self.log.history(),
+        )
 
 
 def solve(
-    problem: Problem,
+    oracle: Oracle,
     penalty: Penalty,
     start: Array,
     planner: Planner,
@@ -84,10 +92,10 @@ def solve(
     log: Log,
     polish: bool = True,
 ) -> State:
-    """Minimise ``problem + penalty`` from a start, and return the last state."""
-    point = Point.evaluate(problem, penalty, nearest_feasible(penalty, start))
-    state = init(problem, point, planner, tol=tol, log=log, polish=polish)
-    run([state], lambda _: [problem.snapshot(state.trial)])
+    """Minimise the oracle's function plus a penalty from a start, and return the last state."""
+    point = Point.at(oracle.snapshot(nearest_feasible(penalty, start)), penalty)
+    state = init(oracle, point, planner, tol=tol, log=log, polish=polish)
+    run([state], lambda _: [oracle.snapshot(state.trial)])
     return state
 
 
@@ -106,13 +114,14 @@ def run(
 
 
 def init(
-    problem: Problem, start: Point, planner: Planner, *, tol: float, log: Log, polish: bool = True
+    oracle: Oracle, start: Point, planner: Planner, *, tol: float, log: Log, polish: bool = True
 ) -> State:
     """Plan and run the first epoch from a feasible point."""
     if math.isinf(start.objective):
         raise FloatingPointError("The objective is not finite at the starting point.")
-    plan, lowest = planner.plan(start, tol), (start.objective, start.x)
-    state = State(problem, planner, tol, log, polish, log.oracle_calls, start, plan, lowest)
+    plan = planner.plan(start, tol)
+    lowest = start.objective, start.x
+    state = State(oracle, planner, tol, log, polish, log.oracle_calls, start, plan, lowest)
     _begin_epoch(state)
     return state
 
@@ -157,9 +166,8 @@ def _begin_epoch(state: State) -> None:
     """Run an epoch and start the search towards its end. One that overflows counts as refused."""
     while terminate(state) is None:
         point, plan = state.point, state.plan
-        source = plan.terms or state.problem
         carried = state.iterates if plan.continues else None
-        target, state.iterates = run_epoch(source, point.penalty, point.snapshot, plan, carried)
+        target, state.iterates = run_epoch(state.oracle, point, plan, carried)
         if np.isfinite(target).all() or not plan.safeguarded:
             slope = point.slope_towards(target) if plan.slope is None else plan.slope
             allowed_rise = plan.noise if plan.safeguarded else math.inf
@@ -183,8 +191,10 @@ def _end_epoch(state: State, point: Point, share: float) -> None:
     idle = change <= state.point.rounding + state.last_plan.noise
     if not state.last_plan.saturates:
         state.idle_epochs = state.idle_epochs + 1 if idle else 0
-    state.log.oracle_calls = state.earlier_calls + state.problem.oracle_calls
-    state.log.record(state.point.objective, state.plan.optimality, state.point.x)
+    state.log.oracle_calls = state.earlier_calls + state.oracle.oracle_calls
+    state.log.record(
+        state.point.objective, state.plan.optimality, state.point.x, state.last_plan.label
+    )
 
 
 def _plan_past_saddles(state: State, point: Point) -> tuple[Point, Plan]:
@@ -192,6 +202,6 @@ def _plan_past_saddles(state: State, point: Point) -> tuple[Point, Plan]:
     plan = state.planner.plan(point, state.tol)
     # A planner that doubts an optimality within tol reports the next number above it.
     if plan.optimality <= math.nextafter(state.tol, math.inf) and plan.downhill is not None:
-        point = leave_saddle(state.problem, point, plan.downhill, state.tol) or point
+        point = leave_saddle(state.oracle, point, plan.downhill, state.tol) or point
         plan = state.planner.plan(point, state.tol)
     return point, plan

@@ -1,18 +1,16 @@
 """The Katyusha loop: one epoch of the paper's Algorithm 1."""
 
 import math
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.oracle import GradientEstimate, Oracle, Point
 from sklearn_compose.engine.planner import Plan
-from sklearn_compose.engine.problem import GradientSource, Snapshot
 from sklearn_compose.engine.proximal.step import proximal_step
 
 
-@dataclass(frozen=True)
-class Iterates:
+class Iterates(NamedTuple):
     """The gradient iterate (the paper's ``y``) and the mirror iterate (``z``)."""
 
     gradient: Array
@@ -20,11 +18,7 @@ class Iterates:
 
 
 def run_epoch(
-    source: GradientSource,
-    penalty: Penalty,
-    snapshot: Snapshot,
-    plan: Plan,
-    iterates: Iterates | None = None,
+    oracle: Oracle, point: Point, plan: Plan, iterates: Iterates | None = None
 ) -> tuple[Array, Iterates]:
     """Return the next snapshot's point and the last iterates.
 
@@ -43,42 +37,64 @@ def run_epoch(
     ``z`` takes ``mu / 2 * |x|^2`` out of the smooth part and minimises over it exactly. For an L2
     penalty of ``mu`` that is its proximal map.
     """
-    metric, schedule, proximal = plan.metric, plan.schedule, plan.proximal_term
-    restart = iterates is None and plan.safeguarded  # the paper's method draws every gradient
-    y, z = (iterates.gradient, iterates.mirror) if iterates else (snapshot.x, snapshot.x)
-    estimates = chain(
-        [lambda _: snapshot.gradient] * restart,
-        source.estimates(snapshot, schedule.batch_sizes, schedule.epoch_length - restart),
-    )
-    average, total_weight, longest = y, 0.0, 0.0
+    metric = plan.metric
+    schedule = plan.schedule
+    penalty = point.penalty
+    restarts = iterates is None and plan.safeguarded  # the paper's method draws every gradient
+    y, z = iterates or Iterates(point.x, point.x)
+    average = y
+    total_weight = 0.0
+    longest = math.inf
 
-    for estimate in estimates:
-        x = y + schedule.momentum * (z - y) + schedule.snapshot_momentum * (snapshot.x - y)
+    for number, estimate in enumerate(_gradients(oracle, point, plan, restarts)):
+        x = y + schedule.momentum * (z - y) + schedule.snapshot_momentum * (point.x - y)
         gradient = estimate(x) + penalty.slope(x)
-        if proximal is not None:
-            gradient += proximal.strength * metric.matvec(x - proximal.anchor)
-        known = plan.unit_step if restart and not total_weight else None
-        if known is not None and schedule.gradient_step == 1:
-            stepped = known
+        if plan.proximal_term is not None:
+            gradient += plan.proximal_term.strength * metric.matvec(x - plan.proximal_term.anchor)
+
+        if number == 0 and restarts and plan.unit_step is not None:
+            stepped = plan.unit_step
+            if schedule.gradient_step != 1:
+                stepped = proximal_step(
+                    metric, penalty, x, gradient, schedule.gradient_step, stepped
+                )
         else:
-            guess = y if known is None else known
-            stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, guess)
-        if restart and schedule.epoch_length > 1 and plan.runaway < math.inf:
-            # Steps should shrink. One that is far longer than the first shows that the
-            # curvature has changed, and those after it would only be worse.
+            stepped = proximal_step(metric, penalty, x, gradient, schedule.gradient_step, y)
+        if restarts and schedule.epoch_length == 1:
+            return stepped, Iterates(stepped, z)
+
+        # Steps should shrink. One that is far longer than the first shows that the curvature has
+        # changed, and those after it would only be worse.
+        if restarts and plan.max_step_ratio < math.inf:
             length = metric.squared_norm(stepped - x)
-            if total_weight and not length <= longest:
+            if number == 0:
+                longest = plan.max_step_ratio**2 * length
+            elif not length <= longest:
                 break
-            longest = longest if total_weight else plan.runaway**2 * length
         y = stepped
-        if schedule.epoch_length > 1 or not restart:  # else nothing would read it
-            centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
-            if penalty.has_kinks or penalty.budget is not None:
-                guess = z if total_weight else y
-                z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, guess)
-            else:  # both steps are along one direction, so one solve serves them
-                z = centre + schedule.mirror_step / schedule.gradient_step * (y - x)
+
+        centre = z + schedule.mirror_step * schedule.strong_convexity * (x - z)
+        if penalty.has_kinks or penalty.budget is not None:
+            guess = z if number else y
+            z = proximal_step(metric, penalty, centre, gradient, schedule.mirror_step, guess)
+        else:  # both steps are along one direction, so one solve serves them
+            z = centre + schedule.mirror_step / schedule.gradient_step * (y - x)
+
         # A running mean keeps a zero or a bound exact where all the iterates agree.
-        average = average + (y - average) / (1 + total_weight) if total_weight else y
+        average = average + (y - average) / (1 + total_weight) if number else y
         total_weight = (total_weight + 1) / schedule.averaging
     return average, Iterates(y, z)
+
+
+def _gradients(
+    oracle: Oracle, point: Point, plan: Plan, restarts: bool
+) -> Iterator[GradientEstimate]:
+    """Yield the function from which each step gets its gradient."""
+    count = plan.schedule.epoch_length
+    if restarts:
+        count -= 1
+        yield lambda _: point.snapshot.gradient
+    if plan.estimates is None:
+        yield from [lambda x: oracle.snapshot(x).gradient] * count
+    else:
+        yield from plan.estimates(point.snapshot, plan.schedule.batch_sizes, count)

@@ -47,17 +47,15 @@ class AugmentedLagrangian:
         return np.maximum(constraints, -self.multipliers / self.weight)
 
 
-#: Minimises the objective plus the Lagrangian's terms from a start to a tolerance, and
+#: Minimises the objective plus the Lagrangian's terms from a start, and
 #: returns the result with the constraints' values at it.
-Subproblem: TypeAlias = Callable[[Array, float], tuple[Result, Array]]
+Subproblem: TypeAlias = Callable[[Array], tuple[Result, Array]]
 
 
-def solve_constrained(
+def augmented_lagrangian_method(
     subproblem: Subproblem,
     lagrangian: AugmentedLagrangian,
     start: Array,
-    *,
-    tol: float,
     feasibility: float,
     log: Log,
 ) -> Result:
@@ -73,7 +71,7 @@ def solve_constrained(
     """
     x, previous, idle = start, np.inf, 0
     while True:
-        result, constraints = subproblem(x, tol)
+        result, constraints = subproblem(x)
         x, residuals = result.x, lagrangian.residuals(constraints)
         residual = float(np.max(np.abs(residuals), initial=0.0))
         bound = result.objective if result.converged else -np.inf

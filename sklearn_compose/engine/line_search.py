@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.problem import Problem
+from sklearn_compose.engine.oracle import Oracle, Point
 from sklearn_compose.engine.proximal.step import nearest_feasible
 
 _SUFFICIENT_DECREASE = 1e-2  # Armijo's constant
@@ -60,14 +59,14 @@ class LineSearch:
         return replace(self, share=factor * self.share, cuts_left=self.cuts_left - 1)
 
 
-def leave_saddle(problem: Problem, current: Point, downhill: Array, tol: float) -> Point | None:
+def leave_saddle(oracle: Oracle, current: Point, downhill: Array, tol: float) -> Point | None:
     """Find a clearly better point along a unit direction of negative curvature."""
     sign = -1.0 if current.slope_towards(current.x + downhill) > 0 else 1.0
     gain = max(tol * current.scale, 4 * current.rounding)
     best, length = None, math.sqrt(current.scale)
     while length**2 > gain:
         x = nearest_feasible(current.penalty, current.x + sign * length * downhill)
-        candidate = Point.evaluate(problem, current.penalty, x)
+        candidate = Point.at(oracle.snapshot(x), current.penalty)
         if candidate.objective < (best or current).objective - gain:
             best = candidate
         elif best is not None:

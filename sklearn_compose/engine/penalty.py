@@ -69,6 +69,11 @@ class Penalty:
         """Whether a budget or limits tie the coordinates together."""
         return self.budget is not None or self.limits is not None
 
+    @property
+    def has_trades(self) -> bool:
+        """Whether limits or costs make a proximal step nearly a linear program."""
+        return self.limits is not None or bool(np.any(self.cost))
+
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
         kinks = sum(kink.weight * np.abs(x - kink.at) for kink in self.kinks)

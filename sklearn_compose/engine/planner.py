@@ -1,4 +1,4 @@
-"""What the driver asks of whatever chooses each epoch's constants."""
+"""What the driver asks of whatever chooses each epoch's constants, and how that judges a point."""
 
 import math
 from dataclasses import dataclass
@@ -7,23 +7,27 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.nock import ProximalTerm
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.preconditioners.norms import Metric
-from sklearn_compose.engine.problem import GradientSource
+from sklearn_compose.engine.oracle import Estimates, Point
+from sklearn_compose.engine.penalty import Penalty
+from sklearn_compose.engine.preconditioners.linalg import Forcing
+from sklearn_compose.engine.preconditioners.norms import Preconditioner
 from sklearn_compose.engine.proximal.step import proximal_step
-from sklearn_compose.engine.schedule import Schedule
+from sklearn_compose.engine.schedule import ProximalTerm, Schedule
 
 # Relative errors that can make a step look uphill. A step holds a budget to rounding, and limits to
 # `limits.TOLERABLE`, with multipliers that are some tens of times the slopes where limits overlap.
-_STEP_ROUNDING, _BUDGET_ERROR, _LIMITS_ERROR = 1e-15, 1e-13, 1e-9
+_STEP_ROUNDING = 1e-15
+_BUDGET_ERROR = 1e-13
+_LIMITS_ERROR = 1e-9
+#: The rounding error of a slope, where the curvature and the objective are both 1.
+SLOPE_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
 class Plan:
     """How to run the epoch that starts at a point, and how good that point is."""
 
-    metric: Metric
+    metric: Preconditioner
     schedule: Schedule
     #: The largest and the smallest curvature relative to the metric (``L`` and ``mu``).
     lipschitz: float
@@ -34,6 +38,10 @@ class Plan:
     proximal_term: ProximalTerm | None = None
     #: The proximal step of length 1 from the point, if it is known.
     unit_step: Array | None = None
+    #: Where the steps get their gradients from. By default they are exact.
+    estimates: Estimates | None = None
+    #: The names of the metric and of the kind of epoch, for the log.
+    label: tuple[str, str] = ("", "")
     #: A direction of negative curvature, if one was seen.
     downhill: Array | None = None
     #: Whether one more epoch is worth its cost even when the point is good enough.
@@ -43,11 +51,9 @@ class Plan:
     #: Whether the iterates go on from the last epoch, or restart at the snapshot.
     continues: bool = False
     #: A step so many times as long as the first ends the epoch.
-    runaway: float = 3.0
+    max_step_ratio: float = 3.0
     #: The rounding error of the objective, if it is so large as to hide the step's gain.
     noise: float = 0.0
-    #: Where the epoch's batches are drawn from, if not from the problem itself.
-    terms: GradientSource | None = None
     #: The change that is predicted for the epoch's move, where a kink makes the gradient mislead.
     slope: float | None = None
     #: How many times the line search may cut the epoch's move.
@@ -83,7 +89,7 @@ class Gap(NamedTuple):
 
 
 def gap_estimate(
-    point: Point, metric: Metric, lipschitz: float, mu: float, guess: Array | None = None
+    point: Point, metric: Preconditioner, lipschitz: float, mu: float, guess: Array | None = None
 ) -> Gap:
     """Estimate the relative gap by ``(L / mu) * decrease / scale``.
 
@@ -102,12 +108,32 @@ def gap_estimate(
         return Gap(target, math.inf, math.inf)
     if decrease <= 0:
         return Gap(target, 0.0, 0.0)
-    return Gap(target, decrease, lipschitz * decrease / (mu * point.scale or math.ulp(0.0)))
+    return Gap(target, decrease, point.relative(lipschitz * decrease / mu))
+
+
+def inexact_gap(point: Point, metric: Preconditioner, mu: float, tol: float) -> Gap:
+    """Return `gap_estimate` for a unit step, with a `Forcing` term on the metric's solves.
+
+    A gap above ``tol`` may be underestimated. One within ``tol`` includes a bound on what the
+    solves have left, so it is as sure as an exact solve's.
+    """
+    # A budget or a limit is held by combining solves, each of which must be exact.
+    if not point.penalty.has_sums and tol * point.scale > 0:
+        metric.forcing = Forcing(point.scale, tol * mu * point.scale)
+    gap = gap_estimate(point, metric, 1.0, mu)
+    if metric.forcing and gap.relative <= tol:
+        gap = gap._replace(relative=gap.relative + point.relative(metric.neglected / mu))
+    # With kinks a step is made of many solves, and a bound on each is none on the whole.
+    if metric.forcing and metric.iterative and point.penalty.has_kinks and gap.relative <= tol:
+        metric.forcing = None
+        gap = gap_estimate(point, metric, 1.0, mu, gap.target)
+    return gap
 
 
 def _decrease_rounding(point: Point) -> float:
     """Return how far below zero rounding can take the decrease of a step from an optimal point."""
-    penalty, sizes = point.penalty, np.abs(point.x)
+    penalty = point.penalty
+    sizes = np.abs(point.x)
     slopes = np.abs(point.gradient) + sum(kink.weight for kink in penalty.kinks)
     rounding = point.rounding + _STEP_ROUNDING * float(slopes @ sizes)
     if penalty.limits is not None:
@@ -115,3 +141,34 @@ def _decrease_rounding(point: Point) -> float:
     if penalty.budget is not None:
         return rounding + _BUDGET_ERROR * slopes.max() * sizes.sum()
     return rounding
+
+
+def leaving_slopes(penalty: Penalty, x: Array, gradient: Array) -> Array:
+    """Return the slope of each variable that would gain by leaving its bound or kink, else zero."""
+    slopes = gradient + penalty.l1 * np.sign(x)
+    slopes = np.sign(slopes) * np.maximum(np.abs(slopes) - penalty.l1 * (x == 0), 0.0)
+    has_room = np.where(slopes > 0, x > penalty.lower, x < penalty.upper)
+    return slopes * (penalty.at_kink(x) & has_room)
+
+
+def with_small_slopes(point: Point, metric: Preconditioner, gap: Gap) -> Gap:
+    """Return a better step, if a variable is left at its kink against a barely visible slope.
+
+    A proximal step takes such a slope for rounding. Along a flat direction it can gain much.
+    """
+    target = gap.target
+    gradient = point.gradient + metric.matvec(target - point.x)
+    free = np.flatnonzero(~point.penalty.at_kink(target))
+    if free.size:
+        # Rounding the target leaves slopes on its free variables, which spill into the others.
+        kinks = point.penalty.l1 * np.sign(target)
+        correction = np.zeros_like(target)
+        correction[free] = metric.solver(free)((gradient + kinks)[free])
+        gradient -= metric.matvec(correction)
+    slopes = leaving_slopes(point.penalty, target, gradient)
+    real = slopes**2 > SLOPE_ROUNDING**2 * point.scale * metric.diagonal
+    if not real.any():
+        return gap
+    freed = np.where(real, np.nextafter(target, np.copysign(np.inf, -slopes)), target)
+    other = gap_estimate(point, metric, 1.0, 1.0, freed)
+    return other if gap.decrease < other.decrease < math.inf else gap

@@ -32,21 +32,25 @@ class Epoch(NamedTuple):
     seconds: float
 
 
+#: Called with the number of an epoch, its record and its point. A true result stops the fit.
+Callback = Callable[[int, Epoch, Array], bool | None]
+
+
 @dataclass
 class Log:
-    """The epochs of a fit, which may span several problems, and its budget of them.
-
-    ``callback(number, epoch, x)`` is called after each epoch. A true result stops the fit.
-    """
+    """The epochs of a fit, which may span several problems, and its budget of them."""
 
     max_epochs: int
-    callback: Callable[[int, Epoch, Array], bool | None] | None = None
+    callback: Callback | None = None
     epochs: list[Epoch] = field(default_factory=list)
+    #: For each epoch, the names of its metric and of its kind.
+    labels: list[tuple[str, str]] = field(default_factory=list)
     oracle_calls: int = 0
     stopped: bool = False
     started: float = field(default_factory=time.perf_counter)
 
-    def record(self, objective: float, optimality: float, x: Array) -> None:
+    def record(self, objective: float, optimality: float, x: Array, label: tuple[str, str]) -> None:
+        self.labels.append(label)
         seconds = time.perf_counter() - self.started
         self.epochs.append(Epoch(objective, optimality, self.oracle_calls, seconds))
         if self.callback is not None:
@@ -58,8 +62,10 @@ class Log:
 
     @property
     def status(self) -> Status:
-        """Why the log is exhausted."""
-        return Status.STOPPED if self.stopped else Status.MAX_ITER
+        """Why a fit that has not converged ends here."""
+        if self.stopped:
+            return Status.STOPPED
+        return Status.MAX_ITER if self.exhausted else Status.STALLED
 
     def history(self) -> dict[str, Array]:
         """Return one array for each field of `Epoch`."""

@@ -15,6 +15,8 @@ from sklearn_compose._arguments import check_choice, check_count, check_flag, ch
 from sklearn_compose._costs import TILE_ENTRIES
 from sklearn_compose._typing import Array, Indices, Matrix
 from sklearn_compose._warnings import warn
+from sklearn_compose.data.loading import opened
+from sklearn_compose.data.table import Table
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.estimators.progress import CallbackSupportMixin, reporting
@@ -28,8 +30,8 @@ from sklearn_compose.inputs.features import (
 )
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.training.risk_problem import elastic_net
-from sklearn_compose.training.table_solver import Sample, Solver, open_solver
+from sklearn_compose.training.method import method_report
+from sklearn_compose.training.problem import Problem, elastic_net
 
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or alpha.",
@@ -55,9 +57,14 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         random_state: Any,
         verbose: int,
     ) -> None:
-        self.alpha, self.l1_ratio = alpha, l1_ratio
-        self.solver, self.tol, self.max_iter = solver, tol, max_iter
-        self.warm_start, self.random_state, self.verbose = warm_start, random_state, verbose
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -74,34 +81,32 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         check_count("verbose", self.verbose, 0)
 
     @contextmanager
-    def _solver(
-        self, sample: Sample, rng: np.random.Generator | None = None, **constraints: Any
-    ) -> Iterator[Solver]:
-        """Yield a solver with the elastic net. ``constraints`` are other arguments of `Penalty`."""
-        penalty = Penalty(*elastic_net(sample, self.alpha, self.l1_ratio), **constraints)
+    def _posed(
+        self,
+        table: Table,
+        objective: Any,
+        rng: np.random.Generator | None = None,
+        **constraints: Any,
+    ) -> Iterator[Problem]:
+        """Yield the problem with the elastic net. ``constraints`` are other fields of `Penalty`."""
+        penalty = Penalty(**elastic_net(table, self.alpha, self.l1_ratio), **constraints)
         rng = rng or make_generator(self.random_state)
         try:
-            with open_solver(sample, penalty, self.solver, rng) as solver:
-                yield solver
+            with opened(table, rng, objective.is_regression) as ready:
+                yield Problem(ready, objective, penalty, self.solver)
         except FloatingPointError:
-            raise non_finite_error(self, sample.matrix, self._model_columns()) from None
+            raise non_finite_error(self, table.source, self._model_columns()) from None
 
     @contextmanager
-    def _training(
-        self, sample: Sample, X: Any, y: Any, sample_weight: Any = None, **options: Any
-    ) -> Iterator[tuple[Solver, Log]]:
-        """Yield a `_solver`, and a log that shows callbacks each epoch with the user's data."""
-        with (
-            self._solver(sample, **options) as solver,
-            reporting(self, partial(self._attributes, solver), X, y, sample_weight) as callback,
-        ):
-            yield solver, Log(self.max_iter, callback)
+    def _logging(self, problem: Problem, X: Any, y: Any, weights: Any = None) -> Iterator[Log]:
+        """Yield a fit's log, which shows callbacks each epoch with the user's data."""
+        with reporting(self, partial(self._attributes, problem), X, y, weights) as callback:
+            yield Log(self.max_iter, callback)
 
-    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
-        """Return the fitted attributes that predictions need, for a point of the solver's."""
-        coefs, intercepts = zip(
-            *map(solver.coefficients, x.reshape(solver.rows.n_scores, -1)), strict=True
-        )
+    def _attributes(self, problem: Problem, x: Array) -> dict[str, Any]:
+        """Return the fitted attributes that predictions need, for a point of the problem's."""
+        stack = x.reshape(problem.table.n_scores, -1)
+        coefs, intercepts = zip(*map(problem.table.coefficients, stack), strict=True)
         coef = np.zeros((len(coefs), self.n_features_in_))
         coef[:, self._model_columns()] = coefs
         return {"coef_": coef, "intercept_": np.array(intercepts)}
@@ -112,21 +117,22 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
         record_columns(self, table)
         return pair_rows(table, as_matrix, **columns)
 
-    def _warm_point(self, solver: Solver, sign: int = 1) -> Array | None:
+    def _warm_point(self, table: Table, sign: int = 1) -> Array | None:
         """Return the last fit as a start, if ``warm_start`` is on and its shape still fits."""
         coefs = np.atleast_2d(getattr(self, "coef_", []))
-        if not self.warm_start or coefs.shape != (solver.rows.n_scores, self.n_features_in_):
+        if not self.warm_start or coefs.shape != (table.n_scores, self.n_features_in_):
             return None
-        points = map(solver.point, coefs[:, self._model_columns()], np.ravel(self.intercept_))
+        points = map(table.point, coefs[:, self._model_columns()], np.ravel(self.intercept_))
         return sign * np.concatenate(list(points))
 
-    def _report(self, solver: Solver, result: Result, log: Log) -> None:
+    def _report(self, problem: Problem, result: Result, log: Log) -> None:
         """Set the attributes of the model and of the run, and warn if that stopped short."""
-        self.__dict__.update(self._attributes(solver, result.x))
+        self.__dict__.update(self._attributes(problem, result.x))
         self.n_iter_ = len(log.epochs)
         self.objective_ = float(result.objective)
         self.converged_ = result.converged
         self.solver_ = result.method
+        self.method_ = method_report(log)
         self.lipschitz_ = float(result.lipschitz)
         self.strong_convexity_ = float(result.strong_convexity)
         self.solver_params_ = vars(result.schedule) | {

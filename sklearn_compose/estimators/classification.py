@@ -1,6 +1,7 @@
 """Risk-averse logistic regression."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
@@ -8,20 +9,18 @@ from scipy import special
 
 from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.data.loading import make_table
 from sklearn_compose.estimators.classifier_base import LinearClassifier
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
-from sklearn_compose.estimators.risk_base import RiskEstimator, risk_objective
+from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.labels import class_weights, encode_classes, require_weighted_classes
 from sklearn_compose.inputs.predictions import true_class_values, weighted
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.objectives.losses import logistic, multinomial
-from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.risk_problem import ClassificationProblem
-from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.problem import Problem
 
 
 @with_shared_docs
@@ -64,7 +63,7 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
     """
 
     __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
-    _problem_type, _scoring_loss = ClassificationProblem, "log_loss"
+    _scoring_loss = "log_loss"
 
     def __init__(
         self,
@@ -116,30 +115,31 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         """
         return self._fit(X, y, sample_weight=sample_weight, risk_groups=risk_groups)
 
-    def _sample(
+    def _problem(
         self, X: Any, y: Any, sample_weight: Any = None, risk_groups: Any = None
-    ) -> tuple[Sample, dict[str, Any]]:
+    ) -> AbstractContextManager[Problem]:
+        self._check_arguments()
         matrix, labels, weights, groups = self._read(
             X, y=y, sample_weight=sample_weight, risk_groups=risk_groups
         )
         labels = check_target(labels, numeric=False)
-        counted = check_weights(weights := collected(weights), len(labels)) > 0
+        weights = collected(weights)
+        counted = check_weights(weights, len(labels)) > 0
         # A class exists only if it has weight, so rows without any borrow another row's label.
         labels = labels if counted.all() else np.where(counted, labels, labels[counted.argmax()])
         self.classes_, codes = encode_classes(labels, binary=False)
         weights = self._weights(codes, weights)
         require_weighted_classes(self.classes_, codes, weights)
-        binary = len(self.classes_) == 2
-        targets, n_scores = (2.0 * codes - 1, 1) if binary else (1.0 * codes, len(self.classes_))
-        sample = Sample(matrix, targets, weights, self.fit_intercept, n_scores=n_scores)
-        return self._grouped(sample, groups), {}
+        is_binary = len(self.classes_) == 2
+        n_scores = 1 if is_binary else len(self.classes_)
+        targets = 2.0 * codes - 1 if is_binary else 1.0 * codes
+        rows = self._grouped(groups, weights, n_scores * (matrix.shape[1] + 1))
+        table = make_table(matrix, targets, intercept=self.fit_intercept, n_scores=n_scores, **rows)
+        return self._posed(table, self._objective(logistic if is_binary else multinomial))
 
-    def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
-        return risk_objective(risk, sample, logistic if sample.n_scores == 1 else multinomial)
-
-    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
-        fitted = super()._attributes(solver, x)
-        if solver.rows.n_scores > 1:  # only differences between classes matter
+    def _attributes(self, problem: Problem, x: Array) -> dict[str, Any]:
+        fitted = super()._attributes(problem, x)
+        if problem.table.n_scores > 1:  # only differences between classes matter
             fitted["intercept_"] -= fitted["intercept_"].mean()
             if not self.alpha * self.l1_ratio:  # centring would change an L1 penalty
                 fitted["coef_"] -= fitted["coef_"].mean(axis=0)

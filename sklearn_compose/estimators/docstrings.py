@@ -58,8 +58,8 @@ fit_intercept : bool, default=True
     Whether to fit an intercept.""",
     "solver": """
 solver : {"auto", "sock", "nock"}, default="auto"
-    "auto" takes NoCK when the strong convexity is negligible, and SoCK otherwise.
-    Both reach the same optimum.
+    "auto" takes the fastest method. "sock" and "nock" take the paper's sampled Katyusha
+    epochs wherever the problem allows. All reach the same optimum; see :doc:`/solver`.
 tol : float, default=1e-8
     The fit stops when its estimate of the relative gap to the optimum is below this.
 max_iter : int, default=1000
@@ -141,7 +141,11 @@ converged_ : bool
 n_iter_ : int
     The number of epochs. Rough solves for a starting point are not counted.
 solver_ : {"sock", "nock"}
-    The method that ran.
+    "nock" if the last epoch had NoCK's proximal term, which "auto" adds when the strong
+    convexity is negligible. ``method_`` says whether any step was sampled.
+method_ : dict
+    What ran. ``"metric"`` names the preconditioner of most epochs. ``"epochs"`` counts those of
+    each kind: ``"sampled"``, ``"quasi_newton"``, ``"newton"`` and ``"interior_point"``.
 lipschitz_, strong_convexity_ : float
     The largest and smallest curvature (``L`` and ``mu``) in the solver's metric. Both
     are 1 where the metric is the exact Hessian.

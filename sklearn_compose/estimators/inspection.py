@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._typing import Array, Mask
 from sklearn_compose._wrappers import final_input, final_step
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.features import as_matrix
-from sklearn_compose.inputs.portfolio.mandate import Mandate
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.objectives.row_losses import RowLosses
 
@@ -63,22 +62,7 @@ def losses_on_traded_dates(estimator: Any, X: Any, **columns: Any) -> RowLosses 
     return model._losses(final_input(estimator, X), None, **columns)
 
 
-def trade_from(portfolio: Any, mandate: Mandate) -> None:
-    """Set a portfolio's holdings, costs and turnover, by position, from a mandate."""
-    portfolio._trade_from(mandate)
-
-
 def mean_and_spread(model: RiskEstimator, X: Any, y: Any, risk_groups: Any) -> tuple[float, float]:
     """Return a fitted model's mean loss on some data, and the spread that its aversion weighs."""
     losses = model._losses(X, y, None, risk_groups)
     return losses.mean, model._risk().spread(losses)
-
-
-def names_columns(model: RiskEstimator, labels: list[Any]) -> bool:
-    """Whether a model's arguments would mean something else if X's columns lost these labels."""
-    return model._names_columns(labels)
-
-
-def restate_by_position(model: RiskEstimator, labels: list[Any], kept: Indices) -> None:
-    """Restate the arguments that name columns, for an unlabelled X of only the ``kept`` ones."""
-    model._restate_by_position(labels, kept)

@@ -9,6 +9,8 @@ from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin
 from sklearn_compose.certificates.score_noise import safe_threshold
+from sklearn_compose.data.loading import make_table
+from sklearn_compose.data.statistics import score_size
 from sklearn_compose.engine.result import Log
 from sklearn_compose.estimators.classifier_base import (
     BinaryClassifierMixin,
@@ -22,9 +24,15 @@ from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_target, check_weights
-from sklearn_compose.training.level_moving import CappedFit, CappedTrainer, intermediate_tol
-from sklearn_compose.training.surrogate_choice import choose_method
-from sklearn_compose.training.table_solver import Sample, Solution, Solver
+from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
+from sklearn_compose.training.level_moving import (
+    CappedFit,
+    CappedTrainer,
+    choose_surrogate,
+    intermediate_tol,
+)
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import Solution
 
 #: A score's error over the size of its terms: from their sum, and from an X in float32.
 _SUM_ERROR, _CAST_ERROR = 1e-12, 1e-6
@@ -137,27 +145,29 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         ).withheld
         # From here to the threshold, nothing is given the held-out rows: not the table,
         # not the callbacks, and not an earlier fit that may have seen them.
-        certifying, positive = bool(held_out.any()), (codes == index)[~held_out]
+        certifying = bool(held_out.any())
+        positive = (codes == index)[~held_out]
         shown = training_rows(X, labels[~held_out], ~held_out) if certifying else (X, y)
-        weights, cells = check_weights(None, len(positive)), positive.astype(np.int32)
+        weights = check_weights(None, len(positive))
+        cells = positive.astype(np.int32)
         rows = ~held_out if certifying else None
-        sample = Sample(
-            matrix, 2.0 * positive - 1, weights, self.fit_intercept, cells, 2, rows=rows
-        )
+        targets = 2.0 * positive - 1
+        table = make_table(matrix, targets, weights, self.fit_intercept, cells, rows, n_cells=2)
+        shares = np.bincount(cells, weights)
+        plain = ConstrainedMoments(LOGISTIC, np.full(2, 1 / shares[1]))
         # Train for the rate that the threshold will have, which is below the cap.
         rate = self._operating_rate(int(held_out.sum()))
-
-        with self._training(sample, *shown, rng=rng) as (solver, log):
-            trainer = CappedTrainer(solver, ~positive, rate, np.bincount(cells, weights))
-            fit = self._train(
-                trainer, None if certifying else self._warm_point(solver, self._sign), log
-            )
-            self.level_, self.multiplier_ = float(fit.level), float(fit.multiplier)
+        with self._posed(table, plain, rng) as problem, self._logging(problem, *shown) as log:
+            trainer = CappedTrainer(problem, ~positive, rate, shares)
+            warm = None if certifying else self._warm_point(problem.table, self._sign)
+            fit = self._train(trainer, warm, log)
+            self.level_ = float(fit.level)
+            self.multiplier_ = float(fit.multiplier)
             self._report(
-                solver, replace(fit.solution.result, objective=trainer.objective(fit)), log
+                problem, replace(fit.solution.result, objective=trainer.objective(fit)), log
             )
             calibration = take_rows(matrix, held_out) if certifying else None
-            self._set_threshold(solver, fit.solution, positive, calibration)
+            self._set_threshold(fit.solution, positive, calibration)
         return self
 
     @property
@@ -165,17 +175,17 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         """1 if the positive class is ``classes_[1]``, and otherwise -1."""
         return 2 * positive_index(self.classes_, self.pos_label_) - 1
 
-    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
-        return {name: self._sign * value for name, value in super()._attributes(solver, x).items()}
+    def _attributes(self, problem: Problem, x: Array) -> dict[str, Any]:
+        return {name: self._sign * value for name, value in super()._attributes(problem, x).items()}
 
-    def _set_threshold(
-        self, solver: Solver, fit: Solution, positive: Mask, held_out: Matrix
-    ) -> None:
+    def _set_threshold(self, fit: Solution, positive: Mask, held_out: Matrix) -> None:
         """Move the intercept to the threshold of the ``held_out`` negatives, or else of all."""
-        scores, size = solver.scores(fit), solver.score_size(fit.x)
-        certifying, negatives = held_out is not None, scores[~positive]
+        scores = fit.scores()
+        size = score_size(fit.problem.table, fit.x)
+        certifying = held_out is not None
+        negatives = scores[~positive]
         if certifying:
-            negatives = held_out_scores(held_out, *solver.coefficients(fit.x))
+            negatives = held_out_scores(held_out, *fit.problem.table.coefficients(fit.x))
         threshold = self._calibrate(negatives, certifying)
         threshold = safe_threshold(negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size)
         self.intercept_ = self.intercept_ - self._sign * threshold
@@ -183,13 +193,12 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
 
     def _train(self, trainer: CappedTrainer, warm: Array | None, log: Log) -> CappedFit:
         """Only the plain fit uses ``warm``: a level that is moved would depend on it."""
-        method = choose_method(trainer) if self.surrogate == "auto" else self.surrogate
+        method = choose_surrogate(trainer) if self.surrogate == "auto" else self.surrogate
         self.surrogate_ = "sigmoid" if method == "sigmoid" else "logistic"
         if method == "plain":
             return trainer.plain(warm, self.tol, log)
         start = trainer.plain(None, 1e-2, Log(30)).solution.x
         if method == "logistic":
             return trainer.logistic(start, self.tol, log)
-        return trainer.sigmoid(
-            trainer.logistic(start, intermediate_tol(self.tol), log), self.tol, log
-        )
+        convex = trainer.logistic(start, intermediate_tol(self.tol), log)
+        return trainer.sigmoid(convex, self.tol, log)

@@ -5,8 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.result import Epoch
-from sklearn_compose.training.risk_problem import Callback
+from sklearn_compose.engine.result import Callback, Epoch
 
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks

@@ -1,5 +1,6 @@
 """Risk-averse linear regression."""
 
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
@@ -8,26 +9,24 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
+from sklearn_compose.data.loading import make_table
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
-from sklearn_compose.estimators.risk_base import RiskEstimator, risk_objective
+from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import to_numbers
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
 from sklearn_compose.inputs.predictions import r_squared, regression_losses
 from sklearn_compose.inputs.targets import check_target, check_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
-from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.risk_problem import RegressionProblem
-from sklearn_compose.training.table_solver import Sample, Solver
+from sklearn_compose.training.problem import Problem
 
 
 class _RiskRegressor(RegressorMixin, RiskEstimator):
     """The fit of both regressors, which differ only in their arguments."""
 
     __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
-    _problem_type, _scoring_loss = RegressionProblem, "squared_error"
+    _scoring_loss = "squared_error"
 
     loss: str
     epsilon: float
@@ -60,23 +59,24 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         """
         return self._fit(X, y, sample_weight=sample_weight, risk_groups=risk_groups)
 
-    def _sample(
+    def _problem(
         self, X: Any, y: Any, sample_weight: Any = None, risk_groups: Any = None
-    ) -> tuple[Sample, dict[str, Any]]:
+    ) -> AbstractContextManager[Problem]:
+        self._check_arguments()
         matrix, targets, weights, groups = self._read(
             X, y=y, sample_weight=sample_weight, risk_groups=risk_groups
         )
         targets = check_target(targets, numeric=True)
-        weights = check_weights(weights, len(targets))
-        sample = Sample(matrix, targets, weights, self.fit_intercept, residual=True)
-        lower = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
-        return self._grouped(sample, groups), {"lower": lower} if self.positive else {}
+        rows = self._grouped(groups, check_weights(weights, len(targets)), matrix.shape[1] + 1)
+        table = make_table(matrix, targets, intercept=self.fit_intercept, **rows)
+        lower: Any = -np.inf
+        if self.positive:
+            lower = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
+        objective = self._objective(REGRESSION_LOSSES[self.loss], self.epsilon)
+        return self._posed(table, objective, lower=lower)
 
-    def _objective(self, risk: Risk, sample: Sample, solver: Solver) -> RiskObjective:
-        return risk_objective(risk, sample, REGRESSION_LOSSES[self.loss], self.epsilon)
-
-    def _attributes(self, solver: Solver, x: Array) -> dict[str, Any]:
-        return dict(zip(("coef_", "intercept_"), solver.coefficients(x), strict=True))
+    def _attributes(self, problem: Problem, x: Array) -> dict[str, Any]:
+        return dict(zip(("coef_", "intercept_"), problem.table.coefficients(x), strict=True))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         return regression_losses(self, self._loss, X, y, sample_weight, risk_groups)

@@ -10,15 +10,15 @@ from sklearn_compose._costs import SMALL_ENTRIES
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import silenced
 from sklearn_compose.estimators.inspection import row_losses
-from sklearn_compose.estimators.shared_fits import Fit, open_fits
-from sklearn_compose.inputs.columns import to_array, to_numbers
-from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
-from sklearn_compose.model_selection.pipelines import (
+from sklearn_compose.estimators.pipelines import (
     Steps,
     fit_and_trace_steps,
     fit_earlier_steps,
     last_step,
 )
+from sklearn_compose.estimators.shared_fits import Fit, open_fits
+from sklearn_compose.inputs.columns import to_array, to_numbers
+from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
 
 
 class Task(NamedTuple):

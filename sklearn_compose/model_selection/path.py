@@ -9,12 +9,13 @@ from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once
 from sklearn_compose.estimators.inspection import linear_terms
+from sklearn_compose.estimators.pipelines import fit_and_trace_steps
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.pairing import check_order
 from sklearn_compose.inputs.splits import for_rows
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
-from sklearn_compose.model_selection.pipelines import fit_and_trace_steps
-from sklearn_compose.training.portfolio_problem import UnboundedError
+from sklearn_compose.training.problem import UnboundedError
+from sklearn_compose.training.useless_optima import warn_if_useless
 
 
 @once()
@@ -83,15 +84,14 @@ def risk_path(
     y = params.pop("y")
     steps, Xt, _ = fit_and_trace_steps(estimator, X, y, {})
     with open_fits(steps.model, Xt, y, params) as fits:
-        problem = fits.problem
-        points = fits.along(problem.path_aversions(n_points, fits.plain) if grid is None else grid)
+        points = fits.along(fits.path_aversions(n_points) if grid is None else grid)
         errors = [point for point in points if isinstance(point, UnboundedError)]
         if errors and (grid is not None or len(errors) == len(points)):
             raise errors[0]
-        models, optima = zip(*(point for point in points if isinstance(point, Fit)), strict=True)
-        for optimum in optima:
-            problem.warn_if_useless(optimum)
-        means, risks = zip(*map(problem.mean_and_spread, optima), strict=True)
+        models, solutions = zip(*(point for point in points if isinstance(point, Fit)), strict=True)
+        for solution in solutions:
+            warn_if_useless(solution)
+        means, risks = np.transpose([solution.mean_and_spread() for solution in solutions])
     coefs, intercepts = linear_terms(models)
     return Bunch(
         risk_aversions=np.array([model.risk_aversion for model in models]),
@@ -99,8 +99,8 @@ def risk_path(
         coefs=coefs,
         intercepts=intercepts,
         objectives=np.array([model.objective_ for model in models]),
-        means=np.array(means),
-        risks=np.array(risks),
+        means=means,
+        risks=risks,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold
@@ -27,8 +27,16 @@ from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once, warn
 from sklearn_compose.estimators.inspection import params_for_folds
+from sklearn_compose.estimators.pipelines import (
+    NoUsableFoldError,
+    PathSearch,
+    fit_and_trace_steps,
+    last_step,
+    names_assets,
+)
 from sklearn_compose.estimators.shared_fits import open_fits
 from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.groups import cluster_codes
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_column,
@@ -40,14 +48,8 @@ from sklearn_compose.inputs.splits import warn_if_splits_move
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
 from sklearn_compose.model_selection.path import check_grid
-from sklearn_compose.model_selection.pipelines import fit_and_trace_steps, last_step, names_assets
 from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
-from sklearn_compose.training.risk_problem import WIDE_POINTS
-
-
-class NoUsableFoldError(ValueError):
-    """Every fold of a search has failed, although all the rows together can be fitted."""
 
 
 def _delegated(name: str) -> Callable[..., Any]:
@@ -87,7 +89,7 @@ def _warn_of_untrained_classes(y: Any, folds: list[Fold], splits: list[Any]) -> 
         )
 
 
-class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
+class RiskAversionCV(PathSearch):
     """Choose ``risk_aversion`` and ``alpha`` by cross-validation, and refit.
 
     A fold's tail is a few rows, so by default the losses of all folds are pooled, and a
@@ -304,16 +306,19 @@ class RiskAversionCV(MetaEstimatorMixin, BaseEstimator):
         """
         steps, X, params = fit_and_trace_steps(self.estimator, X, y, params)
         with open_fits(steps.model, X, y, params) as fits:
-            problem, aversions, alphas = fits.problem, self.risk_aversions, self.alphas
-            if aversions is None and self.scoring is None:
-                aversions = problem.tail_aversions(fits.plain)
-            elif aversions is None:
-                aversions = problem.path_aversions(WIDE_POINTS, fits.plain)
+            aversions = self.risk_aversions
+            if aversions is None:
+                aversions = fits.tail_aversions() if self.scoring is None else fits.path_aversions()
             aversions = check_grid("risk_aversions", aversions)
-            alphas = check_grid("alphas", problem.search_alphas() if alphas is None else alphas)
+            alphas = check_grid(
+                "alphas", fits.search_alphas() if self.alphas is None else self.alphas
+            )
             fits.check(aversions, alphas)
-        weights, for_folds = params.get("sample_weight"), params_for_folds(fits.template)
-        return aversions, alphas, weights, problem.sample.cells, for_folds
+        cells = params.get("risk_groups")
+        if cells is not None:
+            cells = cluster_codes(cells, n_rows(X), "risk_groups")
+        for_folds = params_for_folds(fits.template)
+        return aversions, alphas, params.get("sample_weight"), cells, for_folds
 
     def _run(self, task: Task, splits: list[Any]) -> list[Fold]:
         folds = []

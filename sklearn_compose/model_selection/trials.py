@@ -16,7 +16,7 @@ from sklearn.utils import indexable
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_memory
 
-import sklearn_compose
+from sklearn_compose import _version
 from sklearn_compose._arguments import check_count
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._warnings import once, warn
@@ -172,7 +172,7 @@ def _recall(
     The key is made where the trial runs, as a worker may have imported other code than its parent.
     """
     settings = {name: value for name, value in get_config().items() if name not in _DISPLAY}
-    versions = [library.__version__ for library in (sklearn_compose, sklearn, np, scipy)]
+    versions = [library.__version__ for library in (_version, sklearn, np, scipy)]
     key = fingerprint((data, trial, clone(estimator), scoring, settings, versions))
     return look_up(memory, key, partial(_fit_and_score, trial, estimator, X, y, scoring, params))
 

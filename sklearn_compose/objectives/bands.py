@@ -33,9 +33,7 @@ class BandedRates(ConstrainedMoments):
     slopes: Array
     augmentation: Any
 
-    @property
-    def is_heuristic(self) -> bool:
-        return True
+    is_heuristic = True
 
     def without_floors(self, rates: Array) -> Array:
         """Return the constraints at floors of zero. Each floor's multipliers cancel."""

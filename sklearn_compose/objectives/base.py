@@ -8,14 +8,15 @@ Formulas work on jets: triples of a value and its first two derivatives in the s
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.formula import Formula, Jet, Real, compilable
-from sklearn_compose.data.sampled_table import Rows
+from sklearn_compose.data.statistics import score_size, target_size
 from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.objectives.losses import REGRESSION_LOSSES, SATURATING_LOSSES
 
 #: A perfect fit has an objective of zero, so gaps are relative to at least the loss of residuals
 #: that are these shares of the targets, and of the terms that a score sums. The second is small, or
@@ -75,10 +76,17 @@ class Precision(NamedTuple):
 class Objective(ABC):
     """A smooth function of the weighted sums of a row formula over each cell."""
 
+    #: Whether its minimum is only a candidate, which a search will judge by another measure.
+    is_heuristic: ClassVar[bool] = False
+
     @property
     def has_barrier(self) -> bool:
         """Whether the curvature lies in a few rows, which change too fast for batches."""
         return False
+
+    @property
+    def is_regression(self) -> bool:
+        return self.formula().loss in REGRESSION_LOSSES.values()
 
     @property
     def is_quadratic(self) -> bool:
@@ -86,9 +94,9 @@ class Objective(ABC):
         return False
 
     @property
-    def is_heuristic(self) -> bool:
-        """Whether its minimum is only a candidate, which a search will judge by another measure."""
-        return False
+    def saturates(self) -> bool:
+        """Whether a row's curvature vanishes as its margin grows."""
+        return self.formula().loss in SATURATING_LOSSES
 
     @abstractmethod
     def formula(self) -> Formula:
@@ -104,16 +112,16 @@ class Objective(ABC):
         """Return the formula for a second sweep, if the first one's results call for it."""
         return None
 
-    def precision(self, scale: float, rows: Rows, x: Array) -> Precision:
+    def precision(self, scale: float, table: Table, x: Array) -> Precision:
         """Return the precision of a value near ``scale``, at a point."""
-        size = rows.score_size(x)
-        floor = max(_OF_TARGETS * min(size, rows.target_size), _OF_TERMS * size) ** 2
+        size = score_size(table, x)
+        floor = max(_OF_TARGETS * min(size, table.statistic(target_size)), _OF_TERMS * size) ** 2
         return Precision(floor, 1e-15 * (8 * (scale + floor) + size * np.sqrt(scale + floor)))
 
     def value(self, table: Table, x: Array) -> float:
         """Return the objective with nothing smoothed."""
         formula = self.formula()
-        return self.outer(table.sweep(formula, x)[1].moments, formula.params).value
+        return self.outer(table.sweep(formula, table.unflatten(x))[1].moments, formula.params).value
 
     @abstractmethod
     def kink_distance(self, scores: Array, targets: Array) -> Array:

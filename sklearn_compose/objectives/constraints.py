@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.formula import Formula, Jet, Real, compilable
-from sklearn_compose.data.kernels.elementary import exp
+from sklearn_compose.data.formula import Formula, Jet, Real, compilable, exp
 from sklearn_compose.objectives.base import Objective, Outer, factored, loss_alone
 from sklearn_compose.objectives.losses import logistic
 

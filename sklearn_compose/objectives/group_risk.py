@@ -14,7 +14,6 @@ from sklearn_compose._costs import can_be_levelled
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
-from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.base import Outer, factored, loss_alone
 from sklearn_compose.objectives.risk_objective import RiskObjective
@@ -29,17 +28,10 @@ _ALIKE = 0.05
 class GroupRiskObjective(RiskObjective):
     """``risk(mean loss of each group)``."""
 
-    observations = "groups"
-
-    @property
-    def has_squared_residuals(self) -> bool:
-        return False
+    over_groups = True
 
     def group_losses(self, moments: Array) -> Array:
         return len(moments) * moments[:, 0]
-
-    def pilot(self, rows: Rows) -> Rows:
-        return rows  # a sample may miss a small group, which counts as much as any
 
     def range_below_mean(self, losses: RowLosses) -> float:
         return max(losses.mean - losses.least, _ALIKE * losses.mean)

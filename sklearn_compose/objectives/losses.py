@@ -7,9 +7,7 @@ the score. ``width`` is the loss's one parameter, if it has any.
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.formula import Jet, Real, compilable
-from sklearn_compose.data.kernels.elementary import exp, log1p
-from sklearn_compose.data.softmax import softmax_loss
+from sklearn_compose.data.formula import Jet, Real, compilable, exp, log1p, softmax_loss
 
 
 @compilable

@@ -9,14 +9,14 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.formula import Formula, Jet, Real
-from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.softmax import softmax_loss
+from sklearn_compose.data.formula import Formula, Jet, Real, softmax_loss
+from sklearn_compose.data.statistics import score_size
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.base import Objective, Outer, Precision
 from sklearn_compose.objectives.risks import Risk, Variance
 from sklearn_compose.objectives.risks.mean import Mean
+from sklearn_compose.objectives.risks.tail import TailRisk
 from sklearn_compose.objectives.row_losses import RowLosses
 
 # A hedge can cancel a linear loss altogether. The default tol times this share of a score's
@@ -37,8 +37,7 @@ class RiskObjective(Objective):
     width: float = 0.0
     #: For a linear loss, the size of a typical score, which the optimum's may be far below.
     unit: float = 0.0
-    #: What a message calls the observations.
-    observations: ClassVar[str] = "rows"
+    over_groups: ClassVar[bool] = False
 
     @property
     def has_barrier(self) -> bool:
@@ -56,10 +55,10 @@ class RiskObjective(Objective):
     def is_linear(self) -> bool:
         return self.loss is losses.negative_return
 
-    @property
-    def has_squared_residuals(self) -> bool:
-        """Whether each observation is one row's squared error."""
-        return self.loss is losses.squared_error
+    def has_rows_in_tail(self, n_rows: int) -> bool:
+        """Whether it is a tail risk of so many rows, with at least one whole row in its tail."""
+        is_tail = isinstance(self.risk, TailRisk) and self.risk.has_rows_in_tail(n_rows)
+        return is_tail and not self.over_groups
 
     @property
     def plain(self) -> Self:
@@ -70,8 +69,9 @@ class RiskObjective(Objective):
         """
         return replace(self, risk=Mean(0.0) if self.loss is losses.multinomial else Variance(0.0))
 
-    def with_aversion(self, aversion: float) -> Self:
-        return replace(self, risk=self.risk.at(aversion))
+    def jet(self, scores: Array, targets: Array) -> Jet:
+        """Return each row's loss, with its first two derivatives in the score."""
+        return self.loss(scores, targets, self.width)
 
     def mean_loss(self, moments: Array) -> float:
         return float(moments[0, 0])
@@ -80,19 +80,15 @@ class RiskObjective(Objective):
         """Return each group's mean loss, or None if there are no groups."""
         return None
 
-    def pilot(self, rows: Rows) -> Rows:
-        """Return the fewest rows on which a rough fit stands for the fit on all."""
-        return rows.pilot
-
     def range_below_mean(self, losses: RowLosses) -> float:
         """Return how far below the mean an observation may come. Any row can be fitted exactly."""
         return losses.mean
 
-    def size(self, value: float, mean: float, penalty: float, rows: Rows, x: Array) -> float:
+    def size(self, value: float, mean: float, penalty: float, table: Table, x: Array) -> float:
         """Return the denominator of a relative gap: the sum of the sizes of the terms."""
         mean *= self.risk.with_mean
         scale = abs(mean) + abs(value - mean) + penalty
-        return scale + self.precision(scale, rows, x).floor
+        return scale + self.precision(scale, table, x).floor
 
     def formula(self) -> Formula:
         # A barrier's first sweep is only for the scores, so the cheapest formula will do.
@@ -118,10 +114,10 @@ class RiskObjective(Objective):
         outer = self.risk.outer(moments[0], params[1])
         return outer._replace(convex=True) if self.is_linear else outer
 
-    def precision(self, scale: float, rows: Rows, x: Array) -> Precision:
+    def precision(self, scale: float, table: Table, x: Array) -> Precision:
         if not self.is_linear:
-            return super().precision(scale, rows, x)
-        size = rows.score_size(x)
+            return super().precision(scale, table, x)
+        size = score_size(table, x)
         floor = _LINEAR_FLOOR * max(size, self.unit)
         if self.risk.is_squared:
             floor, size = floor**2, size * np.sqrt(scale + floor**2)
@@ -172,4 +168,4 @@ class RiskObjective(Objective):
         return self.mean_loss(moments), spread
 
     def losses_at(self, table: Table, x: Array) -> RowLosses:
-        return self.row_losses(table, table.vector(lambda block: block.dot(x)))
+        return self.row_losses(table, table.score_vector(x))

@@ -2,38 +2,33 @@
 
 Each stage minimises the risk at one smoothing, starting from the last stage's minimum. The risk
 then bounds the gap between that point and the unsmoothed optimum, and the sequence ends once the
-bound is within ``risk.slack * tol`` of the objective's size. A schedule chooses each stage's
-smoothing, tolerance and start. There is one for each kind of problem: a square root of the rows'
-dispersion, a barrier on the rows, and any risk over groups.
+bound is within ``risk.slack * tol`` of the objective's size. A square root is smoothed by a
+constant under it, and a tail risk by a barrier on its dual variables.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.proximal.step import nearest_feasible
-from sklearn_compose.engine.result import Log, Result, Status
-from sklearn_compose.objectives.group_risk import GroupRiskObjective
+from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.screened_rows import AllRows
-from sklearn_compose.training.screening import can_keep_all_rows, can_screen, minimise_by_screening
-from sklearn_compose.training.table_solver import Solution, Solver
+from sklearn_compose.training.method import Method
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import Solution, on_pilot, solve
 
 _ROUGH = 1e-4  # the tolerance of a stage that only leads to the next
 _SHRINK = 0.1  # a stage's smoothing is at most this share of the last one's
 _LEAST_SMOOTHING = 1e-20  # a smoothing below this share of the objective changes no digit of it
 _BARRIER_GAP = 0.01  # about the relative gap that the widest barrier leaves
-#: Epochs after which the primal-dual method takes over from a barrier, which mostly needs under 70.
-#: It crawls where a row with a tiny share of the weight, and so of the barrier, decides the risk.
-_BARRIER_PATIENCE = 100
 _FAR_FROM_KINK = 0.2  # a ratio of spread to mean loss that no regression will bring near zero
 #: Where groups' losses are equal, the objective is a curved valley as narrow as the smoothing. A
 #: step then promises only the smoothing times the squared error of the groups' weights, so each
 #: stage is solved to this share of the smoothing, down to what rounding allows.
-_VALLEY, _FINEST = 1e-6, 1e-14
+_VALLEY = 1e-6
+_FINEST = 1e-14
 _STALLED_IN_VALLEY = 1e-10  # a stage that rounding stops at this optimality has done enough
 _WIDE_VALLEY = 10  # makes a square root's first smoothing a tenth of the groups' mean loss
 
@@ -48,227 +43,152 @@ class _Stage(NamedTuple):
     final: bool = False
 
 
-def minimise_risk(
-    solver: Solver, objective: RiskObjective, start: Array, tol: float, log: Log
-) -> Solution:
-    """Return the minimum to within ``risk.slack * tol``. Its reported objective is unsmoothed."""
-    risk, rows = objective.risk, solver.rows
-    if risk.is_mean or not risk.needs_smoothing:
-        return solver.solve(objective.plain if risk.is_mean else objective, start, tol, log)
-    if rows.table.large and not objective.is_linear:
-        smooth = risk.without_barrier(
-            lambda: objective.losses_at(rows.table, rows.unflatten(start))
-        )
-        if smooth is not None:
-            return solver.solve(replace(objective, risk=smooth), start, tol, log)
-    if isinstance(objective, GroupRiskObjective):
-        return _follow(_GroupSchedule(solver, objective, tol), start, log)
-    if not risk.barrier:
-        return _follow(_RootSchedule(solver, objective, tol), start, log)
-
-    def sharpen(model: Solver, start: Array, tol: float, log: Log, gap: float) -> Solution:
-        return _follow(_ResumedBarrierSchedule(model, objective, tol, gap), start, log)
-
-    if can_screen(rows, risk):
-        solution = minimise_by_screening(solver, objective, start, tol, log, sharpen)
-        if solution.result.status is not Status.STALLED:
-            return solution
-        start = solution.x
-    barrier = _BarrierSchedule(solver, objective, tol)
-    if can_keep_all_rows(rows, risk):
-        limit = log.max_epochs
-        log.max_epochs = min(limit, len(log.epochs) + _BARRIER_PATIENCE)
-        solution = _follow(barrier, start, log)
-        log.max_epochs = limit
-        if solution.result.status is not Status.MAX_ITER or log.exhausted:
-            return solution
-        solution = minimise_by_screening(solver, objective, solution.x, tol, log, sharpen, AllRows)
-        if solution.result.status is not Status.STALLED:
-            return solution
-        start = solution.x
-    return _follow(barrier, start, log)
-
-
 @dataclass(frozen=True)
-class _Schedule:
-    """What the schedules share. Gaps and tolerances are relative to the objective's size."""
+class Continuation:
+    """The stages for one problem. Gaps and tolerances are relative to the objective's size."""
 
-    solver: Solver
-    objective: RiskObjective
+    problem: Problem[RiskObjective]
+    method: Method
     tol: float
+    #: How far the start is known to be from optimal. If it is given, the wide barriers are skipped
+    #: and the stages are solved more roughly, so the caller must check the result.
+    start_gap: float | None = None
+
+    def minimise(self, start: Array, log: Log) -> Solution:
+        """Solve stages until the smoothing provably leaves no more than the allowed gap.
+
+        The start only suggests the first smoothing. Each stage's gap is measured against the size
+        of the unsmoothed objective at its own solution, so a poor start cannot loosen the test.
+        """
+        table = self.problem.table
+        objective = self.problem.objective
+        stage = self._first_stage(start)
+        size = None
+        path: _Path = []
+
+        while True:
+            # 1. Solve the stage.
+            risk = replace(objective.risk, smoothing=stage.smoothing)
+            smoothed = self.problem.with_objective(replace(objective, risk=risk))
+            x = self._stage_start(smoothed, path) if path else start
+            solution = self._solve_stage(smoothed, stage, x, size, log)
+            path.append((stage.smoothing, solution.x))
+
+            # 2. Bound what its smoothing costs. Its own tolerance is relative to a size that
+            # includes the smoothing, so that size must not be much above the true one.
+            losses = objective.row_losses(table, solution.snapshot.scores)
+            value = objective.risk.value(losses)
+            penalty = self.problem.penalty.value(solution.x)
+            size = objective.size(value, losses.mean, abs(penalty), table, solution.x)
+            shift = objective.loss_shift(solution.snapshot)
+            gap = risk.smoothing_gap(losses, shift) / size if size else 0.0
+            is_inflated = solution.snapshot.scale > 2 * size > 0
+            is_sharp = gap <= self._allowed_gap and not is_inflated
+
+            # 3. Stop, or solve the same stage in full, or smooth less.
+            is_within_tol = solution.result.optimality <= self.tol
+            is_done = is_sharp and (stage.final or (is_within_tol and self.start_gap is not None))
+            is_at_limit = not is_sharp and stage.smoothing < _LEAST_SMOOTHING * size
+            if is_done or is_at_limit or log.exhausted:
+                break
+            if is_sharp:
+                stage = _Stage(stage.smoothing, self.tol, final=True)
+            else:
+                widest = self._widest_smoothing(losses, penalty)
+                stage = self._next_stage(stage, gap, is_inflated, widest)
+
+        if solution.result.converged and not (is_done and is_within_tol):
+            solution = solution.cut_short(gap)
+        solution = solution.with_result(objective=value + penalty)
+        if solution.result.converged:
+            return solution
+        earlier = [nearest_feasible(self.problem.penalty, start), *(x for _, x in path[:-1])]
+        return _best_seen(solution, earlier)
 
     @property
-    def allowed_gap(self) -> float:
-        return self.objective.risk.slack * max(self.tol, 1e-13)
+    def _allowed_gap(self) -> float:
+        return self.problem.objective.risk.slack * max(self.tol, 1e-13)
 
-    def first_stage(self, start: Array) -> _Stage:
-        return self._widest_stage(self._losses_at(start), start)
+    @property
+    def _is_root_over_rows(self) -> bool:
+        """Whether the risk is ``sqrt(v + smoothing**2)``, whose kink is seldom near."""
+        return not (self.problem.objective.has_barrier or self.problem.objective.over_groups)
 
-    def next_stage(self, last: _Stage, gap: float, factor: float, widest: float) -> _Stage:
-        """Shrink the smoothing by ``factor``, and solve to a hundredth of the gap it will leave."""
-        tol = max(self.tol / 10, min(self._expected_gap(gap, factor) / 100, _ROUGH))
-        return _Stage(min(factor * last.smoothing, widest), tol)
-
-    def shrink_factor(self, gap: float) -> float:
-        """Return the ratio of the next smoothing to one that has left this gap."""
-        if self.objective.risk.barrier or gap > _ROUGH:
-            return _SHRINK
-        # Far from its kink, a square root's gap falls as the square of the smoothing.
-        return min(np.sqrt(self.allowed_gap / gap) / 2, _SHRINK)
-
-    def widest_smoothing(self, losses: RowLosses, penalty: float) -> float:
-        """Return a smoothing that hides the kinks, even where the losses are equal or zero."""
-        spread = max(self._spread(losses, penalty), self.objective.unit, 1e-40)
-        return self.objective.risk.first_smoothing(losses, spread)
-
-    def stage_tol(self, stage: _Stage, x: Array, size: float | None) -> float:
-        """Return the tolerance for a stage from ``x``, given the objective's size if known."""
-        return stage.tol
-
-    def stage_start(self, smoothed: RiskObjective, path: _Path) -> Array:
-        """Extrapolate the last two minimisers linearly in the smoothing, if that is a gain."""
-        solver, smoothing, (last, x) = self.solver, smoothed.risk.smoothing, path[-1]
-        wider, before = path[-2] if len(path) > 1 else path[-1]
-        if last in (wider, smoothing):
-            return x
-        ahead = x + (x - before) * (last - smoothing) / (wider - last)
-        ahead = nearest_feasible(solver.penalty, ahead)
-        old, new = (
-            solver.snapshot(smoothed, u).value + solver.penalty.value(u) for u in (x, ahead)
-        )
-        return ahead if new < old else x
-
-    def is_solved(self, stage: _Stage, optimality: float) -> bool:
-        """Whether a stage whose smoothing is small enough need not be solved again in full."""
-        return stage.final
-
-    def _losses_at(self, x: Array) -> RowLosses:
-        rows = self.solver.rows
-        return self.objective.losses_at(rows.table, rows.unflatten(x))
-
-    def _widest_stage(self, losses: RowLosses, x: Array) -> _Stage:
-        smoothing = self.widest_smoothing(losses, self.solver.penalty.value(x))
-        return _Stage(smoothing, max(self.tol, _ROUGH))
-
-    def _spread(self, losses: RowLosses, penalty: float) -> float:
-        return np.sqrt(losses.variance) + 0.01 * (abs(losses.mean) + abs(penalty))
-
-    def _expected_gap(self, gap: float, factor: float) -> float:
-        return gap * factor**2
-
-
-class _RootSchedule(_Schedule):
-    """For ``sqrt(v + smoothing**2)`` over rows. Its one kink, at equal losses, is seldom near."""
-
-    def first_stage(self, start: Array) -> _Stage:
-        rows, objective = self.solver.rows, self.objective
-        losses = objective.losses_at(rows.pilot.table, rows.pilot.unflatten(start))
-        if rows.table.large and objective.is_regression:
+    def _first_stage(self, start: Array) -> _Stage:
+        objective = self.problem.objective
+        table = on_pilot(self.problem).table if self._is_root_over_rows else self.problem.table
+        losses = objective.losses_at(table, start)
+        if self._is_root_over_rows and self.problem.table.large and objective.is_regression:
             spread = objective.risk.spread(losses)
             if spread > _FAR_FROM_KINK * losses.mean > 0:  # one stage will do
-                return _Stage(np.sqrt(self.allowed_gap) * spread / 10, self.tol, final=True)
-        return self._widest_stage(losses, start)
+                return _Stage(math.sqrt(self._allowed_gap) * spread / 10, self.tol, final=True)
+        share = 1.0 if self.start_gap is None else min(self.start_gap / _BARRIER_GAP, 1)
+        widest = self._widest_smoothing(losses, self.problem.penalty.value(start))
+        return _Stage(share * widest, max(self.tol, share * _ROUGH))
 
-    def stage_start(self, smoothed: RiskObjective, path: _Path) -> Array:
-        return path[-1][1]
+    def _next_stage(self, last: _Stage, gap: float, is_inflated: bool, widest: float) -> _Stage:
+        """Shrink the smoothing, and solve to a hundredth of the gap that it will leave."""
+        factor = _SHRINK
+        if not (is_inflated or self.problem.objective.has_barrier or gap > _ROUGH):
+            # Far from its kink, a square root's gap falls as the square of the smoothing.
+            factor = min(math.sqrt(self._allowed_gap / gap) / 2, _SHRINK)
+        expected_gap = gap * factor ** (2 if self.start_gap is None else 1)
+        tol = max(self.tol / 10, min(expected_gap / 100, _ROUGH))
+        return _Stage(min(factor * last.smoothing, widest), tol)
 
+    def _widest_smoothing(self, losses: RowLosses, penalty: float) -> float:
+        """Return a smoothing that hides the kinks, even where the losses are equal or zero."""
+        objective = self.problem.objective
+        spread = math.sqrt(losses.variance) + 0.01 * (abs(losses.mean) + abs(penalty))
+        if objective.over_groups:  # a step moves a group's loss by a share of itself, however alike
+            spread += (1 if objective.has_barrier else _WIDE_VALLEY) * (losses.mean + penalty)
+        return objective.risk.first_smoothing(losses, max(spread, objective.unit, 1e-40))
 
-class _BarrierSchedule(_Schedule):
-    """For a barrier over rows, whose minimisers lie on a nearly straight central path."""
+    def _stage_start(self, smoothed: Problem[RiskObjective], path: _Path) -> Array:
+        """Extrapolate the last two minimisers linearly in the smoothing, if that is a gain.
 
+        The minimisers of a barrier lie on a nearly straight central path.
+        """
+        smoothing = smoothed.objective.risk.smoothing
+        last, x = path[-1]
+        wider, before = path[-2] if len(path) > 1 else path[-1]
+        if self._is_root_over_rows or last in (wider, smoothing):
+            return x
+        ahead = x + (x - before) * (last - smoothing) / (wider - last)
+        ahead = nearest_feasible(smoothed.penalty, ahead)
+        old, new = (smoothed.snapshot(u).value + smoothed.penalty.value(u) for u in (x, ahead))
+        return ahead if new < old else x
 
-@dataclass(frozen=True)
-class _ResumedBarrierSchedule(_BarrierSchedule):
-    """For a barrier, from a start that is known to be within about ``start_gap`` of optimal.
-
-    It skips the wide barriers and solves stages more roughly, since its caller checks the result.
-    """
-
-    start_gap: float
-
-    def first_stage(self, start: Array) -> _Stage:
-        share = min(self.start_gap / _BARRIER_GAP, 1)
-        return _Stage(super().first_stage(start).smoothing * share, max(self.tol, _ROUGH * share))
-
-    def is_solved(self, stage: _Stage, optimality: float) -> bool:
-        return stage.final or optimality <= self.tol
-
-    def _expected_gap(self, gap: float, factor: float) -> float:
-        return gap * factor
-
-
-class _GroupSchedule(_Schedule):
-    """For a risk over groups, whose optimum is often at a kink: several groups' losses tie."""
-
-    def stage_tol(self, stage: _Stage, x: Array, size: float | None) -> float:
-        size = self.objective.risk.value(self._losses_at(x)) if size is None else size
-        return min(stage.tol, max(_VALLEY * stage.smoothing / (size or 1.0), _FINEST))
-
-    def _spread(self, losses: RowLosses, penalty: float) -> float:
-        # A step moves a group's loss by a share of itself, however alike the groups are.
-        width = 1 if self.objective.risk.barrier else _WIDE_VALLEY
-        return super()._spread(losses, penalty) + width * (losses.mean + penalty)
-
-
-def _follow(schedule: _Schedule, start: Array, log: Log) -> Solution:
-    """Solve a schedule's stages until the smoothing provably leaves no more than the allowed gap.
-
-    The start only suggests the first smoothing. Each stage's gap is measured against the size of
-    the unsmoothed objective at its own solution, so a poor start cannot loosen the test.
-    """
-    solver, objective, tol = schedule.solver, schedule.objective, schedule.tol
-    risk, rows = objective.risk, solver.rows
-    stage, size = schedule.first_stage(start), None
-    path: _Path = []
-
-    while True:
-        smoothed = replace(objective, risk=replace(risk, smoothing=stage.smoothing))
-        x = schedule.stage_start(smoothed, path) if path else start
-        stage_tol = schedule.stage_tol(stage, x, size)
-        solution = solver.solve(smoothed, x, stage_tol, log, rough=not stage.final)
-        if stage.final and _is_stalled_in_valley(solution.result, tol):
-            solution = solver.solve(smoothed, solution.x, _STALLED_IN_VALLEY, log)
-        x, result, snapshot = solution.x, solution.result, solution.snapshot
-        path.append((stage.smoothing, x))
-
-        losses = objective.row_losses(rows.table, snapshot.scores)
-        value, penalty = risk.value(losses), solver.penalty.value(x)
-        size = objective.size(value, losses.mean, abs(penalty), rows, x)
-        shift = objective.loss_shift(snapshot)
-        gap = smoothed.risk.smoothing_gap(losses, shift) / size if size else 0.0
-        # The stage's own tolerance is relative to a size that includes the smoothing.
-        inflated = snapshot.scale > 2 * size > 0
-        sharp = gap <= schedule.allowed_gap and not inflated
-        done = sharp and schedule.is_solved(stage, result.optimality)
-        if done or log.exhausted or (not sharp and stage.smoothing < _LEAST_SMOOTHING * size):
-            break
-        if sharp:
-            stage = _Stage(stage.smoothing, tol, final=True)
-        else:
-            factor = _SHRINK if inflated else schedule.shrink_factor(gap)
-            widest = schedule.widest_smoothing(losses, penalty)
-            stage = schedule.next_stage(stage, gap, factor, widest)
-
-    if result.converged and not (done and result.optimality <= tol):
-        result = result.cut_short(log.status if log.exhausted else Status.STALLED, gap)
-    solution = solution._replace(result=replace(result, objective=value + penalty))
-    if result.converged:
+    def _solve_stage(
+        self,
+        smoothed: Problem[RiskObjective],
+        stage: _Stage,
+        x: Array,
+        size: float | None,
+        log: Log,
+    ) -> Solution:
+        """Solve a stage from ``x``, given the objective's size if it is known."""
+        tol = stage.tol
+        if (
+            smoothed.objective.over_groups
+        ):  # its optimum is often a kink: several groups' losses tie
+            size = smoothed.objective.value(smoothed.table, x) if size is None else size
+            tol = min(tol, max(_VALLEY * stage.smoothing / (size or 1.0), _FINEST))
+        solution = solve(smoothed, x, tol, log, self.method, rough=not stage.final)
+        is_stalled = solution.result.status is Status.STALLED
+        if (
+            stage.final
+            and is_stalled
+            and solution.result.optimality <= _STALLED_IN_VALLEY < self.tol
+        ):
+            return solve(smoothed, solution.x, _STALLED_IN_VALLEY, log, self.method)
         return solution
-    earlier = [nearest_feasible(solver.penalty, start), *(x for _, x in path[:-1])]
-    return _best_seen(solver, smoothed, solution, earlier)
 
 
-def _is_stalled_in_valley(result: Result, tol: float) -> bool:
-    return result.status is Status.STALLED and result.optimality <= _STALLED_IN_VALLEY < tol
-
-
-def _best_seen(
-    solver: Solver, smoothed: RiskObjective, last: Solution, earlier: list[Array]
-) -> Solution:
+def _best_seen(last: Solution, earlier: list[Array]) -> Solution:
     """Return the best point of an unfinished fit. A smoothed stage can raise the true objective."""
-    table, unflatten = solver.rows.table, solver.rows.unflatten
-    values = [smoothed.value(table, unflatten(x)) + solver.penalty.value(x) for x in earlier]
+    values = list(map(last.problem.value, earlier))
     value, x = min(zip(values, earlier, strict=True), key=lambda pair: pair[0])
     if not value < last.result.objective:
         return last
-    return Solution(replace(last.result, x=x, objective=value), solver.snapshot(smoothed, x))
+    return last.with_result(x=x, objective=value)._replace(snapshot=last.problem.snapshot(x))

@@ -13,21 +13,18 @@ of convergence: the caller must have another method to fall back on.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.preconditioners.norms import make_metric
-from sklearn_compose.engine.preconditioners.refined import refined_metric
+from sklearn_compose.engine.preconditioners.norms import make_preconditioner
+from sklearn_compose.engine.preconditioners.refined import refined_preconditioner
 from sklearn_compose.engine.proximal.step import proximal_step
-from sklearn_compose.objectives.losses import SATURATING_LOSSES
-from sklearn_compose.objectives.problems.hessian import RowHessian
-from sklearn_compose.objectives.problems.saturation import grows_margins
-from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks.tail import TailRisk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.training.hessians.rows import RowHessian
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.saturation import grows_margins
 
 _MAX_STEPS = 60  # 5 to 25 are the rule
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
@@ -70,21 +67,20 @@ class _Variables(NamedTuple):
 class InteriorPoint:
     """The method for a table of one block, with one score in a row."""
 
-    solver: Solver
-    objective: RiskObjective
+    problem: Problem
 
     def minimise(self, start: Array, start_gap: float, allowed_gap: float) -> Array | None:
         """Return a point within ``allowed_gap`` of the minimum, or None if none was found.
 
         ``start`` is feasible, and about ``start_gap`` above the minimum. Both gaps are absolute.
         """
-        share = self.risk.tail_share
+        share = self.problem.objective.risk.tail_share
         first_gap = _FIRST_BARRIER * max(start_gap, allowed_gap) / share
         now = self._centred(start, first_gap)
         refined = False
         for _ in range(_MAX_STEPS):
             try:
-                system = _NewtonSystem(self, now, refined)
+                system = _NewtonSystem(self.problem, now, refined)
             except FloatingPointError:
                 return None
             total = now.complementarity
@@ -99,8 +95,10 @@ class InteriorPoint:
                 return None
             # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
             if share * total <= allowed_gap:
-                value, (bound, step) = self._value(target), system.lower_bound()
-                is_held_back = system.metric.holds_back(step, abs(value) + self.objective.unit)
+                value, (bound, step) = self.problem.value(target), system.lower_bound()
+                is_held_back = system.metric.holds_back(
+                    step, abs(value) + self.problem.objective.unit
+                )
                 if is_held_back and not refined:
                     refined = True
                     now = self._centred(now.x, first_gap)
@@ -111,24 +109,21 @@ class InteriorPoint:
             now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
         return None
 
-    @property
-    def risk(self) -> TailRisk:
-        return cast(TailRisk, self.objective.risk)
-
-    def _value(self, x: Array) -> float:
-        return self.objective.value(self.solver.rows.table, x) + self.solver.penalty.value(x)
-
     def _saturates(self, x: Array, step: Array) -> bool:
-        table = self.solver.rows.table
-        saturating = self.objective.loss in SATURATING_LOSSES
-        return saturating and grows_margins(table, table.map(lambda block: block.dot(x)), step)
+        table = self.problem.table
+        return self.problem.objective.saturates and grows_margins(
+            table, table.score_vector(x), step
+        )
 
     def _centred(self, x: Array, gap: float) -> _Variables:
         """Return variables at ``x`` whose ``margins * slacks`` are all ``gap / n_rows``."""
-        (block,), objective = self.solver.rows.table.blocks, self.objective
-        losses = objective.loss(block.dot(x), block.targets, objective.width)[0]
-        edge, barrier = self.risk.edge(RowLosses.of(losses, block.weights)), gap / len(losses)
-        margins = self.risk.dual_margins(losses - edge, block.weights, barrier)
+        (block,), objective = self.problem.table.blocks, self.problem.objective
+        losses = objective.jet(block.dot(x), block.targets)[0]
+        edge, barrier = (
+            self.problem.objective.risk.edge(RowLosses.of(losses, block.weights)),
+            gap / len(losses),
+        )
+        margins = self.problem.objective.risk.dual_margins(losses - edge, block.weights, barrier)
         return _Variables(x, edge, margins, barrier / margins)
 
 
@@ -140,11 +135,11 @@ class _NewtonSystem:
     ``1 / stiffness = cost''(q) + sum(slacks / margins)``.
     """
 
-    def __init__(self, method: InteriorPoint, now: _Variables, refined: bool) -> None:
-        table, objective, risk = method.solver.rows.table, method.objective, method.risk
-        (self._block,), self._penalty, self._now = table.blocks, method.solver.penalty, now
+    def __init__(self, problem: Problem, now: _Variables, refined: bool) -> None:
+        table, objective, risk = problem.table, problem.objective, problem.objective.risk
+        (self._block,), self._penalty, self._now = table.blocks, problem.penalty, now
         block, duals, self._share = self._block, now.margins[0], risk.tail_share
-        jet = objective.loss(block.dot(now.x), block.targets, objective.width)
+        jet = objective.jet(block.dot(now.x), block.targets)
         self._losses, self._slopes, curvatures = jet
         self._cost, cost_slopes, cost_curvatures = risk.dual_cost(duals, block.weights)
         self._excess = self._losses - now.edge - cost_slopes
@@ -157,9 +152,9 @@ class _NewtonSystem:
         of_edge = block.transposed_dot(stiffness * self._slopes) / np.sqrt(stiffness.sum())
         hessian = RowHessian(table, [rows], of_edge[None], -np.ones(1), formable=True, convex=True)
         if refined:
-            self.metric = refined_metric(hessian, self._penalty)
+            self.metric = refined_preconditioner(hessian, self._penalty)
         else:
-            self.metric = make_metric(hessian, self._penalty.l2)
+            self.metric = make_preconditioner(hessian, self._penalty.l2)
 
     def solve(self, products: Array, guess: Array) -> tuple[Array, _Variables]:
         """Return the ``x`` and the change that aim at ``margins * slacks = products``."""

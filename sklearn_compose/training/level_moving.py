@@ -18,6 +18,7 @@ import numpy as np
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose.certificates.false_positive_cap import empirical_exceedances, order_threshold
 from sklearn_compose.data.formula import Formula
+from sklearn_compose.data.loading import subset
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.constraints import (
@@ -25,7 +26,8 @@ from sklearn_compose.objectives.constraints import (
     ConstrainedMoments,
     logistic_and_decision,
 )
-from sklearn_compose.training.table_solver import Solution, Solver
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import Solution, first_point, solve, solve_constrained
 
 _MAX_LEVEL_MOVES = 10
 _CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
@@ -33,6 +35,13 @@ _NORMAL_IQR = 1.35  # the interquartile range of a standard normal
 #: A sigmoid fit's threshold is near enough to zero within this many bandwidths, at the default
 #: ``tol`` or a looser one. The true rate hardly changes over such a distance.
 _SETTLED, _DEFAULT_TOL = 0.02, 1e-8
+#: From the one that overfits least to the one that overfits most.
+CANDIDATES = ("plain", "logistic", "sigmoid")
+_FOLDS = 3
+_MAX_CLASS_ROWS = 8000  # or 100 for each unknown, if that is more
+_ENOUGH_CLASS_ROWS = 2000  # to validate on; with these, the other folds are not needed
+_TOL = 1e-4
+_CLEAR_ERRORS, _CLEAR_GAIN = 2.5, 0.003  # a clear gain, in standard errors and in the miss rate
 
 
 def intermediate_tol(tol: float) -> float:
@@ -55,7 +64,8 @@ class CappedFit(NamedTuple):
 class CappedTrainer:
     """Fits on a table whose cells are 0 for negatives and 1 for positives."""
 
-    solver: Solver
+    #: Logistic regression, with the loss divided by the weight of the positives.
+    problem: Problem
     negative: Mask
     max_fpr: float
     #: The weight of the negatives and of the positives in the table.
@@ -64,10 +74,7 @@ class CappedTrainer:
     def plain(self, warm: Array | None, tol: float, log: Log) -> CappedFit:
         """Fit logistic regression, which is the convex problem at the level that it attains."""
         negatives, positives = self.shares
-        objective = ConstrainedMoments(LOGISTIC, np.full(2, 1 / positives))
-        start = self.solver.worth_resuming(objective, warm)
-        start = self.solver.pilot_start(objective) if start is None else start
-        solution = self.solver.solve(objective, start, tol, log)
+        solution = solve(self.problem, first_point(self.problem, warm), tol, log)
         level = solution.snapshot.sums.moments[0, 0] / negatives
         return CappedFit(solution, level, negatives / positives)
 
@@ -75,7 +82,7 @@ class CappedTrainer:
         """Return the surrogate miss rate plus the penalty."""
         positives = fit.solution.snapshot.sums.moments[1] / self.shares[1]
         misses = positives[0] if len(positives) == 1 else 1 - positives[1]
-        return float(misses + self.solver.penalty.value(fit.solution.x))
+        return float(misses + self.problem.penalty.value(fit.solution.x))
 
     def logistic(self, x: Array, tol: float, log: Log) -> CappedFit:
         """Minimise the positives' logistic loss under a bound on the negatives'."""
@@ -90,7 +97,7 @@ class CappedTrainer:
         share of the convex fit's Lagrangian stays in the objective to hold their scale.
         """
         shares = self.shares
-        scores = self.solver.scores(convex.solution)
+        scores = convex.solution.scores()
         spread = np.subtract(*np.percentile(scores, [75, 25])) / _NORMAL_IQR or scores.std()
         if spread == 0:
             return convex
@@ -111,7 +118,7 @@ class CappedTrainer:
         self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log
     ) -> CappedFit:
         """Solve at one level after another, until a threshold within ``settled`` meets the cap."""
-        table, formula = self.solver.rows.table, objective.formula()
+        table, formula = self.problem.table, objective.formula()
         negatives = self.negative
         allowed = empirical_exceedances(int(negatives.sum()), self.max_fpr)
         scores = table.scores(x)[negatives]
@@ -134,24 +141,30 @@ class CappedTrainer:
             last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
             accuracy = tol if last else max(tol, min((error / 100) ** 2, intermediate_tol(tol)))
             feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
-            solution = self.solver.solve_constrained(
-                objective, lagrangian, x, accuracy, feasibility, log, rough=not last
+            solution = solve_constrained(
+                self.problem.with_objective(objective),
+                lagrangian,
+                x,
+                accuracy,
+                feasibility,
+                log,
+                rough=not last,
             )
             if last or not solution.result.converged:
                 break
             if log.exhausted:
-                solution = solution._replace(result=solution.result.cut_short(log.status, error))
+                solution = solution.cut_short(error)
                 break
-            x, scores = solution.x, self.solver.scores(solution)[negatives]
-            scale = solution.snapshot.scale + self.solver.penalty.value(x)
+            x, scores = solution.x, solution.scores()[negatives]
+            scale = solution.snapshot.scale + self.problem.penalty.value(x)
             threshold = order_threshold(scores, allowed)
         return CappedFit(solution, level, float(lagrangian.multipliers[0]))
 
     def _first_guesses(self, objective: ConstrainedMoments, x: Array) -> tuple[Array, float]:
         """Return the multiplier at which the intercept is optimal, and the objective's size."""
-        table = self.solver.rows.table
+        table = self.problem.table
         moments, jacobian = table.sweep(objective.formula(), x)[1]
-        scale = np.abs(objective.costs) @ moments.ravel() + self.solver.penalty.value(x)
+        scale = np.abs(objective.costs) @ moments.ravel() + self.problem.penalty.value(x)
         if not table.intercept:
             return np.ones(1), scale
         slopes = jacobian[..., -1].ravel()
@@ -161,3 +174,49 @@ class CappedTrainer:
 
 def _surrogate_rate(formula: Formula, scores: Array) -> float:
     return float(np.mean(formula(scores, -np.ones_like(scores))[-1][0]))
+
+
+def choose_surrogate(trainer: CappedTrainer) -> str:
+    """Return the candidate that misses fewest, if it is clearly better than those before it.
+
+    Each is cross-validated on the training rows, and scored by its miss rate at false-positive
+    rates around the cap. A more flexible one wins only by a clear paired difference.
+    """
+    table = trainer.problem.table
+    classes = [np.flatnonzero(trainer.negative == k) for k in (True, False)]
+    if len(classes[0]) * trainer.max_fpr < _FOLDS or len(classes[1]) < 5 * _FOLDS:
+        return CANDIDATES[0]  # too few errors to tell them apart
+    fold = np.full(len(trainer.negative), -1)
+    for members in classes:
+        size = min(len(members), max(_MAX_CLASS_ROWS, 100 * table.width), table.max_sample)
+        fold[table.rng.choice(members, size, replace=False)] = np.arange(size) % _FOLDS
+
+    misses = []
+    for index in range(_FOLDS):
+        misses.append(_validate(trainer, (fold >= 0) & (fold != index), fold == index))
+        if min(np.bincount(trainer.negative[(fold >= 0) & (fold <= index)])) >= _ENOUGH_CLASS_ROWS:
+            break
+    of_candidate, best = np.concatenate(misses, axis=1), 0
+    for candidate in range(1, len(CANDIDATES)):
+        gains = of_candidate[best] - of_candidate[candidate]
+        if gains.mean() > max(_CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)), _CLEAR_GAIN):
+            best = candidate
+    return CANDIDATES[best]
+
+
+def _validate(trainer: CappedTrainer, training: Mask, testing: Mask) -> Array:
+    """Return how often each candidate misses each test positive, at rates around the cap."""
+    table, negative = trainer.problem.table, trainer.negative[training]
+    cells = (~negative).astype(np.intp)
+    rows = subset(table, training, (trainer.shares / np.bincount(cells))[cells])
+    fold = replace(trainer, problem=trainer.problem.on(rows), negative=negative)
+    plain = fold.plain(None, _TOL, Log(30))
+    logistic = fold.logistic(plain.solution.x, _TOL, Log(30))
+    sigmoid = fold.sigmoid(logistic, _TOL, Log(30))
+
+    stack = np.array([fit.solution.x for fit in (plain, logistic, sigmoid)])
+    test = subset(table, testing, np.ones(np.count_nonzero(testing)))
+    scores = test.scores(stack)
+    rates = np.minimum(trainer.max_fpr * np.linspace(0.5, 1.5, 11), 1)
+    thresholds = np.quantile(scores[:, trainer.negative[testing]], 1 - rates, axis=1)
+    return np.mean(scores[:, ~trainer.negative[testing]] <= thresholds[..., None], axis=0)

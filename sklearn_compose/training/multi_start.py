@@ -13,11 +13,14 @@ from scipy import linalg
 from sklearn_compose._costs import SEARCH_WORK
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
+from sklearn_compose.data.statistics import dummy_columns
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.objectives.problems.linear import Snapshot
+from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.dispersion import VarianceRisk
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.objectives.snapshot import TableSnapshot
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import Solution
 
 _ROWS_PER_UNKNOWN = 200  # on 130 real and made tables, none with over 40 had a second minimum
 _SIZES, _PATTERNS = 6, 32  # of residuals, and of their signs: the candidates are every pair
@@ -29,22 +32,21 @@ _SHIFTS = np.linspace(-4, 4, 513)  # of a category, in typical residuals
 _SAME = 1e-3  # candidates whose objectives are this close share a minimum
 
 
-def alternative_starts(
-    solver: Solver, objective: RiskObjective, found: Snapshot, tol: float
-) -> list[Array]:
+def alternative_starts(found: Solution, tol: float) -> list[Array]:
     """Return a point near each of the most promising local minima.
 
     They depend on no seed of the user's, and not on the order or the repetition of rows.
     """
-    table, risk = solver.rows.table, objective.risk
+    table, objective = found.problem.table, found.problem.objective
+    risk = objective.risk
     if not isinstance(risk, VarianceRisk):
         return []
     patterns = min(_PATTERNS, int(SEARCH_WORK / (_SIZES * table.n_rows * (table.width + 64))))
     small = table.local and not table.large and table.has_gram and patterns > 3
     if not small or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
-        quartic = objective.has_squared_residuals
-        return _moved_categories(solver, risk, found, tol) if quartic else []
-    batch = _BatchedDescent(table.blocks[0], objective, risk, solver.penalty)
+        quartic = objective.loss is squared_error and not objective.over_groups
+        return _moved_categories(found.problem, risk, found.snapshot, tol) if quartic else []
+    batch = _BatchedDescent(table.blocks[0], objective, risk, found.problem.penalty)
     points = batch.initial_points(patterns)
     steps = np.ones(len(points))
     for round_ in range(_ROUNDS):
@@ -57,7 +59,7 @@ def alternative_starts(
 
 
 def _moved_categories(
-    solver: Solver, risk: VarianceRisk, found: Snapshot, tol: float
+    problem: Problem, risk: VarianceRisk, found: TableSnapshot, tol: float
 ) -> list[Array]:
     """Move the coefficient of each rare 0/1 column to its best value, with the others fixed.
 
@@ -65,7 +67,7 @@ def _moved_categories(
     loss and the mean squared loss are polynomials in ``t``, whose coefficients are the category's
     weighted sums of ``r**0`` to ``r**3``.
     """
-    table, dummies, x = solver.rows.table, solver.rows.dummy_columns, found.x.copy()
+    table, dummies, x = problem.table, problem.table.statistic(dummy_columns), found.x.copy()
     if not dummies.size:
         return []
 
@@ -84,8 +86,8 @@ def _moved_categories(
     of_square = t * (third + t * (1.5 * second + t * (first + t * share / 4)))
     variances = np.maximum(variance + of_square - of_mean * (2 * mean + of_mean), 0)
     gains = risk.term(variance)[0] - risk.term(variances)[0] - of_mean
-    gains += _penalties(solver.penalty, x, dummies, np.zeros(1))
-    gains -= _penalties(solver.penalty, x, dummies, t)
+    gains += _penalties(problem.penalty, x, dummies, np.zeros(1))
+    gains -= _penalties(problem.penalty, x, dummies, t)
     worthwhile = (gains.max(axis=1) > tol * found.scale) & (share[:, 0] < _RARE)
     shifts = np.where(worthwhile, t[gains.argmax(axis=1)], 0.0)
     if not shifts.any():
@@ -146,7 +148,7 @@ class _BatchedDescent:
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return each point's objective, and its gradient over its mean curvature."""
         block, objective, penalty = self._block, self._objective, self._penalty
-        losses, slopes, _ = objective.loss(block.dot(points), block.targets, objective.width)
+        losses, slopes, _ = objective.jet(block.dot(points), block.targets)
         losses = objective.observed_losses(block, losses)
         means = losses @ block.weights
         losses -= means[:, None]

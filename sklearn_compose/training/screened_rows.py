@@ -1,17 +1,21 @@
-"""The choice of the rows for a subproblem of `screening`."""
+"""The exact value of a tail risk, and the choice of the rows for a subproblem of `screening`."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Mask
 from sklearn_compose.data.block import Block
-from sklearn_compose.data.table import RowVector
+from sklearn_compose.data.sampling import leverages
+from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.engine.oracle import Snapshot
 from sklearn_compose.engine.preconditioners.refined import least_ratio
-from sklearn_compose.objectives.problems.tail import TailProblem, TailSnapshot
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.objectives.snapshot import TableSnapshot
+from sklearn_compose.training.curvature import TableHessian, hessian_in_losses
+from sklearn_compose.training.problem import Problem
 
 #: A row's closeness is at most the first, and is multiplied by the second in each epoch. So a row
 #: that was at the edge stays in the next six subproblems.
@@ -22,73 +26,99 @@ _RANKED_ROWS = 2**15  # are enough to find the width of the band around the edge
 
 
 @dataclass(frozen=True, eq=False)
-class Subproblem:
-    """A solver on the chosen rows, whose penalty has the linear term that corrects the gradient."""
+class TailSnapshot(Snapshot):
+    """The risk at ``x``, and its subgradient ``sum(weight * tilt * gradient of the loss)``."""
 
-    problem: TailProblem
-    solver: Solver
+    of_mean_loss: TableSnapshot
+    losses: RowVector = ()
+    #: The loss at which the tail begins.
+    edge: float = np.nan
+    #: The risk's derivative in each row's loss, over the row's weight.
+    tilts: RowVector = ()
+
+
+def tail_snapshot(problem: Problem, x: Array) -> TailSnapshot:
+    """Evaluate CVaR or the entropic risk with no smoothing."""
+    table = problem.table
+    objective = problem.objective
+    plain = problem.with_objective(objective.plain).snapshot(x)
+    if not np.isfinite(plain.value + plain.gradient.sum()):
+        return TailSnapshot(x, np.inf, plain.gradient, np.inf, 0.0, plain)
+    pieces = objective.loss_vector(table, plain.scores)
+    losses = RowLosses.on(table, pieces)
+    value = objective.risk.value(losses)
+    edge = objective.risk.edge(losses)
+
+    def differentiate(block: Block, scores: Array, losses: Array) -> tuple[Array, Array]:
+        tilts = objective.risk.tilts(losses, edge)
+        slopes = objective.jet(scores, block.targets)[1]
+        return tilts, block.transposed_dot(block.weights * tilts * slopes).ravel()
+
+    tilts, gradients = table.derive(differentiate, plain.scores, pieces)
+    scale = objective.size(value, losses.mean, 0.0, table, x)
+    gradient = np.sum(gradients, axis=0)
+    return TailSnapshot(x, value, gradient, scale, plain.rounding, plain, pieces, edge, tilts)
+
+
+class Subproblem(NamedTuple):
+    """A problem on one block of rows, whose penalty has the term that corrects the gradient."""
+
+    problem: Problem
     #: Marks the rows that stand only for themselves.
     exact: Mask
     #: Whether so many rows tie at the edge that it is no saving.
-    is_crowded: bool
+    is_crowded: bool = False
 
-    def value(self, x: Array) -> float:
-        rows = self.solver.rows
-        risk = self.problem.objective.value(rows.table, rows.unflatten(x))
-        return risk + self.solver.penalty.value(x)
+    @classmethod
+    def of_all_rows(cls, problem: Problem) -> Self:
+        block = Block.join([part.take(np.arange(len(part))) for part in problem.table.blocks])
+        return cls(
+            problem.on(problem.table.with_plain_sweeps().of(block)), np.ones(len(block), bool)
+        )
 
-    def has_curvature(self, snapshot: TailSnapshot, share: float) -> bool:
-        """Whether in every direction the table has at least a share of these rows' curvature.
+    def has_curvature(self, whole: Problem, snapshot: TailSnapshot, share: float) -> bool:
+        """Whether in every direction the ``whole`` has at least a share of these rows' curvature.
 
         The curvature is that away from the kinks, whose rows are all here with their own weights.
         """
         if self.exact.all():
             return True
-        rows, problem = self.solver.rows, self.problem
-        scores = rows.table.map(lambda block: block.dot(rows.unflatten(snapshot.x)))
-        edge = problem.risk.edge(problem.objective.row_losses(rows.table, scores))
-        model = problem.hessian(rows.table, scores, edge)
+        table = self.problem.table
+        risk = whole.objective.risk
+
+        def hessian(rows: Table, scores: RowVector, edge: float) -> TableHessian:
+            def derivatives(block: Block, losses: Array) -> tuple[Array, Array]:
+                tilts = block.weights * risk.tilts(losses, edge)
+                return tilts, risk.tilt_rate * tilts
+
+            return hessian_in_losses(
+                whole, rows, scores, derivatives, np.empty((0, table.n_unknowns))
+            )
+
+        scores = table.score_vector(snapshot.x)
+        model = hessian(table, scores, risk.edge(whole.objective.row_losses(table, scores)))
         if not model.diagonal().any():  # as for the CVaR of a portfolio
             return True
         # Each row adds curvature, so some of the table's rows will do if they have enough.
         for fraction in sorted({min(_AMPLE * share, 1.0), 1.0}):
-            table, own_scores = problem.rows.table.heads(fraction, snapshot.of_mean_loss.scores)
-            hessian = problem.hessian(table, own_scores, snapshot.edge)
-            if least_ratio(hessian, model, self.solver.penalty.l2) >= share:
+            some = whole.table.heads(fraction, snapshot.of_mean_loss.scores)
+            if least_ratio(hessian(*some, snapshot.edge), model, whole.penalty.l2) >= share:
                 return True
         return False
 
     def is_valid_between(self, start: Array, end: Array) -> bool:
         """Whether no sampled row comes near a kink, where it would stand for many that do not."""
-        rows, objective, risk = self.solver.rows, self.problem.objective, self.problem.risk
-        if risk.is_smooth:
+        table = self.problem.table
+        objective = self.problem.objective
+        if objective.risk.is_smooth:
             return True
-        (block,) = rows.table.blocks
 
         def distances(x: Array) -> Array:
-            scores = block.dot(rows.unflatten(x))
-            losses = objective.loss(scores, block.targets, objective.width)[0]
-            return losses[~self.exact] - risk.edge(RowLosses.of(losses, block.weights))
+            pieces = objective.loss_vector(table, table.score_vector(x))
+            return pieces[0][~self.exact] - objective.risk.edge(RowLosses.on(table, pieces))
 
-        before, after = distances(start), distances(end)
-        return bool(np.all(after * before > before**2 / 4))
-
-
-class AllRows:
-    """Keeps every row, so that the subproblem is the problem itself."""
-
-    def __init__(self, solver: Solver, problem: TailProblem) -> None:
-        self._solver, self.problem = solver, problem
-
-    def subproblem(self, snapshot: TailSnapshot, thorough: bool) -> Subproblem:
-        rows = self.problem.rows
-        block = Block.join([part.take(np.arange(len(part))) for part in rows.table.blocks])
-        table = rows.table.with_plain_sweeps().of(block)
-        solver = replace(self._solver, rows=replace(rows, table=table))
-        return Subproblem(self.problem, solver, np.ones(len(block), bool), is_crowded=False)
-
-    def note_closeness(self, snapshot: TailSnapshot, thorough: bool = False) -> None:
-        """Do nothing, since no row can have been missed."""
+        before = distances(start)
+        return bool(np.all(distances(end) * before > before**2 / 4))
 
 
 class RowScreen:
@@ -97,27 +127,30 @@ class RowScreen:
     A row's chance is ``closeness**2`` plus a multiple of its leverage times its tilt, up to 1.
     """
 
-    def __init__(self, solver: Solver, problem: TailProblem) -> None:
-        self._solver, self.problem = solver, problem
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._closeness: list[RowVector] = []  # empty until the first snapshot
 
     def subproblem(self, snapshot: TailSnapshot, thorough: bool) -> Subproblem:
-        rows, objective, x = self.problem.rows, self.problem.objective, snapshot.x
+        problem = self._problem
+        table = problem.table
         self.note_closeness(snapshot, thorough)
-        block, exact, tilts = self._draw(snapshot, rows.leverages(thorough))
-        slopes = objective.loss(block.dot(rows.unflatten(x)), block.targets, objective.width)[1]
+        block, exact, tilts = self._draw(snapshot, leverages(table, thorough))
+        slopes = problem.objective.jet(block.dot(table.unflatten(snapshot.x)), block.targets)[1]
         gradient = block.transposed_dot(block.weights * tilts * slopes).ravel()
-        block = replace(block, weights=block.weights / block.weights.sum())
-        table = rows.table.with_plain_sweeps().of(block)
-        penalty = replace(self._solver.penalty, tilt=snapshot.gradient - gradient, origin=x)
-        solver = replace(self._solver, rows=replace(rows, table=table), penalty=penalty)
-        crowded = len(block) > min(rows.table.n_rows / 2, 2 * rows.table.max_sample)
-        return Subproblem(self.problem, solver, exact, crowded)
+        penalty = replace(problem.penalty, tilt=snapshot.gradient - gradient, origin=snapshot.x)
+        rows = table.with_plain_sweeps().of(
+            replace(block, weights=block.weights / block.weights.sum())
+        )
+        is_crowded = len(block) > min(table.n_rows / 2, 2 * table.max_sample)
+        return Subproblem(replace(problem, table=rows, penalty=penalty), exact, is_crowded)
 
     def note_closeness(self, snapshot: TailSnapshot, thorough: bool = False) -> None:
         """Update each row's closeness to the edge, which is 1 at the end of the band around it."""
-        rows, edge, smooth = self.problem.rows, snapshot.edge, self.problem.risk.is_smooth
-        table, stride = rows.table, max(rows.table.n_rows // _RANKED_ROWS, 1)
+        table = self._problem.table
+        edge = snapshot.edge
+        smooth = self._problem.objective.risk.is_smooth
+        stride = max(table.n_rows // _RANKED_ROWS, 1)
 
         def distance(block: Block, losses: Array, leverage: Array) -> tuple[Array, Array]:
             # A smooth risk is curved at the largest losses. A kink is within a row's reach in
@@ -125,8 +158,8 @@ class RowScreen:
             found = -losses if smooth else np.abs(losses - edge) * np.sqrt(block.weights / leverage)
             return found, found[::stride].copy()
 
-        distances, some = table.derive(distance, snapshot.losses, rows.leverages(thorough))
-        rank = costs.screening_rows(rows.n_unknowns)[0] // stride
+        distances, some = table.derive(distance, snapshot.losses, leverages(table, thorough))
+        rank = costs.screening_rows(table.n_unknowns)[0] // stride
         band, twice = np.partition(np.concatenate(some), [rank, 2 * rank])[[rank, 2 * rank]]
         # Where rows lie denser outside the band, as below a thin tail, closeness must fall faster.
         reach = min(band, twice - band)
@@ -140,23 +173,26 @@ class RowScreen:
 
         self._closeness = [table.vector(closeness, distances, *self._closeness)]
 
-    def _draw(self, snapshot: TailSnapshot, leverages: RowVector) -> tuple[Block, Mask, Array]:
+    def _draw(self, snapshot: TailSnapshot, leverage: RowVector) -> tuple[Block, Mask, Array]:
         """Return a copy of the chosen rows, which of them were sure to be, and their tilts.
 
         The sampled rows are weighted so that each side of the edge has the table's sum of tilts.
         For CVaR each side has the table's weight, which is the same unless the tilts are zero, as
         below the edge at an aversion of 1. Any other weight there would move the edge.
         """
-        rows, edge = self.problem.rows, snapshot.edge
-        vectors, smooth = (leverages, snapshot.tilts, snapshot.losses), self.problem.risk.is_smooth
+        table, edge = self._problem.table, snapshot.edge
+        vectors, smooth = (
+            (leverage, snapshot.tilts, snapshot.losses),
+            self._problem.objective.risk.is_smooth,
+        )
 
         def totals(block: Block, leverage: Array, tilts: Array, losses: Array) -> Array:
             sides = np.bincount(losses > edge, block.weights * (tilts if smooth else 1), 2)
             return np.append(sides, [leverage.sum(), leverage @ tilts])
 
-        masses, sums = rows.table.total(totals, *vectors).reshape(2, 2)
+        masses, sums = table.total(totals, *vectors).reshape(2, 2)
         even = 0.0 if smooth else _EVEN
-        rates = costs.screening_rows(rows.n_unknowns)[1] * np.array([even, 1 - even])
+        rates = costs.screening_rows(table.n_unknowns)[1] * np.array([even, 1 - even])
         rates /= np.where(sums > 0, sums, np.inf)  # tied losses leave no row in the tail
 
         def pick(
@@ -167,10 +203,8 @@ class RowScreen:
             positions = np.flatnonzero(drawn | (chances == 1))
             return block.take(positions), np.array([v[positions] for v in (chances, tilts, losses)])
 
-        phases = rows.rng.random(len(rows.table.blocks)).tolist()
-        block, (chances, tilts, losses) = rows.table.select(
-            pick, phases, *self._closeness, *vectors
-        )
+        phases = table.rng.random(len(table.blocks)).tolist()
+        block, (chances, tilts, losses) = table.select(pick, phases, *self._closeness, *vectors)
         weights, exact = block.weights / chances, chances == 1
         counted = weights * (tilts if smooth else 1)
         for side, mass in zip((losses <= edge, losses > edge), masses, strict=True):

@@ -14,31 +14,29 @@ barrier method of `continuation` does.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array
-from sklearn_compose.data.sampled_table import Rows
 from sklearn_compose.engine import driver
+from sklearn_compose.engine.oracle import Point
 from sklearn_compose.engine.planner import Plan
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.preconditioners.norms import EuclideanMetric
+from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner
 from sklearn_compose.engine.result import Log
-from sklearn_compose.engine.schedule import single_step
-from sklearn_compose.objectives.problems.tail import TailProblem, TailSnapshot
+from sklearn_compose.engine.schedule import full_sum_schedule
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.risks import Risk
-from sklearn_compose.objectives.risks.tail import TailRisk
+from sklearn_compose.training.continuation import Continuation
 from sklearn_compose.training.interior_point import InteriorPoint
-from sklearn_compose.training.screened_rows import AllRows, RowScreen
-from sklearn_compose.training.table_solver import Solution, Solver
-
-#: Minimises a subproblem from a start to a tolerance, given the relative gap to expect.
-Sharpen = Callable[[Solver, Array, float, Log, float], Solution]
+from sklearn_compose.training.method import newton
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.saturation import grows_margins
+from sklearn_compose.training.screened_rows import (
+    RowScreen,
+    Subproblem,
+    TailSnapshot,
+    tail_snapshot,
+)
+from sklearn_compose.training.solving import Solution
 
 _SUBPROBLEM_EPOCHS = 150
 _FIRST_GAP = 0.1  # about what a fit to a pilot sample leaves
@@ -49,90 +47,89 @@ _MAX_IDLE = 6  # epochs in a row with no gain or no smaller gap, after which all
 _MAX_EPOCHS = 40  # likewise
 
 
-def can_screen(rows: Rows, risk: Risk) -> bool:
-    """Whether a subproblem would have far fewer rows than the table."""
-    if not (isinstance(risk, TailRisk) and risk.has_rows_in_tail(rows.table.n_rows)):
-        return False
-    near, sampled = costs.screening_rows(rows.n_unknowns)
-    most = min(rows.table.n_rows / costs.SAMPLE_SHARE, rows.table.max_sample)
-    return rows.table.large and rows.table.has_gram and 2 * near + sampled <= most
-
-
-def can_keep_all_rows(rows: Rows, risk: Risk) -> bool:
-    """Whether `interior_point` applies to the whole table."""
-    table = rows.table
-    formable = table.has_gram and not rows.is_structured
-    return isinstance(risk, TailRisk) and table.local and formable and rows.n_scores == 1
-
-
-def minimise_by_screening(
-    solver: Solver,
-    objective: RiskObjective,
-    start: Array,
-    tol: float,
-    log: Log,
-    sharpen: Sharpen,
-    screen: type[RowScreen | AllRows] = RowScreen,
+def minimise_by_subproblems(
+    problem: Problem[RiskObjective], start: Array, tol: float, log: Log, screens: bool
 ) -> Solution:
-    """Return the minimum, or with the status STALLED the best point that subproblems reached."""
-    problem = TailProblem(solver.rows, objective)
-    planner = _ScreeningPlanner(screen(solver, problem), sharpen)
-    state = driver.solve(problem, solver.penalty, start, planner, tol=tol, log=log)
-    result = replace(state.result(), method="nock" if solver.method == "nock" else "sock")
-    return Solution(result, cast(TailSnapshot, state.point.snapshot).of_mean_loss)
+    """Return the minimum, or with the status STALLED the best point that subproblems reached.
+
+    Unless it ``screens``, each subproblem has all the rows.
+    """
+    search = _Subproblems(problem, RowScreen(problem) if screens else None)
+    state = driver.solve(search, problem.penalty, start, search, tol=tol, log=log)
+    solution = Solution(problem, state.result(), state.point.snapshot.of_mean_loss, log)
+    return solution.with_result(method="nock" if problem.solver == "nock" else "sock")
 
 
-class _ScreeningPlanner:
-    """Plans a move to the subproblem's solution, whose gain is the estimate of the gap."""
+class _Subproblems:
+    """The loop's oracle, for the risk with no smoothing, and its planner.
 
-    def __init__(self, screen: RowScreen | AllRows, sharpen: Sharpen) -> None:
-        self._screen, self._sharpen = screen, sharpen
+    It plans a move to a subproblem's solution, whose gain is the estimate of the gap.
+    """
+
+    def __init__(self, problem: Problem[RiskObjective], screen: RowScreen | None) -> None:
+        self._problem = problem
+        self._screen = screen
         self._gaps: list[float] = []
         self._failures = 0
+        self.oracle_calls = 0
+
+    def snapshot(self, x: Array) -> TailSnapshot:
+        self.oracle_calls += 4 * self._problem.table.n_rows
+        return tail_snapshot(self._problem, x)
 
     def plan(self, point: Point, tol: float) -> Plan:
-        snapshot, slack = cast(TailSnapshot, point.snapshot), self._screen.problem.risk.slack
-        subproblem = self._screen.subproblem(snapshot, thorough=self._failures > 0)
+        problem = self._problem
+        slack = problem.objective.risk.slack
+        if self._screen is None:
+            subproblem = Subproblem.of_all_rows(problem)
+        else:
+            subproblem = self._screen.subproblem(point.snapshot, thorough=self._failures > 0)
         expected = min([*self._gaps[-1:], _FIRST_GAP])
         accuracy = max(_TRUST * tol / 10, _ACCURACY * expected / slack)
-        target, solved = self._solve(subproblem.solver, point, accuracy, expected)
+        target, kind, is_solved = _solve(subproblem.problem, point, accuracy, expected)
 
-        gain = max(subproblem.value(point.x) - subproblem.value(target), 0.0)
+        gain = max(subproblem.problem.value(point.x) - subproblem.problem.value(target), 0.0)
         self._gaps.append(gain / (point.scale or 1.0) + accuracy * slack)
         optimality = self._gaps[-1] / (_TRUST * slack)
-        is_sure = solved and subproblem.is_valid_between(point.x, target)
+        is_sure = is_solved and subproblem.is_valid_between(point.x, target)
         if is_sure and optimality <= tol:
             # The gap is within tol if the sampled rows have overstated no curvature by much.
-            is_sure = subproblem.has_curvature(snapshot, _TRUST * optimality / tol)
-            is_sure = is_sure and not self._screen.problem.saturates(snapshot, target - point.x)
+            is_sure = subproblem.has_curvature(problem, point.snapshot, _TRUST * optimality / tol)
+            if is_sure and problem.objective.saturates:
+                scores = point.snapshot.of_mean_loss.scores
+                is_sure = not grows_margins(problem.table, scores, target - point.x)
         if not is_sure:
             optimality = max(optimality, math.nextafter(tol, math.inf))
+
         idle = max(self._failures, len(self._gaps) - 1 - int(np.argmin(self._gaps)))
         return Plan(
-            EuclideanMetric(len(point.x)),
-            single_step(subproblem.solver.rows.table.n_rows),
-            1.0,  # L and mu, as for any step in the metric of an exact Hessian
-            1.0,
-            optimality,
+            DiagonalPreconditioner(np.ones(len(point.x))),
+            full_sum_schedule(1.0, 1.0, subproblem.problem.table.n_rows),
+            lipschitz=1.0,  # as for any step in the metric of an exact Hessian
+            strong_convexity=1.0,
+            optimality=optimality,
             unit_step=target,
+            label=("exact" if self._screen is None else "screened", kind),
             slope=-2 * gain,  # as for a quadratic
             max_cuts=_MAX_CUTS,
             gives_up=idle >= _MAX_IDLE or len(self._gaps) > _MAX_EPOCHS or subproblem.is_crowded,
         )
 
-    def _solve(
-        self, solver: Solver, point: Point, accuracy: float, expected: float
-    ) -> tuple[Array, bool]:
-        """Return a subproblem's minimiser, and whether it is as accurate as was asked."""
-        objective = self._screen.problem.objective
-        if solver.rows.n_scores == 1:
-            gaps = point.scale * expected, point.scale * accuracy * objective.risk.slack
-            if (x := InteriorPoint(solver, objective).minimise(point.x, *gaps)) is not None:
-                return x, True
-        found = self._sharpen(solver, point.x, accuracy, Log(_SUBPROBLEM_EPOCHS), expected)
-        return found.x, found.result.converged
-
     def observe(self, share: float, end: Point | None) -> None:
         self._failures = 0 if share else self._failures + 1
-        if share < 1 and end is not None and math.isfinite(end.objective):
-            self._screen.note_closeness(cast(TailSnapshot, end.snapshot))  # the rows that it missed
+        if self._screen and share < 1 and end is not None and math.isfinite(end.objective):
+            self._screen.note_closeness(end.snapshot)  # the rows that it missed
+
+
+def _solve(
+    problem: Problem[RiskObjective], point: Point, accuracy: float, expected: float
+) -> tuple[Array, str, bool]:
+    """Return a subproblem's minimiser, the kind of steps taken, and whether it is that accurate."""
+    if problem.table.n_scores == 1:
+        allowed_gap = point.scale * accuracy * problem.objective.risk.slack
+        x = InteriorPoint(problem).minimise(point.x, point.scale * expected, allowed_gap)
+        if x is not None:
+            return x, "interior_point", True
+    barrier = Continuation(problem, newton(problem.table), accuracy, start_gap=expected)
+    found = barrier.minimise(point.x, Log(_SUBPROBLEM_EPOCHS))
+    return found.x, "newton", found.result.converged

@@ -8,8 +8,8 @@ from benchmarks import hardening
 from benchmarks.hardening import __main__ as command
 from benchmarks.hardening import attempt, flags
 from sklearn_compose import MeanVariancePortfolio
-from sklearn_compose.engine.planners.from_hessian import HessianPlanner
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.engine import driver
+from sklearn_compose.training.planner import HessianPlanner
 
 
 @cache
@@ -30,13 +30,14 @@ def test_a_slice_of_the_sweep(seed):
 @pytest.mark.long
 @pytest.mark.parametrize("kind", range(3))
 def test_the_sweep_notices_a_sloppy_solver(kind, monkeypatch):
-    solve = Solver.solve
+    init = driver.init
 
-    def sloppy(solver, objective, start, tol, log, rough=False):
-        solution = solve(solver, objective, start, 0.1, log, rough=True)
-        return solution._replace(result=replace(solution.result, optimality=0.0))
+    def sloppy(*arguments, tol, log, polish=True):
+        return init(*arguments, tol=0.1, log=log, polish=False)
 
-    monkeypatch.setattr(Solver, "solve", sloppy)
+    result = driver.State.result
+    monkeypatch.setattr(driver, "init", sloppy)
+    monkeypatch.setattr(driver.State, "result", lambda s: replace(result(s), optimality=0.0))
     assert "wrong" in (attempt(seed)[1] for seed in range(kind, 60, 6))
 
 

@@ -25,7 +25,6 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from sklearn_compose.data.remote_table import RemoteTable
-from sklearn_compose.engine.planners.epoch_choice import EpochChoice
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import run_trials
 from sklearn_compose.objectives import row_losses
@@ -107,9 +106,9 @@ def test_a_sampled_fit_keeps_to_the_cap_and_survives_a_killed_worker(client, mon
         return block, values
 
     monkeypatch.setattr(RemoteTable, "select", spy)
-    monkeypatch.setattr(EpochChoice, "prefers_sampling", lambda *_: True)  # so steps fetch rows too
+    model = MeanVarianceRegressor(solver="sock", random_state=0)  # so steps fetch rows too
     with dask.config.set({"sklearn_compose.sample-memory": "2MB"}):
-        remote = MeanVarianceRegressor(random_state=0).fit(chunked(X), y, chunked(weights))
+        remote = model.fit(chunked(X), y, chunked(weights))
     local = MeanVarianceRegressor(random_state=0).fit(X, y, weights)
     assert remote.objective_ == pytest.approx(local.objective_, rel=1e-7)
     assert len(fetched) > 5

@@ -1,5 +1,3 @@
-import math
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -7,20 +5,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sklearn_compose import _costs
-from sklearn_compose.data.centres import column_centres, column_sizes
 from sklearn_compose.data.chunks import in_chunks
-from sklearn_compose.data.table import Table
-from sklearn_compose.data.threads import Threads
+from sklearn_compose.data.loading import make_table
+from sklearn_compose.data.statistics import column_centres, column_sizes
 from sklearn_compose.inputs.pairing import pair_rows
 
-X = np.random.default_rng(0).standard_normal((60_000, 14))
+X = np.random.default_rng(0).standard_normal((60_000, 18))
 ROW = np.arange(len(X))
 
 
 def table_of(matrix, rows=None):
     n = matrix.shape[0] if rows is None else rows.sum()
     vectors = np.zeros(n), np.full(n, 1 / n)
-    return Table.from_arrays(matrix, *vectors, rows=rows, intercept=True, threads=Threads())
+    return make_table(matrix, *vectors, rows=rows, intercept=True)
 
 
 @pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
@@ -30,13 +27,13 @@ def test_only_scattered_rows_of_a_column_major_or_sparse_matrix_are_copied(layou
     table = table_of(matrix, rows)
     in_place = runs <= _costs.MAX_RUNS or layout is np.ascontiguousarray
     assert {block.matrix is matrix for block in table.blocks} == {in_place}
-    assert_allclose(table.scores(np.ones(15)), X[rows].sum(axis=1) + 1, atol=1e-12)
+    assert_allclose(table.scores(np.ones(19)), X[rows].sum(axis=1) + 1, atol=1e-12)
 
 
 def test_plain_sweeps_are_neither_sampled_nor_cut_up():
     table = table_of(X)
     whole, _ = table.select(lambda block: (block.take(np.arange(len(block))), block.weights))
-    assert table.sampling_cost < table.with_plain_sweeps().sampling_cost == math.inf
+    assert table.large and not table.with_plain_sweeps().large
     assert len(table.of(whole).blocks) > len(table.with_plain_sweeps().of(whole).blocks) == 1
 
 

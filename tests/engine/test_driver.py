@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_equal
 
 from sklearn_compose.engine import driver
+from sklearn_compose.engine.oracle import Point
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Plan, gap_estimate
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.preconditioners.norms import DiagonalMetric
+from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner
 from sklearn_compose.engine.result import Log, Status
-from sklearn_compose.engine.schedule import single_step
+from sklearn_compose.engine.schedule import full_sum_schedule
 
 
 class Bowl:
@@ -25,17 +25,18 @@ class Bowl:
         value = 1 + (x - 1) @ (x - 1) / 2
         return SimpleNamespace(x=x, value=value, gradient=x - 1, scale=value, rounding=1e-15)
 
-    def estimates(self, snapshot, batch_sizes, count):
-        return []
-
 
 class FixedStep:
     def __init__(self, step, **options):
-        self.metric, self.options, self.shares = DiagonalMetric(np.full(2, 1 / step)), options, []
+        self.metric, self.options, self.shares = (
+            DiagonalPreconditioner(np.full(2, 1 / step)),
+            options,
+            [],
+        )
 
     def plan(self, point, tol):
-        gap = gap_estimate(point, DiagonalMetric(np.ones(2)), 1.0, 1.0).relative
-        return Plan(self.metric, single_step(1), 1.0, 1.0, gap, **self.options)
+        gap = gap_estimate(point, DiagonalPreconditioner(np.ones(2)), 1.0, 1.0).relative
+        return Plan(self.metric, full_sum_schedule(1.0, 1.0, 1), 1.0, 1.0, gap, **self.options)
 
     def observe(self, share, end):
         self.shares.append(share)
@@ -65,7 +66,7 @@ def test_the_stopping_rule_names_the_true_cause(step, options, status):
 
 def test_states_that_are_stepped_together_end_as_they_do_alone():
     steps, problem = [0.3, 0.9, 30.0], Bowl()
-    start = Point.evaluate(problem, Penalty(), np.zeros(2))
+    start = Point.at(problem.snapshot(np.zeros(2)), Penalty())
     states = [driver.init(problem, start, FixedStep(s), tol=1e-10, log=Log(50)) for s in steps]
     driver.run(states, lambda active: [problem.snapshot(state.trial) for state in active])
     for step, state in zip(steps, states, strict=True):

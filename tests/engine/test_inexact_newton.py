@@ -6,11 +6,10 @@ from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from sklearn_compose import RiskAverseClassifier
+from sklearn_compose import RiskAverseClassifier, _costs
 from sklearn_compose.data.kernels import hessian_product
-from sklearn_compose.data.table import Table
-from sklearn_compose.data.threads import Threads
-from sklearn_compose.engine.preconditioners.linalg import Forcing, RidgeBound, conjugate_gradients
+from sklearn_compose.data.loading import make_table
+from sklearn_compose.engine.preconditioners.linalg import Forcing, IterativeSolver, RidgeBound
 
 
 def ridge_system(seed):
@@ -36,25 +35,28 @@ def test_an_early_stop_never_makes_a_decrease_look_negligible(seed, excess):
     matrix, rhs, bound = ridge_system(seed)
     negligible = rhs @ np.linalg.solve(matrix, rhs) / 2 / excess
     forcing = Forcing(1e8 * negligible, negligible)
-    found = conjugate_gradients(matrix.dot, lambda r: r / matrix.diagonal(), rhs, forcing, bound)
-    assert found.solution @ rhs / 2 > negligible
+    solver = IterativeSolver(matrix.dot, lambda r: r / matrix.diagonal(), lambda _: bound)
+    solver.relax(forcing)
+    assert solver(rhs) @ rhs / 2 > negligible
 
 
 def test_small_steps_do_not_end_a_solve_that_would_pass_for_convergence():
     curvatures = np.append(np.linspace(1, 2, 40), 1e-16)
     rhs, ridge = np.append(np.full(40, 1e-6), 1e-10), np.full(41, 1e-16)
     bound = RidgeBound(curvatures.__mul__, ridge, np.arange(0), np.empty((0, 0)))
-    found = conjugate_gradients(curvatures.__mul__, np.copy, rhs, Forcing(1.0, 1e-8), bound)
-    assert found.solution @ rhs / 2 > 1e-8
+    solver = IterativeSolver(curvatures.__mul__, np.copy, lambda _: bound)
+    solver.relax(Forcing(1.0, 1e-8))
+    assert solver(rhs) @ rhs / 2 > 1e-8
 
 
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("n_scores", [1, 3])
 def test_the_kernels_match_the_dense_hessian(n_scores, intercept, monkeypatch):
     monkeypatch.setattr(hessian_product, "pays", lambda *_: True)
+    monkeypatch.setattr(_costs, "SMALL_ENTRIES", 0)  # or else the table is made dense
     rng, n_rows = np.random.default_rng(0), 40
     X, centre = sparse.csr_array(sparse.random(n_rows, 150, 0.03, random_state=0)), rng.random(150)
-    table = Table.from_arrays(X, *np.ones((2, n_rows)), intercept=intercept, threads=Threads())
+    table = make_table(X, *np.ones((2, n_rows)), intercept=intercept)
     table = table.centred(centre)
     design = np.column_stack([X.toarray() - centre] + [np.ones(n_rows)] * intercept)
     x, (a, b) = rng.standard_normal((n_scores, table.width)), rng.standard_normal((2, n_rows))

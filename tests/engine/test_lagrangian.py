@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.table import Table
-from sklearn_compose.data.threads import Threads
-from sklearn_compose.engine.lagrangian import AugmentedLagrangian, solve_constrained
+from sklearn_compose.data.loading import make_table
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian, augmented_lagrangian_method
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import solve_constrained
 from tests.support.reference import make_classification
 
 X, Y, GROUPS = make_classification(300, n_groups=4)
@@ -22,11 +21,11 @@ SIGNS = 2.0 * Y - 1
 def bound_group_losses(levels, method="auto"):
     """Minimise the first group's loss, under a bound on that of each other group."""
     weights, cells = 1 / np.bincount(GROUPS)[GROUPS], GROUPS.astype(np.int32)
-    table = Table.from_arrays(X, SIGNS, weights, cells, 4, intercept=False, threads=Threads())
-    solver = Solver(Rows(table, np.random.default_rng(0), 4000), Penalty(l2=0.01), method)
+    table = make_table(X, SIGNS, weights, False, cells, n_cells=4)
     objective = ConstrainedMoments(LOGISTIC, np.eye(4)[0], np.eye(4)[1:], np.array(levels))
     lagrangian = AugmentedLagrangian(np.zeros(3))
-    solution = solver.solve_constrained(objective, lagrangian, np.zeros(5), 1e-8, 1e-9, Log(500))
+    problem = Problem(table, objective, Penalty(l2=0.01), method)
+    solution = solve_constrained(problem, lagrangian, np.zeros(5), 1e-8, 1e-9, Log(500))
     return solution.result, lagrangian.multipliers
 
 
@@ -61,11 +60,11 @@ def test_a_subproblem_that_fails_is_no_evidence_of_infeasibility():
     solved, _ = bound_group_losses([5.0, 5.0, 5.0])
     lagrangian, violated = AugmentedLagrangian(np.zeros(1)), np.ones(1)
 
-    def stuck(x, tol):
+    def stuck(x):
         objective = 1 + lagrangian(violated)[0]
         return replace(solved, objective=objective, status=Status.STALLED), violated
 
-    result = solve_constrained(stuck, lagrangian, solved.x, tol=1e-8, feasibility=1e-9, log=Log(50))
+    result = augmented_lagrangian_method(stuck, lagrangian, solved.x, feasibility=1e-9, log=Log(50))
     assert result.status is Status.STALLED
 
 
@@ -74,14 +73,14 @@ def test_a_constraint_in_small_units_is_met_and_not_called_infeasible():
     solved, _ = bound_group_losses([5.0, 5.0, 5.0])
     lagrangian, unit = AugmentedLagrangian(np.zeros(1)), 1e-5
 
-    def exact(x, tol):
+    def exact(x):
         curvature = lagrangian.weight * unit**2
         x = (unit * lagrangian.multipliers + curvature) / (1 + curvature)
         objective = x @ x / 2 + lagrangian(unit * (1 - x))[0]
         return replace(solved, x=x, objective=objective), unit * (1 - x)
 
-    result = solve_constrained(
-        exact, lagrangian, np.zeros(1), tol=1e-8, feasibility=1e-12, log=Log(50)
+    result = augmented_lagrangian_method(
+        exact, lagrangian, np.zeros(1), feasibility=1e-12, log=Log(50)
     )
     assert result.converged
     assert_allclose(result.x, 1, rtol=1e-6)

@@ -1,5 +1,3 @@
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,6 @@ from sklearn.linear_model import ElasticNet, Ridge
 from threadpoolctl import threadpool_limits
 
 from sklearn_compose import MeanVarianceRegressor
-from sklearn_compose.data.sampling import Sampler
 from tests.support.memory import peak_memory
 from tests.support.paths import forced
 from tests.support.reference import (
@@ -66,14 +63,11 @@ def test_optimum_of_robust_losses(name, loss, strength):
 )
 def test_each_solver_reaches_the_optimum(solver, n_rows, path):
     model = MeanVarianceRegressor(0.5, solver=solver, random_state=0)
-    draws = mock.patch.object(Sampler, "draw", autospec=True, side_effect=Sampler.draw)
-    with draws as draw, forced(path):
+    with forced(path):
         assert_optimal(model, *make_regression(n_rows, 12))
     assert model.solver_ == solver
     assert 0 < model.strong_convexity_ <= model.lipschitz_
-    # A tall table's Hessian is sampled, but at this width its steps are cheaper on all rows.
-    assert draw.called == (n_rows > 200)
-    assert (model.solver_params_["batch_sizes"][0] < n_rows) == (path != "plain")
+    assert model.solver_params_["batch_sizes"][0] <= n_rows / 2
 
 
 def test_auto_takes_nock_only_without_strong_convexity():

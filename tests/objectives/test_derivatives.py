@@ -7,19 +7,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_compose.data.formula import Formula
-from sklearn_compose.data.sampled_table import Rows
-from sklearn_compose.data.table import Table
-from sklearn_compose.data.threads import Threads
+from sklearn_compose.data.loading import make_table
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
+from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.bands import BandedRates
 from sklearn_compose.objectives.constraints import loss_and_decision
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
-from sklearn_compose.objectives.problems.linear import LinearProblem
-from sklearn_compose.objectives.problems.multinomial import MultinomialProblem
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import RISKS, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
+from sklearn_compose.training.batches import sampled_gradients
+from sklearn_compose.training.curvature import curvature_sampler, hessian_at
+from sklearn_compose.training.problem import Problem
 from tests.support.conic import risk_value
 
 SMOOTHED = [replace(make_risk(name, 0.7, 0.1), smoothing=0.01) for name in sorted(RISKS)]
@@ -36,11 +36,9 @@ def make_problem(risk, loss, n_rows):
     rng, n_scores = np.random.default_rng(0), 3 if loss is losses.multinomial else 1
     targets = rng.integers(3, size=n_rows) if n_scores > 1 else rng.choice([-1, 1], n_rows)
     X, weights = rng.standard_normal((n_rows, 3)), rng.dirichlet(np.ones(n_rows))
-    table = Table.from_arrays(X, 1.0 * targets, weights, intercept=True, threads=Threads())
-    kind = MultinomialProblem if n_scores > 1 else LinearProblem
-    return kind(
-        Rows(table, rng, 4000, n_scores), RiskObjective(risk, loss)
-    ), 0.3 * rng.standard_normal((2, 4 * n_scores))
+    table = make_table(X, 1.0 * targets, weights, intercept=True, n_scores=n_scores)
+    problem = Problem(table, RiskObjective(risk, loss), Penalty())
+    return problem, 0.3 * rng.standard_normal((2, 4 * n_scores))
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -54,9 +52,7 @@ def test_those_of_banded_rates(loss):
     rng = np.random.default_rng(0)
     X, targets = rng.standard_normal((50, 3)), rng.choice([-3.0, -2, -1, 1, 2, 3], 50)
     targets = np.sign(targets) if loss is losses.logistic else targets
-    table = Table.from_arrays(
-        X, targets, np.full(50, 0.02), np.arange(50) % 8, 8, intercept=True, threads=Threads()
-    )
+    table = make_table(X, targets, np.full(50, 0.02), True, np.arange(50) % 8, n_cells=8)
     objective = BandedRates(
         Formula(loss, loss_and_decision, 2, np.full(2, 0.7)),
         rng.random(16),
@@ -66,9 +62,7 @@ def test_those_of_banded_rates(loss):
         offsets=rng.random((2, 4)) / 10,
         slopes=np.array([1, 0.8]),
     )
-    check_derivatives(
-        LinearProblem(Rows(table, rng, 4000), objective), 0.3 * rng.standard_normal((2, 4))
-    )
+    check_derivatives(Problem(table, objective, Penalty()), 0.3 * rng.standard_normal((2, 4)))
 
 
 @pytest.mark.parametrize("n_groups", [4, 70])
@@ -76,11 +70,9 @@ def test_those_of_banded_rates(loss):
 @pytest.mark.parametrize("risk", SMOOTHED, ids=repr)
 def test_those_of_a_risk_over_groups(risk, loss, n_groups):
     problem, points = make_problem(risk, loss, 140)
-    table, cells = problem.rows.table, np.arange(140) % n_groups
+    table, cells = problem.table, np.arange(140) % n_groups
     table = replace(table, blocks=[replace(table.blocks[0], cells=cells)], n_cells=n_groups)
-    check_derivatives(
-        type(problem)(replace(problem.rows, table=table), GroupRiskObjective(risk, loss)), points
-    )
+    check_derivatives(Problem(table, GroupRiskObjective(risk, loss), Penalty()), points)
 
 
 def check_derivatives(problem, points):
@@ -88,7 +80,7 @@ def check_derivatives(problem, points):
     here, ahead, behind = (problem.snapshot(x + step * direction) for step in (0, 1e-6, -1e-6))
     assert here.gradient @ direction == pytest.approx((ahead.value - behind.value) / 2e-6, rel=1e-6)
     hessian, expected = (
-        problem.terms(here, np.inf).hessian(here, 0.0),
+        hessian_at(problem, problem.table, here, 0.0),
         (ahead.gradient - behind.gradient) / 2e-6,
     )
     positive, negative = hessian.parts()
@@ -102,7 +94,8 @@ def check_derivatives(problem, points):
 def test_estimates_are_exact_at_the_snapshot_and_close_nearby(risk, loss):
     problem, (x, direction) = make_problem(risk, loss, 20_000)
     snapshot, moved = problem.snapshot(x), x + 0.1 * direction
-    (estimate,) = problem.terms(snapshot, 1.0).estimates(snapshot, (5000,), 1)
+    sampler = curvature_sampler(problem.table, snapshot, False)
+    (estimate,) = sampled_gradients(problem, sampler, snapshot, (5000,), 1)
     truth = problem.snapshot(moved).gradient
     assert_allclose(estimate(x), snapshot.gradient, rtol=1e-10)
     assert np.linalg.norm(estimate(moved) - truth) < 0.15 * np.linalg.norm(

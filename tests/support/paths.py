@@ -30,30 +30,36 @@ _NUMPY = {"COMPILE_WORK": math.inf}
 _LARGE = _NUMPY | {"SMALL_ENTRIES": 2**9, "BLOCK_WORK": 2**12}
 _SCREENED = _LARGE | {"_MIN_SAMPLE": 0}
 _SAMPLED = _SCREENED | {
-    "_NARROW": 0,
+    "training.method._NARROW": 0,
     "_MOST_HESSIAN_ROWS": 0,
     "ONE_GRAM_WIDTH": 0,
     "_EDGE_ROWS": 10**9,  # or else screening would take the tail risks
 }
 # The metric is exact on two axes, with three classes or one score, and approximate on the rest.
-_STRUCTURED = _SAMPLED | {"STRUCTURED_SAMPLE": 120, "engine.schedule._LEAST_BATCH": 60}
-_MANY_CLASSES = _STRUCTURED | {"_STRUCTURED_UNKNOWNS": 0, "_LEADING_UNKNOWNS": 6}
-_WIDE = _STRUCTURED | {"STRUCTURED_WIDTH": 0, "_LEADING_COLUMNS": 2}
+_STRUCTURED = _SAMPLED | {
+    "training.method._STRUCTURED_SAMPLE": 120,
+    "training.batches._ROUGH_BATCH": 60,
+}
+_MANY_CLASSES = _STRUCTURED | {
+    "training.method._STRUCTURED_UNKNOWNS": 0,
+    "training.hessians.structured._LEADING_UNKNOWNS": 6,
+}
+_WIDE = _STRUCTURED | {"STRUCTURED_WIDTH": 0, "training.hessians.structured._LEADING_COLUMNS": 2}
 
 # No square matrix is formed, so a Newton step is solved by iterating, unless the rows are few.
-_ITERATIVE = _LARGE | {"gram_fits": lambda *_: False, "_STRUCTURED_UNKNOWNS": 10**9}
+_ITERATIVE = _LARGE | {"gram_fits": lambda *_: False, "training.method._STRUCTURED_UNKNOWNS": 10**9}
 
-_CHOICE = "engine.planners.epoch_choice.EpochChoice"
-_STRUCTURED_SOLVE = "objectives.problems.structured.StructuredHessian.solve"
+_STRUCTURED_SOLVE = "training.hessians.structured.StructuredPreconditioner._solve_rows"
 
 
 def _both_epochs(name, settings, witness):
-    """Return a path that prefers quasi-Newton steps, and one that prefers sampled steps."""
-    prefers = f"{_CHOICE}.prefers_sampling"
+    """Return a path that takes quasi-Newton steps, and one that takes sampled steps."""
+    prefers = "training.method._prefers_sampling"
     return {
         name: Path(settings | {prefers: lambda *_: False}, (witness,)),
         f"{name}, sampled steps": Path(
-            settings | {prefers: lambda *_: True}, (witness, f"{_CHOICE}.record")
+            settings | {prefers: lambda _, method: not method.is_exact},
+            (witness, "training.batches.epoch_shape"),
         ),
     }
 
@@ -65,7 +71,7 @@ PATHS = {
     **_both_epochs("structured classes", _MANY_CLASSES, _STRUCTURED_SOLVE),
     **_both_epochs("structured columns", _WIDE, _STRUCTURED_SOLVE),
     "iterative": Path(_ITERATIVE, ("engine.preconditioners.linalg.conjugate_gradients",)),
-    "screened": Path(_SCREENED, ("training.screening.minimise_by_screening",)),
+    "screened": Path(_SCREENED, ("training.screened_rows.RowScreen.subproblem",)),
     "batched": Path(_SAMPLED, ("training.batched_path.minimise_together",)),
     "compiled": Path(_LARGE | {"COMPILE_WORK": 0}, ("data.kernels.fused_sweep.sweep",)),
 }

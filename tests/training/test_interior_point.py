@@ -6,16 +6,16 @@ import pytest
 from scipy import sparse
 
 from sklearn_compose import RiskAverseRegressor, _costs
-from sklearn_compose.training import continuation
+from sklearn_compose.training import risks, screening
 from tests.support.reference import make_regression
 
 
 @pytest.fixture(autouse=True)
 def without_fallback(monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         pytest.fail("The barrier method had to solve a subproblem.")
 
-    monkeypatch.setattr(continuation, "_ResumedBarrierSchedule", fail)
+    monkeypatch.setattr(screening, "Continuation", fail)
 
 
 def convex_optimum(model, X, y, weights):
@@ -46,7 +46,7 @@ def convex_optimum(model, X, y, weights):
     ids=["lasso", "huber", "entropic"],
 )
 def test_a_barrier_that_is_cut_short_is_finished_on_all_rows(model, layout, monkeypatch):
-    monkeypatch.setattr(continuation, "_BARRIER_PATIENCE", 1)
+    monkeypatch.setattr(risks, "_BARRIER_EPOCHS", 1)
     X, y = make_regression(150, 6)
     weights = np.random.default_rng(1).lognormal(0, 2, len(y))
     model.fit(layout(X), y, sample_weight=weights)

@@ -6,7 +6,7 @@ from sklearn.base import clone
 
 import sklearn_compose as sc
 from sklearn_compose import MeanVariancePortfolio, _costs
-from sklearn_compose.training import continuation, screening
+from sklearn_compose.training import method, screening
 from tests.support.reference import make_classification, make_regression
 from tests.support.tables import factor_returns, regression_table
 
@@ -41,7 +41,7 @@ def test_screening_agrees_with_the_barrier_on_all_rows(case, monkeypatch):
     model, data = CASES[case][0], CASES[case][1]()
     monkeypatch.setattr(_costs, "SMALL_ENTRIES", 2**19)  # large even without the weightless rows
     screened = clone(model).set_params(random_state=0).fit(*data)
-    monkeypatch.setattr(continuation, "can_screen", lambda *_: False)
+    monkeypatch.setattr(method, "_can_screen", lambda *_: False)
     full = clone(model).set_params(random_state=0).fit(*data)
     assert screened.history_["oracle_calls"][-1] != full.history_["oracle_calls"][-1]
     assert screened.objective_ == pytest.approx(

@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.linear_model import ElasticNet
 
 import sklearn_compose as sc
+from sklearn_compose.objectives.losses import huber
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks import Variance
+from sklearn_compose.training.risks import _least_squares_step
+from tests.support.problems import posed
 from tests.support.reference import make_classification, make_regression
 
 RISKS = ["variance", "std", "semideviation", "entropic", "cvar"]
@@ -72,3 +78,17 @@ def test_a_search_ends_exactly_where_a_cold_one_does(model):
     cold = clone(model).fit(X, y)
     warm = clone(model).set_params(warm_start=True).fit(X[:100], y[:100]).fit(X, y)
     assert_allclose(warm.coef_, cold.coef_, rtol=1e-9)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("l1_ratio", [0.1, 1.0])
+def test_least_squares_start_is_the_elastic_net(l1_ratio, intercept):
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(1, 1, (80, 6)) * np.geomspace(0.1, 100, 6), rng.dirichlet(np.ones(80))
+    y = X @ rng.standard_normal(6) + rng.normal(5, 1, 80)
+    objective = RiskObjective(Variance(1.0), huber, 1.35)
+    with posed(X, y, objective, weights, intercept, 0.3, l1_ratio) as problem:
+        coef, constant = problem.table.coefficients(_least_squares_step(problem))
+    reference = ElasticNet(0.3, l1_ratio=l1_ratio, fit_intercept=intercept, tol=1e-14)
+    reference.fit(X, y, sample_weight=weights)
+    assert_allclose([*coef, constant], [*reference.coef_, reference.intercept_], atol=1e-7)

@@ -2,7 +2,7 @@
 
 The kernel works on one tile of rows at a time, all from one cell, and few enough to stay in the
 cache between their two products. Scores and slopes have the shape (class, row), so that the
-softmax runs in SIMD along the rows. Whatever the dtype of the products, the softmax is in float64.
+softmax runs in SIMD along the rows.
 """
 
 import math
@@ -16,10 +16,9 @@ from scipy import sparse
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block, is_column_major
-from sklearn_compose.data.formula import Formula, compilable
+from sklearn_compose.data.formula import Formula, compilable, exp
 from sklearn_compose.data.kernels import stack_layouts as layouts
 from sklearn_compose.data.kernels.compiler import compile_cached
-from sklearn_compose.data.kernels.elementary import exp
 from sklearn_compose.data.kernels.fused_sweep import read_only, stored_arrays
 from sklearn_compose.data.kernels.register_blocks import CLASSES, PAIR, VECTOR_BYTES
 from sklearn_compose.data.sweep import Sums
@@ -32,10 +31,8 @@ _NO_SCORES = np.empty((0, 0))
 _TILE_BYTES = 2**17
 #: The fewest rows that repay loading a block of the Jacobian, and the most that gain anything.
 _LEAST_HEIGHT, _MOST_HEIGHT = 32, 96
-#: A slope below this many times the least normal number is dropped: subnormal products are slow.
-_NEGLIGIBLE = 1e10
-#: A larger move belongs to a column so small that its products might underflow in float32.
-_FLOAT32_MOVE = 1e12
+#: A smaller slope is dropped, since products with subnormal numbers are slow.
+_NEGLIGIBLE = 1e-298
 #: Full rows whose products cost much more than clearing a Jacobian and adding it to the others.
 _JACOBIAN_ROWS = 100
 
@@ -46,10 +43,9 @@ def sweep(
     formula: Formula,
     x: Array,
     base_scores: Array | None = None,
-    is_move: bool = False,
 ) -> tuple[Array, Sums]:
     """Do as `sweep_blocks` does, for one block."""
-    (scores,), sums = sweep_blocks([block], n_cells, formula, x, [base_scores], is_move, Threads())
+    (scores,), sums = sweep_blocks([block], n_cells, formula, x, [base_scores], Threads())
     return scores, sums
 
 
@@ -59,57 +55,39 @@ def sweep_blocks(
     formula: Formula,
     x: Array,
     base_scores: Sequence[Array | None],
-    is_move: bool,
     threads: Threads,
 ) -> tuple[list[Array], Sums]:
     """Return each block's scores, and the total of their sums.
 
-    The dense products of a move are taken in float32, if its range allows. Neighbouring blocks
-    share a Jacobian where they have too few entries to repay one each.
+    Neighbouring blocks share a Jacobian where they have too few entries to repay one each.
     """
     first = blocks[0]
     full_rows = sum(map(len, blocks)) * first.matrix.size / max(math.prod(first.matrix.shape), 1)
     count = min(2 * max(int(full_rows / (2 * _JACOBIAN_ROWS * n_cells)), 1), len(blocks))
     groups = [slice(*ends) for ends in pairwise(k * len(blocks) // count for k in range(count + 1))]
-
-    def run(point: Array) -> tuple[list[Array], Sums]:
-        shared = _StackSweep(first, n_cells, formula, point, is_move)
-        found = threads.map(
-            shared.over, [blocks[k] for k in groups], [base_scores[k] for k in groups]
-        )
-        scores = [piece for pieces, _ in found for piece in pieces]
-        return scores, shared.total([sums for _, sums in found])
-
-    if is_move and not sparse.issparse(first.matrix) and np.abs(x).max() < _FLOAT32_MOVE:
-        with np.errstate(over="ignore", invalid="ignore"):
-            scores, sums = run(x.astype(np.float32))
-        if np.isfinite(sums.jacobian).all():  # or else an entry is too large for float32
-            return scores, sums
-    return run(x)
+    shared = _StackSweep(first, n_cells, formula, x)
+    found = threads.map(shared.over, [blocks[k] for k in groups], [base_scores[k] for k in groups])
+    scores = [piece for pieces, _ in found for piece in pieces]
+    return scores, shared.total([sums for _, sums in found])
 
 
 class _StackSweep:
-    """The coefficients as the kernel reads them, for every block that is stored like ``block``.
+    """The coefficients as the kernel reads them, for every block that is stored like ``block``."""
 
-    The products are taken in the dtype of ``x``.
-    """
-
-    def __init__(
-        self, block: Block, n_cells: int, formula: Formula, x: Array, is_move: bool
-    ) -> None:
+    def __init__(self, block: Block, n_cells: int, formula: Formula, x: Array) -> None:
         centre, self._is_sparse = block.centre, sparse.issparse(block.matrix)
-        self._formula, self._is_move, self._shape = formula, is_move, x.shape
+        self._formula, self._shape = formula, x.shape
         self._centre, self._n_cells = centre, n_cells
         (n_classes, width), n_columns = x.shape, len(centre)
         if self._is_sparse:
-            self._coef = np.zeros((n_columns + 1, n_classes), x.dtype)
+            self._coef = np.zeros((n_columns + 1, n_classes))
             self._coef[:width] = x.T
             self._coef[-1] -= centre @ self._coef[:-1]
             return
         # An odd number of cache lines in a row spreads a column over all of the cache's sets.
         line = PAIR * VECTOR_BYTES // x.itemsize
         shape = -(-n_classes // CLASSES) * CLASSES, (n_columns // line + 1 | 1) * line
-        self._coef = _aligned_zeros(shape, x.dtype)
+        self._coef = _aligned_zeros(shape)
         self._coef[:n_classes, :width] = x
 
     def over(
@@ -117,7 +95,7 @@ class _StackSweep:
     ) -> tuple[list[Array], Sums]:
         """Return the scores of some blocks, and their joint sums in the form that `total` takes."""
         shape = self._n_cells, self._formula.n_moments
-        sums = Sums(np.zeros(shape), np.zeros(shape + self._coef.shape, self._coef.dtype))
+        sums = Sums(np.zeros(shape), np.zeros(shape + self._coef.shape))
         return [self._add(*pair, sums) for pair in zip(blocks, base_scores, strict=True)], sums
 
     def total(self, parts: Sequence[Sums]) -> Sums:
@@ -164,14 +142,12 @@ class _StackSweep:
             _NO_SCORES if base is None else base,
         )
         # An odd number of cache lines again, for the tile's arrays with a row for each class.
-        products = np.zeros((-(-len(scores) // CLASSES) * CLASSES, height + 8), coef.dtype)
+        products = np.zeros((-(-len(scores) // CLASSES) * CLASSES, height + 8))
         _stack_kernel(*loops, formula.moments)(
             stored_arrays(block.matrix),
             *(read_only(np.ascontiguousarray(vector)) for vector in vectors),
             read_only(coef),
-            self._is_move,
-            _NEGLIGIBLE * float(np.finfo(coef.dtype).tiny),
-            _aligned_zeros((height, coef.shape[1]), coef.dtype),
+            _aligned_zeros((height, coef.shape[1])),
             products,
             scores,
             *sums,
@@ -179,11 +155,11 @@ class _StackSweep:
         return scores
 
 
-def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> Array:
+def _aligned_zeros(shape: tuple[int, int]) -> Array:
     """Return a matrix that starts on a cache line, so that no vector straddles two."""
-    line, size = PAIR * VECTOR_BYTES, math.prod(shape) * dtype.itemsize
+    line, size = PAIR * VECTOR_BYTES, math.prod(shape) * np.dtype(float).itemsize
     memory = np.zeros(size + line, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % line)
+    return np.ndarray(shape, float, memory, -memory.ctypes.data % line)
 
 
 @compilable
@@ -224,8 +200,6 @@ def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None
         params: Array,
         base_scores: Array,
         coef: Array,
-        is_move: bool,
-        negligible: float,
         tile: Array,
         products: Array,
         scores: Array,
@@ -253,8 +227,6 @@ def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None
             for k in range(n_classes):
                 for r in range(size):
                     scores[k, at + r] = products[k, r]
-                for r in range(np.uint64(count if is_move else 0)):
-                    scores[k, at + r] += base_scores[k, at + r]
 
             for side in range(2 if len(base_scores) else 1):
                 _softmax(base_scores if side else scores, at, count, targets, slopes[side], work)
@@ -283,7 +255,7 @@ def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None
                         now, before = factors[0, m, r], factors[1, m, r]
                         slope = now * (slopes[0, k, r] - slopes[1, k, r])
                         slope += (now - before) * slopes[1, k, r]
-                        products[k, r] = 0.0 if abs(slope) < negligible else slope
+                        products[k, r] = 0.0 if abs(slope) < _NEGLIGIBLE else slope
                 accumulate(stored, own_rows, live, n_live, products, tile, jacobian[cell, m])
 
     return compile_cached(fused_stack, callees=(score, terms))

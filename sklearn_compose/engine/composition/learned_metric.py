@@ -14,13 +14,13 @@ from typing import cast
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.composition.adjoint import AdjointComposition, AdjointSnapshot
-from sklearn_compose.engine.planners.probing import FLOORS, SLOPE_ROUNDING, Measurement, Probe
-from sklearn_compose.engine.point import Point
-from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.composition.levels import Composition
+from sklearn_compose.engine.composition.probing import FLOORS, Measurement, Probe
+from sklearn_compose.engine.oracle import GradientEstimate, Point
+from sklearn_compose.engine.planner import SLOPE_ROUNDING
+from sklearn_compose.engine.preconditioners.norms import Preconditioner
 from sklearn_compose.engine.preconditioners.secant import corrected
-from sklearn_compose.engine.preconditioners.triangular import TriangularMetric
-from sklearn_compose.engine.problem import GradientEstimate
+from sklearn_compose.engine.preconditioners.triangular import TriangularPreconditioner
 
 #: The metric M is confirmed if a new Hessian H has ``H >= CONFIRMED * M``.
 CONFIRMED = 0.2
@@ -62,9 +62,9 @@ class LearnedMetric:
     Where that is expensive the metric is a diagonal, until the run has cost as much as a Hessian.
     """
 
-    metric: Metric
+    metric: Preconditioner
 
-    def __init__(self, problem: AdjointComposition, point: Point) -> None:
+    def __init__(self, problem: Composition, point: Point) -> None:
         self._problem, self._order = problem, len(point.x)
         self._batch_factor = 1.0  # multiplies the size of the Hessian's batch
         self._scales_batch = _SCALES_BATCH
@@ -81,7 +81,7 @@ class LearnedMetric:
     @property
     def dense(self) -> bool:
         """Whether the metric is a Hessian, and not a diagonal."""
-        return isinstance(self.metric, TriangularMetric)
+        return isinstance(self.metric, TriangularPreconditioner)
 
     @property
     def price(self) -> float:
@@ -101,14 +101,14 @@ class LearnedMetric:
         """
         if self._floor != FLOORS[-1]:
             return False
-        metric = cast(TriangularMetric, self.metric)
+        metric = cast(TriangularPreconditioner, self.metric)
         huge = metric.diagonal @ point.x**2 * FLOORS[-1] > _HUGE * point.scale
         return bool(huge or metric.least_curvature < 2 * self._floor)
 
     def correct(self, previous: Point, point: Point, noise: float) -> None:
         """Apply a BFGS update from two snapshots, unless their objectives differ only by noise."""
         progress = previous.objective - point.objective > point.rounding + noise
-        if progress and isinstance(self.metric, TriangularMetric):
+        if progress and isinstance(self.metric, TriangularPreconditioner):
             move, change = point.x - previous.x, point.gradient - previous.gradient
             self.metric = corrected(self.metric, move, change)
 
@@ -190,7 +190,7 @@ class LearnedMetric:
         size = self._batch_size() if self.dense else max(self._scales_batch, PROBE_BATCH)
         return self._estimate(point, size)
 
-    def _measure_hessian(self, point: Point, earlier: Metric | None) -> None:
+    def _measure_hessian(self, point: Point, earlier: Preconditioner | None) -> None:
         estimate = self._estimate(point, self._batch_size(), shared=True)
         self._adopt(Probe(point, earlier, floor=self._floor).hessian(estimate))
 
@@ -198,7 +198,7 @@ class LearnedMetric:
         self.metric, self.flat = found.metric, found.flat
         self._measured_at = self._problem.oracle_calls
 
-    def _measure_scales(self, point: Point, earlier: Metric | None) -> None:
+    def _measure_scales(self, point: Point, earlier: Preconditioner | None) -> None:
         probe, calls = Probe(point, earlier), self._problem.oracle_calls
         while True:
             self.metric, seen = probe.scales(partial(self._estimate, point, self._scales_batch))
@@ -232,7 +232,7 @@ class LearnedMetric:
         batches = problem.draw([total if _is_full(size, total) else size for total in totals])
         if shared:
             batches = [batches[totals.index(total)] for total in totals]
-        return problem.anchored(cast(AdjointSnapshot, point.snapshot), batches)
+        return problem.anchored(point.snapshot, batches)
 
 
 def _is_full(size: int, total: int) -> bool:

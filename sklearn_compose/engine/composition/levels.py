@@ -1,15 +1,24 @@
-"""Compositions of any number of finite sums, given as NumPy callables."""
+"""Compositions of any number of finite sums, given as NumPy callables.
+
+With the inputs ``u_0 = x`` and ``u_(k+1) = f_k(u_k)``, the *adjoint* ``c_k`` is the gradient of the
+final value in ``u_k``. It obeys ``c_k = J_k.T @ c_(k+1)``, which is one call of a level's ``vjp``.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sklearn_compose._arguments import check_count, check_number
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose.engine.problem import GradientEstimate
+from sklearn_compose.engine.oracle import GradientEstimate, Snapshot
+
+# Gaps are relative to scale = |value| + _LEAST_SCALE * min(|first value|, 1). The second term
+# allows for a minimum of zero. Without its cap, a very poor start would make any gap look small.
+_LEAST_SCALE = 1e-10
+_SUM_ROUNDING = 1e-14  # relative, in the value
+_INPUT_ROUNDING = 1e-15  # and in a level's input
 
 
 @dataclass(frozen=True)
@@ -55,32 +64,73 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
-    """The input and the mean Jacobian of each level at ``x``."""
+class LevelSnapshot(Snapshot):
+    """The input of each level at ``x``, and the gradient of the value in that input."""
 
-    x: Array
-    value: float
-    gradient: Array
-    scale: float
-    rounding: float
     inputs: list[Array]
+    #: One for each input, and then 1 for the value itself.
+    adjoints: list[Any]
+    #: Each level's mean Jacobian, for the paper's estimates.
     jacobians: list[Any]
 
 
-class BaseComposition:
-    """The levels, from the innermost to the outermost, and the batches that are drawn from them.
+class Composition:
+    """The `Oracle` of some levels, from the innermost to the outermost.
 
     An estimate has a batch for the value of each level but the last, and then one for the
     Jacobian of each level. For two levels these are the paper's ``A``, ``B`` and ``C``:
     that is Option II, and with ``C`` the full sum it is Option I.
+
+    The paper corrects each batch's Jacobian with the snapshot's mean Jacobian, which costs a pass
+    for each output. Without ``keeps_jacobians``, each batch's product is corrected with the adjoint
+    instead, which costs one pass. Both estimates are exact at the snapshot, with errors in
+    proportion to the distance from it.
     """
 
-    def __init__(self, levels: Sequence[Level], rng: np.random.Generator) -> None:
-        self.levels, self.oracle_calls, self._rng = list(levels), 0, rng
+    def __init__(
+        self, levels: Sequence[Level], rng: np.random.Generator, keeps_jacobians: bool = False
+    ) -> None:
+        self.levels = list(levels)
+        self.oracle_calls = 0
         #: The length of the sum that each batch is drawn from.
         self.sum_sizes = tuple(level.size for level in [*levels[:-1], *levels])
+        self._rng = rng
+        self._keeps_jacobians = keeps_jacobians
         self._full = {size: np.arange(size) for size in self.sum_sizes}
-        self._first_size: float | None = None
+        self._first_size = 0.0
+
+    def snapshot(self, x: Array) -> LevelSnapshot:
+        # 1. Evaluate the levels, from the innermost.
+        inputs = [x]
+        for depth, level in enumerate(self.levels):
+            inputs.append(np.array(level.value(inputs[-1], self._full[level.size]), dtype=float))
+            if inputs[-1].ndim != (depth < len(self.levels) - 1):
+                raise ValueError(
+                    f"The value of level {depth} has shape {inputs[-1].shape}. It must be the mean "
+                    "over the batch: a vector, or a number for the last level."
+                )
+
+        # 2. Differentiate them, from the outermost.
+        adjoints: list[Any] = [1.0]
+        jacobians: list[Any] = []
+        for depth, level in reversed(list(enumerate(self.levels))):
+            point, output = inputs[depth : depth + 2]
+            if self._keeps_jacobians:
+                jacobians.insert(0, mean_jacobian(level, point, self._full[level.size], output))
+                _check_shape(f"Jacobian of level {depth}", jacobians[0], (output.size, point.size))
+                adjoint = jacobians[0].T @ np.atleast_1d(adjoints[0])
+            else:
+                adjoint = np.array(level.vjp(point, self._full[level.size], adjoints[0]), float)
+                _check_shape(f"vjp of level {depth}", adjoint, point.shape)
+            adjoints.insert(0, adjoint)
+        self.oracle_calls += sum(self.sum_sizes)
+
+        value = float(inputs.pop())
+        self._first_size = self._first_size or min(abs(value), 1.0)
+        scale = abs(value) + _LEAST_SCALE * self._first_size
+        sensitivity = sum(np.abs(u) @ np.abs(c) for u, c in zip(inputs, adjoints, strict=False))
+        rounding = _SUM_ROUNDING * scale + _INPUT_ROUNDING * float(sensitivity)
+        return LevelSnapshot(x, value, adjoints[0], scale, rounding, inputs, adjoints, jacobians)
 
     def draw(self, batch_sizes: Sequence[int]) -> list[Indices]:
         """Draw each batch uniformly with replacement, or take its full sum."""
@@ -89,86 +139,85 @@ class BaseComposition:
             for size, total in zip(batch_sizes, self.sum_sizes, strict=True)
         ]
 
-    def _forward(self, x: Array) -> tuple[list[Array], float]:
-        """Return each level's input and the last one's value, on full sums."""
-        inputs = [x]
-        for depth, level in enumerate(self.levels):
-            output = np.array(level.value(inputs[-1], self._full[level.size]), dtype=float)
-            if output.ndim != (depth < len(self.levels) - 1):
-                raise ValueError(
-                    f"The value of level {depth} has shape {output.shape}. It must be the mean "
-                    "over the batch: a vector, or a number for the last level."
-                )
-            inputs.append(output)
-        return inputs[:-1], float(inputs[-1])
-
-
-class Composition(BaseComposition):
-    """The paper's multi-level problem, with the paper's estimate of the gradient."""
-
-    def snapshot(self, x: Array) -> Snapshot:
-        (inputs, value), jacobians = self._forward(x), []
-        outputs = [*inputs[1:], np.array(value)]
-        for depth, (level, point, output) in enumerate(
-            zip(self.levels, inputs, outputs, strict=True)
-        ):
-            jacobians.append(mean_jacobian(level, point, self._full[level.size], output))
-            if jacobians[-1].shape != (output.size, point.size):
-                raise ValueError(
-                    f"The Jacobian of level {depth} has shape {jacobians[-1].shape}, not "
-                    f"{(output.size, point.size)}. vjp must return the mean over the batch."
-                )
-        self.oracle_calls += sum(self.sum_sizes)
-
-        gradient = np.ones(1)
-        for jacobian in reversed(jacobians):
-            gradient = jacobian.T @ gradient
-        # Gaps are relative to the scale, whose second term allows for a minimum of zero.
-        self._first_size = self._first_size or abs(value)
-        scale = abs(value) + 1e-10 * self._first_size
-        return Snapshot(x, value, gradient, scale, 1e-14 * scale, inputs, jacobians)
-
     def estimates(
-        self, snapshot: Snapshot, batch_sizes: tuple[int, ...], count: int
+        self, snapshot: LevelSnapshot, batch_sizes: tuple[int, ...], count: int
     ) -> Iterator[GradientEstimate]:
         for _ in range(count):
-            yield partial(self.estimate, snapshot, self.draw(batch_sizes))
+            yield self.anchored(snapshot, self.draw(batch_sizes))
 
-    def estimate(self, snapshot: Snapshot, batches: Sequence[Indices], x: Array) -> Array:
-        """Return the paper's estimate of the gradient at ``x`` (its Appendix B).
+    def anchored(self, snapshot: LevelSnapshot, batches: Sequence[Indices]) -> GradientEstimate:
+        """Return the function that estimates the gradient on these batches.
 
-        With ``U`` for the snapshot's inputs, each level's value and Jacobian are estimated as::
+        With ``U`` and ``C`` for the snapshot's inputs and adjoints, it computes::
 
             u[k + 1] = value(u[k], batch) - value(U[k], batch) + U[k + 1]
+            c[k] = vjp(u[k], batch, c[k + 1]) - vjp(U[k], batch, C[k + 1]) + C[k]
+
+        and returns ``c[0]``. A full sum needs no correction. The terms at the snapshot are
+        computed once, since a probe of the Hessian calls the function many times.
+        """
+        inputs = snapshot.inputs
+        inner = len(self.levels) - 1
+        forward = []
+        for depth, (level, batch) in enumerate(zip(self.levels[:-1], batches, strict=False)):
+            shift = np.zeros(1)
+            if len(batch) < level.size:
+                shift = inputs[depth + 1] - level.value(inputs[depth], batch)
+            forward.append((level.value, batch, shift))
+        backward = []
+        for depth, (level, batch) in enumerate(zip(self.levels, batches[inner:], strict=True)):
+            shift = np.zeros(1)
+            if len(batch) < level.size and not self._keeps_jacobians:
+                adjoint, outer = snapshot.adjoints[depth : depth + 2]
+                shift = adjoint - level.vjp(inputs[depth], batch, outer)
+            backward.append((level.vjp, batch, shift))
+        sizes = np.array(list(map(len, batches)))
+        self.oracle_calls += int(sizes @ (sizes < self.sum_sizes))
+
+        def estimate(x: Array) -> Array:
+            self.oracle_calls += int(sizes.sum())
+            points = [x]
+            for value, batch, shift in forward:
+                points.append(shift + value(points[-1], batch))
+            if self._keeps_jacobians:
+                return self._by_jacobians(snapshot, points, batches[inner:])
+            adjoint: Any = 1.0
+            for vjp, batch, shift in reversed(backward):
+                adjoint = shift + vjp(points.pop(), batch, adjoint)
+            return adjoint
+
+        return estimate
+
+    def _by_jacobians(
+        self, snapshot: LevelSnapshot, inputs: list[Array], batches: Sequence[Indices]
+    ) -> Array:
+        """Return the paper's gradient (its Appendix B), in which each Jacobian is estimated as::
+
             J[k] = jacobian(u[k], batch) - jacobian(U[k], batch) + mean Jacobian at U[k]
 
         The chain rule is applied from the outermost level by ``vjp``, so no ``J[k]`` is formed. A
         level's correction then passes through the inner levels' mean Jacobians at the snapshot.
         """
-        levels, anchors, inputs = self.levels, snapshot.inputs, [x]
-        for depth, level in enumerate(levels[:-1]):
-            batch = batches[depth]
-            output = np.asarray(level.value(inputs[-1], batch), dtype=float)
-            if len(batch) < level.size:
-                output = output - level.value(anchors[depth], batch) + anchors[depth + 1]
-            inputs.append(output)
-
-        # `sampled` passes through the batches' Jacobians, and `correction` through the snapshot's.
         sampled: Any = 1.0
         correction = np.zeros(1)
-        for depth, level in reversed(list(enumerate(levels))):
-            batch, exact = batches[len(levels) - 1 + depth], snapshot.jacobians[depth]
+        for depth, level in reversed(list(enumerate(self.levels))):
+            batch = batches[depth]
+            exact = snapshot.jacobians[depth]
             if len(batch) < level.size:
-                correction = exact.T @ (correction + sampled) - level.vjp(
-                    anchors[depth], batch, sampled
-                )
+                at_snapshot = level.vjp(snapshot.inputs[depth], batch, sampled)
+                correction = exact.T @ (correction + sampled) - at_snapshot
             else:
                 correction = exact.T @ correction
             sampled = np.asarray(level.vjp(inputs[depth], batch, sampled), dtype=float)
-
-        sizes = zip(map(len, batches), self.sum_sizes, strict=True)
-        self.oracle_calls += sum(total if size == total else 2 * size for size, total in sizes)
         return sampled + correction
+
+
+def _check_shape(name: str, derivative: Any, shape: tuple[int, ...]) -> None:
+    if derivative.shape != shape:
+        raise ValueError(
+            f"The {name} has shape {derivative.shape}, not {shape}. vjp must return the mean over "
+            "the batch."
+        )
 
 
 def mean_jacobian(level: Level, point: Array, batch: Indices, output: Array) -> Any:

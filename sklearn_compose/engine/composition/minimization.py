@@ -13,21 +13,25 @@ from sklearn_compose._arguments import check_choice, check_count, check_number
 from sklearn_compose._bounds import read_bounds
 from sklearn_compose._typing import Array
 from sklearn_compose.engine import driver
-from sklearn_compose.engine.composition.adjoint import AdjointComposition
 from sklearn_compose.engine.composition.levels import Composition, Level
-from sklearn_compose.engine.nock import Nock
+from sklearn_compose.engine.composition.paper import (
+    PaperPlanner,
+    experiment_batches,
+    theorem_batches,
+    with_option,
+)
+from sklearn_compose.engine.composition.planner import GradientPlanner
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.planner import Planner
-from sklearn_compose.engine.planners import from_paper
-from sklearn_compose.engine.planners.from_gradients import GradientPlanner
 from sklearn_compose.engine.result import Epoch, Log, Result, Status
+from sklearn_compose.engine.schedule import Nock
 
 #: For each schedule: the rule for its batch sizes, the c of the averaging ratio
 #: theta = 1 + 1 / (c * m), and the epochs in a stage of NoCK. 48 epochs are the fewest for which
 #: the theorems' bound, 11 * (12/13)**epochs, is below 1/4.
 _PAPER = {
-    "theorem": (from_paper.theorem_batches, 12, 48),
-    "experiment": (from_paper.experiment_batches, 4, 3),
+    "theorem": (theorem_batches, 12, 48),
+    "experiment": (experiment_batches, 4, 3),
 }
 
 
@@ -138,10 +142,9 @@ def minimize(
     penalty = _penalty(l1, l2, bounds, len(start))
     rng = np.random.default_rng(random_state)
 
-    problem: Composition | AdjointComposition
+    problem = Composition(levels, rng, keeps_jacobians=schedule != "auto")
     planner: Planner
     if schedule != "auto":
-        problem = Composition(levels, rng)
         check_number("lipschitz", lipschitz, ends="()")
         mu = float(np.min(penalty.l2)) if strong_convexity is None else strong_convexity
         check_number("strong_convexity", mu, ends="()" if method == "sock" else "[)")
@@ -149,7 +152,7 @@ def minimize(
         rule = partial(batches, levels, option)
         nock = Nock(pull, 0.5, stage_length, moving_anchor=False)
         use_nock = method == "nock" or mu == 0
-        planner = from_paper.PaperPlanner(
+        planner = PaperPlanner(
             # L must cover the L2 penalty, except the part that the proximal steps apply exactly.
             float(lipschitz + np.max(penalty.l2) - min(np.min(penalty.l2), mu) * (not use_nock)),
             0.0 if use_nock else mu,
@@ -159,7 +162,6 @@ def minimize(
             nock if use_nock else None,
         )
     elif lipschitz is None and strong_convexity is None and batch_sizes is None:
-        problem = AdjointComposition(levels, rng)
         planner = GradientPlanner(problem, method, option)
     else:
         raise ValueError(
@@ -214,4 +216,4 @@ def _given_batches(
         raise ValueError(
             f"batch_sizes must be {len(problem.sum_sizes)} positive sizes; got {sizes}."
         )
-    return from_paper.with_option("II" if option == "auto" else option, problem.levels, sizes)
+    return with_option("II" if option == "auto" else option, problem.levels, sizes)

@@ -93,11 +93,6 @@ class RidgeBound(NamedTuple):
         step[self.intercepts] = self.intercept_inverse @ residual[self.intercepts]
         return float(step @ residual) / 2 + self.rough(residual - self.matvec(step))
 
-    def below(self, limit: float, residual: Array) -> float:
-        """Return `sure`, unless `rough` already shows that it is unlikely to be within a limit."""
-        rough = self.rough(residual)
-        return rough if rough > limit else self.sure(residual)
-
 
 class Forcing(NamedTuple):
     """How exactly a Newton system need be solved, in the units of the objective."""
@@ -125,77 +120,60 @@ class Solve(NamedTuple):
     """The outcome of conjugate gradients."""
 
     solution: Array
-    #: ``matvec(solution)``.
-    image: Array
+    #: ``rhs - matvec(solution)``.
+    residual: Array
+    #: The decrease of the quadratic.
+    decrease: float
     #: Whether every direction on the way had positive curvature.
     definite: bool
-    #: If the solution's decrease is negligible, a bound on what an exact one would add. Else zero.
-    neglected: float
+
+
+def has_levelled(gains: list[float], residual: Array) -> bool:
+    """Whether the last few steps of conjugate gradients have added next to nothing."""
+    return bool(gains) and sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * sum(gains)
 
 
 def conjugate_gradients(
     matvec: LinearMap,
     precondition: LinearMap,
     rhs: Array,
-    forcing: Forcing | None = None,
-    bound: RidgeBound | None = None,
+    is_done: Callable[[list[float], Array], bool] = has_levelled,
 ) -> Solve:
     """Minimise ``x @ matvec(x) / 2 - rhs @ x``, starting from zero.
 
-    As a rule it stops once its last few steps have added next to nothing to the decrease of the
-    quadratic. A ``forcing`` term, which needs a ``bound``, may stop it sooner.
-
-    Small steps prove nothing, however: a direction of tiny curvature is found only after all others
-    have been solved for. So while the decrease is negligible, and would pass for convergence, only
-    the ``bound`` on what is left can stop it.
+    Before each step, ``is_done`` is asked with the earlier steps' decreases and the residual.
     """
-    solution, residual = np.zeros_like(rhs), rhs.copy()
+    solution = np.zeros_like(rhs)
     direction = np.zeros_like(rhs)
-    norm, first_norm = math.inf, 0.0
+    residual = rhs.copy()
+    norms = [math.inf]
     gains: list[float] = []
-    definite = True
-    while True:
-        neglected = 0.0
-        if forcing and bound and sum(gains) <= forcing.negligible:
-            room = forcing.negligible - sum(gains)
-            neglected = bound.below(room, residual)
-            finished = neglected <= room
-        else:
-            finished = _has_levelled(gains) or _is_forced(gains, residual, forcing, bound)
-        if finished or len(gains) == _CG_MAX_STEPS:
-            break
-
+    while not is_done(gains, residual) and len(gains) < _CG_MAX_STEPS:
         scaled = precondition(residual)
-        previous_norm, norm = norm, float(residual @ scaled)
-        first_norm = first_norm or norm
-        if not norm > _CG_EXACT * first_norm:
+        norms.append(float(residual @ scaled))
+        if not norms[-1] > _CG_EXACT * norms[1]:
             break
-        direction *= norm / previous_norm
+        direction *= norms[-1] / norms[-2]
         direction += scaled
         image = matvec(direction)
         curvature = direction @ image
-        if not curvature > 0:
-            definite = False
-            break
-        step = norm / curvature
+        if not 0 < curvature < math.inf:
+            return Solve(solution, residual, sum(gains), definite=False)
+        step = norms[-1] / curvature
         solution = blas.daxpy(direction, solution, a=step)
         residual = blas.daxpy(image, residual, a=-step)
-        gains.append(float(step * norm / 2))
-    return Solve(solution, rhs - residual, definite, neglected)
-
-
-def _has_levelled(gains: list[float]) -> bool:
-    return bool(gains) and sum(gains[-_CG_WINDOW:]) <= _CG_TOLERANCE * sum(gains)
-
-
-def _is_forced(
-    gains: list[float], residual: Array, forcing: Forcing | None, bound: RidgeBound | None
-) -> bool:
-    return bool(forcing and bound and forcing.is_met(gains, residual, bound))
+        gains.append(float(step * norms[-1] / 2))
+    return Solve(solution, residual, sum(gains), definite=True)
 
 
 class IterativeSolver:
-    """`conjugate_gradients` on one matrix. A solve that is repeated at once costs nothing."""
+    """`conjugate_gradients` on one matrix. A solve that is repeated at once costs nothing.
+
+    As a rule a solve stops once it `has_levelled`, and a forcing term may stop it sooner. Small
+    steps prove nothing, however: a direction of tiny curvature is found only after all others have
+    been solved for. So while the decrease is negligible, and would pass for convergence, only the
+    bound on what is left can stop it.
+    """
 
     def __init__(
         self, matvec: LinearMap, precondition: LinearMap, bound_for: Callable[[Forcing], RidgeBound]
@@ -204,24 +182,51 @@ class IterativeSolver:
         self._precondition = precondition
         self._bound_for = bound_for
         self._forcing: Forcing | None = None
-        self._bound: RidgeBound | None = None
-        self._rhs = np.empty(0)
+        self.rhs = np.empty(0)
         self.last: Solve | None = None
+        #: If the last solve's decrease is negligible, a bound on what an exact one would add.
+        self.neglected = 0.0
 
     def relax(self, forcing: Forcing | None) -> None:
         """Set the forcing term of the solves to come."""
         if forcing != self._forcing:
             self._forcing = forcing
-            self._bound = self._bound_for(forcing) if forcing else None
             self.last = None
+            if forcing:
+                self._bound = self._bound_for(forcing)
 
     def solve(self, rhs: Array) -> Solve:
-        if self.last is None or not np.array_equal(rhs, self._rhs):
-            self.last = conjugate_gradients(
-                self._matvec, self._precondition, rhs, self._forcing, self._bound
-            )
-            self._rhs = rhs.copy()
+        if self.last is None or not np.array_equal(rhs, self.rhs):
+            self.last = conjugate_gradients(self._matvec, self._precondition, rhs, self._is_done)
+            self.rhs = rhs.copy()
         return self.last
 
     def __call__(self, rhs: Array) -> Array:
         return self.solve(rhs).solution.copy()
+
+    def _is_done(self, gains: list[float], residual: Array) -> bool:
+        self.neglected = 0.0
+        if self._forcing is None:
+            return has_levelled(gains, residual)
+        room = self._forcing.negligible - sum(gains)
+        if room < 0:
+            return has_levelled(gains, residual) or self._forcing.is_met(
+                gains, residual, self._bound
+            )
+        self.neglected = self._bound.rough(residual)
+        if self.neglected <= room:
+            self.neglected = self._bound.sure(residual)
+        return self.neglected <= room
+
+
+def on_subset(
+    operator: Callable[[Array], Array], free: Indices, size: int
+) -> Callable[[Array], Array]:
+    """Return the product with ``A[free][:, free]``, given that with ``A``."""
+
+    def product(vector: Array) -> Array:
+        full = np.zeros(size)
+        full[free] = vector
+        return operator(full)[free]
+
+    return operator if len(free) == size else product

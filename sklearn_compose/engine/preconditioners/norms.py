@@ -1,4 +1,4 @@
-"""Metrics: positive definite matrices ``M``, in whose norm ``sqrt(d @ M @ d)`` steps are measured.
+"""Preconditioners: positive definite matrices ``M``. Each gives a *metric*, ``sqrt(d @ M @ d)``.
 
 A step along ``-inverse(M) @ gradient`` is Newton's if ``M`` is the Hessian. The nearer it is to
 that, the fewer steps are needed, whatever the scales of the variables.
@@ -7,15 +7,18 @@ that, the fewer steps are needed, whatever the scales of the variables.
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
-from sklearn_compose._submatrix import on_subset
-from sklearn_compose._typing import Array, Indices
+from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.preconditioners import linalg
-from sklearn_compose.engine.preconditioners.linalg import Forcing, IterativeSolver, LinearMap
-from sklearn_compose.engine.problem import Hessian
+from sklearn_compose.engine.preconditioners.linalg import (
+    Forcing,
+    IterativeSolver,
+    LinearMap,
+    on_subset,
+)
 
 # Added to the diagonal, relative to it, so that a singular Hessian can be factored.
 # Much less would let rounding in the gradient move a fit along the null space.
@@ -43,13 +46,59 @@ _REPAIRS = (
 )
 
 
-class Metric(ABC):
+class Hessian(Protocol):
+    """A Hessian ``P - N`` of the smooth part ``f``, with both parts positive semidefinite."""
+
+    @property
+    def formable(self) -> bool:
+        """Whether a square array of this order is affordable."""
+
+    @property
+    def convex(self) -> bool:
+        """Whether ``P - N`` is known to be positive semidefinite."""
+
+    @property
+    def rank(self) -> int:
+        """The number of rows of `root`."""
+
+    def parts(self) -> tuple[Array, Array]:
+        """Return ``P`` and ``N`` as arrays."""
+
+    def root(self) -> tuple[Array, Mask] | None:
+        """Return rows whose outer products sum to ``P + N``, and which are those of ``N``.
+
+        Return None if they are too many.
+        """
+
+    def matvec(self, vector: Array) -> Array:
+        """Multiply by ``P - N``."""
+
+    def near_inverse(self, shift: Array) -> LinearMap | None:
+        """Return a near inverse of ``P - N + diag(shift)``, if there is a cheap one."""
+
+    def diagonal(self) -> Array:
+        """Return the diagonal of ``P + N``."""
+
+    def outer_diagonal(self) -> Array:
+        """Return the part of ``P``'s diagonal that is the outer function's, and no term's."""
+
+    def of_intercepts(self) -> tuple[Indices, Array]:
+        """Return the positions of the intercepts, and their block of ``P - N``."""
+
+    def convexified(self) -> Self:
+        """Return ``P + N``, which stands in where ``P - N`` is indefinite."""
+
+    def restrict(self, free: Indices) -> Self:
+        """Keep only these rows and columns."""
+
+
+class Preconditioner(ABC):
     """A positive definite matrix ``M``."""
 
     #: The size of each diagonal entry, before any cancellation.
     diagonal: Array
     #: Whether ``M`` is the Hessian model itself and not a convex stand-in.
-    faithful: bool = False
+    is_hessian: bool = False
     #: Whether a solve has had to be iterative, and so dear and inexact.
     iterative: bool = False
     #: Whether a solve on a subset of the variables is, though it reads no data.
@@ -117,7 +166,7 @@ class Metric(ABC):
         )
 
 
-class DiagonalMetric(Metric):
+class DiagonalPreconditioner(Preconditioner):
     """A scale for each variable."""
 
     def __init__(self, diagonal: Array) -> None:
@@ -135,24 +184,10 @@ class DiagonalMetric(Metric):
         return solve or (lambda rhs: rhs / diagonal)
 
 
-class EuclideanMetric(Metric):
-    """The identity, as in the paper."""
-
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self.diagonal = np.ones(size)
-
-    def matvec(self, vector: Array) -> Array:
-        return vector
-
-    def _factor(self, free: Indices, rows: Array) -> LinearMap:
-        return lambda rhs: rhs
-
-
-class DenseMetric(Metric):
+class DensePreconditioner(Preconditioner):
     """``P - N + diag(ridge)`` as an array, for a Hessian's semidefinite parts ``P`` and ``N``.
 
-    If that is not definite, ``N`` is shrunk until it is, and the metric is not `faithful`.
+    If that is not definite, ``N`` is shrunk until it is, and the metric is not `is_hessian`.
     """
 
     def __init__(self, hessian: Hessian | Array, ridge: Array | float) -> None:
@@ -163,17 +198,17 @@ class DenseMetric(Metric):
             positive, negative = hessian.parts()
         jitter = _jitter(positive.diagonal() + negative.diagonal(), ridge)
         everything = np.arange(len(jitter))
-        for relief, boost in _REPAIRS:
-            self._matrix = positive + (relief - 1) * negative
+        for taken_back, boost in _REPAIRS:
+            self._matrix = positive + (taken_back - 1) * negative
             self._jitter = boost * jitter
             self._matrix.flat[:: len(jitter) + 1] += ridge + self._jitter
             solve = linalg.cholesky_solver(self._matrix)
-            if solve is not None and 0 < relief < 1:  # perhaps barely definite, so double it
-                self._matrix += relief * negative
+            if solve is not None and 0 < taken_back < 1:  # perhaps barely definite, so double it
+                self._matrix += taken_back * negative
                 solve = linalg.cholesky_solver(self._matrix)
             if solve is not None:
                 self._solvers[everything.tobytes()] = solve
-                self.faithful = not relief
+                self.is_hessian = not taken_back
                 self.diagonal = self._matrix.diagonal()
                 self.summed_diagonal = _summed_diagonal(hessian, self.diagonal)
                 return
@@ -215,11 +250,11 @@ class DenseMetric(Metric):
         return share > 0.5
 
 
-class FactoredMetric(Metric):
+class MatrixFreePreconditioner(Preconditioner):
     """``P - N + diag(ridge)`` for wide data, known only through its rows and its products.
 
     Systems are solved through the rows if they are few, and otherwise by conjugate gradients. If
-    it is not definite, ``P + N`` stands in for ``P - N``, and the metric is not `faithful`.
+    it is not definite, ``P + N`` stands in for ``P - N``, and the metric is not `is_hessian`.
     A ``guide`` is a metric near this one, which preconditions the conjugate gradients.
     """
 
@@ -227,7 +262,7 @@ class FactoredMetric(Metric):
         self,
         hessian: Hessian,
         ridge: Array | float,
-        guide: Metric | None = None,
+        guide: Preconditioner | None = None,
         relative_jitter: float = JITTER,
     ) -> None:
         super().__init__()
@@ -240,13 +275,13 @@ class FactoredMetric(Metric):
         self._newton_solver: IterativeSolver | None = None
         self.diagonal = curvature + self._shift
         self.summed_diagonal = _summed_diagonal(hessian, self.diagonal)
-        self.faithful = hessian.convex
-        if not self.faithful:
+        self.is_hessian = hessian.convex
+        if not self.is_hessian:
             root = hessian.root()
             solve = linalg.low_rank_solver(self._shift, *root) if root else self._probed_solver()
             if solve:
                 self._solvers[np.arange(len(jitter)).tobytes()] = solve
-                self.faithful = True
+                self.is_hessian = True
             else:
                 self._hessian = hessian.convexified()
 
@@ -255,8 +290,10 @@ class FactoredMetric(Metric):
 
     def squared_norm(self, vector: Array) -> float:
         """Return ``vector @ M @ vector``, without a product if it is the last solve's step."""
-        if last := self._newton_solver and self._newton_solver.last:
-            solution, image = last.solution, last.image
+        solver = self._newton_solver
+        if solver and solver.last:
+            solution = solver.last.solution
+            image = solver.rhs - solver.last.residual
             error = vector + solution
             if error**2 @ self.diagonal <= _SAME_STEP**2 * (solution @ image):
                 return float((solution - 2 * error) @ image)
@@ -268,7 +305,7 @@ class FactoredMetric(Metric):
     @property
     def neglected(self) -> float:
         solvers = [solve for solve in self._solvers.values() if isinstance(solve, IterativeSolver)]
-        return max((solve.last.neglected for solve in solvers if solve.last), default=0.0)
+        return max((solve.neglected for solve in solvers if solve.last), default=0.0)
 
     def solver(self, free: Indices, rows: Array | None = None) -> LinearMap:
         solve = super().solver(free, rows)
@@ -296,8 +333,8 @@ class FactoredMetric(Metric):
         if self._guide is not None and not len(rows):
             precondition = on_subset(self._guide.solver(np.arange(size)), free, size)
         elif not len(rows):
-            precondition = face.preconditioner(shift)
-        jacobi = DiagonalMetric(self.diagonal[free])
+            precondition = face.near_inverse(shift)
+        jacobi = DiagonalPreconditioner(self.diagonal[free])
         self.iterative = True
 
         def matvec(vector: Array) -> Array:
@@ -331,10 +368,14 @@ class FactoredMetric(Metric):
         return bool(self._n_unpenalised > self._hessian.rank)
 
 
-def make_metric(hessian: Hessian, ridge: Array | float, guide: Metric | None = None) -> Metric:
+def make_preconditioner(
+    hessian: Hessian, ridge: Array | float, guide: Preconditioner | None = None
+) -> Preconditioner:
     """Return the metric of a Hessian plus ``diag(ridge)``. A ``guide`` preconditions its solves."""
     return (
-        DenseMetric(hessian, ridge) if hessian.formable else FactoredMetric(hessian, ridge, guide)
+        DensePreconditioner(hessian, ridge)
+        if hessian.formable
+        else MatrixFreePreconditioner(hessian, ridge, guide)
     )
 
 

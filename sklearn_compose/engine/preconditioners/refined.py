@@ -17,12 +17,12 @@ from sklearn_compose.engine.preconditioners.linalg import LinearMap
 from sklearn_compose.engine.preconditioners.norms import (
     JITTER,
     LEAST_CURVATURE,
-    DenseMetric,
-    FactoredMetric,
-    Metric,
+    DensePreconditioner,
+    Hessian,
+    MatrixFreePreconditioner,
+    Preconditioner,
 )
-from sklearn_compose.engine.preconditioners.triangular import TriangularMetric, triangle
-from sklearn_compose.engine.problem import Hessian
+from sklearn_compose.engine.preconditioners.triangular import TriangularPreconditioner, triangle
 
 #: A pivot above this share of its diagonal entry has kept five digits, and is not measured again.
 _LEAST_PIVOT = 1e-10
@@ -30,39 +30,41 @@ _LEAST_PIVOT = 1e-10
 _KINKED_JITTER = 1e-19
 
 
-def refined_metric(hessian: Hessian, penalty: Penalty, guide: Metric | None = None) -> Metric:
+def refined_preconditioner(
+    hessian: Hessian, penalty: Penalty, guide: Preconditioner | None = None
+) -> Preconditioner:
     """Return the metric of a Hessian plus a penalty's ridge, right down to `LEAST_CURVATURE`."""
     if not hessian.formable:
-        return FactoredMetric(hessian, penalty.l2, guide, LEAST_CURVATURE)
-    formed = DenseMetric(hessian, penalty.l2)
-    if not formed.faithful and not hessian.convex:
-        stand_in = refined_metric(hessian.convexified(), penalty)
-        stand_in.faithful = False
+        return MatrixFreePreconditioner(hessian, penalty.l2, guide, LEAST_CURVATURE)
+    formed = DensePreconditioner(hessian, penalty.l2)
+    if not formed.is_hessian and not hessian.convex:
+        stand_in = refined_preconditioner(hessian.convexified(), penalty)
+        stand_in.is_hessian = False
         return stand_in
     # Along a flat direction an L1 penalty has a real slope, and a kink ends the step.
     jitter = _KINKED_JITTER if np.any(penalty.l1) else JITTER
-    return RefinedMetric(formed, lambda v: hessian.matvec(v) + penalty.l2 * v, jitter)
+    return RefinedPreconditioner(formed, lambda v: hessian.matvec(v) + penalty.l2 * v, jitter)
 
 
 def least_ratio(hessian: Hessian, model: Hessian, ridge: Array | float) -> float:
     """Return the least eigenvalue of ``inv(M) @ H``, for two convex Hessians plus a ridge."""
 
     def factor(own: Hessian) -> Array:
-        formed = DenseMetric(own, ridge)
-        return RefinedMetric(formed, lambda v: own.matvec(v) + ridge * v, JITTER).factor
+        formed = DensePreconditioner(own, ridge)
+        return RefinedPreconditioner(formed, lambda v: own.matvec(v) + ridge * v, JITTER).factor
 
     quotient = solve_triangular(factor(model), factor(hessian).T, trans="T")
     return float(np.linalg.svd(quotient, compute_uv=False)[-1] ** 2)
 
 
-class RefinedMetric(TriangularMetric):
+class RefinedPreconditioner(TriangularPreconditioner):
     """A formed matrix, with its Schur complement on the nearly dependent columns from products.
 
     Where the products find no curvature either, as between two copies of a column, the direction
     keeps its jitter.
     """
 
-    def __init__(self, formed: DenseMetric, product: LinearMap, jitter: float) -> None:
+    def __init__(self, formed: DensePreconditioner, product: LinearMap, jitter: float) -> None:
         self.summed_diagonal = formed.summed_diagonal
 
         # 1. Scale to a unit diagonal, and factor the columns that are clearly independent.
@@ -97,7 +99,7 @@ class RefinedMetric(TriangularMetric):
         self._jitter_root = np.sqrt(jitter) * np.linalg.qr(directions[is_flat].T)[0].T * sizes
         is_constant = scaled.diagonal() == 0
         super().__init__(triangle(np.vstack([root * sizes, self._jitter_root])), is_constant)
-        self.faithful = bool(np.all(is_flat | (curvatures > 0)))
+        self.is_hessian = bool(np.all(is_flat | (curvatures > 0)))
 
     @property
     def singular(self) -> bool:

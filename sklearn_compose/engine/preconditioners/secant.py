@@ -7,7 +7,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.engine.preconditioners.linalg import LinearMap, woodbury
-from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.norms import Preconditioner
 
 _LEAST_SECANT = 0.2  # Powell's constant
 _MAX_SECANTS = 40  # a metric with more starts again from its base, since each adds to every solve
@@ -21,13 +21,13 @@ class Secant(NamedTuple):
     image: Array
 
 
-def corrected(metric: Metric, move: Array, change: Array) -> Metric:
+def corrected(metric: Preconditioner, move: Array, change: Array) -> Preconditioner:
     """Return ``M + y y' / (s'y) - M s s' M / (s'M s)``, which maps the move ``s`` to ``y``.
 
     If the ``change`` of gradient shows less than a fifth of the metric's curvature, ``y`` is a
     blend of it and ``M s`` that shows a fifth (Powell's damping), so the result stays definite.
     """
-    if isinstance(metric, SecantMetric) and len(metric.secants) >= _MAX_SECANTS:
+    if isinstance(metric, SecantPreconditioner) and len(metric.secants) >= _MAX_SECANTS:
         metric = metric.base
     image, seen = metric.matvec(move), move @ change
     modelled = metric.squared_norm(move)
@@ -37,22 +37,24 @@ def corrected(metric: Metric, move: Array, change: Array) -> Metric:
         change = image + (1 - _LEAST_SECANT) * modelled / (modelled - seen) * (change - image)
     if not (move @ change > 0 and np.isfinite(change).all()):
         return metric
-    return metric.updated(move, change) or SecantMetric(metric, Secant(move, change, image))
+    return metric.updated(move, change) or SecantPreconditioner(metric, Secant(move, change, image))
 
 
-class SecantMetric(Metric):
+class SecantPreconditioner(Preconditioner):
     """``B + A.T @ A - R.T @ R``: a base metric ``B``, and two rows for each BFGS update."""
 
-    def __init__(self, metric: Metric, secant: Secant) -> None:
+    def __init__(self, metric: Preconditioner, secant: Secant) -> None:
         super().__init__()
-        earlier = metric.secants if isinstance(metric, SecantMetric) else []
-        self.base: Metric = metric.base if isinstance(metric, SecantMetric) else metric
+        earlier = metric.secants if isinstance(metric, SecantPreconditioner) else []
+        self.base: Preconditioner = (
+            metric.base if isinstance(metric, SecantPreconditioner) else metric
+        )
         self.secants: list[Secant] = [*earlier, secant]
         self._added = np.array([y / np.sqrt(s @ y) for s, y, _ in self.secants])
         self._removed = np.array([image / np.sqrt(s @ image) for s, _, image in self.secants])
         change = self._added[-1] ** 2 - self._removed[-1] ** 2
         self.diagonal = metric.diagonal + np.maximum(change, 0.0)
-        self.faithful, self.iterative = metric.faithful, metric.iterative
+        self.is_hessian, self.iterative = metric.is_hessian, metric.iterative
 
     @property
     def singular(self) -> bool:

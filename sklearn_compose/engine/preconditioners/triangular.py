@@ -8,12 +8,12 @@ from scipy.linalg import lapack, qr_update
 
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.preconditioners.linalg import LinearMap
-from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.norms import Preconditioner
 
 _FLAT = 1e-11  # relative to the diagonal: well above the floor that a measured Hessian has
 
 
-class TriangularMetric(Metric):
+class TriangularPreconditioner(Preconditioner):
     """``M = R.T @ R``, for an upper triangular ``R``.
 
     Rounding the entries of ``M`` would erase any curvature below 1e-16 of the largest. Rounding

@@ -14,7 +14,7 @@ import numpy as np
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.limits import TOLERABLE, LimitLagrangian
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import DenseMetric, Metric
+from sklearn_compose.engine.preconditioners.norms import DensePreconditioner, Preconditioner
 from sklearn_compose.engine.proximal.splitting import rough_step
 
 _FIRST_RELEASE = 16  # coordinates freed in each direction at first; it doubles while rounds succeed
@@ -31,7 +31,11 @@ class Unsolved(ArithmeticError):
 
 
 def solve_on_face(
-    metric: Metric, free: Indices, rhs: Array, total: float | None, rows: Array | None = None
+    metric: Preconditioner,
+    free: Indices,
+    rhs: Array,
+    total: float | None,
+    rows: Array | None = None,
 ) -> Array:
     """Minimise ``(u @ M @ u + |rows @ u|^2) / 2 - rhs @ u`` over the ``free`` coordinates.
 
@@ -60,7 +64,7 @@ class ActiveSet:
     multipliers. The multiplier of a limit on an L1 distance adds to the weight of that kink.
     """
 
-    metric: Metric
+    metric: Preconditioner
     penalty: Penalty
     centre: Array
     linear: Array
@@ -73,7 +77,7 @@ class ActiveSet:
         self._lagrangian: LimitLagrangian | None = None
         self._kinks_are_close = self.penalty.limits is not None or np.any(self.penalty.cost)
         #: Whether a `rough_step` may still be tried. It factors the whole metric, so only once.
-        self._may_jump = self._kinks_are_close and isinstance(self.metric, DenseMetric)
+        self._may_jump = self._kinks_are_close and isinstance(self.metric, DensePreconditioner)
         self._may_jump &= not self.near
 
     def solve(self, start: Array, least_slope: float = 0.0) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import DiagonalMetric
+from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner
 from sklearn_compose.engine.proximal.active_set import ActiveSet, Face, Unsolved
 
 _MAX_PROJECTIONS = 8  # one or two are the rule
@@ -30,7 +30,7 @@ class Feasibility(NamedTuple):
 def projection(penalty: Penalty, x: Array, move_cost: Array | float = 0.0) -> ActiveSet:
     """Return the problem ``|u - x|^2 / 2 + sum(move_cost * |u - anchor|)`` on the feasible set."""
     region = replace(penalty, l1=0.0, cost=move_cost)
-    return ActiveSet(DiagonalMetric(np.ones(len(x))), region, x, np.zeros(len(x)), 1.0)
+    return ActiveSet(DiagonalPreconditioner(np.ones(len(x))), region, x, np.zeros(len(x)), 1.0)
 
 
 def search_feasible(penalty: Penalty, x: Array) -> Feasibility:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.penalty import Kink, Penalty
-from sklearn_compose.engine.preconditioners.norms import Metric
+from sklearn_compose.engine.preconditioners.norms import Preconditioner
 
 _ITERATIONS = 40  # leave about ten faces to solve for 100 assets; twice as many spare only three
 #: The part of ``rho`` that is not curvature, in units of the slopes' spread over a typical
@@ -21,7 +21,7 @@ _RELAXATION = 1.7  # the usual range is 1.5 to 1.8
 
 
 def rough_step(
-    metric: Metric, penalty: Penalty, kinks: Sequence[Kink], start: Array, slope: Array
+    metric: Preconditioner, penalty: Penalty, kinks: Sequence[Kink], start: Array, slope: Array
 ) -> tuple[Array, Array]:
     """Roughly minimise ``slope @ d + d @ M @ d / 2 + kinks(start + d)`` over the feasible points.
 

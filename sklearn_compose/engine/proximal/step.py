@@ -5,13 +5,18 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.limits import TOLERABLE
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import DiagonalMetric, EuclideanMetric, Metric
+from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner, Preconditioner
 from sklearn_compose.engine.proximal.active_set import ActiveSet, Unsolved
 from sklearn_compose.engine.proximal.feasibility import projection, search_feasible
 
 
 def proximal_step(
-    metric: Metric, penalty: Penalty, centre: Array, gradient: Array, step: float, start: Array
+    metric: Preconditioner,
+    penalty: Penalty,
+    centre: Array,
+    gradient: Array,
+    step: float,
+    start: Array,
 ) -> Array:
     """Minimise ``gradient @ u + |u - centre|^2 / (2 step) + h(u)`` in the metric's norm.
 
@@ -19,9 +24,7 @@ def proximal_step(
     ``start`` is a feasible guess; the more kinks it shares with the answer, the fewer
     factorisations are needed.
     """
-    if isinstance(metric, EuclideanMetric):
-        return penalty.shrink(centre - step * gradient, step)
-    if isinstance(metric, DiagonalMetric) and penalty.budget is None:
+    if isinstance(metric, DiagonalPreconditioner) and penalty.budget is None:
         steps = step / metric.diagonal
         return penalty.shrink(centre - steps * gradient, steps)
     if not penalty.has_kinks and penalty.budget is None:

@@ -22,8 +22,8 @@ from sklearn_compose.inputs.groups import column_positions, sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index, require_weighted_classes
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.training.fair.goals import Goal
-from sklearn_compose.training.fair.sequence import cautious_sequence
-from sklearn_compose.training.useless_optima import warn_if_ruined
+from sklearn_compose.training.fair.rounds import cautious_sequence
+from sklearn_compose.training.fair.search import warn_if_ruined
 
 
 class FairMixin(BinaryClassifierMixin):
@@ -163,8 +163,8 @@ class FairMixin(BinaryClassifierMixin):
         return sequence[passed]
 
     def _report_gaps(self, goal: Goal, x: Array) -> None:
-        parity, solver = goal.parity, goal.solver
-        scores = solver.rows.table.scores(x)
+        parity = goal.parity
+        scores = goal.problem.table.scores(x)
         self.gaps_ = {k: replace(parity, constraint=k).gap(scores) for k in self._constraints}
         self.gap_ = self.gaps_[self.constraint]
         self._accuracy = float(parity.weights @ ((scores > 0) == parity.labels))  # beside that gap

@@ -10,12 +10,13 @@ import numpy as np
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
+from sklearn_compose.data.loading import make_table, opened
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.result import Log, Status
-from sklearn_compose.training.fair.goals import ErrorRate
+from sklearn_compose.training.fair.goals import ErrorRate, weighted_log_loss
 from sklearn_compose.training.fair.incumbent import Incumbent
 from sklearn_compose.training.fair.search import minimise_error_rate
-from sklearn_compose.training.table_solver import Sample, open_solver
+from sklearn_compose.training.problem import Problem, elastic_net
 
 _TOL, _MAX_EPOCHS = 1e-5, 2000
 _SIGNAL_STEP = 2.0**-26  # far above the classifiers' rounding errors, and far below any that matter
@@ -44,29 +45,34 @@ class Scored:
     @contextmanager
     def goal(self) -> Iterator[ErrorRate]:
         """Yield the expected error rate of a decision that is linear in the signals."""
-        parity, margins = self.parity, self.signals[:, 0].copy()
+        parity = self.parity
+        margins = self.signals[:, 0].copy()
         cells = parity.cells.astype(np.int32)
-        sample = Sample(self.signals, margins, parity.weights, True, cells, 2 * parity.n_groups)
-        penalty = Penalty(l2=np.append(np.full(self.signals.shape[1], _RIDGE), 0))
-        with open_solver(sample, penalty, "auto", np.random.default_rng(0)) as solver:
-            yield ErrorRate(solver, parity, margins)
+        table = make_table(
+            self.signals, margins, parity.weights, True, cells, n_cells=2 * parity.n_groups
+        )
+        penalty = Penalty(**elastic_net(table, _RIDGE, 0.0))
+        objective = weighted_log_loss(parity, np.ones(2))
+        with opened(table, np.random.default_rng(0), centre_targets=False) as table:
+            yield ErrorRate(Problem(table, objective, penalty), parity, margins)
 
-    def fair_correction(self, limit: ParityLimit) -> tuple[Array, Status]:
-        """Return the signals' coefficients with an intercept, and how the last solve ended."""
+    def fair_correction(self, limit: ParityLimit) -> tuple[Array, Status, Log]:
+        """Return the signals' coefficients with an intercept, how the search ended, and its log."""
+        log = Log(_MAX_EPOCHS)
         orientation = Orientation.of(self.parity)
         with orientation.apply(self).goal() as goal:
-            x, status = minimise_error_rate(goal, limit, _TOL, Log(_MAX_EPOCHS))
+            x, status = minimise_error_rate(goal, limit, _TOL, log)
             correction = orientation.correction(goal, x)
         # The search saw rounded signals, so a row may be on the other side of its threshold.
         scores = self.signals @ correction[:-1] + correction[-1]
         clear = np.abs(scores).min() > _SIGNAL_STEP * np.abs(correction).sum()
         unchanged = not correction[1:].any()
         if clear or (unchanged and limit.admits(self.parity.rates(scores))):
-            return correction, status
+            return correction, status, log
         with self.goal() as goal:
             best = Incumbent(goal, limit)
-            best.offer(goal.solver.point(correction[:-1], correction[-1]), scores)
-            return np.append(*goal.solver.coefficients(best.x)), status
+            best.offer(goal.problem.table.point(correction[:-1], correction[-1]), scores)
+            return np.append(*goal.problem.table.coefficients(best.x)), status, log
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +108,7 @@ class Orientation:
 
     def correction(self, goal: ErrorRate, x: Array) -> Array:
         """Return the coefficients and the intercept of a solution, for the signals as given."""
-        coef, intercept = goal.solver.coefficients(x)
+        coef, intercept = goal.problem.table.coefficients(x)
         found = np.append(coef[np.argsort(self.columns)], intercept)
         if self.swaps_classes:
             found[1:] *= -1
@@ -111,7 +117,7 @@ class Orientation:
     def point(self, goal: ErrorRate, correction: Array) -> Array:
         """Invert `correction`."""
         own = np.append(correction[0], -correction[1:]) if self.swaps_classes else correction
-        return goal.solver.point(own[self.columns], own[-1])
+        return goal.problem.table.point(own[self.columns], own[-1])
 
 
 def folds_act_as_their_mean(unseen: Parity, by_fold: Array, correction: Array) -> bool:

@@ -9,6 +9,7 @@ from scipy import special
 from sklearn_compose._arguments import check_flag
 from sklearn_compose._typing import Array
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
+from sklearn_compose.data.loading import make_table
 from sklearn_compose.estimators.classifier_base import (
     LinearClassifier,
     held_out_scores,
@@ -23,10 +24,8 @@ from sklearn_compose.inputs.labels import class_weights, require_weighted_classe
 from sklearn_compose.inputs.pairing import pair_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_weights, collected
-from sklearn_compose.training.fair.covariance import bound_covariances
-from sklearn_compose.training.fair.goals import LogLoss
-from sklearn_compose.training.fair.search import minimise_log_loss
-from sklearn_compose.training.table_solver import Sample
+from sklearn_compose.training.fair.goals import LogLoss, weighted_log_loss
+from sklearn_compose.training.fair.search import bound_covariances, minimise_log_loss
 
 
 @with_shared_docs
@@ -145,19 +144,20 @@ class FairClassifier(FairMixin, LinearClassifier):
             parity, rows = everyone.subset(~held_out), ~held_out
             counted[counted] = rows
             shown = (*training_rows(X, self.classes_[parity.labels], counted), None)
+        cells = parity.cells.astype(np.int32)
         vectors = 2.0 * parity.labels - 1, parity.weights
-        cells = parity.cells.astype(np.int32), 2 * parity.n_groups
-        sample = Sample(matrix, *vectors, self.fit_intercept, *cells, rows=rows)
+        design = make_table(
+            matrix, *vectors, self.fit_intercept, cells, rows, n_cells=2 * parity.n_groups
+        )
         balance = class_weights(self.class_weight, self.classes_, parity.masses.sum(axis=0))
         require_weighted_classes(self.classes_, np.arange(2), balance, "class_weight")
-
-        with self._training(sample, *shown, rng=rng) as (solver, log):
-            goal = LogLoss(solver, parity, balance)
+        objective = weighted_log_loss(parity, balance)
+        with self._posed(design, objective, rng) as problem, self._logging(problem, *shown) as log:
+            goal = LogLoss(problem, parity)
             if self.constraint == "covariance":
                 assert self.bound is not None
-                result = bound_covariances(
-                    goal, self.bound, self._warm_point(solver), self.tol, log
-                )
+                warm = self._warm_point(problem.table)
+                result = bound_covariances(goal, self.bound, warm, self.tol, log)
             else:
                 result = minimise_log_loss(goal, self._limit, self.tol, log)
             if test is None:
@@ -166,11 +166,11 @@ class FairClassifier(FairMixin, LinearClassifier):
                 calibration = take_rows(matrix, held_out)
 
                 def score(x: Array) -> Array:
-                    return held_out_scores(calibration, *solver.coefficients(x))
+                    return held_out_scores(calibration, *problem.table.coefficients(x))
 
-                x, objective = self._certify(goal, result.x, test, test.parity.sizes, score)
-                result = replace(result, x=x, objective=objective)
-            self._report(solver, result, log)
+                x, value = self._certify(goal, result.x, test, test.parity.sizes, score)
+                result = replace(result, x=x, objective=value)
+            self._report(problem, result, log)
             self._report_gaps(goal, result.x)
         return self
 

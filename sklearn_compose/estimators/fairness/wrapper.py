@@ -17,7 +17,7 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity
 from sklearn_compose.certificates.population_gap import GapTest
-from sklearn_compose.engine.result import Status
+from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.estimators import wrapping
 from sklearn_compose.estimators.base import row_products
 from sklearn_compose.estimators.docstrings import with_shared_docs
@@ -41,6 +41,7 @@ from sklearn_compose.inputs.pairing import (
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.splits import Split, for_rows
 from sklearn_compose.inputs.targets import check_weights
+from sklearn_compose.training.method import method_report
 
 
 @with_shared_docs
@@ -92,6 +93,8 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         The coefficients of the classifier's margin and of the groups' chances, and an intercept.
     converged_ : bool
         Whether the last solve for the correction converged. If not, a warning says why.
+    method_ : dict
+        How those solves went, as for :class:`FairClassifier`.
     {gaps}
 
     Examples
@@ -199,9 +202,10 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         splits, unseen = folds(self.cv, table, labels, kept, rng, routed["cv"])
         self._fit_folds(table, training, splits, routed, kept)
         scored, by_fold = self._score_folds(table, training, splits, unseen)
-        scored, correction, status = self._fit_threshold(scored, by_fold)
+        scored, correction, status, log = self._fit_threshold(scored, by_fold)
         self._set_threshold(scored, correction, test, take_rows(X, held_out))
 
+        self.method_ = method_report(log)
         self.converged_ = status is Status.CONVERGED
         if not self.converged_:
             warn(
@@ -299,14 +303,12 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         scored.parity.require_rates(self.groups_, self.classes_)
         return scored, by_fold
 
-    def _fit_threshold(self, scored: Scored, by_fold: Array) -> tuple[Scored, Array, Status]:
-        """Return the rows that can be trusted, the correction on them, and how its solve ended."""
+    def _fit_threshold(self, scored: Scored, by_fold: Array) -> tuple[Scored, Array, Status, Log]:
+        """Return the rows that can be trusted, the correction on them, and how its search went."""
         unseen = np.arange(len(scored.signals)) < by_fold.shape[1]
-        correction, status = scored.fair_correction(self._limit)
-        if unseen.all() or folds_act_as_their_mean(
-            scored.parity.subset(unseen), by_fold, correction
-        ):
-            return scored, correction, status
+        found = scored.fair_correction(self._limit)
+        if unseen.all() or folds_act_as_their_mean(scored.parity.subset(unseen), by_fold, found[0]):
+            return scored, *found
         scored = scored.subset(trusted_rows(scored.parity, unseen, self.groups_))
         return scored, *scored.fair_correction(self._limit)
 
@@ -329,7 +331,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
                 correction = orientation.correction(goal, x)
         self.correction_ = correction
         with scored.goal() as goal:
-            self._report_gaps(goal, goal.solver.point(correction[:-1], correction[-1]))
+            self._report_gaps(goal, goal.problem.table.point(correction[:-1], correction[-1]))
 
     def _fold_signals(self, fold: int, X: Any) -> Array:
         chances = wrapping.class_probabilities(self.estimators_[fold], X, self.classes_)[:, 1]

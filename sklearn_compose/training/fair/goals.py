@@ -21,28 +21,34 @@ from sklearn_compose.objectives.constraints import (
     logistic_and_decision,
     loss_and_decision,
 )
-from sklearn_compose.training.table_solver import Solution, Solver
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import first_point, solve
 
 _LEAST_SCALE = 1e-3  # of scores: at this the loss is all but that of even odds
 _RESCALINGS, _SETTLED = 6, 0.03  # Newton steps on a scale, and a step that gains nothing
 
 
+def weighted_log_loss(parity: Parity, class_weights: Array) -> ConstrainedMoments:
+    """Return the mean log loss. Each cell has two moments, of which the loss is the first."""
+    factors = class_weights / (class_weights @ parity.masses.sum(axis=0))
+    costs = np.tile(np.kron(factors, [1.0, 0.0]), parity.n_groups)
+    return ConstrainedMoments(LOGISTIC_AND_SCORE, costs)
+
+
 @dataclass(frozen=True, eq=False)
 class Goal(ABC):
-    """An objective of a linear model, on a table whose cells are those of ``parity``."""
+    """An objective of a linear model, on a table whose cells are those of ``parity``.
 
-    solver: Solver
+    The problem's own objective is `weighted_log_loss`, whose costs any goal's smoothed loss has.
+    """
+
+    problem: Problem
     parity: Parity
 
     @property
     def weights(self) -> Array:
         """Each row's weight in the objective. They sum to 1."""
         return self.parity.weights
-
-    @property
-    def costs(self) -> Array:
-        """The objective in the moments. Each cell has two, and the loss is the first."""
-        return np.tile([1.0, 0.0], 2 * self.parity.n_groups)
 
     @abstractmethod
     def smoothed(self, width: float, scores: Array) -> Formula:
@@ -62,8 +68,8 @@ class Goal(ABC):
 
     def constant(self) -> Array:
         """Return the best model that gives every row one score, and so is always fair."""
-        x = np.zeros(self.solver.rows.n_unknowns)
-        x[-1] = self._constant_score() if self.solver.rows.table.intercept else 0.0
+        x = self.problem.zero()
+        x[-1] = self._constant_score() if self.problem.table.intercept else 0.0
         return x
 
     @abstractmethod
@@ -74,38 +80,20 @@ class Goal(ABC):
 class LogLoss(Goal):
     """``sum(weight * class weight * log(1 + exp(-y * score))) + penalty``, for y of -1 or 1."""
 
-    class_weights: Array
-
-    @cached_property
-    def _factors(self) -> Array:
-        return self.class_weights / (self.class_weights @ self.parity.masses.sum(axis=0))
-
     @cached_property
     def weights(self) -> Array:
-        return self.parity.weights * self._factors[self.parity.labels]
+        return self.parity.weights * self.problem.objective.costs[2 * self.parity.cells]
 
     @cached_property
     def signs(self) -> Array:
         return 2.0 * self.parity.labels - 1
 
-    @property
-    def costs(self) -> Array:
-        return super().costs * np.tile(np.repeat(self._factors, 2), self.parity.n_groups)
-
-    @property
-    def objective(self) -> ConstrainedMoments:
-        return ConstrainedMoments(LOGISTIC_AND_SCORE, self.costs)
-
     def smoothed(self, width: float, scores: Array) -> Formula:
         spread = float(self.parity.weights @ np.abs(scores - self.parity.weights @ scores))
         return logistic_and_decision(width * max(spread, _LEAST_SCALE))
 
-    def unconstrained(self, tol: float, log: Log, start: Array | None = None) -> Solution:
-        start = self.solver.pilot_start(self.objective) if start is None else start
-        return self.solver.solve(self.objective, start, tol, log)
-
     def unconstrained_scores(self) -> Array:
-        return self.solver.scores(self.unconstrained(1e-6, Log(100)))
+        return solve(self.problem, first_point(self.problem), 1e-6, Log(100)).scores()
 
     def values(self, points: Array, scores: Array) -> Array:
         linear, square = self._penalties(points)
@@ -125,7 +113,7 @@ class LogLoss(Goal):
         return scales
 
     def _penalties(self, points: Array) -> tuple[Array, Array]:
-        penalty = self.solver.penalty
+        penalty = self.problem.penalty
         return np.sum(penalty.l1 * np.abs(points), axis=1), np.sum(penalty.l2 * points**2, axis=1)
 
     def _constant_score(self) -> float:

@@ -1,11 +1,21 @@
-"""The best fair model so far, and the shift of the intercept that makes any model fair."""
+"""The best fair model so far, the shift that makes any model fair, and a search around the best.
+
+With few rows the rates move in large jumps, so good fair models are isolated points that a
+smoothed problem misses. Each generation tries many candidates ::
+
+    x + step * |R x| * R^-1 z / sqrt(width),    z ~ N(0, I),    R' R = Gram matrix + ridge
+
+around a few parents ``x``, so that ``step`` is the relative change in the scores. Each candidate
+is made fair by `Incumbent.offer`, and the best few join the parents.
+"""
 
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy import linalg
 
 from sklearn_compose._costs import THRESHOLD_TOTALS
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
 from sklearn_compose.training.fair.goals import Goal
 
@@ -17,6 +27,10 @@ OBJECTIVE_DECIMALS = 10
 
 
 GoalT = TypeVar("GoalT", bound=Goal)
+_STEPS = 0.01, 1.5  # the least and the greatest
+_JITTER = 1e-4  # of the Gram matrix's diagonal, which keeps steps off its null space
+_PARENTS = 6
+_COSINE_DECIMALS = 8  # columns whose cosines agree this far are copies, up to rounding
 
 
 class Incumbent(Generic[GoalT]):
@@ -34,7 +48,7 @@ class Incumbent(Generic[GoalT]):
         an intercept, a point that breaks the limit has an infinite objective.
         """
         goal, points, scores = self.goal, np.array(points, ndmin=2), np.atleast_2d(scores)
-        if goal.solver.rows.table.intercept:
+        if goal.problem.table.intercept:
             thresholds = nearest_fair_thresholds(goal.parity, self.limit, scores)
             points[:, -1] -= thresholds
             scores, fair = scores - thresholds[:, None], np.ones(len(points), bool)
@@ -81,3 +95,45 @@ def nearest_fair_thresholds(parity: Parity, limit: ParityLimit, scores: Array) -
     fair[:, 0 if parity.favourable else -1] = True  # whatever the rounding of the sums
     thresholds = np.where(fair & (low < high), np.clip(0, low, high), np.inf)
     return thresholds[np.arange(len(scores)), np.abs(thresholds).argmin(axis=1)]
+
+
+def random_search(
+    best: Incumbent[GoalT], starts: list[Array], size: int, generations: int
+) -> list[Array]:
+    """Offer ``size`` candidates in each generation, and return the best few fair ones.
+
+    ``starts`` are always among the parents, and the first is the unconstrained fit. The draws are
+    the same in every fit, so that the result does not depend on ``random_state``.
+    """
+    problem = best.goal.problem
+    rng = np.random.default_rng(0)
+    table = problem.table
+    gram = table.gram(table.vector(lambda block: block.weights))[0]
+    columns, signs = _canonical_columns(gram, starts[0])
+    gram += np.diag(_JITTER * gram.diagonal() + problem.penalty.l2 + (gram.diagonal() == 0))
+    root = linalg.cholesky(gram[np.ix_(columns, columns)], check_finite=False) * signs[:, None]
+    kept, values = best.x[None], np.array([best.objective])
+
+    for _ in range(generations):
+        points = np.vstack([starts, kept])[rng.integers(len(starts) + len(kept), size=size)]
+        draws = rng.standard_normal((table.width, size)) / np.sqrt(table.width)
+        lengths = np.linalg.norm(points[:, columns] @ root.T, axis=1) * np.geomspace(*_STEPS, size)
+        points[:, columns] += linalg.solve_triangular(root, draws * lengths, check_finite=False).T
+        points, found = best.offer(points, table.scores(points))
+        kept, values = np.vstack([kept, points]), np.append(values, found)
+        order = np.argsort(values.round(OBJECTIVE_DECIMALS), kind="stable")[:_PARENTS]
+        kept, values = kept[order], values[order]
+    return list(kept[np.isfinite(values)])
+
+
+def _canonical_columns(gram: Array, x: Array) -> tuple[Indices, Array]:
+    """Return the columns by falling ``|cosine|`` with the scores of ``x``, and the cosines' signs.
+
+    A Cholesky factor in this order and with these signs gives the same candidates however the
+    columns are ordered, scaled or negated, and whichever class is numbered 1.
+    """
+    products = gram @ x
+    lengths = np.sqrt(gram.diagonal() * abs(x @ products))
+    cosines = np.divide(products, lengths, out=np.zeros_like(x), where=lengths > 0)
+    columns = np.argsort(-np.abs(cosines).round(_COSINE_DECIMALS), kind="stable")
+    return columns, np.where(cosines[columns] < 0, -1.0, 1.0)

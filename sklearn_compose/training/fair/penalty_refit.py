@@ -16,12 +16,14 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose.certificates.fairness_gap import ROUNDING, Parity, ParityLimit
 from sklearn_compose.data.formula import Formula, Jet, Real
+from sklearn_compose.data.table import Table
 from sklearn_compose.objectives.base import loss_alone
 from sklearn_compose.objectives.constraints import ConstrainedMoments
 from sklearn_compose.objectives.losses import logistic
 from sklearn_compose.training.fair.goals import LogLoss
 from sklearn_compose.training.fair.incumbent import TIE, Incumbent
-from sklearn_compose.training.table_solver import Solver
+from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.solving import approach
 
 _MARGIN = 0.3  # in log-odds, at rho = 1
 _GROWTH = 5.0  # of rho, from one solve to the next
@@ -43,7 +45,7 @@ def penalised_logistic(score: Real, y: Real, side: Real, rho: float) -> Jet:
 
 
 def _loss_of_packed_target(score: Real, target: Real, rho: float) -> Jet:
-    """A table has one target for each row, so `_solver_for` stores ``y + 3 * side`` in it."""
+    """A table has one target for each row, so `_table_for` stores ``y + 3 * side`` in it."""
     side = np.rint(target / 3)
     return penalised_logistic(score, target - 3 * side, side, rho)
 
@@ -53,13 +55,15 @@ def penalty_refit(
 ) -> None:
     """Refit from ``x`` with a growing ``rho``, and offer the result. Given ``sides`` stay fixed."""
     goal, parity = best.goal, best.goal.parity
-    scores = goal.solver.rows.table.scores(x)
+    scores = goal.problem.table.scores(x)
     while rho < _MAX_RHO:
         chosen = nearest_fair_sides(parity, best.limit, scores) if sides is None else sides
         formula = Formula(_loss_of_packed_target, loss_alone, 1, np.array([rho]))
         objective = ConstrainedMoments(formula, np.ones(1))
-        solution = _solver_for(goal, chosen).approach(objective, x, _TOL, _EPOCHS)
-        x, scores = solution.x, goal.solver.scores(solution)
+        solution = approach(
+            Problem(_table_for(goal, chosen), objective, goal.problem.penalty), x, _TOL, _EPOCHS
+        )
+        x, scores = solution.x, solution.scores()
         hopeless = goal.values(x[None], scores[None])[0] >= best.objective
         if hopeless or (rho >= _SUFFICIENT_RHO and best.limit.admits(parity.rates(scores))):
             break
@@ -67,16 +71,15 @@ def penalty_refit(
     best.offer(x, scores)
 
 
-def _solver_for(goal: LogLoss, sides: Array) -> Solver:
-    """Return a solver on the same rows, whose targets hold both the labels and the sides."""
-    rows, targets = goal.solver.rows, goal.signs + 3 * sides
-    blocks = rows.table.vector(
+def _table_for(goal: LogLoss, sides: Array) -> Table:
+    """Return a table of the same rows, whose targets hold both the labels and the sides."""
+    table, targets = goal.problem.table, goal.signs + 3 * sides
+    blocks = table.vector(
         lambda block, own, weights: replace(block, targets=own, weights=weights, cells=None),
-        rows.table.split(targets),
-        rows.table.split(goal.weights),
+        table.split(targets),
+        table.split(goal.weights),
     )
-    table = replace(rows.table.with_plain_sweeps(), blocks=blocks, n_cells=1)
-    return replace(goal.solver, rows=replace(rows, table=table))
+    return replace(table.with_plain_sweeps(), blocks=blocks, n_cells=1)
 
 
 def nearest_fair_sides(parity: Parity, limit: ParityLimit, scores: Array) -> Array:

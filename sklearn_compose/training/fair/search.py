@@ -17,20 +17,24 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose import _costs as costs
-from sklearn_compose._typing import Array
+from sklearn_compose._typing import Array, Mask
+from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import ParityLimit
+from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.training.fair.goals import ErrorRate, LogLoss
-from sklearn_compose.training.fair.incumbent import GoalT, Incumbent
+from sklearn_compose.training.fair.incumbent import GoalT, Incumbent, random_search
 from sklearn_compose.training.fair.penalty_refit import penalty_refit
-from sklearn_compose.training.fair.random_search import random_search
 from sklearn_compose.training.fair.rounds import rounds
+from sklearn_compose.training.solving import first_point, solve, solve_constrained
 
 _ROUGH = 1e-4  # the tolerance of a fit that is only a start
 _MAX_ROUNDS = 12
 _CLOSE = 2e-3  # a fair fit whose objective is within this share of an optimum's will do
 _FEW_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed optimum by 1%
 _SMALL_RHO, _LARGE_RHO = 0.3, 30.0  # penalty parameters that let many rows change sides, and few
+_NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is all but constant
+_NOTICEABLE = 0.01  # a loss of accuracy that is more than a few rows changing sides
 
 
 class _Starts(NamedTuple):
@@ -43,21 +47,22 @@ class _Starts(NamedTuple):
 
 def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -> Result:
     """Return the best fair model that is found, which is the unconstrained one if that is fair."""
-    solver, parity = goal.solver, goal.parity
-    plain = goal.unconstrained(max(tol, _ROUGH), log)
-    if limit.admits(parity.rates(solver.scores(plain))):
-        plain = goal.unconstrained(tol, log, plain.x)
-        if limit.admits(parity.rates(solver.scores(plain))):
+    parity = goal.parity
+    plain = solve(goal.problem, first_point(goal.problem), max(tol, _ROUGH), log)
+    if limit.admits(parity.rates(plain.scores())):
+        plain = solve(goal.problem, plain.x, tol, log)
+        if limit.admits(parity.rates(plain.scores())):
             return plain.result
-    return _search(Incumbent(goal, limit), plain.x, solver.scores(plain), tol, log, _refit)
+    return _search(Incumbent(goal, limit), plain.x, plain.scores(), tol, log, _refit)
 
 
 def minimise_error_rate(
     goal: ErrorRate, limit: ParityLimit, tol: float, log: Log
 ) -> tuple[Array, Status]:
     """Return the best fair model that is found, and how its last solve ended."""
-    own = goal.solver.point(np.eye(goal.solver.rows.n_unknowns - 1)[0], 0.0)  # scores = margins
-    scores = goal.solver.rows.table.scores(own)
+    table = goal.problem.table
+    own = table.point(np.eye(table.n_unknowns - 1)[0], 0.0)  # scores = margins
+    scores = table.scores(own)
     if limit.admits(goal.parity.rates(scores)):
         return own, Status.CONVERGED
     result = _search(Incumbent(goal, limit), own, scores, tol, log)
@@ -73,7 +78,7 @@ def _search(
     refit: Callable[[Incumbent[GoalT], _Starts, list[Array], int, float], None] | None = None,
 ) -> Result:
     """Run the methods from the unconstrained optimum, as far as the table's size allows."""
-    parity, table = best.goal.parity, best.goal.solver.rows.table
+    parity, table = best.goal.parity, best.goal.problem.table
     best.offer(unconstrained, scores)
     result, visited, settled = _follow_rounds(best, unconstrained, tol, log)
 
@@ -133,3 +138,81 @@ def _refit(
     for x, rho, sides in attempts[:count]:
         if best.objective > enough:
             penalty_refit(best, best.x if x is None else x, rho, sides)
+
+
+def bound_covariances(
+    goal: LogLoss, bound: float, warm: Array | None, tol: float, log: Log
+) -> Result:
+    """Minimise the log loss subject to ``|cov(group indicator, score)| <= bound`` for every group.
+
+    Those constraints are linear in the coefficients, so the problem is convex.
+    """
+    problem, parity = goal.problem, goal.parity
+    start = first_point(problem, warm)
+    # Each constraint is divided by its group's deviation, to be of order 1.
+    shares = parity.masses.sum(axis=1)[: 1 if parity.n_groups == 2 else None]
+    deviations = np.sqrt(shares * (1 - shares)) + 1e-150  # not 0 for a single group
+    covariances = parity.covariances(np.eye(2 * parity.n_groups))[: len(shares)]
+    rows, feasibility = np.kron(covariances / deviations[:, None], [0, 1]), max(tol, 1e-12)
+    levels = np.tile(np.clip(bound / deviations - feasibility, 0, 1e100), 2)
+    objective = replace(problem.objective, matrix=np.vstack([rows, -rows]), levels=levels)
+    lagrangian = AugmentedLagrangian(np.zeros(len(levels)))
+    return solve_constrained(
+        problem.with_objective(objective), lagrangian, start, tol, feasibility, log
+    ).result
+
+
+def warn_if_ruined(
+    weights: Array,
+    positive: Mask,
+    classes: np.ndarray,
+    scores: Array,
+    unconstrained: Callable[[], Array],
+    certified: bool,
+) -> None:
+    """Warn of a model that a fairness bound has ruined, or that predicts a single class.
+
+    Where the model without the bound is poor too, a fault is seldom the bound's. But a certified
+    model that is less accurate than a constant is always reported.
+    """
+    majority = max(float(weights @ positive), float(weights @ ~positive))
+
+    def accuracy(scores: Array) -> float:
+        return float(weights @ ((scores > 0) == positive))
+
+    def fault(scores: Array) -> str | None:
+        shares = [weights @ (scores <= 0), weights @ (scores > 0)]
+        label = classes.tolist()[np.argmax(shares)]
+        if min(shares) == 0:
+            return f"predicts only one class, {label!r}, on the training data"
+        if max(shares) > _NEARLY_ALL:
+            return f"predicts one class, {label!r}, for {max(shares):.1%} of the training rows"
+        return inaccuracy(scores)
+
+    def inaccuracy(scores: Array) -> str | None:
+        if accuracy(scores) < majority - 1e-12:
+            return f"has an accuracy of {accuracy(scores):.3f}, below the majority's {majority:.3f}"
+        return None
+
+    if not (found := fault(scores)):
+        return
+    more_rows = "certify it on more rows, " if certified else ""
+    remedy = f"Loosen the bound, {more_rows}or merge small groups."
+    if not fault(free := unconstrained()):
+        advice = f"Without the bound it does not. {remedy}"
+    elif accuracy(scores) < min(majority, accuracy(free)) - _NOTICEABLE:
+        found = inaccuracy(scores)
+        advice = f"Without the bound it has {accuracy(free):.3f}. {remedy}"
+    elif "only one" in found:
+        advice = (
+            "That meets any bound trivially, and the model without the bound is little better. "
+            "Balance the classes with sample_weight, or add features."
+        )
+    elif certified and (found := inaccuracy(scores)):
+        advice = (
+            f"Without the bound it has {accuracy(free):.3f}. Unless the classes are weighted on "
+            "purpose, add features or calibrate the probabilities."
+        )
+    else:
+        return
+    warn(f"The model {found}. {advice}", cause="useless under the bound")

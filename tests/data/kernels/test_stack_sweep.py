@@ -12,6 +12,7 @@ from sklearn_compose.data.block import Block
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import fused_stack, register_blocks
 from sklearn_compose.data.kernels.compiler import compile_cached
+from sklearn_compose.data.loading import make_table
 from sklearn_compose.data.threads import Threads
 from sklearn_compose.objectives.losses import multinomial
 from sklearn_compose.objectives.risks.semideviation import upper_moments
@@ -75,22 +76,6 @@ def test_sums_and_their_changes(function, layout, n_classes, n_cells, listed, in
     assert_allclose(change.jacobian, jacobian - base_jacobian, atol=1e-14)
 
 
-@pytest.mark.parametrize("size", [1.0, 1e-6, 0.0])
-@pytest.mark.parametrize("unit", [1.0, 1e-45, 1e45])
-def test_the_error_of_a_change_is_relative_to_the_move(size, unit):
-    block, x, move = make_block("rows", listed=True, intercept=False)
-    base = block.dot(x)
-    block = replace(block, matrix=unit * block.matrix, centre=unit * block.centre)
-    _, expected = sweep.sweep_stack(block, 1, FORMULA, (x + size * move) / unit, base)
-    for function in (sweep.sweep_stack, fused_stack.sweep):
-        _, change = function(block, 1, FORMULA, size * move / unit, base, True)
-        if size:
-            assert_allclose(change.jacobian / unit, expected.jacobian / unit, atol=1e-6 * size)
-        else:
-            assert not change.jacobian.any()
-        assert_allclose(change.moments, expected.moments, atol=1e-5 * size + 1e-15)
-
-
 @pytest.mark.parametrize("function", [sweep.sweep_stack, fused_stack.sweep])
 def test_a_loss_near_zero_keeps_its_digits(function):
     ones = np.ones(1)
@@ -106,7 +91,7 @@ def test_blocks_that_share_a_jacobian_sum_alike_on_any_threads(layout):
     blocks = [block.take(slice(k, min(k + 50, len(block)))) for k in range(0, len(block), 50)]
     found = []
     for threads in (Threads(1), Threads(3)):
-        found.append(fused_stack.sweep_blocks(blocks, 1, FORMULA, x, [None] * 5, False, threads))
+        found.append(fused_stack.sweep_blocks(blocks, 1, FORMULA, x, [None] * 5, threads))
         threads.close()
     scores, _, jacobian = by_definition(block, 1, x)
     assert_array_equal(found[0][1].jacobian, found[1][1].jacobian)
@@ -132,7 +117,7 @@ def test_only_the_latest_bulky_scores_are_kept(monkeypatch):
     monkeypatch.setattr(table, "_MANY_SCORES", 0)
     block, x, later = make_block("rows")
     arrays = block.stored(), block.targets, block.weights
-    rows = table.Table.from_arrays(*arrays, intercept=True, threads=Threads())
+    rows = make_table(*arrays, intercept=True)
     first, _ = rows.sweep(FORMULA, x)
     (kept,) = first
     assert first[0] is kept
@@ -144,10 +129,10 @@ def test_only_the_latest_bulky_scores_are_kept(monkeypatch):
 def test_a_batch_that_is_halved_for_the_threads_gives_the_same_sums(kernels, monkeypatch):
     block, x, start = make_block("rows", listed=True)
     arrays = block.stored(), block.targets, block.weights
-    rows = table.Table.from_arrays(*arrays, intercept=True, threads=Threads())
+    rows = make_table(*arrays, intercept=True)
     batch, base = replace(rows, large=True).of(block), block.dot(start)
     monkeypatch.setattr(table, "_SHARED_PRODUCT", 0)
-    (scores,), sums = batch.sweep(FORMULA, x, [base], x - start)
+    (scores,), sums = batch.sweep(FORMULA, x, [base])
     expected, expected_sums = sweep.sweep_stack(block, 1, FORMULA, x, base)
     for ours, theirs in zip((scores, *sums), (expected, *expected_sums), strict=True):
-        assert_allclose(ours, theirs, atol=1e-5)
+        assert_allclose(ours, theirs, atol=1e-13)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, special, stats
 
 from sklearn_compose.engine import Level, minimize
-from sklearn_compose.engine.composition.adjoint import AdjointComposition
+from sklearn_compose.engine.composition.levels import Composition
 from tests.engine.composition.test_minimize import START, THREE, TWO, value
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,7 +54,7 @@ def solve(levels, start, best, epochs=1000, seed=0, **settings):
 
 @pytest.mark.parametrize("levels", [TWO, THREE], ids=["two", "three"])
 def test_estimates_are_exact_at_the_snapshot_and_improve_with_the_batch(levels):
-    problem, x = AdjointComposition(levels, np.random.default_rng(0)), START + 0.3
+    problem, x = Composition(levels, np.random.default_rng(0)), START + 0.3
     snapshot, slots = problem.snapshot(START), len(problem.sum_sizes)
     truth = optimize.approx_fprime(x, lambda x: value(levels, x))
 
@@ -76,7 +76,7 @@ def test_a_snapshot_takes_one_product_for_each_level_and_no_jacobian():
         jacobian=lambda x, _: calls.append("jacobian"),
     )
     levels = [inner, *function(lambda u: u @ u, lambda u: 2 * u)]
-    snapshot = AdjointComposition(levels, np.random.default_rng(0)).snapshot(START)
+    snapshot = Composition(levels, np.random.default_rng(0)).snapshot(START)
     assert_allclose(snapshot.gradient, 200 * START)
     assert calls == ["vjp"]
 

@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from sklearn_compose.engine import Level, Status, check_gradient, minimize
 from sklearn_compose.engine.composition.levels import Composition
-from sklearn_compose.engine.planners.from_paper import theorem_batches
+from sklearn_compose.engine.composition.paper import theorem_batches
 
 SIZE = 600
 START = np.array([1.0, -2.0, 0.5])
@@ -67,7 +67,8 @@ def test_estimates_are_exact_at_the_snapshot_and_on_full_sums(levels):
 
 @pytest.mark.parametrize("outer_batch", [7, SIZE], ids=["option II", "option I"])
 def test_two_levels_are_the_paper_s_options_written_out(outer_batch):
-    problem, (inner, outer), x = Composition(TWO, np.random.default_rng(0)), TWO, START + 0.7
+    problem = Composition(TWO, np.random.default_rng(0), keeps_jacobians=True)
+    (inner, outer), x = TWO, START + 0.7
     snapshot, (a, b, c), full = (
         problem.snapshot(START),
         problem.draw([5, 6, outer_batch]),
@@ -79,13 +80,14 @@ def test_two_levels_are_the_paper_s_options_written_out(outer_batch):
     expected = outer.vjp(new_value, c, 1.0) @ new_jacobian
     if outer_batch < SIZE:
         expected += (outer.vjp(old_value, full, 1.0) - outer.vjp(old_value, c, 1.0)) @ old_jacobian
-    assert_allclose(problem.estimate(snapshot, [a, b, c], x), expected, rtol=1e-12)
+    assert_allclose(problem.anchored(snapshot, [a, b, c])(x), expected, rtol=1e-12)
     step = 2 * (5 + 6 + 7) if outer_batch < SIZE else 2 * (5 + 6) + SIZE
     assert problem.oracle_calls == 3 * SIZE + step
 
 
 def test_three_levels_are_appendix_b_written_out():
-    problem, x, full = Composition(THREE, np.random.default_rng(0)), START + 0.7, np.arange(SIZE)
+    problem = Composition(THREE, np.random.default_rng(0), keeps_jacobians=True)
+    x, full = START + 0.7, np.arange(SIZE)
     batches = problem.draw([3, 4, 5, 6, 7])
     u, v, old_u, old_v = x, np.eye(3), START, np.eye(3)
     for level, outputs, a, b in zip(
@@ -95,7 +97,7 @@ def test_three_levels_are_appendix_b_written_out():
         v = jacobian(level, u, b, outputs) @ v - jacobian(level, old_u, b, outputs) @ old_v + exact
         u = level.value(u, a) - level.value(old_u, a) + level.value(old_u, full)
         old_u, old_v = level.value(old_u, full), exact
-    assert_allclose(problem.estimate(problem.snapshot(START), batches, x), v[0], rtol=1e-12)
+    assert_allclose(problem.anchored(problem.snapshot(START), batches)(x), v[0], rtol=1e-12)
 
 
 @pytest.mark.parametrize(("levels", "option"), [(TWO, "I"), (TWO, "II"), (THREE, "II")])

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 from sklearn_compose.engine import minimize
-from sklearn_compose.engine.planners import from_gradients
-from sklearn_compose.engine.planners.newton_check import check_by_newton
+from sklearn_compose.engine.composition import planner
+from sklearn_compose.engine.composition.newton_check import check_by_newton
 from tests.engine.composition.test_automatic_schedule import (
     data,
     function,
@@ -68,7 +68,7 @@ def test_a_check_that_runs_out_of_steps_confirms_nothing(monkeypatch):
         checks.append(check_by_newton(*arguments))
         return checks[-1]._replace(complete=False)
 
-    monkeypatch.setattr(from_gradients, "check_by_newton", unfinished)
+    monkeypatch.setattr(planner, "check_by_newton", unfinished)
     with pytest.warns(RuntimeWarning, match="could not confirm"):
         minimize(levels, np.zeros(2050))
     assert len(checks) == 1

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_compose.data.table import Table
-from sklearn_compose.data.threads import Threads
+from sklearn_compose.data.loading import make_table
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import DenseMetric
-from sklearn_compose.engine.preconditioners.refined import least_ratio, refined_metric
-from sklearn_compose.objectives.problems.hessian import RowHessian
+from sklearn_compose.engine.preconditioners.norms import DensePreconditioner
+from sklearn_compose.engine.preconditioners.refined import least_ratio, refined_preconditioner
+from sklearn_compose.training.hessians.rows import RowHessian
 
 BASE = np.random.default_rng(0).standard_normal((200, 5))
 ALL = np.arange(5)
@@ -15,7 +14,7 @@ ALL = np.arange(5)
 
 def hessian_of(X, curvatures=None):
     ones = np.ones(len(X))
-    table = Table.from_arrays(X, ones, ones, intercept=False, threads=Threads())
+    table = make_table(X, ones, ones, intercept=False)
     curvatures = ones if curvatures is None else curvatures
     return RowHessian(table, [curvatures], np.empty((0, X.shape[1])), np.empty(0), True, True)
 
@@ -29,14 +28,14 @@ def nearly_equal(difference):
 @pytest.mark.parametrize("difference", [1, 1e-6, 1e-8, 1e-10])
 def test_a_newton_step_solves_least_squares_on_nearly_equal_columns(difference):
     X, y = nearly_equal(difference), BASE.sum(axis=1)
-    step = refined_metric(hessian_of(X), Penalty()).solver(ALL)(X.T @ y)
+    step = refined_preconditioner(hessian_of(X), Penalty()).solver(ALL)(X.T @ y)
     assert_allclose(X @ step, y, atol=1e-3)
 
 
 @pytest.mark.parametrize(("difference", "held_back"), [(1, 0), (1e-4, 0), (1e-9, 1), (0, 0)])
 def test_jitter_holds_a_step_back_only_against_a_real_slope(difference, held_back):
     X, y = nearly_equal(difference), BASE.sum(axis=1)
-    metric, x = DenseMetric(hessian_of(X), 0.0), np.zeros(5)
+    metric, x = DensePreconditioner(hessian_of(X), 0.0), np.zeros(5)
     for _ in range(3):
         x += (step := metric.solver(ALL)(X.T @ (y - X @ x)))
     assert metric.holds_back(step, y @ y) == held_back
@@ -44,7 +43,7 @@ def test_jitter_holds_a_step_back_only_against_a_real_slope(difference, held_bac
 
 def test_copies_of_a_column_keep_their_jitter_and_share_their_coefficient():
     X = nearly_equal(0)
-    metric = refined_metric(hessian_of(X), Penalty())
+    metric = refined_preconditioner(hessian_of(X), Penalty())
     assert metric.singular
     assert_allclose(metric.solver(ALL)(X.T @ X[:, 1]), [0, 0.5, 0, 0.5, 0], atol=1e-2)
 

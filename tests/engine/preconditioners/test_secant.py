@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_compose.engine.preconditioners.norms import DenseMetric, DiagonalMetric
+from sklearn_compose.engine.preconditioners.norms import DensePreconditioner, DiagonalPreconditioner
 from sklearn_compose.engine.preconditioners.secant import corrected
 
 SIZE = 7
@@ -18,7 +18,9 @@ def test_updates_of_any_metric_are_the_textbook_bfgs_matrix(diagonal):
     rng = np.random.default_rng(0)
     hessian, matrix = definite(rng), definite(rng)
     matrix = np.diag(matrix.diagonal()) if diagonal else matrix
-    metric = DiagonalMetric(matrix.diagonal()) if diagonal else DenseMetric(matrix, 0.0)
+    metric = (
+        DiagonalPreconditioner(matrix.diagonal()) if diagonal else DensePreconditioner(matrix, 0.0)
+    )
     for move in rng.normal(size=(4, SIZE)):
         change, image = hessian @ move, matrix @ move
         matrix = matrix + np.outer(change, change) / (move @ change)
@@ -34,5 +36,5 @@ def test_updates_of_any_metric_are_the_textbook_bfgs_matrix(diagonal):
 
 def test_negative_curvature_leaves_the_metric_definite():
     move = np.ones(SIZE)
-    metric = corrected(DiagonalMetric(np.ones(SIZE)), move, -move)
+    metric = corrected(DiagonalPreconditioner(np.ones(SIZE)), move, -move)
     assert np.linalg.eigvalsh([metric.matvec(row) for row in np.eye(SIZE)]).min() > 0

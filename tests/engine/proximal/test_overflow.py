@@ -7,7 +7,7 @@ import pytest
 
 from sklearn_compose import MeanVarianceRegressor
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import DenseMetric
+from sklearn_compose.engine.preconditioners.norms import DensePreconditioner
 from sklearn_compose.engine.proximal.active_set import ActiveSet, Unsolved
 from sklearn_compose.engine.proximal.step import proximal_step
 from tests.support.reference import make_regression
@@ -15,7 +15,7 @@ from tests.support.reference import make_regression
 
 @pytest.mark.parametrize("penalty", [Penalty(), Penalty(l1=0.4), Penalty(lower=0.0)])
 def test_a_step_in_a_nearly_flat_metric_returns_and_is_not_finite(penalty):
-    metric, start = DenseMetric(1e-200 * (np.eye(3) + 1), 0.0), np.ones(3)
+    metric, start = DensePreconditioner(1e-200 * (np.eye(3) + 1), 0.0), np.ones(3)
     with np.errstate(all="ignore"):
         step = proximal_step(metric, penalty, start, np.array([1e200, -1e200, 1]), 1.0, start)
     assert not np.isfinite(step).all()

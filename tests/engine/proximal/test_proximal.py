@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn_compose.engine.limits import Limits
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.preconditioners import linalg
-from sklearn_compose.engine.preconditioners.norms import EuclideanMetric, make_metric
+from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner, make_preconditioner
 from sklearn_compose.engine.proximal.step import proximal_step
 
 PENALTIES = {
@@ -39,7 +39,7 @@ class RootHessian:
     def root(self):
         return (self.matrix, np.zeros(self.rank, bool)) if self.has_root else None
 
-    def preconditioner(self, shift):
+    def near_inverse(self, shift):
         return None
 
     def matvec(self, vector):
@@ -62,9 +62,9 @@ def test_proximal_step_matches_cvxpy(name, kind, seed):
     rng, penalty, size, step = np.random.default_rng(seed), PENALTIES[name], 20, 0.7
     root = rng.standard_normal((8, size)) * np.geomspace(0.1, 10, size)
     if kind == "euclidean":
-        metric, matrix = EuclideanMetric(size), np.eye(size)
+        metric, matrix = DiagonalPreconditioner(np.ones(size)), np.eye(size)
     else:
-        metric = make_metric(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
+        metric = make_preconditioner(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
         matrix = root.T @ root + 0.1 * np.eye(size)
     centre, gradient = rng.standard_normal((2, size))
 
@@ -117,7 +117,7 @@ def test_limits_and_a_second_kink_match_cvxpy(budget, kind):
     linear = [(rows[0], 0.1, 0.1), (rows[1], -0.2, 0.2), (3 * rows[0], -np.inf, 0.3)]
     limits = Limits.of(linear, np.array([1.5, 1.2]), anchor, ())
     penalty = Penalty(l1=0.05, upper=0.3, budget=budget, cost=0.1, anchor=anchor, limits=limits)
-    metric = make_metric(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
+    metric = make_preconditioner(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
     ours = proximal_step(metric, penalty, centre, gradient, 1.0, penalty.project(anchor))
 
     u = cp.Variable(size)

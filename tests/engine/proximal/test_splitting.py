@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_compose.engine.limits import Limits
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.preconditioners.norms import DenseMetric
+from sklearn_compose.engine.preconditioners.norms import DensePreconditioner
 from sklearn_compose.engine.proximal import active_set, splitting
 from sklearn_compose.engine.proximal.step import proximal_step
 
@@ -36,7 +36,7 @@ def problem(request):
     rules = [u >= lower, u <= 0.08, cp.sum(u) == 1, SECTORS @ u >= 0.15, SECTORS @ u <= 0.25]
     rules += [cp.norm1(u) <= min(gross, 99), cp.norm1(u - HELD) <= min(turnover, 99)]
     cp.Problem(cp.Minimize(objective), rules).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=0)
-    return DenseMetric(root.T @ root, 0.0), penalty, gradient, u.value
+    return DensePreconditioner(root.T @ root, 0.0), penalty, gradient, u.value
 
 
 def test_rough_step_is_near_the_solution_and_meets_bounds_and_budget(problem):

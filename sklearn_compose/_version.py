@@ -1,0 +1,3 @@
+"""The version, which saved results record."""
+
+__version__ = "0.3.0"

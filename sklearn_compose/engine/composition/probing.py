@@ -1,0 +1,318 @@
+"""Hessians and diagonal preconditioners, measured by finite differences of gradients.
+
+A *probe* is a small step ``d``, for which ``g(x + d) - g(x)`` is about ``H @ d``. Its length is set
+by its *energy*, ``d @ H @ d``, as a share of the objective's size ``f``. Unlike a length in ``x``,
+that does not depend on the units of the variables.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose.engine.oracle import GradientEstimate, Point
+from sklearn_compose.engine.planner import SLOPE_ROUNDING
+from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner, Preconditioner
+from sklearn_compose.engine.preconditioners.triangular import TriangularPreconditioner
+
+_ENERGY = 1e-12  # a relative step of 1e-6, which balances truncation and rounding errors
+_MAX_ENERGY = 1e-6  # over longer probes, the objective is not close to one quadratic
+_LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by a larger factor is taken again
+_MAX_RESIZE, _MAX_TRIES = 1e4, 40  # each try changes its length by at most this factor
+#: The preferred and the least length of a probe, relative to x, so that x + d does not round to x.
+_FAIR_STEP, _LEAST_STEP = 1e-10, 1e-13
+_FIRST_STEP = 1e-3  # with no metric yet, a probe is at most this times max(|x|, 1)
+# Eigenvalues of the Hessian in the basis of the probes, in which its diagonal is 1.
+_RESOLUTION = 1e-6  # the least that can be told from zero
+_CLEAR = 1e-2  # one this large is known to a few digits
+
+# Ridges that are added to the Hessian, so that the probes of a null space stay finite.
+#: The ridge ``floor * diag(M)``. A lower floor lets rounding move x further along a null space, so
+#: it is taken only when a slope calls for it. Below the last, differences are all rounding error.
+FLOORS = 4e-13, 4e-17, 4e-21, 4e-25
+_NULL_SLOPE = 1e-16  # times g**2 / f
+_NULL_SIZE = 1e-40  # times f / max(|x|, 1)**2, for a variable with no slope
+_NULL_RANGE = 1e-12  # times f / (upper - lower)**2, which can hide a relative gap of only this size
+
+_CLEARANCE = 10.0  # a probe changes the slope by so many times that error, even at the floor
+
+# For `Probe.scales`.
+_ROUND_PROBES, _MAX_ROUNDS = 8, 12  # a round at least halves the error of a scale's logarithm
+_SETTLED = math.log(8)  # rounds end once no logarithm changes by more, which noise alone can do
+_SCALE_NOISE = 0.5  # two standard errors of a logarithm, after one round's probes
+
+
+class Measurement(NamedTuple):
+    """A measured Hessian as a metric, and how it compares with the earlier metric."""
+
+    metric: TriangularPreconditioner
+    #: Whether every direction had a curvature well above the error of the differences.
+    clear: bool
+    #: Whether some direction had none that they could tell from zero.
+    flat: bool
+    #: Returns the unsymmetrised Hessian, in a basis in which the earlier metric is the identity.
+    relative: Callable[[], Array]
+
+
+class Probe:
+    """Finite differences of the gradient around a point, within its bounds.
+
+    ``metric`` is an earlier estimate of the Hessian, if there is one, which sets the probes'
+    directions and first lengths. Given ``tol``, their energy is that share of the objective. This
+    measures the mean curvature over the distance that matters for such a gap. The curvature at the
+    point itself may be far higher, as that of ``x log x`` is near zero.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        metric: Preconditioner | None,
+        tol: float = 0.0,
+        floor: float = FLOORS[0],
+    ) -> None:
+        x, penalty = point.x, point.penalty
+        self._point, self._metric, self._floor = point, metric, floor
+        size = point.scale or 1.0
+        self._energy = min(max(_ENERGY, tol), _MAX_ENERGY) * size
+        self._leeway = _NARROW_LEEWAY if tol else _LEEWAY
+        # Two guesses at the Hessian's diagonal, for want of a measurement.
+        self._slope_curvature = (point.gradient / math.sqrt(size)) ** 2
+        self._size_curvature = size / np.maximum(np.abs(x), 1.0) ** 2
+        self._null_ridge = (
+            _NULL_SLOPE * self._slope_curvature
+            + _NULL_SIZE * self._size_curvature * (self._slope_curvature == 0)
+        )
+        width = penalty.upper - penalty.lower
+        self._null_ridge += _NULL_RANGE * size / np.where(width > 0, width, np.inf) ** 2
+        if metric is not None:
+            extent = float(metric.diagonal @ x**2)
+            fair = min(_FAIR_STEP**2 * extent, _MAX_ENERGY * size)
+            self._energy += max(fair, _LEAST_STEP**2 * extent)
+        if isinstance(metric, TriangularPreconditioner):
+            self._energy = max(self._energy, size * (_CLEARANCE * SLOPE_ROUNDING) ** 2 / floor)
+        self._above, self._below = penalty.upper - x, x - penalty.lower
+        self._bounded = bool(np.isfinite(self._above).any() or np.isfinite(self._below).any())
+
+    @property
+    def radius(self) -> float:
+        """The length of a probe, in a metric that matches the Hessian."""
+        return math.sqrt(self._energy)
+
+    def hessian(self, estimate: GradientEstimate) -> Measurement:
+        """Measure the Hessian, with one difference for each variable.
+
+        With the probes as the rows of ``S``, the differences give ``E = S @ H @ S.T``, and so ``H =
+        inv(S) @ E @ inv(S).T``. The probes are conjugate in the earlier metric, which makes ``E``
+        nearly the identity. So each measurement resolves curvatures a million times smaller than
+        the last did, along whatever direction they lie.
+        """
+        earlier, ridge = self._metric, self._ridge()
+        planned, order, held = self._conjugate_steps()
+        pairs = [self._difference(estimate, step, ridge) for step in planned]
+        steps, changes = (np.array(rows) for rows in zip(*pairs, strict=True))
+        energies = steps @ (changes + ridge * steps).T
+        lengths = np.sqrt(np.maximum(np.abs(energies.diagonal()), self._energy / _LEEWAY))
+        steps, energies = steps / lengths[:, None], energies / np.outer(lengths, lengths)
+        triangle = steps[order][:, order]
+        if not (np.isfinite(energies).all() and triangle.diagonal().all()):
+            return self._unmeasured()
+
+        # The objective is convex, so a negative eigenvalue is noise, of about its size.
+        symmetric = (energies + energies.T) / 2
+        values, vectors = np.linalg.eigh(symmetric)
+        root = vectors * np.sqrt(np.maximum(np.abs(values), _RESOLUTION))
+        root[order] = lapack.dtrtrs(triangle.T, root[order], trans=1)[0]
+        unused = ~changes.any(axis=0) & (self._point.snapshot.gradient == 0)
+        metric = TriangularPreconditioner.from_root(root.T, unused)
+        if not (np.isfinite(metric.diagonal).all() and metric.factor.diagonal().all()):
+            return self._unmeasured()
+
+        # A variable that is held at a bound can neither move nor be probed jointly with others.
+        coupled = np.outer(~held, ~held) | np.eye(len(held), dtype=bool)
+
+        def relative() -> Array:
+            assert isinstance(earlier, TriangularPreconditioner)
+            images = steps @ earlier.factor.T
+            whitening = _whitening(coupled * (images @ images.T))
+            return whitening @ (coupled * energies) @ whitening.T
+
+        flat = bool(np.abs(values).min() < _RESOLUTION)
+        if held.any():
+            values = np.linalg.eigvalsh(coupled * symmetric)
+        return Measurement(metric, bool(np.abs(values).min() > _CLEAR), flat, relative)
+
+    def product(self, estimate: GradientEstimate, direction: Array) -> Array:
+        """Return ``(H + diag(ridge)) @ direction``, from one difference."""
+        assert self._metric is not None
+        weighted, ridge = self._metric.matvec(direction), self._ridge()
+        step = self._roomier(direction * self.radius / np.sqrt(direction @ weighted))
+        step, change = self._difference(estimate, step, ridge)
+        return change * (direction @ weighted) / (step @ weighted) + ridge * direction
+
+    def rounding_errors(self, estimate: GradientEstimate, count: int) -> list[Array]:
+        """Sample the gradient's rounding error, as its change over steps of a few ulps."""
+        assert self._metric is not None
+        point, penalty = self._point, self._point.penalty
+        sizes = SLOPE_ROUNDING * (np.abs(point.x) + np.sqrt(point.scale / self._metric.diagonal))
+        steps = sizes * np.random.default_rng(0).standard_normal((count, len(sizes)))
+        nearby = np.clip(point.x + steps, penalty.lower, penalty.upper)
+        return [estimate(x) - point.snapshot.gradient for x in nearby]
+
+    def scales(self, draw: Callable[[], GradientEstimate]) -> tuple[DiagonalPreconditioner, bool]:
+        """Return a diagonal ``D`` for which each row of ``D**-0.5 @ H @ D**-0.5`` has unit norm.
+
+        This is Ruiz's equilibration, with the rows' norms estimated from probes of random signs.
+        Also return whether the batches showed a curvature for every variable that has a slope.
+        """
+        point, rng = self._point, np.random.default_rng(0)
+        ridge = point.penalty.l2 + self._null_ridge
+        diagonal = self._size_curvature if self._metric is None else self._metric.diagonal
+        for _ in range(_MAX_ROUNDS):
+            axes = self._inward(self.radius / np.sqrt(len(diagonal) * diagonal))
+            edge, squares, seen = self._at_edge(axes), 0.0, np.zeros(len(axes), dtype=bool)
+            for signs in rng.choice([-1.0, 1.0], (_ROUND_PROBES, len(axes))):
+                step = axes * np.where(edge, np.maximum(signs, 0.0), signs)
+                if step.any():
+                    step, change = self._difference(draw(), step, ridge)
+                    seen |= change != 0
+                    squares += (change + ridge * step) ** 2 / (diagonal @ step**2 or math.inf)
+            balanced = np.sqrt(diagonal * squares * len(axes) / _ROUND_PROBES)
+            unseen = np.where(self._slope_curvature > 0, self._slope_curvature + ridge, diagonal)
+            previous, diagonal = diagonal, np.where(seen & (balanced > 0), balanced, unseen)
+            if np.abs(np.log(diagonal / previous)).max() < _SETTLED:
+                break
+        # Shrink towards the median, or noise would spoil variables that are already on one scale.
+        excess = np.log(diagonal / np.median(diagonal))
+        diagonal = diagonal / np.exp(np.clip(excess, -_SCALE_NOISE, _SCALE_NOISE))
+        return DiagonalPreconditioner(diagonal), bool(np.all(seen | (point.snapshot.gradient == 0)))
+
+    def bias(self, draw: Callable[[], GradientEstimate], count: int) -> float:
+        """Estimate ``trace(inv(M) @ H_batch) - n``: the curvature that batches add to the metric.
+
+        ``draw()`` returns the gradient on new batches, and ``count`` is the number of probes.
+        """
+        assert self._metric is not None
+        ridge, ratios = self._point.penalty.l2 + self._null_ridge, []
+        for step in self.random_steps(count):
+            change = draw()(self._point.x + step) - self._point.snapshot.gradient
+            ratios.append(step @ (change + ridge * step) / self._metric.squared_norm(step))
+        return len(ridge) * float(np.nan_to_num(np.mean(ratios)) - 1)
+
+    def random_steps(self, count: int) -> list[Array]:
+        """Return feasible probes that favour no direction in the metric."""
+        assert self._metric is not None
+        axes = self._inward(self.radius / np.sqrt(self._metric.diagonal))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(axes)))
+        signs[:, self._at_edge(axes)] = 1.0
+        dense = isinstance(self._metric, TriangularPreconditioner)
+        steps = signs @ self._conjugate_steps()[0] if dense else signs * axes
+        return [step * min(self._room(step), len(axes) ** -0.5) for step in steps]
+
+    def _ridge(self) -> Array:
+        """Return the diagonal that is added to the Hessian: the L2 penalty and the floors."""
+        floor = 0.0 if self._metric is None else self._floor * self._metric.diagonal
+        return self._point.penalty.l2 + self._null_ridge + floor
+
+    def _unmeasured(self) -> Measurement:
+        """Return a stand-in that confirms nothing, for differences that overflow or vanish."""
+        metric = self._metric
+        if not isinstance(metric, TriangularPreconditioner):
+            diagonal = (
+                self._size_curvature + self._slope_curvature if metric is None else metric.diagonal
+            )
+            metric = TriangularPreconditioner(np.diag(np.sqrt(diagonal)))
+        return Measurement(metric, False, True, lambda: np.zeros((1, 1)))
+
+    def _conjugate_steps(self) -> tuple[Array, Indices, Mask]:
+        """Return the probes as rows, an order that makes them triangular, and the held variables.
+
+        For ``M = R.T @ R`` they are the columns of ``inv(R)``, so that ``S @ M @ S.T`` is diagonal.
+        For a diagonal metric, or none, they are along the axes.
+
+        A variable at the edge of its range moves inwards. If a conjugate step would take another
+        such variable outwards, it is made conjugate only to the steps of the variables with room.
+        Such a variable is *held* if the gradient presses it against its bound.
+        """
+        metric, point = self._metric, self._point
+        guess = np.maximum(self._slope_curvature, self._size_curvature * _ENERGY / _FIRST_STEP**2)
+        axes = self._inward(self.radius / np.sqrt(guess if metric is None else metric.diagonal))
+        held = np.zeros(len(axes), dtype=bool)
+        if not isinstance(metric, TriangularPreconditioner):
+            return np.diag(axes), np.arange(len(axes)), held
+        if not self._bounded:
+            inverse = lapack.dtrtri(metric.factor)[0]
+            rows = np.ascontiguousarray((inverse * np.sign(inverse.diagonal())).T)
+            return self.radius * rows, np.arange(len(axes)), held
+
+        edge = self._at_edge(axes)
+        pressure = (point.gradient + point.penalty.l1 * np.sign(point.x + axes)) * axes
+        pressure[self._above + self._below == 0] = np.inf
+        order = np.argsort(np.where(edge, pressure, -np.inf), kind="stable")
+        factor, n_free = metric.factor_of(order), np.count_nonzero(~edge)
+        inverse, inward = lapack.dtrtri(factor)[0], np.sign(axes[order])
+        rows = (inverse * inward * np.sign(inverse.diagonal())).T
+        blocked = np.flatnonzero(((rows * inward)[:, n_free:] < 0).any(axis=1))
+        rows[blocked] = 0.0
+        rows[blocked, :n_free] = -(inverse[:n_free, :n_free] @ factor[:n_free, blocked]).T
+        rows[blocked, blocked] = 1.0
+        norms = np.linalg.norm(factor[n_free:, blocked], axis=0)
+        rows[blocked] *= (inward[blocked] / norms)[:, None]
+        held[order[blocked]] = pressure[order[blocked]] > 0
+
+        steps = np.empty_like(rows)
+        steps[np.ix_(order, order)] = self.radius * rows
+        steps[~edge] = np.reshape([self._roomier(s) for s in steps[~edge]], (-1, len(axes)))
+        return steps, order, held
+
+    def _roomier(self, step: Array) -> Array:
+        """Return a step, or its opposite if the bounds cut that less short."""
+        cut_short = self._bounded and self._room(step) < min(self._room(-step), _MAX_RESIZE)
+        return -step if cut_short else step
+
+    def _inward(self, lengths: Array) -> Array:
+        """Give each length the sign that leads away from the variable's nearer bound."""
+        return np.where(self._above >= self._below, lengths, -lengths)
+
+    def _at_edge(self, axes: Array) -> Array:
+        """Mark the variables that are closer to a bound than the length of their step."""
+        return np.minimum(self._above, self._below) < np.abs(axes)
+
+    def _difference(
+        self, estimate: GradientEstimate, step: Array, ridge: Array
+    ) -> tuple[Array, Array]:
+        """Scale a step to about the target energy. Return it, and the change of the gradient."""
+        x, gradient = self._point.x, self._point.snapshot.gradient
+        room = self._room(step) if self._bounded else math.inf
+        short, length, long = 0.0, min(room, 1.0), math.inf
+        found = length * step, np.zeros(len(step))
+        for _ in range(_MAX_TRIES):
+            taken = (x + length * step) - x
+            change = estimate(x + taken) - gradient
+            excess = abs(float(taken @ (change + ridge * taken))) / self._energy
+            if excess < self._leeway:
+                short, found = length, (taken, change) if excess or taken.any() else found
+                if excess > 1 / self._leeway or length == room:
+                    break
+            else:
+                long = length
+            if short and long < math.inf:  # far from a quadratic, so bisect
+                length = math.sqrt(short * long)
+            else:
+                factor = max(math.sqrt(excess), 1 / _MAX_RESIZE) if excess < math.inf else math.inf
+                length = min(length / min(factor, _MAX_RESIZE), room)
+        return found
+
+    def _room(self, step: Array) -> float:
+        """Return how many such steps the bounds allow, ignoring those that fix a variable."""
+        space = np.where(step > 0, self._above, self._below)
+        limited = (step != 0) & (space > 0)
+        return float(np.min(space[limited] / np.abs(step[limited]), initial=math.inf))
+
+
+def _whitening(matrix: Array) -> Array:
+    """Return a ``W`` for which ``W @ matrix @ W.T`` is the identity, or zeros if there is none."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return np.zeros_like(matrix) if failed else lapack.dtrtri(factor, lower=True)[0]

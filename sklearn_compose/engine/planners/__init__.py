@@ -1,1 +1,0 @@
-"""Planners of an epoch's constants, each named for what it needs."""

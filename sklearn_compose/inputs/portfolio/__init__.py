@@ -1,1 +1,0 @@
-"""A portfolio's returns, assets and limits."""

@@ -1,0 +1,1 @@
+"""Portfolios: their assets, mandates and returns, the estimator, and a walk forward in time."""

@@ -1,0 +1,286 @@
+"""Which asset each column stands for, after a pipeline has selected or reordered them.
+
+A backtest needs this to apply the last step's weights to the right assets' returns.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from scipy import sparse
+
+from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._warnings import silenced, warn
+from sklearn_compose.inputs.columns import column_labels, is_frame
+from sklearn_compose.portfolio.assets import labels_are_lost, listed, short_names
+from sklearn_compose.portfolio.dates import split_dates
+from sklearn_compose.portfolio.mandate import depends_on_labels
+from sklearn_compose.portfolio.returns import dense_returns
+
+_COPIED = 1 - 1e-6  # an output with this correlation to an input is that input, rescaled
+#: The least correlation that makes an input likely: where a step keeps the table's shape, or not.
+_PERMUTED, _SELECTED = 0.5, 0.95
+_TIE = 1e-12  # of correlations that differ by rounding
+#: Relative changes to an input. The first leaves a step's choice of rows and columns as it is, and
+#: the larger ones get through a step that rounds or ranks.
+_NUDGES = (1e-7, 1e-3, 1e-2, 1e-1)
+#: Inputs are changed in so many sets at a time, so that a thousand assets take 64 calls of a step.
+_SETS = 32
+_CLEARLY = 1.2  # an output stands for the input that moves it so many times as far as any other
+
+
+def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
+    """Return the position in ``table`` of each column that reaches a fitted pipeline's last step.
+
+    ``transformed`` is that step's input. Each earlier step's outputs are matched to its inputs by
+    ``get_feature_names_out``. If that fails, the steps are applied to ``table`` again, and the
+    columns are matched by their labels, or else by their values, or else by experiment.
+    """
+    steps = [step for step in list(_leaves(pipeline))[:-1] if hasattr(step, "transform")]
+    kept, tables = np.arange(table.shape[1]), [table]
+    for number, step in enumerate(steps):
+        given, reported = _reported_names(step, len(kept))
+        # A FunctionTransformer repeats what it was told, whatever its function does.
+        declared = getattr(step, "feature_names_out", None) == "one-to-one"
+        if declared or (found := _by_name(given, reported)) is None:
+            for k in range(len(tables) - 1, number + 1):
+                tables.append(transformed if k == len(steps) - 1 else steps[k].transform(tables[k]))
+            found = _by_output(step, tables[-2], tables[-1], declared, reported is not None)
+            if found is None:
+                raise ValueError(_untraceable(step, reported))
+        kept = kept[found]
+    if len(kept) != transformed.shape[1]:
+        raise ValueError(
+            f"the pipeline's steps name {len(kept)} assets, but return {transformed.shape[1]}."
+        )
+    return kept
+
+
+def _leaves(estimator: Any) -> Iterator[Any]:
+    """Yield a pipeline's steps in order, with nested pipelines flattened."""
+    if hasattr(estimator, "steps"):
+        for _, step in estimator.steps:
+            yield from _leaves(step)
+    else:
+        yield estimator
+
+
+def _reported_names(step: Any, size: int) -> tuple[list[Any], list[Any] | None]:
+    """Return the names of a step's inputs, and those of its outputs if it reports them."""
+    given = list(getattr(step, "feature_names_in_", [f"x{k}" for k in range(size)]))
+    try:
+        return given, list(step.get_feature_names_out(given))
+    except AttributeError:
+        return given, None
+
+
+def _by_name(given: list[Any] | None, found: list[Any] | None) -> Indices | None:
+    """Match outputs to inputs by name. Labels that count from 0 may be new, and say nothing."""
+    if given is None or found is None or found == list(range(len(found))):
+        return None
+    positions = {name: k for k, name in enumerate(given)}
+    matches = [
+        next((positions[name] for name in (label, *short_names(label)) if name in positions), -1)
+        for label in found
+    ]
+    distinct = len(positions) == len(given) and len(set(matches)) == len(matches)
+    return np.array(matches, int) if distinct and -1 not in matches else None
+
+
+def _untraceable(step: Any, reported: list[Any] | None) -> str:
+    finding = f"{type(step).__name__} gives {listed(reported)}." if reported else _doubt(step)
+    return f"the pipeline's steps must keep the assets' names, once each, but {finding}"
+
+
+def _doubt(step: Any) -> str:
+    return (
+        f"{type(step).__name__} does not say which assets it returns, and its output does not show "
+        "it. They could be in their order, or in another. Have it return a dataframe with their "
+        'labels, or if it keeps their order, give it feature_names_out="one-to-one".'
+    )
+
+
+def _by_output(step: Any, before: Any, after: Any, declared: bool, named: bool) -> Indices | None:
+    """Match the columns of a step's output to those of its input, or return None.
+
+    A step that has ``named`` its outputs otherwise than its inputs must only copy them. One that
+    has ``declared`` that it keeps their order is believed, unless its output shows another.
+    """
+    labels = column_labels(after)
+    claimed = _by_name(column_labels(before), labels)
+    # Whole numbers may be positions in an array that the step made, so evidence overrules them.
+    is_numbered = all(isinstance(label, Integral) for label in labels or ())
+    if claimed is not None and not (declared or is_numbered):
+        return claimed
+    if declared and after.shape[1] == before.shape[1]:
+        claimed = np.arange(after.shape[1])
+    found = _copied_columns(_values(before), _values(after))
+    if (found < 0).any() and (declared or not named):
+        found = np.where(found < 0, _moved_columns(step, before, found < 0), found)
+    if (found >= 0).all() and len(set(found)) == len(found):
+        return found
+    if claimed is not None and _agrees(claimed, found):
+        return claimed
+    likeliest = None if named else _likeliest_columns(_values(before), _values(after))
+    if likeliest is None or not _agrees(likeliest, found):
+        return None
+    warn(
+        f"The pipeline's {_doubt(step)} Until then they are taken to be its columns "
+        f"{listed(likeliest, 5)}, and so on."
+    )
+    return likeliest
+
+
+def _agrees(positions: Indices, known: Indices) -> bool:
+    return bool(np.all((known < 0) | (known == positions)))
+
+
+def _likeliest_columns(before: Array, after: Array) -> Indices | None:
+    """Return the inputs that the outputs are most correlated with, or else their own positions."""
+    same_shape, same_width = before.shape == after.shape, before.shape[1] == after.shape[1]
+    correlations = _correlations(before, after)
+    best = correlations.argmax(axis=1)
+    least = _PERMUTED if same_shape else _SELECTED
+    if len(set(best)) == len(best) and correlations.max(axis=1).min() >= least:
+        return best
+    return np.arange(after.shape[1]) if same_width else None
+
+
+def _correlations(before: Array, after: Array) -> Array:
+    """Return those of each output with each input. A step may keep only the latest dates."""
+    length = min(len(before), len(after))
+    return _standardised(after[-length:]).T @ _standardised(before[-length:])
+
+
+def _values(table: Any) -> Array:
+    """Return a table as numbers, with NaN in place of a column of dates."""
+    rest, _, position = split_dates(table)
+    values = dense_returns(rest)
+    return values if position is None else np.insert(values, position, np.nan, axis=1)
+
+
+def _copied_columns(before: Array, after: Array) -> Indices:
+    """Return the input of which each output is a rescaled copy, or -1.
+
+    Of several equal inputs, only one that has kept its position can be told.
+    """
+    same_width, own = before.shape[1] == after.shape[1], np.arange(after.shape[1])
+    if before.shape == after.shape and np.array_equal(before, after, equal_nan=True):
+        return own
+    correlations = _correlations(before, after)
+    highest = correlations.max(axis=1)
+    close = (correlations >= highest[:, None] - _TIE) & (correlations >= _COPIED)
+    found = np.where(close.sum(axis=1) == 1, close.argmax(axis=1), -1)
+    return np.where(close.diagonal(), own, found) if same_width else found
+
+
+def _moved_columns(step: Any, before: Any, wanted: Mask) -> Indices:
+    """Return the input whose small change moves each output most, or -1.
+
+    The outputs that are ``wanted`` are tried with ever larger changes.
+    """
+    found, baseline = np.full(len(wanted), -1), _values(step.transform(before))
+    if baseline.shape[1] != len(wanted):
+        return found
+    for nudge in _NUDGES:
+        if np.any(wanted & (found < 0)):
+            found = np.where(found < 0, _responses(step, before, baseline, nudge), found)
+    return found
+
+
+def _responses(step: Any, before: Any, baseline: Array, nudge: float) -> Indices:
+    """Find each output's input, one digit of its position at a time, in the base `_SETS`."""
+    values, rng = _values(before), np.random.default_rng(0)
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # a step may drop constant columns
+    factors = nudge * varies * rng.choice([-1.0, 1.0], values.shape)
+    # Each input moves equally far, so that one of little risk is not drowned by the others.
+    sizes = np.sqrt(np.nansum(values**2, axis=0))
+    factors *= np.divide(sizes[varies].min(initial=np.inf), sizes, where=varies, out=0 * sizes)
+
+    positions, place = np.arange(values.shape[1]), 1
+    found, is_clear = np.zeros(baseline.shape[1], int), np.ones(baseline.shape[1], bool)
+    while place == 1 or place < len(positions):
+        digits = positions // place % _SETS
+        moves = np.zeros((_SETS, baseline.shape[1]))
+        for digit in np.unique(digits):
+            output = _values(step.transform(_scaled(before, 1 + factors * (digits == digit))))
+            if output.shape != baseline.shape:
+                return np.full(baseline.shape[1], -1)
+            moves[digit] = np.sqrt(np.nansum((output - baseline) ** 2, axis=0))
+        second, first = np.sort(moves, axis=0)[-2:]
+        is_clear &= first > _CLEARLY * second
+        found += place * moves.argmax(axis=0)
+        place *= _SETS
+    return np.where(is_clear & (found < len(positions)), found, -1)
+
+
+def _scaled(table: Any, factors: Array) -> Any:
+    """Return a table of the same kind, with each entry multiplied by its factor."""
+    if sparse.issparse(table):
+        return table.multiply(factors).asformat(table.format)
+    if not is_frame(table, "returns"):
+        return dense_returns(table) * factors
+    changed = np.flatnonzero((factors != 1).any(axis=0)).tolist()
+    values = _values(table) * factors
+    if hasattr(table, "iloc"):
+        table = table.copy()
+        for position in changed:
+            table.isetitem(position, values[:, position])
+        return table
+    frame = nw.from_native(table)
+    backend = frame.implementation
+    columns = [nw.new_series(frame.columns[k], values[:, k], backend=backend) for k in changed]
+    return frame.with_columns(columns).to_native()
+
+
+def _standardised(returns: Array) -> Array:
+    """Centre each column and scale it to length 1. Missing entries become zero.
+
+    A constant column becomes one that is correlated with other constant columns alone.
+    """
+    present = np.isfinite(returns)
+    filled = np.where(present, returns, 0.0).astype(float)
+    centred = present * (filled - filled.sum(axis=0) / np.maximum(present.sum(axis=0), 1))
+    constant = np.linalg.norm(centred, axis=0) <= _TIE * np.linalg.norm(filled, axis=0)
+    centred[:, constant] = 1.0
+    return centred / np.linalg.norm(centred, axis=0)
+
+
+def check_lost_labels(portfolio: Any, pipeline: Any, given: Any, seen: Any) -> None:
+    """Speak up if a portfolio's arguments name other assets in ``given`` than in ``seen``.
+
+    These are the inputs of a pipeline and of the portfolio within it.
+    """
+    labels = column_labels(given)
+    if not labels or not labels_are_lost(labels, column_labels(seen)):
+        return
+    message = (
+        "The portfolio's arguments name assets by whole numbers. Those could be labels of the "
+        f"pipeline's columns ({listed(labels)}), which its steps do not pass on, or positions "
+        "in what the steps return. For labels, make them strings in both places and call "
+        'set_output(transform="pandas"). For positions, give the pipeline an array.'
+    )
+    numbers = [_number_in(label) for label in labels]
+    if any(isinstance(number, int) for number in numbers) and depends_on_labels(portfolio, numbers):
+        raise ValueError(message)
+    # These are the labels of a dataframe that was given none, so positions may well be meant.
+    if labels == list(range(len(labels))) and _has_numbers(portfolio, seen.shape[1]):
+        kept = labels
+        with suppress(ValueError), silenced():  # columns that are no assets have only positions
+            kept = trace_assets(pipeline, given, seen).tolist()
+        if kept != labels:
+            warn(f"{message} Until then they are read as positions.")
+
+
+def _number_in(label: Any) -> Any:
+    """Return the whole number that would name a column, or failing one its label."""
+    spellings = [str(name) for name in (label, *short_names(label))]
+    return next((int(text) for text in spellings if text.isdecimal()), label)
+
+
+def _has_numbers(portfolio: Any, n_assets: int) -> bool:
+    """Whether any argument names an asset by a number, so that renumbering changes its meaning."""
+    return depends_on_labels(portfolio, np.roll(np.arange(n_assets), 1).tolist())

@@ -1,0 +1,192 @@
+"""The one place that decides how a problem is solved. ``doc/solver.rst`` has the same table.
+
+`choose_method` looks at the table's shape, the objective, the penalty and ``solver``, and never at
+a clock, so a seed fixes the fit. A method that makes too little progress gives way to its
+`fallback`, which is always more exact.
+"""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+from sklearn_compose import _costs as costs
+from sklearn_compose.data.table import Table
+from sklearn_compose.engine.result import Log
+from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.training.problem import Problem
+
+#: The kinds of epoch, as ``method_`` counts them.
+EPOCHS = "sampled", "quasi_newton", "newton", "interior_point"
+
+#: A table with fewer columns and fewer rows than these forms its whole Hessian faster than it
+#: draws a sample.
+_NARROW = 12
+_SHORT = 200_000
+#: A sampled Hessian also bounds the gap, the more tightly the more rows it has. So it takes up to
+#: this many times a pilot's rows, while they cost under two passes and are a small share of all.
+_MOST_PILOTS = 4
+_SMALL_SHARE = 1 / 16
+#: Unknowns of a many-class model above which the structured metric is quicker than a formed one.
+_STRUCTURED_UNKNOWNS = 400
+#: Columns up to which a sample of a sparse table is still worth making dense for it.
+_STRUCTURED_SPARSE_WIDTH = 1024
+#: Rows in its sample: twenty for each unknown of its exact block. Over twice as many gain nothing.
+_STRUCTURED_SAMPLE = 8000
+#: A batch solves both ends of its grid alone, so a shorter grid gains nothing from it.
+_LEAST_BATCH = 4
+
+
+class Method(NamedTuple):
+    """How a problem is solved."""
+
+    #: The preconditioner.
+    #:
+    #: - "exact": the Hessian of all rows, formed and factored.
+    #: - "matrix_free": the same, used through its rows or by conjugate gradients.
+    #: - "sampled": the Hessian of a sample, formed and factored.
+    #: - "structured": an approximation to the Hessian of a sample.
+    #: - "diagonal": the diagonal of the Hessian of all rows.
+    #: - "screened": the Hessian of a subproblem on the rows that decide a tail risk.
+    metric: str
+    #: One of `EPOCHS`.
+    epoch: str
+    #: The rows in the metric's sample. For "matrix_free" they precondition the iterations.
+    sample_size: int = 0
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the metric is the Hessian of all rows."""
+        return self.metric in ("exact", "matrix_free")
+
+
+def choose_method(problem: Problem) -> Method:
+    """Return the method for a problem. In each part, the first line that applies decides."""
+    table = problem.table
+    penalty = problem.penalty
+
+    # A tail risk has its curvature in a few rows, which any sample would miss.
+    if problem.objective.has_barrier:
+        return Method("screened", "interior_point") if _can_screen(problem) else newton(table)
+
+    # 1. The metric is the cheapest that is near the Hessian. An active-set method factors it for
+    # each face, so with kinks one that can be formed is better than a structured one.
+    if _structure_pays(table) and not (penalty.has_kinks and table.has_hessian):
+        method = Method("structured", "quasi_newton", _STRUCTURED_SAMPLE)
+    elif _sample_pays(problem):
+        method = Method("sampled", "quasi_newton", _sample_size(table))
+    else:
+        method = newton(table)
+
+    # 2. The epoch is the paper's, if that is asked for or as fast. Each of its many steps is a
+    # proximal step in the metric, so it needs those to be cheap.
+    if penalty.has_trades or (penalty.has_kinks and method.metric == "structured"):
+        return method
+    if problem.solver == "auto" and not _prefers_sampling(problem, method):
+        return method
+    if method.metric == "matrix_free" and not _has_few_rows(table):
+        return Method("diagonal", "sampled")
+    return method._replace(epoch="sampled")
+
+
+def newton(table: Table) -> Method:
+    """Return Newton's method on all rows, which can solve any problem and confirm any gap."""
+    if table.has_hessian:
+        return Method("exact", "newton")
+    return Method("matrix_free", "newton", _STRUCTURED_SAMPLE if _structure_pays(table) else 0)
+
+
+def fallback(problem: Problem, method: Method) -> Method:
+    """Return the method after a slow one: twice the sample, then all rows, then Newton."""
+    table = problem.table
+    limits = {"sampled": _most_sampled(table), "structured": 2 * _STRUCTURED_SAMPLE}
+    if 0 < 2 * method.sample_size <= limits.get(method.metric, 0):
+        return method._replace(sample_size=2 * method.sample_size)
+    is_asked_for = method.epoch == "sampled" and problem.solver != "auto"
+    if is_asked_for and table.has_hessian and not method.is_exact:
+        return Method("exact", "sampled")
+    return newton(table)
+
+
+def can_batch(problem: Problem[RiskObjective], n_aversions: int) -> bool:
+    """Whether the fits of a path should share their passes, as quasi-Newton steps can."""
+    table = problem.table
+    objective = problem.objective
+    is_simple = objective.risk.is_batchable and table.n_scores == table.n_cells == 1
+    is_tall = has_pilot(table) and problem.solver == "auto" and not objective.is_linear
+    return is_simple and is_tall and n_aversions >= _LEAST_BATCH
+
+
+def has_pilot(table: Table) -> bool:
+    """Whether a fit to a sample is a cheaper start than one to the table itself."""
+    return _can_sample(table) and not _structure_pays(table)
+
+
+def _structure_pays(table: Table) -> bool:
+    """Whether a large table's Hessian is better approximated than formed or iterated on."""
+    if table.n_scores == 1:  # with few rows, the Hessian is inverted exactly through them
+        is_big = min(table.width, table.n_rows) > costs.STRUCTURED_WIDTH
+        return table.large and table.is_dense and is_big
+    widest = costs.MAX_GRAM_ORDER if table.is_dense else _STRUCTURED_SPARSE_WIDTH
+    return table.large and table.n_unknowns > _STRUCTURED_UNKNOWNS and table.width <= widest
+
+
+def _sample_pays(problem: Problem) -> bool:
+    """Whether Hessians are better sampled. A fit that needs one or two is better off without."""
+    table = problem.table
+    needs_few = problem.objective.is_quadratic or problem.objective.is_heuristic
+    if needs_few and table.width <= costs.ONE_GRAM_WIDTH:
+        return False
+    return table.has_hessian and _can_sample(table)
+
+
+def _can_sample(table: Table) -> bool:
+    is_small = not table.large or (table.width < _NARROW and table.n_rows < _SHORT)
+    size = costs.hessian_sample_size(table.n_rows, table.n_unknowns)
+    return not is_small and table.has_gram and size <= _most_sampled(table)
+
+
+def _most_sampled(table: Table) -> float:
+    return min(table.n_rows / costs.SAMPLE_SHARE, table.max_sample)
+
+
+def _sample_size(table: Table) -> int:
+    pilot = costs.hessian_sample_size(table.n_rows, table.n_unknowns)
+    if not table.local:  # a cluster's sample comes to the driver, whose memory is to stay flat
+        return pilot
+    affordable = min(2 * costs.GRAM_ROW_RATE / table.n_unknowns, _SMALL_SHARE) * table.n_rows
+    return int(max(pilot, min(affordable, _MOST_PILOTS * pilot)))
+
+
+def _prefers_sampling(problem: Problem, method: Method) -> bool:
+    """Whether sampled epochs are within a tenth of the time of quasi-Newton steps.
+
+    That takes rows that are cheap to draw, and curvatures that change little within an epoch.
+    """
+    table = problem.table
+    is_cheap_to_draw = table.local and table.is_dense and not table.column_major
+    is_plain = (
+        problem.objective.is_regression and table.n_cells == 1 and not problem.penalty.has_kinks
+    )
+    return method.metric == "sampled" and is_cheap_to_draw and is_plain
+
+
+def _has_few_rows(table: Table) -> bool:
+    """Whether the Hessian is inverted through the rows, so that a solve needs no iterations."""
+    stored = table.n_rows * table.row_entries
+    return table.n_scores == 1 and costs.root_pays(table.n_rows, table.width, stored)
+
+
+def _can_screen(problem: Problem) -> bool:
+    """Whether the risk is over rows, and a subproblem would have far fewer than the table."""
+    table = problem.table
+    if not (table.large and table.has_gram and problem.objective.has_rows_in_tail(table.n_rows)):
+        return False
+    near, sampled = costs.screening_rows(table.n_unknowns)
+    return 2 * near + sampled <= _most_sampled(table)
+
+
+def method_report(log: Log) -> dict[str, Any]:
+    """Return ``method_``: the metric of most of a fit's epochs, and how many were of each kind."""
+    metrics = Counter(metric for metric, _ in log.labels)
+    kinds = Counter(kind for _, kind in log.labels)
+    metric = max(metrics, key=metrics.__getitem__, default="exact")
+    return {"metric": metric, "epochs": {kind: kinds[kind] for kind in EPOCHS}}

@@ -1,0 +1,347 @@
+"""The estimators' planner: it runs a `Method`, and judges when the fit has converged."""
+
+import math
+
+from sklearn_compose.data.sampling import Batch
+from sklearn_compose.engine.oracle import Point
+from sklearn_compose.engine.planner import Gap, Plan, gap_estimate, inexact_gap, with_small_slopes
+from sklearn_compose.engine.schedule import Nock, Schedule, full_sum_schedule, katyusha_schedule
+from sklearn_compose.training.batches import epoch_shape
+from sklearn_compose.training.hessian_model import HessianModel
+from sklearn_compose.training.method import Method, fallback, newton
+from sklearn_compose.training.problem import Problem
+
+# When to build a new metric, if it is not exact.
+_MAX_FALL = 0.2  # of the objective, after which it must be
+_LEAST_FALL = 3e-3  # before which a new one would be no better
+_REPAID = 4  # in between it is, if the epochs to come cost so many times as much
+_RATE_EPOCHS = 3  # over which the rate of convergence is measured
+_RECOVERY = 4  # the most that a new one multiplies the estimate of mu by
+
+# When to fall back on a more exact method.
+_PROGRESS = 10  # the factor by which the gap must fall within `Tuning.max_slow_epochs`
+_MAX_IDLE = 4  # epochs in a row with no visible gain
+_WITHIN_REACH = 1e4  # times tol: a larger bound takes longer to bring down than an exact Hessian
+
+# Damping.
+_EASING = 5  # each good step divides it by this
+_LEAST_DAMPING = 1e-5  # what a failed step starts from
+_NO_DAMPING = 1e-10  # what counts as none
+_DEEPEST_CUT = 0.03  # a step that is cut to less raises it no further
+
+# What an exact Hessian can be trusted with.
+_FAR = 1e-3  # further from the optimum, a stand-in for it is not worth measuring
+_QUADRATIC = 1e-6  # it serves another epoch if it has predicted the decrease to within this share
+_NEGATIVE = 1e-3  # a curvature below minus this share of the metric's is no error of measurement
+_JITTER_SHARE = 0.1  # of a step's curvature: with more, Newton's method converges only linearly
+
+
+class HessianPlanner:
+    """Plans each epoch from a `HessianModel`, and decides when to build another.
+
+    There are three answers to trouble. After a step that had to be cut, *damping* adds curvature to
+    the rows. After one that gained nothing, the steps are shortened. When progress is slow, the
+    method gives way to its `fallback`, which ends in Newton's, so noise cannot stall a fit.
+
+    No approximate metric ends a fit: a bound proves the gap, or the exact Hessian confirms it. A
+    planner that does not ``confirm`` skips that, for a solve that only leads to another. A
+    ``sample`` replaces the first rows that a sampled metric would draw.
+    """
+
+    _model: HessianModel
+
+    def __init__(
+        self, problem: Problem, method: Method, confirm: bool = True, sample: Batch | None = None
+    ) -> None:
+        self._problem = problem
+        self._method = self._first_method = method
+        self._sample = sample
+        # The minimum of a heuristic is only a candidate, which a search judges for itself.
+        self._confirms = confirm and not problem.objective.is_heuristic
+        #: Whether the method has been replaced in order to confirm the gap.
+        self._is_confirming = False
+        #: Whether exact Hessians are to be measured below their jitter.
+        self._refines = False
+        #: By how much the bound on the gap has been above what was expected, with a margin.
+        self._bound_excess = 1.0
+        self._damping = 0.0
+        self._step_divisor = 1.0
+        self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
+        self._uses_nock = problem.solver == "nock"
+        #: The start of the running epoch, its plan, and the gap there.
+        self._last: tuple[Point, Plan, Gap] | None = None
+        #: The decrease that a step has promised at each snapshot.
+        self._decreases: list[float] = []
+        #: The decrease at which the gap last fell by `_PROGRESS`, and the epochs since then.
+        self._milestone = math.inf
+        self._slow_epochs = 0
+        self._idle_epochs = 0
+        self._model_age = 0
+
+    def plan(self, point: Point, tol: float) -> Plan:
+        # 1. Estimate the gap in the present metric, or in a new one if that is out of date.
+        if self._last is None or not self._still_serves(point):
+            self._build_model(point)
+        gap = self._gap(point, tol)
+        self._record(gap)
+
+        # 2. Improve on a metric or a method that gains too slowly.
+        if gap.relative > tol and self._is_slow:
+            self._method = fallback(self._problem, self._method)
+            self._milestone = gap.decrease
+            self._slow_epochs = 0
+            gap = self._gap_in_new_model(point, tol)
+        elif gap.relative > tol and self._renewal_pays(point, gap, tol):
+            gap = self._gap_in_new_model(point, tol)
+
+        # 3. Believe a small gap only if it is proven, or if the exact Hessian confirms it.
+        if self._confirms and not self._method.is_exact:
+            gap = self._proven(point, gap, tol)
+        if (
+            gap.relative <= tol
+            and self._model.damping
+            and (self._method.is_exact or not self._confirms)
+        ):
+            gap = self._gap_without_damping(point, tol)
+        saturates = False
+        if self._method.is_exact:
+            gap, saturates = self._confirmed(point, gap, tol)
+
+        # 4. Choose the constants of the epoch.
+        plan = self._epoch(point, gap, tol, saturates)
+        self._last = point, plan, gap
+        return plan
+
+    def observe(self, share: float, end: Point | None) -> None:
+        assert self._last is not None
+        start, plan, _ = self._last
+        model = self._model
+        self._nock.count_epoch()
+        self._model_age += 1
+        self._slow_epochs += 1
+        is_idle = end is None or share == 0 or start.objective - end.objective <= start.rounding
+        self._idle_epochs = self._idle_epochs + 1 if is_idle else 0
+        if end is not None and math.isfinite(end.objective):
+            model.learn(start, end, plan.schedule.epoch_length == 1)
+
+        # A long epoch that had to be cut was too bold. Any other was so only if nothing was gained.
+        is_long = model.is_rough and plan.estimates is not None
+        if share == 0 or (is_long and share < 1):
+            self._step_divisor *= 2
+        else:
+            self._step_divisor = max(self._step_divisor / model.tuning.step_growth, 1.0)
+        if share < model.tuning.harmless_cut:
+            self._damping = max(self._damping, _LEAST_DAMPING) / max(share, _DEEPEST_CUT)
+        else:
+            self._damping = self._damping / _EASING if self._damping > _NO_DAMPING else 0.0
+
+    # The metric
+
+    def _build_model(self, point: Point) -> None:
+        problem = self._problem
+        method = self._method
+        convexity = 1.0
+        axes = None
+        is_first = not hasattr(self, "_model")
+        if not is_first:
+            convexity = 1.0 if method.is_exact else _RECOVERY * self._model.convexity
+            axes = self._model.axes
+            del self._model  # frees its sample before the next is drawn
+        is_retry = method != self._first_method
+        sample = None if is_retry else self._sample
+        model = HessianModel(
+            problem, method, point, self._damping, is_retry, sample, convexity, axes
+        )
+        model.build(self._refines)
+        if self._needs_measuring(model):
+            model.measure()
+        if is_first and problem.solver == "auto":
+            self._uses_nock = model.metric.singular
+        self._model = model
+        self._model_age = 0
+
+    def _needs_measuring(self, model: HessianModel) -> bool:
+        """Whether ``L`` and ``mu`` are worth some Lanczos steps, and are not 1 by construction."""
+        if self._method.is_exact:
+            is_far = self._last is None or self._last[2].relative > _FAR
+            return not (model.metric.is_hessian or is_far or self._problem.objective.is_heuristic)
+        if self._method.epoch == "quasi_newton":  # its step has length 1, whatever they are
+            return False
+        return self._problem.solver != "auto" or not model.metric.is_hessian
+
+    def _gap(self, point: Point, tol: float) -> Gap:
+        # A step of length 1 in a diagonal metric may be far too long.
+        if self._method.metric == "diagonal":
+            return gap_estimate(
+                point, self._model.metric, self._model.largest, self._model.smallest
+            )
+        return inexact_gap(point, self._model.metric, self._model.smallest, tol)
+
+    def _gap_in_new_model(self, point: Point, tol: float) -> Gap:
+        self._build_model(point)
+        return self._gap(point, tol)
+
+    def _gap_without_damping(self, point: Point, tol: float) -> Gap:
+        eased = self._damping / _EASING
+        self._damping = 0.0
+        gap = self._gap_in_new_model(point, tol)
+        self._damping = eased
+        return gap
+
+    def _still_serves(self, point: Point) -> bool:
+        """Whether the model may be used at a new point, before its gap there is known."""
+        assert self._last is not None
+        last, _, gap = self._last
+        model = self._model
+        if self._method.is_exact:  # only while the objective is the quadratic that it describes
+            error = abs(last.objective - gap.decrease - point.objective)
+            is_quadratic = error <= _QUADRATIC * gap.decrease + point.rounding
+            is_current = model.damping == self._damping and model.metric.is_hessian
+            return is_quadratic and is_current and not model.saturates(last, point.x - last.x)
+        if self._damping > model.damping or (self._damping < model.damping and self._has_paid):
+            return False
+        # A rough metric takes several passes to build, and secants mend it meanwhile.
+        if model.is_rough and not self._has_paid:
+            return True
+        return model.point.objective - point.objective <= _MAX_FALL * point.scale
+
+    @property
+    def _has_paid(self) -> bool:
+        """Whether the epochs in this metric have taken as long as building it."""
+        return self._model_age >= self._model.cost
+
+    def _record(self, gap: Gap) -> None:
+        self._decreases.append(gap.decrease)
+        if gap.decrease < self._milestone / _PROGRESS:
+            self._milestone = gap.decrease
+            self._slow_epochs = 0
+
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the gap has long stopped falling, with a method that has a fallback."""
+        is_stuck = self._method.is_exact and self._idle_epochs >= _MAX_IDLE
+        is_slow = self._slow_epochs > self._model.tuning.max_slow_epochs
+        return self._method.epoch != "newton" and (is_slow or is_stuck)
+
+    def _renewal_pays(self, point: Point, gap: Gap, tol: float) -> bool:
+        """Whether the epochs to come, at the recent rate, would repay a new inexact metric."""
+        model = self._model
+        has_moved = model.point.objective - point.objective > _LEAST_FALL * point.scale
+        if self._method.is_exact or not (has_moved and self._has_paid):
+            return False
+        recent = self._decreases[-1 - _RATE_EPOCHS :]
+        rate = _log_ratio(recent[0], recent[-1]) / max(len(recent) - 1, 1)
+        return _log_ratio(gap.relative, tol) > rate * _REPAID * model.cost
+
+    # The stopping rule
+
+    def _proven(self, point: Point, gap: Gap, tol: float) -> Gap:
+        """Return an approximate model's gap, which is within ``tol`` only if its bound is.
+
+        Where that bound is out of reach, the exact Hessian replaces the model.
+        """
+        is_stuck = self._idle_epochs >= _MAX_IDLE or self._is_slow
+        if gap.relative > tol and not is_stuck:
+            return gap
+        if point.snapshot.outer.convex and math.isfinite(gap.relative):
+            expected = self._bound_excess * self._model.expected_bound(point, gap.decrease)
+            if expected <= tol:
+                bound = self._model.gap_bound(point, tol)
+                if bound <= tol:
+                    return gap._replace(relative=min(gap.relative, bound))
+                self._bound_excess *= 2 * bound / (expected or math.ulp(0.0))
+                expected = bound
+            if expected <= _WITHIN_REACH * tol and not is_stuck:
+                return gap._replace(relative=expected)
+        self._method = newton(self._problem.table)
+        self._is_confirming = True
+        return self._gap_in_new_model(point, tol)
+
+    def _confirmed(self, point: Point, gap: Gap, tol: float) -> tuple[Gap, bool]:
+        """Return an exact model's gap, and whether its step saturates some row.
+
+        Three things can make even an undamped Newton step promise too little: jitter, curvature
+        that the step itself takes away, and a convex stand-in for a Hessian that is indefinite.
+        """
+        if not self._refines and self._is_held_back(point, gap, tol):
+            self._refines = True
+            gap = self._gap_without_damping(point, tol)
+        if gap.relative > tol or not self._confirms:
+            return gap, False
+
+        model = self._model
+        if self._refines and point.penalty.has_kinks and not point.penalty.has_sums:
+            gap = with_small_slopes(point, model.metric, gap)
+        saturates = model.saturates(point, gap.target - point.x)
+        is_held_back = self._refines and self._is_held_back(point, gap, tol)
+        is_indefinite = model.curvature.smallest < -_NEGATIVE and gap.decrease > point.rounding
+        if saturates or is_held_back or is_indefinite:
+            gap = gap.above(tol)
+        return gap, saturates
+
+    def _is_held_back(self, point: Point, gap: Gap, tol: float) -> bool:
+        """Whether jitter is slowing the fit, or may be hiding a gap at its end."""
+        metric = self._model.metric
+        step = gap.target - point.x
+        is_slowed = step @ metric.jitter_slope(step) > _JITTER_SHARE * 2 * gap.decrease
+        return bool(is_slowed or gap.relative <= tol) and metric.holds_back(step, point.scale)
+
+    # The epoch
+
+    def _epoch(self, point: Point, gap: Gap, tol: float, saturates: bool) -> Plan:
+        model = self._model
+        penalty = point.penalty
+        kind = self._method.epoch
+        # Only a whole proximal step puts every coefficient exactly on its kink.
+        changes_kinks = bool((penalty.at_kink(gap.target) != penalty.at_kink(point.x)).any())
+        if (
+            kind == "sampled"
+            and changes_kinks
+            and gap.relative <= tol
+            and self._method.metric != "diagonal"
+        ):
+            kind = "newton" if self._method.is_exact else "quasi_newton"
+
+        proximal = self._nock.proximal_term(point.x) if self._uses_nock else None
+        schedule, lipschitz = self._schedule(kind, gap, tol, proximal.strength if proximal else 0.0)
+        is_long = kind == "sampled" and model.is_rough
+        is_cheap = self._method.is_exact and not (model.metric.iterative or self._is_confirming)
+        mu = max(min(model.curvature.smallest, model.smallest), 0.0)
+        return Plan(
+            model.metric,
+            schedule,
+            lipschitz,
+            strong_convexity=0.0 if model.metric.singular else mu,
+            optimality=gap.relative,
+            proximal_term=proximal,
+            unit_step=None if self._method.metric == "diagonal" else gap.target,
+            estimates=model.estimates if kind == "sampled" else None,
+            label=(self._method.metric, kind),
+            downhill=model.curvature.downhill,
+            polish=is_cheap or changes_kinks,
+            continues=is_long and self._model_age > 0,
+            max_step_ratio=math.inf if is_long else Plan.max_step_ratio,
+            saturates=saturates,
+        )
+
+    def _schedule(self, kind: str, gap: Gap, tol: float, pull: float) -> tuple[Schedule, float]:
+        """Return an epoch's constants and its ``L``. NoCK's ``pull`` adds to ``L`` and ``mu``."""
+        model = self._model
+        table = self._problem.table
+        divisor = self._step_divisor
+        if kind == "quasi_newton":
+            return full_sum_schedule(divisor + pull, divisor + pull, table.n_rows), divisor
+        lipschitz = divisor * model.largest
+        mu = model.smallest + pull
+        if kind == "newton":
+            return full_sum_schedule(lipschitz + pull, mu, table.n_rows), lipschitz
+        reduction = gap.relative / tol if tol else math.inf
+        length, batch = epoch_shape(table, model.dimension, model.is_rough, reduction)
+        variance = divisor * model.dimension / batch
+        return katyusha_schedule(lipschitz + pull, mu, variance, length, batch), lipschitz
+
+
+def _log_ratio(before: float, after: float) -> float:
+    """Return ``log(before / after)``, or a large number for an infinite ratio."""
+    first, second = (min(max(value, 1e-300), 1e300) for value in (before, after))
+    return math.log(first) - math.log(second)
