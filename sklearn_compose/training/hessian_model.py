@@ -29,6 +29,7 @@ from sklearn_compose.engine.preconditioners.refined import refined_preconditione
 from sklearn_compose.engine.preconditioners.secant import corrected
 from sklearn_compose.training.batches import sampled_gradients
 from sklearn_compose.training.curvature import (
+    TableHessian,
     curvature_sampler,
     hessian_at,
     lower_hessian,
@@ -94,39 +95,56 @@ class HessianModel:
 
     def build(self, refined: bool) -> None:
         """Set the preconditioner. If ``refined``, a Hessian is measured beneath its jitter."""
-        problem = self.problem
-        ridge = problem.penalty.l2
-        if self.sample is None and 0 < self.method.sample_size < problem.table.n_rows:
-            size = min(self.method.sample_size, problem.table.max_sample)
+        table = self.problem.table
+        penalty = self.problem.penalty
+        if self.sample is None and 0 < self.method.sample_size < table.n_rows:
+            size = min(self.method.sample_size, table.max_sample)
             (self.sample,) = self._sampler.draw(size, 1, self.point.snapshot.scores)
-        hessian_of = partial(
-            hessian_at, problem, snapshot=self.point.snapshot, damping=self.damping
-        )
-
-        structured = None
-        if self.method.sample_size and self.method.metric != "sampled":
-            structured = StructuredPreconditioner(hessian_of(self.rows), ridge, self.axes)
-            self.axes = structured.axes
-        if self.method.is_exact:
-            self.sample = None
         #: The effective number of unknowns: those that the data, and not the ridge, determine.
-        self.dimension: float = min(problem.table.n_unknowns, problem.table.n_rows)
+        self.dimension: float = min(table.n_unknowns, table.n_rows)
+        #: The order of the matrix that the rows' outer products are added to.
+        self._order = table.n_unknowns
         self.metric: Preconditioner
-        if structured is not None and not self.method.is_exact:
-            self.metric = structured
-            self.dimension = structured.dimension
-        elif self.method.metric == "diagonal":
-            # The same entry for every class keeps out the moves that all classes share.
-            diagonal = hessian_of(self.rows).diagonal().reshape(problem.table.n_scores, -1)
-            diagonal = np.tile(diagonal.mean(axis=0), len(diagonal))
-            self.metric = DiagonalPreconditioner(
-                np.where(diagonal + ridge > 0, diagonal + ridge, 1)
-            )
-            self.dimension = min(self.dimension, np.sum(diagonal / self.metric.diagonal))
-        elif refined:
-            self.metric = refined_preconditioner(hessian_of(self.rows), problem.penalty, structured)
+
+        if self.method.metric == "diagonal":
+            self.metric = self._diagonal()
+        elif self.method.metric == "structured":
+            self.metric = self._structured()
         else:
-            self.metric = make_preconditioner(hessian_of(self.rows), ridge, structured)
+            guide = None
+            if self.method.metric == "matrix_free" and self.method.sample_size:
+                guide = self._structured()
+                self.sample = None
+            if refined:
+                self.metric = refined_preconditioner(self._hessian(), penalty, guide)
+            else:
+                self.metric = make_preconditioner(self._hessian(), penalty.l2, guide)
+
+    def _hessian(self) -> TableHessian:
+        return hessian_at(self.problem, self.rows, self.point.snapshot, self.damping)
+
+    def _structured(self) -> StructuredPreconditioner:
+        metric = StructuredPreconditioner(self._hessian(), self.problem.penalty.l2, self.axes)
+        self.axes = metric.axes
+        self.dimension = metric.dimension
+        self._order = metric.order
+        return metric
+
+    def _diagonal(self) -> DiagonalPreconditioner:
+        # The same entry for every class keeps out the moves that all classes share.
+        of_rows = self._hessian().diagonal().reshape(self.problem.table.n_scores, -1)
+        of_rows = np.tile(of_rows.mean(axis=0), len(of_rows))
+        diagonal = of_rows + self.problem.penalty.l2
+        diagonal[diagonal <= 0] = 1.0
+        self.dimension = min(self.dimension, np.sum(of_rows / diagonal))
+        self._order = 0
+        return DiagonalPreconditioner(diagonal)
+
+    @property
+    def cost(self) -> float:
+        """The time to build it, in passes: one for the sampler, and that of the outer products."""
+        share = self.rows.n_rows / self.problem.table.n_rows
+        return 1 + share * self._order / costs.GRAM_ROW_RATE
 
     @property
     def rows(self) -> Table:
@@ -141,14 +159,6 @@ class HessianModel:
     def is_rough(self) -> bool:
         """Whether the metric leaves a condition number of tens or more."""
         return self.tuning is _ROUGH
-
-    @property
-    def cost(self) -> float:
-        """The time to build it, in passes: one for the sampler, and that of the outer products."""
-        table = self.problem.table
-        order = self.metric.order if isinstance(self.metric, StructuredPreconditioner) else 0
-        products = table.n_unknowns if self.method.metric == "sampled" else 2 * order
-        return 1 + self.rows.n_rows / table.n_rows * products / costs.GRAM_ROW_RATE
 
     @cached_property
     def _sampler(self) -> Sampler:

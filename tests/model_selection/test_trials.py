@@ -26,8 +26,7 @@ from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-import sklearn_compose
-from sklearn_compose import FairClassifier, MeanVarianceRegressor
+from sklearn_compose import FairClassifier, MeanVarianceRegressor, _version
 from sklearn_compose.model_selection import run_trials
 from tests.support.reference import make_classification, make_regression
 
@@ -295,7 +294,7 @@ def test_unchanged_code_resumes_in_other_processes(tmp_path):
     assert run_notebook("\n\n" + NOTEBOOK, memory=str(tmp_path), n_jobs=2).equals(first)
 
 
-@pytest.mark.parametrize("library", [sklearn, sklearn_compose])
+@pytest.mark.parametrize("library", [sklearn, _version])
 def test_another_version_runs_again(library, tmp_path, monkeypatch):
     Counted.fits, Counted.failures = 0, ()
     run_trials({"c": Counted()}, X, Y, n_trials=1, memory=str(tmp_path))
