@@ -17,7 +17,7 @@ test-long: .venv/extra-test
 	$(QUIET) $(BIN)/python $(PYTEST) -m long
 
 # Every estimator and tool on every path, and all that reads other libraries' objects.
-ON_OLDEST ?= tests/test_invariance.py tests/inputs tests/portfolio tests/model_selection tests/training/test_stopping.py
+ON_OLDEST ?= tests/test_invariance.py tests/inputs tests/splits tests/portfolio tests/model_selection tests/training/test_stopping.py
 
 test-oldest: .venv-oldest/installed
 	$(QUIET) .venv-oldest/bin/python $(PYTEST) $(ON_OLDEST)

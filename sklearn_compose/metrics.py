@@ -11,16 +11,16 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.multiclass import unique_labels
 
 from sklearn_compose._arguments import check_choice, check_flag, check_number
+from sklearn_compose._unstable import WeightedScorerMixin
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
 from sklearn_compose.estimators.inspection import (
     learned_classes,
     losses_on_traded_dates,
     scoring_loss,
 )
-from sklearn_compose.inputs.class_caps import read_caps
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import sensitive_groups
-from sklearn_compose.inputs.labels import encode_classes, positive_index
+from sklearn_compose.inputs.labels import encode_classes, positive_index, read_caps
 from sklearn_compose.inputs.pairing import pair_rows
 from sklearn_compose.inputs.predictions import (
     predicted,
@@ -90,7 +90,7 @@ def make_risk_scorer(
 
 
 @dataclass(eq=False, repr=False)
-class _RiskScorer(BaseEstimator):
+class _RiskScorer(WeightedScorerMixin, BaseEstimator):
     """Unlike ``make_scorer``'s, this needs no y. ``BaseEstimator`` gives it metadata routing."""
 
     risk: str
@@ -115,10 +115,6 @@ class _RiskScorer(BaseEstimator):
         )
 
     __call__ = score
-
-    def _accept_sample_weight(self) -> bool:
-        """Answer what a search with several scorers asks of each when routing is off."""
-        return True
 
     def _losses(self, estimator: Any, X: Any, y: Any, **columns: Any) -> RowLosses:
         loss = self.loss

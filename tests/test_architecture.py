@@ -28,9 +28,10 @@ LAYERS = {
     "objectives": {"engine", "data"},
     "certificates": {"data", "objectives", "inputs"},
     "inputs": {"data", "objectives"},
+    "splits": {"inputs"},
     "training": {"engine", "data", "objectives", "certificates"},
-    "estimators": {"engine", "data", "objectives", "certificates", "inputs", "training"},
-    "portfolio": {"engine", "data", "objectives", "inputs", "training", "estimators"},
+    "estimators": {"engine", "data", "objectives", "certificates", "inputs", "splits", "training"},
+    "portfolio": {"engine", "data", "objectives", "inputs", "splits", "training", "estimators"},
 }
 FOLDERS = [init.parent for init in ROOT.rglob("__init__.py")]
 
@@ -67,7 +68,7 @@ def test_no_import_runs_in_a_circle():
         (
             "sklearn",
             {".", "inputs", "estimators", "estimators/fairness", "portfolio"}
-            | {"model_selection", "plotting"},
+            | {"splits", "model_selection", "plotting"},
         ),
     ],
 )
@@ -120,8 +121,8 @@ PORTFOLIO, CLASSIFIER = (
 )
 #: The arguments and attributes that some of our risk estimators have and others lack.
 TELLTALES = (PORTFOLIO ^ CLASSIFIER) | {"weights_", "coef_", "intercept_", "groups_"}
-#: Private by their spelling only: a named tuple's interface, and what scikit-learn asks a scorer.
-PROTOCOLS = {"_replace", "_fields", "_accept_sample_weight"}
+#: Private by their spelling only: a named tuple's interface.
+PROTOCOLS = {"_replace", "_fields"}
 
 
 def intrusions(source):

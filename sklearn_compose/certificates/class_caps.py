@@ -8,16 +8,15 @@ for the number of classes (an intersection-union test).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from sklearn_compose._typing import Array, Indices
-from sklearn_compose._warnings import warn
 from sklearn_compose.certificates import false_positive_cap as one_cap
-from sklearn_compose.certificates.fixed_sequence import before_first_failure
-from sklearn_compose.certificates.held_out import UNTESTED, Candidates, HeldOut
+from sklearn_compose.certificates.held_out import (
+    before_first_failure,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,73 +94,3 @@ class CapTest:
             shifts = np.where(lost, np.inf, rows.break_even(np.where(capped, -np.inf, first)) - own)
             shift = max(shift, one_cap.order_threshold(shifts, allowed))
         return first + (shift + 2 * self.margin) * capped if np.isfinite(shift) else None
-
-
-def hold_out(
-    labels: Indices,
-    names: list[Any],
-    caps: dict[int, float],
-    confidence: float,
-    size: Any,
-    *,
-    trained: bool,
-    clusters: Indices | None,
-    rng: np.random.Generator,
-) -> HeldOut:
-    """Choose the rows of the capped classes to test, or warn and choose none.
-
-    ``size`` is ``calibration_size``, and ``names`` has the user's label for each class. Some rows
-    of each are left if a classifier is to be ``trained``, or if several caps must be balanced.
-    """
-    stratum = np.full(len(names), UNTESTED)
-    stratum[list(caps)] = np.arange(len(caps))
-    candidates = Candidates.among(stratum[labels], clusters, rng)
-    available, totals = candidates.counts, np.bincount(labels)[list(caps)]
-    needed = np.array([one_cap.negatives_needed(cap, confidence) for cap in caps.values()])
-    leaves_rows = trained or len(caps) > 1
-    spare = one_cap.MIN_TRAINING_NEGATIVES * leaves_rows
-
-    if size != "auto":
-        count = int(size) if isinstance(size, Integral) else round(size * totals.sum())
-        if count > totals.sum() - leaves_rows:
-            raise ValueError(
-                f"calibration_size asks for {count} rows of the capped classes, but y has "
-                f"{totals.sum()}{', and some must be left to fit on' * leaves_rows}."
-            )
-        sizes = count * available // totals.sum()
-        has, wanted, source = sizes, needed, "calibration_size gives"
-    else:
-        sizes = available.copy()
-        for k, cap in enumerate(caps.values() if leaves_rows else ()):
-            unknowns = one_cap.assumed_unknowns(available[k])
-            sizes[k] = one_cap.best_calibration_size(available[k], unknowns, cap, confidence)
-        if len(caps) > 1:  # on a few rows, one stray row can fail every model
-            sizes = np.where(sizes > 0, np.maximum(sizes, available // 2), 0)
-        has, wanted = available, needed + spare
-        source = "y has" if clusters is None else "the groups give"
-
-    if (sizes >= needed).all():
-        held_out = candidates.hold_out(sizes, rng)
-        required = range(len(names)) if trained else caps if leaves_rows else ()
-        left = np.bincount(labels[~held_out.withheld], minlength=len(names))
-        if not (gone := [names[k] for k in required if not left[k]]):
-            return held_out
-        shortfall = f"the `groups` that were held out have all the rows of {gone}"
-        advice = " Those classes are needed in more groups."
-    else:
-        shortfall = f"{source} {_by_class(has, caps, names)}"
-        if spare and size == "auto":
-            shortfall += f", and fitting takes {spare} of each"
-        advice = candidates.advice_on_groups(np.max(wanted / np.maximum(has, 1)))
-    warn(
-        f"Certifying max_errors with confidence={confidence} needs these held-out rows: "
-        f"{_by_class(needed, caps, names)}; but {shortfall}. The caps are met on the training data "
-        f"only, and certified_ is False.{advice}",
-        cause="too few rows of a class",
-    )
-    return HeldOut.nothing(len(labels))
-
-
-def _by_class(counts: Indices, caps: dict[int, float], names: list[Any]) -> str:
-    pairs = sorted(zip(caps, counts, strict=True))
-    return ", ".join(f"{count} of class {names[label]!r}" for label, count in pairs)

@@ -10,9 +10,9 @@ Here ``k`` is called the number of *exceedances*.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -87,6 +87,94 @@ def _smallest_sizes(exceedances: np.ndarray, max_fpr: float, confidence: float) 
     return sizes
 
 
+class CapRequest(NamedTuple):
+    """A certificate that is asked for: that some classes' error rates are within their caps."""
+
+    #: The cap of each capped class, by its number.
+    caps: dict[int, float]
+    confidence: float
+    calibration_size: Any
+    #: Gives the size of the model that so many independent rows of a class would train. It is None
+    #: if nothing is to be fitted, so that every row may be held out.
+    n_unknowns: Callable[[int], float] | None
+    #: The classes of which some rows must be left.
+    required: Iterable[int]
+    #: For messages: the argument that has the caps, and the words that follow a count of each
+    #: class's rows.
+    argument: str
+    nouns: list[str]
+    #: The rows that are needed, with a field for all the counts and then one for each number.
+    needs: str
+
+    def hold_out(
+        self, labels: Indices, clusters: Indices | None, rng: np.random.Generator
+    ) -> HeldOut:
+        """Choose the rows of the capped classes to test, or warn and choose none."""
+        stratum = np.full(len(self.nouns), UNTESTED)
+        stratum[list(self.caps)] = np.arange(len(self.caps))
+        candidates = Candidates.among(stratum[labels], clusters, rng)
+        needed = np.array([negatives_needed(cap, self.confidence) for cap in self.caps.values()])
+        sizes = self._sizes(candidates.counts, np.bincount(labels)[list(self.caps)].sum())
+
+        if (sizes >= needed).all():
+            held_out = candidates.hold_out(sizes, rng)
+            left = np.bincount(labels[~held_out.withheld], minlength=len(self.nouns))
+            gone = [self.nouns[k] for k in self.required if not left[k]]
+            if not gone:
+                return held_out
+            shortfall = (
+                f"the `groups` that were held out leave 0 {' and 0 '.join(gone)} to train on"
+            )
+            advice = " Those are needed in more groups."
+        elif self.calibration_size != "auto":
+            shortfall = f"calibration_size gives {self._counted(sizes)}"
+            advice = candidates.advice_on_groups(np.max(needed / np.maximum(sizes, 1)))
+        else:
+            source = "y has" if clusters is None else "the groups give"
+            shortfall = f"{source} {self._counted(candidates.counts)}"
+            spare = 0
+            if self.n_unknowns is not None:
+                spare = MIN_TRAINING_NEGATIVES
+                shortfall += f", and training takes {spare} of a class"
+            advice = candidates.advice_on_groups(
+                np.max((needed + spare) / candidates.counts.clip(1))
+            )
+        warn(
+            f"Certifying {self.argument} with confidence={self.confidence} needs "
+            f"{self.needs.format(self._counted(needed), *needed)}; but {shortfall}. It is met on "
+            f"the training data only, and certified_ is False.{advice}",
+            cause="too few rows of a class",
+        )
+        return HeldOut.nothing(len(labels))
+
+    def _sizes(self, available: Indices, total: int) -> Indices:
+        """Return how many of the ``available`` independent rows, out of ``total``, to hold out."""
+        size = self.calibration_size
+        leaves_rows = self.n_unknowns is not None
+        if size != "auto":
+            count = int(size) if isinstance(size, Integral) else round(size * total)
+            if count > total - leaves_rows:
+                rows = " and ".join(self.nouns[k] for k in sorted(self.caps))
+                reason = ", and some must be left to train on" if leaves_rows else ""
+                raise ValueError(
+                    f"calibration_size asks for {count} {rows}, but y has {total}{reason}."
+                )
+            return count * available // total  # the same share of the independent ones
+        if self.n_unknowns is None:
+            return available
+        sizes = np.zeros_like(available)
+        for k, cap in enumerate(self.caps.values()):
+            unknowns = self.n_unknowns(available[k])
+            sizes[k] = best_calibration_size(available[k], unknowns, cap, self.confidence)
+        if len(self.caps) > 1:  # on a few rows, one stray row can fail every model
+            return np.where(sizes > 0, np.maximum(sizes, available // 2), 0)
+        return sizes
+
+    def _counted(self, counts: Indices) -> str:
+        pairs = sorted(zip(self.caps, counts, strict=True))
+        return ", ".join(f"{count} {self.nouns[k]}" for k, count in pairs)
+
+
 class FalsePositiveCapMixin:
     """Holds out negatives before training, and sets the threshold on them after it."""
 
@@ -110,46 +198,19 @@ class FalsePositiveCapMixin:
         ``n_unknowns`` gives the size of the model that a number of independent negatives would
         train. It is None for a model that needs no training rows.
         """
-        nothing, trained = HeldOut.nothing(len(positive)), n_unknowns is not None
         if self.confidence is None:
-            return nothing
-        candidates = Candidates.among(np.where(positive, UNTESTED, 0), clusters, rng)
-        size, available = self.calibration_size, len(candidates.rows)
-        n_negatives = np.sum(~positive)
-        needed = negatives_needed(self.max_fpr, self.confidence)
-        has = f"y has {available}" if clusters is None else f"the groups give {available}"
-        if size != "auto":
-            size = int(size) if isinstance(size, Integral) else round(size * n_negatives)
-            if size > n_negatives - trained:
-                reason = ", and some must be left to train on" if trained else ""
-                raise ValueError(
-                    f"calibration_size asks for {size} negatives, but y has {n_negatives}{reason}."
-                )
-            size = size * available // n_negatives  # the same share of the independent ones
-            shortfall, factor = f"calibration_size gives {size}", needed / max(size, 1)
-        elif n_unknowns is not None:
-            unknowns = n_unknowns(available)
-            size = best_calibration_size(available, unknowns, self.max_fpr, self.confidence)
-            shortfall = f"{has}, of which training takes {MIN_TRAINING_NEGATIVES}"
-            factor = (needed + MIN_TRAINING_NEGATIVES) / available
-        else:
-            size, shortfall, factor = available, has, needed / available
-
-        if size < needed:
-            advice = candidates.advice_on_groups(factor)
-        else:
-            held_out = candidates.hold_out(np.array([size]), rng)
-            if not trained or positive[~held_out.withheld].any():
-                return held_out
-            shortfall = "the `groups` that were held out for them have all the positives"
-            advice = " Positives are needed in more groups."
-        warn(
-            f"Certifying max_fpr={self.max_fpr} with confidence={self.confidence} needs "
-            f"{needed} held-out negatives, but {shortfall}. The cap is met on the "
-            f"training data only, and certified_ is False.{advice}",
-            cause="too few negatives",
+            return HeldOut.nothing(len(positive))
+        request = CapRequest(
+            {0: self.max_fpr},
+            self.confidence,
+            self.calibration_size,
+            n_unknowns,
+            required=[] if n_unknowns is None else [1],
+            argument=f"max_fpr={self.max_fpr}",
+            nouns=["negatives", "positives"],
+            needs="{1} held-out negatives",
         )
-        return nothing
+        return request.hold_out(positive.astype(np.intp), clusters, rng)
 
     def _operating_rate(self, n_held_out: int) -> float:
         """Return the mean false-positive rate of the threshold that is to come."""

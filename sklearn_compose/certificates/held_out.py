@@ -10,8 +10,10 @@ another rate than that of all rows. Instead every row of a stratum has the same 
 taken, and a cluster that is smaller than the largest may give none (rejection sampling).
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from itertools import takewhile
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -112,3 +114,18 @@ def _one_from_each_cluster(strata: Indices, clusters: Indices, rng: np.random.Ge
     edges = np.append(0.0, np.cumsum(chances))
     drawn = np.searchsorted(edges, edges[starts] + rng.random(len(starts)), side="right") - 1
     return np.sort(order[drawn[drawn < np.append(starts[1:], len(order))]])
+
+
+_Model = TypeVar("_Model")
+
+
+def before_first_failure(
+    sequence: Iterable[_Model], passes: Callable[[_Model], bool]
+) -> list[_Model]:
+    """Return the models that pass before one fails. Later ones are not even computed.
+
+    This is the fixed-sequence test. The models are put in order without the held-out rows. The last
+    to pass can break its limit only if the first model that breaks it has passed. That is a single
+    test, so the level needs no correction for the number of models.
+    """
+    return list(takewhile(passes, sequence))

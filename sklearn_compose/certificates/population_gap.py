@@ -3,7 +3,7 @@
 Given their sizes, the groups' counts of favourable predictions are independent binomials. A
 model passes if, for every ordered pair of groups, an exact test rejects that the pair breaks
 the limit. An unfair model has a pair that does, so the pairs need no correction for their
-number. `fixed_sequence` says why the models need none either.
+number. `before_first_failure` says why the models need none either.
 """
 
 import math
@@ -17,8 +17,7 @@ from scipy import special
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.certificates.fairness_gap import Parity, ParityLimit
-from sklearn_compose.certificates.fixed_sequence import before_first_failure
-from sklearn_compose.certificates.held_out import UNTESTED, Candidates
+from sklearn_compose.certificates.held_out import UNTESTED, Candidates, before_first_failure
 
 _NUISANCE = 0.04  # the share of the risk that is spent on locating the two rates
 _CELLS = 128  # of a rate's interval; each is a twentieth of a standard error wide

@@ -182,12 +182,6 @@ def row_chunks(collection: Any) -> list[Any]:
     return list(collection.to_delayed(optimize_graph=False))
 
 
-def unordered_steps(chunks: Sequence[Any]) -> set[str]:
-    """Return the shuffles behind some chunks that order the rows anew in each run."""
-    names = {key[0] for key in chunks[0].dask if isinstance(key, tuple)}
-    return {name for name in names if str(name).startswith("diskshuffle-")}
-
-
 def fingerprint(piece: Any) -> int:
     """Return a checksum of a piece's length and of some evenly spaced rows."""
     some = piece[:: piece.shape[0] // _CHECKED_ROWS + 1]

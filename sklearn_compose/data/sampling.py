@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from sklearn_compose import _costs as costs
+from sklearn_compose._cholesky import forced_cholesky
 from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sweep import squared_norms
@@ -168,7 +169,7 @@ class LeverageEstimator:
         centre = np.append(pilot.centre, 1.0)[: pilot.width]
         jitter = 1e-10 * gram.diagonal() + 1e-18 * centre**2 + 1e-100
         gram[np.diag_indices_from(gram)] += jitter
-        factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        factor = forced_cholesky(gram)
         signs = self._table.rng.choice([-1.0, 1.0], size=(pilot.width, _SKETCH_SIZE))
         sketch = linalg.solve_triangular(factor, signs, lower=True, trans="T", check_finite=False)
         full_rank = bool(np.all(factor.diagonal() ** 2 > 1e3 * jitter))

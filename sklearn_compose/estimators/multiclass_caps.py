@@ -1,5 +1,6 @@
 """Caps on the error rates of several classes, for any classifier."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, Self
 
@@ -13,20 +14,19 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
-from sklearn_compose.certificates.class_caps import CapTest, hold_out
-from sklearn_compose.certificates.false_positive_cap import NO_RECALL
+from sklearn_compose.certificates.class_caps import CapTest
+from sklearn_compose.certificates.false_positive_cap import NO_RECALL, CapRequest, assumed_unknowns
 from sklearn_compose.certificates.held_out import HeldOut, check_certificate
 from sklearn_compose.certificates.score_noise import winning_margin
 from sklearn_compose.estimators import wrapping
 from sklearn_compose.estimators.classifier_base import ScoreClassifierMixin
-from sklearn_compose.estimators.folds import RowLabels, folds_of_all_rows
-from sklearn_compose.inputs.class_caps import read_caps
 from sklearn_compose.inputs.features import align_columns
-from sklearn_compose.inputs.labels import class_weights, encode_classes, label_positions
+from sklearn_compose.inputs.labels import class_weights, encode_classes, label_positions, read_caps
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import indexable_rows, take_params, take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.splits import Split, for_rows
+from sklearn_compose.splits.for_wrappers import RowLabels, folds_of_all_rows
+from sklearn_compose.splits.positions import Split, for_rows
 from sklearn_compose.training.class_caps.choice import cautious_sequence, uncertified_offsets
 from sklearn_compose.training.class_caps.least_offsets import CappedRows
 from sklearn_compose.training.class_caps.recalibration import CostedRows, best_start
@@ -213,16 +213,23 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
     ) -> HeldOut:
         if self.confidence is None:
             return HeldOut.nothing(len(labels))
-        return hold_out(
-            labels,
-            self.classes_.tolist(),
+        # Rows are left to train on, or for a frozen classifier to balance several caps on.
+        required: Iterable[int] = range(len(self.classes_))
+        if wrapping.is_frozen(self.estimator):
+            required = caps if len(caps) > 1 else []
+        unknowns = assumed_unknowns if required else None
+        nouns = [f"of class {label!r}" for label in self.classes_.tolist()]
+        request = CapRequest(
             caps,
             self.confidence,
             self.calibration_size,
-            trained=not wrapping.is_frozen(self.estimator),
-            clusters=clusters,
-            rng=rng,
+            unknowns,
+            required,
+            "max_errors",
+            nouns,
+            needs="these held-out rows: {0}",
         )
+        return request.hold_out(labels, clusters, rng)
 
     def _fit_models(
         self,

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from sklearn_compose._typing import Array
+from sklearn_compose._unstable import callback_task, has_callbacks
 from sklearn_compose.engine.result import Callback, Epoch
 
 try:
@@ -20,7 +21,7 @@ except ImportError:
 
 def is_watched(estimator: Any) -> bool:
     """Whether anything reports the epochs of this estimator's fits."""
-    return bool(estimator.verbose or getattr(estimator, "_skl_callbacks", None))
+    return bool(estimator.verbose or has_callbacks(estimator))
 
 
 @contextmanager
@@ -33,9 +34,9 @@ def reporting(
     The other arguments are what callbacks are shown.
     """
     metadata = None if weights is None else {"sample_weight": weights}
-    task, data = None, {"X": X, "y": y, "metadata": metadata}
-    if hasattr(estimator, "set_callbacks"):
-        task = estimator._init_callback_context(max_subtasks=None)
+    data = {"X": X, "y": y, "metadata": metadata}
+    task = callback_task(estimator)
+    if task is not None:
         task.call_on_fit_task_begin(estimator=estimator, **data)
 
     def report(number: int, epoch: Epoch, x: Array) -> bool:

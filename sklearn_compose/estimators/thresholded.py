@@ -22,7 +22,7 @@ from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.splits import for_rows
+from sklearn_compose.splits.positions import for_rows
 
 _SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
 _CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too

@@ -16,9 +16,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.features import align_columns, record_labels
-from sklearn_compose.inputs.keywords import names_for
 from sklearn_compose.inputs.labels import encode_classes, require_weighted_classes
-from sklearn_compose.inputs.metadata import given_weights, names_for_groups
+from sklearn_compose.inputs.metadata import given_weights, names_for, names_for_groups
 from sklearn_compose.inputs.pairing import (
     check_order,
     indexable_rows,
@@ -27,8 +26,8 @@ from sklearn_compose.inputs.pairing import (
     take_params,
     take_rows,
 )
-from sklearn_compose.inputs.splits import for_rows
 from sklearn_compose.inputs.targets import check_target
+from sklearn_compose.splits.positions import for_rows
 
 _OF_COLUMNS = "n_features_in_", "feature_names_in_"
 _UNDERFLOW = -750.0  # below the logarithm of any positive float

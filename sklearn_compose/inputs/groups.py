@@ -10,7 +10,7 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.labels import check_category_count
-from sklearn_compose.inputs.pairing import check_length
+from sklearn_compose.inputs.pairing import check_length, n_rows
 from sklearn_compose.inputs.targets import collected
 
 #: Limits on the number of groups. Labels with more values are measurements or identifiers.
@@ -112,11 +112,11 @@ def balanced_groups(values: Any, weights: Any) -> tuple[np.ndarray, Indices, Arr
     return groups, codes, weights / np.bincount(codes, weights)[codes] / len(groups)
 
 
-def cluster_codes(values: Any, n_rows: int, name: str = "groups") -> Indices:
+def cluster_codes(values: Any, length: int, name: str = "groups") -> Indices:
     """Number the labels of ``groups``, which mark the rows that depend on each other."""
     values = to_array(values, name)
-    check_length(name, values, n_rows)
-    return _encode(values, name, n_rows, None)[1]
+    check_length(name, values, length)
+    return _encode(values, name, length, None)[1]
 
 
 def _with_weight(groups: np.ndarray, codes: Indices, weights: Array) -> tuple[np.ndarray, Indices]:
@@ -143,3 +143,13 @@ def _factorise(column: np.ndarray, name: str, limit: int, rows: int | None) -> t
         ordered = sorted(labels, key=repr)
     position = {label: index for index, label in enumerate(ordered)}
     return len(labels), np.fromiter(map(position.__getitem__, entries), np.intp, len(entries))
+
+
+def by_appearance(labels: Any, name: str = "groups") -> Indices:
+    """Number labels, or rows of several columns of them, in the order in which they first occur.
+
+    Renaming the labels does not change the result.
+    """
+    codes = cluster_codes(labels, n_rows(labels), name)
+    _, firsts = np.unique(codes, return_index=True)
+    return np.argsort(np.argsort(firsts))[codes]

@@ -1,4 +1,4 @@
-"""Class labels."""
+"""Class labels, and the arguments that give each class a weight or a cap."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -95,3 +95,25 @@ def class_weights(class_weight: Any, classes: np.ndarray, masses: Array) -> Arra
     for label in labels:
         check_number(f"class_weight[{label!r}]", class_weight.get(label, 1))
     return np.array([class_weight.get(label, 1) for label in labels], float)
+
+
+def read_caps(max_errors: Any, classes: np.ndarray, codes: Indices) -> dict[int, float]:
+    """Return the caps by position in ``classes``, given the position of each row's label.
+
+    They are in the order of the classes' first rows, which renaming the classes does not change.
+    """
+    if not hasattr(max_errors, "items") or not len(max_errors):
+        raise ValueError(
+            "max_errors must map at least one label to a cap, as in {'severe': 0.05}; got "
+            f"{max_errors!r}."
+        )
+    labels, caps = classes.tolist(), {}
+    for key, cap in max_errors.items():
+        label = key.item() if isinstance(key, np.generic) else key
+        if label not in labels:
+            raise ValueError(f"max_errors has the label {label!r}, but the classes are {labels}.")
+        check_number(f"max_errors[{label!r}]", cap, 0, 1, ends="()")
+        if labels.index(label) not in codes:
+            raise ValueError(f"max_errors has the label {label!r}, but no row is of that class.")
+        caps[labels.index(label)] = float(cap)
+    return {k: caps[k] for k in sorted(caps, key=lambda k: int(np.argmax(codes == k)))}

@@ -11,6 +11,7 @@ import numpy as np
 import sklearn
 from scipy import sparse
 
+from sklearn_compose._unstable import unordered_shuffles
 from sklearn_compose._warnings import warn
 from sklearn_compose.data import chunks
 from sklearn_compose.data.chunks import Chunks, in_chunks
@@ -161,7 +162,7 @@ def _share_a_shuffle(names: list[str], lazy: dict[str, list[Any]]) -> bool:
 
     Inputs that do not all come from the same one cannot be paired, and are refused.
     """
-    steps = {name: chunks.unordered_steps(lazy[name]) if name in lazy else set() for name in names}
+    steps = {name: unordered_shuffles(lazy[name]) if name in lazy else set() for name in names}
     for name in names:
         if steps[name] != steps[names[0]]:
             raise ValueError(

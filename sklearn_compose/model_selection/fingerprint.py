@@ -6,7 +6,6 @@ refers to. It ignores addresses, file names and line numbers, so it is the same 
 """
 
 import copyreg
-import dis
 import hashlib
 import importlib
 import importlib.util
@@ -17,10 +16,13 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import joblib
 import numpy as np
+
+from sklearn_compose._unstable import ABC_CACHE, imported_modules, tallies
+from sklearn_compose.data.kernels.user_formulas import names_in
 
 _ATOMS = (type(None), type(...), bool, int, float, complex, str)
 #: Libraries whose wrappers of a function are caches or compilers. Their state changes with use.
@@ -49,7 +51,7 @@ _CLASS_BOOKKEEPING = {
     "__module__",
     "__slotnames__",
     "__weakref__",
-    "_abc_impl",
+    ABC_CACHE,
 }
 
 
@@ -66,48 +68,6 @@ def fingerprint(value: Any) -> str:
         describe = _describe_class if isinstance(definition, type) else _describe_function
         digests.append(walk.digest(describe(definition)))
     return _hash(sys.implementation.cache_tag, *digests)
-
-
-class _Names(NamedTuple):
-    """The names in some code, and in the functions nested in it."""
-
-    globals: frozenset[str]
-    attributes: frozenset[str]
-    imports: frozenset[str]
-    # In these three, an attribute's name begins with a dot.
-    counted: frozenset[str]  # name += 1
-    filled: frozenset[str]  # name.append(item), or name[key] += 1
-    consulted: frozenset[str]  # loaded for any other purpose
-
-    @property
-    def tallies(self) -> frozenset[str]:
-        return self.counted | (self.filled - self.consulted)
-
-
-@lru_cache
-def _names_in(*codes: CodeType) -> _Names:
-    """Sort the names in some code by their use."""
-    found: dict[str, set[str]] = {field: set() for field in _Names._fields}
-    steps = [s for code in codes for s in dis.get_instructions(code) if s.opname != "EXTENDED_ARG"]
-    for first, second, third in zip(steps, steps[1:], steps[2:] + steps[-1:], strict=False):
-        is_global = first.opname in ("LOAD_GLOBAL", "LOAD_NAME")
-        is_attribute = first.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
-        if is_global or is_attribute:
-            found["globals" if is_global else "attributes"].add(first.argval)
-        if is_global or is_attribute or first.opname == "LOAD_DEREF":
-            appends = second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval == "append"
-            updates = second.opname.startswith("LOAD") and (third.opname, third.arg) == ("COPY", 2)
-            use = "filled" if appends or updates else "consulted"
-            found[use].add("." * is_attribute + first.argval)
-        elif third.opname == "IMPORT_NAME":
-            found["imports"].add("." * first.argval + third.argval)
-        elif (first.opname, first.argrepr) == ("BINARY_OP", "+="):
-            if second.opname in ("STORE_GLOBAL", "STORE_DEREF"):
-                found["counted"].add(second.argval)
-            elif (second.opname, third.opname) == ("SWAP", "STORE_ATTR"):
-                found["counted"].add(f".{third.argval}")
-    nested = [_names_in(c) for code in codes for c in code.co_consts if isinstance(c, CodeType)]
-    return _Names(*(frozenset().union(*sets) for sets in zip(found.values(), *nested, strict=True)))
 
 
 class _Walk:
@@ -180,22 +140,24 @@ def _state(value: Any) -> Any:
 
 
 def _describe_function(function: FunctionType) -> Any:
-    code, scope = function.__code__, function.__globals__
-    names, reads = _names_in(code), {}
+    code = function.__code__
+    scope = function.__globals__
+    reads = {}
     if not _release(scope.get("__name__")):
-        reads = {name: scope[name] for name in names.globals if name in scope}
-        reads |= {f"import {n}": _import_own(n, scope.get("__package__")) for n in names.imports}
+        reads = {name: scope[name] for name in names_in(code) & scope.keys()}
+        for name in imported_modules(code):
+            reads[f"import {name}"] = _import_own(name, scope.get("__package__"))
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # an empty cell
             reads[name] = cell.cell_contents
     reads |= _attributes(function, [name for name in vars(function) if name[:2] != "__"])
-    return code, function.__defaults__, function.__kwdefaults__, list(_constants(reads, names))
+    return code, function.__defaults__, function.__kwdefaults__, list(_constants(reads, [code]))
 
 
 def _describe_class(cls: type) -> Any:
     members = _attributes(cls, vars(cls).keys() - _CLASS_BOOKKEEPING)
-    names = _names_in(*(m.__code__ for m in members.values() if isinstance(m, FunctionType)))
-    return cls.__name__, cls.__bases__, list(_constants(members, names))
+    codes = [member.__code__ for member in members.values() if isinstance(member, FunctionType)]
+    return cls.__name__, cls.__bases__, list(_constants(members, codes))
 
 
 def _attributes(owner: Any, names: Iterable[str]) -> dict[str, Any]:
@@ -203,16 +165,17 @@ def _attributes(owner: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _constants(
-    scope: Mapping[str, Any], names: _Names, within: tuple[ModuleType, ...] = ()
+    scope: Mapping[str, Any], codes: list[CodeType], within: tuple[ModuleType, ...] = ()
 ) -> Iterator[tuple[str, Any]]:
     """Yield the entries but for tallies, and what is named of any of the user's modules."""
+    ignored = tallies(*codes)
     for name, value in sorted(scope.items()):
-        if name in names.tallies and isinstance(value, int | list | dict):
+        if name in ignored and isinstance(value, int | list | dict):
             continue
         yield name, value
         if isinstance(value, ModuleType) and value not in within and not _release(value.__name__):
-            used = _attributes(value, names.attributes)
-            yield name, list(_constants(used, names, (*within, value)))
+            used = _attributes(value, names_in(*codes))
+            yield name, list(_constants(used, codes, (*within, value)))
 
 
 def _import_own(name: str, package: str | None) -> ModuleType | None:

@@ -8,7 +8,7 @@ from sklearn.metrics import check_scoring
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from sklearn_compose._warnings import warn
-from sklearn_compose.inputs.keywords import names_for
+from sklearn_compose.inputs.metadata import names_for
 
 _WEIGHT = "sample_weight"
 

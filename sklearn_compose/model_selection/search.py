@@ -44,12 +44,12 @@ from sklearn_compose.inputs.pairing import (
     n_rows,
     take_params,
 )
-from sklearn_compose.inputs.splits import warn_if_splits_move
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.folds import Fold, Task, run_fold
 from sklearn_compose.model_selection.path import check_grid
-from sklearn_compose.model_selection.splits import Rows, make_folds
 from sklearn_compose.model_selection.validation import choose, tabulate
+from sklearn_compose.splits.for_searches import Rows, make_folds
+from sklearn_compose.splits.positions import warn_if_splits_move
 
 
 def _delegated(name: str) -> Callable[..., Any]:

@@ -28,13 +28,13 @@ from sklearn_compose.inputs.pairing import (
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.splits import warn_if_splits_move
 from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.fingerprint import fingerprint
 from sklearn_compose.model_selection.memory import look_up, prepare
 from sklearn_compose.model_selection.metadata import assign_metadata, fits_with_weights
 from sklearn_compose.model_selection.results import TrialResults
-from sklearn_compose.model_selection.splits import Rows, Trial, make_trials
+from sklearn_compose.splits.for_searches import Rows, Trial, make_trials
+from sklearn_compose.splits.positions import warn_if_splits_move
 
 #: The settings of scikit-learn that change only how an estimator is shown.
 _DISPLAY = ("display", "print_changed_only")

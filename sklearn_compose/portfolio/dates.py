@@ -60,7 +60,7 @@ def split_dates(table: Any) -> tuple[Any, Any, int | None]:
     columns = frame_columns(table) if is_frame(table, "returns") else ()
     for position, (label, column) in enumerate(columns):
         if _holds_dates(label, values := np.asarray(column)):
-            if getattr(dates, "asi8", None) is None:
+            if not _is_index_of_times(dates):
                 dates = nw.dependencies.get_pandas().Index(column) if indexed else values
             others = np.delete(np.arange(table.shape[1]), position)
             return take_columns(table, others), dates, position
@@ -143,8 +143,8 @@ def _times(labels: Any) -> _Times:
         raise ValueError(
             "Some dates of returns are missing, so they are not in order. Drop those rows."
         )
-    if getattr(labels, "asi8", None) is not None:  # pandas' times, periods and durations
-        return _Times({"as dates": labels.asi8}, True)
+    if _is_index_of_times(labels):
+        return _Times({"as dates": np.asarray(labels.astype("int64"))}, True)
     values = np.asarray(getattr(labels, "left", labels))  # an interval's start
     if values.dtype.kind in "mM":
         return _Times({"as dates": values.view(np.int64)}, True)
@@ -282,3 +282,10 @@ def _assign(field: _Fields, order: str) -> tuple[int, int, int]:
     if len(found["y"]) != 2 and not YEARS[0] <= year <= YEARS[1]:
         raise ValueError(year)
     return year, field.month or int(found["m"]), int(found.get("d", 1))
+
+
+def _is_index_of_times(labels: Any) -> bool:
+    pandas = nw.dependencies.get_pandas()
+    return pandas is not None and isinstance(
+        labels, pandas.DatetimeIndex | pandas.PeriodIndex | pandas.TimedeltaIndex
+    )

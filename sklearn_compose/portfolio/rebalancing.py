@@ -21,10 +21,10 @@ from sklearn_compose.estimators.pipelines import (
     pipeline_end,
     with_last_step,
 )
-from sklearn_compose.inputs.splits import Split, split_positions
 from sklearn_compose.portfolio.estimator import fit_next_under
 from sklearn_compose.portfolio.mandate import Mandate
 from sklearn_compose.portfolio.tracing import trace_assets
+from sklearn_compose.splits.positions import Split, split_positions
 
 _SEARCHES = (PathSearch, GridSearchCV, RandomizedSearchCV)
 

@@ -13,7 +13,6 @@ from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.pipelines import fit_earlier_steps, pipeline_end
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.pairing import take_rows
-from sklearn_compose.inputs.splits import split_positions
 from sklearn_compose.portfolio.assets import listed
 from sklearn_compose.portfolio.dates import check_chronological, split_dates
 from sklearn_compose.portfolio.estimator import MeanVariancePortfolio
@@ -31,6 +30,7 @@ from sklearn_compose.portfolio.returns import (
     warn_unless_raw_returns,
 )
 from sklearn_compose.portfolio.tracing import trace_assets
+from sklearn_compose.splits.positions import split_positions
 
 
 class _Market(NamedTuple):

@@ -100,10 +100,14 @@ def fallback(problem: Problem, method: Method) -> Method:
     limits = {"sampled": _most_sampled(table), "structured": 2 * _STRUCTURED_SAMPLE}
     if 0 < 2 * method.sample_size <= limits.get(method.metric, 0):
         return method._replace(sample_size=2 * method.sample_size)
-    is_asked_for = method.epoch == "sampled" and problem.solver != "auto"
-    if is_asked_for and table.has_hessian and not method.is_exact:
+    return newton(table) if method.is_exact else on_all_rows(problem, method)
+
+
+def on_all_rows(problem: Problem, method: Method) -> Method:
+    """Return a method with the exact Hessian, whose epochs stay sampled if that was asked for."""
+    if method.epoch == "sampled" and problem.solver != "auto" and problem.table.has_hessian:
         return Method("exact", "sampled")
-    return newton(table)
+    return newton(problem.table)
 
 
 def can_batch(problem: Problem[RiskObjective], n_aversions: int) -> bool:

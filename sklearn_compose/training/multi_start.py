@@ -10,6 +10,7 @@ which is searched on a grid.
 import numpy as np
 from scipy import linalg
 
+from sklearn_compose._cholesky import forced_cholesky, jitter_for
 from sklearn_compose._costs import SEARCH_WORK
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
@@ -113,8 +114,7 @@ class _BatchedDescent:
     ) -> None:
         self._block, self._objective, self._risk, self._penalty = block, objective, risk, penalty
         gram = block.gram(block.weights)[0]
-        jitter = np.where(gram.diagonal() > 0, 1e-10 * gram.diagonal(), 1.0)
-        factor = np.linalg.cholesky(gram + np.diag(penalty.l2 + jitter))
+        factor = forced_cholesky(gram + np.diag(penalty.l2 + jitter_for(gram.diagonal())))
         self._whitener = linalg.solve_triangular(factor, np.eye(len(gram)), lower=True)
 
     def initial_points(self, patterns: int) -> Array:

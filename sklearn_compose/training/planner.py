@@ -8,7 +8,7 @@ from sklearn_compose.engine.planner import Gap, Plan, gap_estimate, inexact_gap,
 from sklearn_compose.engine.schedule import Nock, Schedule, full_sum_schedule, katyusha_schedule
 from sklearn_compose.training.batches import epoch_shape
 from sklearn_compose.training.hessian_model import HessianModel
-from sklearn_compose.training.method import Method, fallback, newton
+from sklearn_compose.training.method import Method, fallback, on_all_rows
 from sklearn_compose.training.problem import Problem
 
 # When to build a new metric, if it is not exact.
@@ -119,7 +119,9 @@ class HessianPlanner:
         self._nock.count_epoch()
         self._model_age += 1
         self._slow_epochs += 1
-        is_idle = end is None or share == 0 or start.objective - end.objective <= start.rounding
+        # An epoch that ends above its start speaks against an inexact metric, and no other.
+        gain = 0.0 if end is None or share == 0 else start.objective - end.objective
+        is_idle = (abs(gain) if self._method.is_exact else gain) <= start.rounding
         self._idle_epochs = self._idle_epochs + 1 if is_idle else 0
         if end is not None and math.isfinite(end.objective):
             model.learn(start, end, plan.schedule.epoch_length == 1)
@@ -253,7 +255,7 @@ class HessianPlanner:
                 expected = bound
             if expected <= _WITHIN_REACH * tol and not is_stuck:
                 return gap._replace(relative=expected)
-        self._method = newton(self._problem.table)
+        self._method = on_all_rows(self._problem, self._method)
         self._is_confirming = True
         return self._gap_in_new_model(point, tol)
 

@@ -6,6 +6,7 @@ global. Failing that, a regression also descends from those of `multi_start`, an
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -62,8 +63,10 @@ def _simplest_form(problem: Problem[RiskObjective], start: Array) -> Problem[Ris
     objective = problem.objective
     if objective.risk.is_mean:
         return problem.with_objective(objective.plain)
-    if (problem.table.large or problem.solver != "auto") and not objective.is_linear:
-        smooth = objective.risk.without_barrier(lambda: objective.losses_at(problem.table, start))
+    must_sample = problem.solver != "auto"
+    if (problem.table.large or must_sample) and not objective.is_linear:
+        losses = partial(objective.losses_at, problem.table, start)
+        smooth = objective.risk.without_barrier(losses, must_sample)
         return with_risk(problem, smooth or objective.risk)
     return problem
 

@@ -91,6 +91,9 @@ def test_a_walk_refuses_a_code_on_a_date_that_no_fit_sees(code):
         walk_forward(MeanVariancePortfolio(bounds={"b": (1e-3, 1e-3)}), table, cv=2)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:Support for the dataframe interchange"
+)  # scikit-learn 1.6 uses it
 @pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize(
     ("name", "count"), [("Date", "days"), ("when", "days"), ("Date", "spreadsheet days")]

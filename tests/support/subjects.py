@@ -381,9 +381,9 @@ _ALL_METRICS = *_BOTH_EPOCHS, *_STRUCTURED_COLUMNS
 _ALL_SWEEPS = "large", "compiled", *_ALL_METRICS
 
 
-def _with_kinks(paths):
-    """Leave out the structured metric: with bounds or costs a Hessian is formed if it can be."""
-    return tuple(path for path in paths if path not in _STRUCTURED_COLUMNS)
+def _with_trades(paths):
+    """Leave out the structured metric and sampled steps, which costs and limits rule out."""
+    return tuple(path for path in paths if path not in _STRUCTURED_COLUMNS and "steps" not in path)
 
 
 def _each_risk(name, make, data, has, main, with_groups=True):
@@ -395,7 +395,7 @@ def _each_risk(name, make, data, has, main, with_groups=True):
         if risk == "cvar":  # a barrier needs exact steps
             paths, grouped_paths = ("sampled", "structured columns", "screened"), _SAMPLED
         if make is portfolio:  # whose tail risks never sample
-            paths = ("large", "screened") if risk in ("cvar", "entropic") else _with_kinks(paths)
+            paths = ("large", "screened") if risk in ("cvar", "entropic") else _with_trades(paths)
         subjects[f"{name}: {risk}"] = Subject(ask, data, has | {"dask"}, paths, risk != main)
         if with_groups:
             subjects[f"{name}: {risk}, groups"] = Subject(
@@ -413,7 +413,8 @@ def _fair_models(name, make, main, paths):
     settings = {
         "no search": main,
         "demographic parity": {},
-        "equalized odds": {"constraint": "equalized_odds"},
+        # The search is not convex. At 0.1 it magnifies rounding errors on this table, by 1e10.
+        "equalized odds": {"constraint": "equalized_odds", "bound": 0.03},
         "ratio": {"bound": None, "min_ratio": 0.8},
         "certified": {"bound": 0.3, "confidence": 0.8},
     }
@@ -526,7 +527,7 @@ SUBJECTS = {
     "run_trials: classifier": Subject(
         partial(trials, classifier), THREE_CLASSES, _CLASSIFICATION - {"predict"}, (), True
     ),
-    "walk_forward": Subject(walk, RETURNS, _WALK, _with_kinks(_ALL_SWEEPS)),
+    "walk_forward": Subject(walk, RETURNS, _WALK, _with_trades(_ALL_SWEEPS)),
     "walk_forward: search": Subject(tuned_walk, RETURNS, _WALK - {"step"}, is_variant=True),
     "fairness_gap": Subject(fairness_gaps, TWO_CLASSES, {"classes", "groups", "weights"}),
     "neyman_pearson_score": Subject(capped_score, TWO_CLASSES, {"classes", "weights"}),

@@ -51,9 +51,9 @@ def test_the_lower_hessian_is_between_zero_and_the_exact_one(loss, n_classes, ri
 def test_all_rows_are_squared_only_where_there_is_no_proof(aversion, is_convex, path, monkeypatch):
     sizes = []
 
-    def noted(problem, rows, **arguments):
+    def noted(problem, rows, *arguments):
         sizes.append(rows.n_rows)
-        return hessian_at(problem, rows, **arguments)
+        return hessian_at(problem, rows, *arguments)
 
     monkeypatch.setattr(hessian_model, "hessian_at", noted)
     with forced(path):

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sklearn_compose._unstable import numba_cache_files
 from sklearn_compose.data.formula import REGISTRY
 from sklearn_compose.data.kernels.user_formulas import PACKAGE, FormulaCopies, name_in_package
 
@@ -155,7 +156,7 @@ def _compile(function: FunctionType, signature: tuple[Any, ...], label: str) -> 
             return _load_or_compile(
                 numba.njit(cache=True, nogil=True, **_OPTIONS)(kernel), signature
             )
-        except (RuntimeError, OSError):  # no directory can be written to, or the disk is full
+        except (AttributeError, RuntimeError, OSError):  # no cache is found, or can be written
             pass
     return numba.njit([signature], nogil=True, **_OPTIONS)(function)
 
@@ -165,13 +166,14 @@ def _load_or_compile(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
 
     numba checks nothing, and damaged machine code could crash the process or give wrong sums.
     """
-    folder, name = Path(dispatcher.stats.cache_path), dispatcher.py_func.__qualname__
-    files, checksum = f"*.{name}-*.nb[ic]", folder / f"{name}.sha256"
-    recorded = checksum.read_text("latin-1") if checksum.exists() else None
+    folder, files = numba_cache_files(dispatcher)
+    checksum = folder / f"{dispatcher.py_func.__qualname__}.sha256"
+    recorded = checksum.read_text("latin-1") if checksum.exists() else ""
     if _hash_files(folder, files) != recorded:
         dispatcher.recompile()  # with no signature yet, this only empties the index
     dispatcher.compile(signature)
-    dispatcher.disable_compile()
-    if dispatcher.stats.cache_misses:
-        checksum.write_text(_hash_files(folder, files) or "")
+    # numba also writes new files by itself, as for another processor.
+    written = _hash_files(folder, files)
+    if written and written != recorded:
+        checksum.write_text(written)
     return dispatcher

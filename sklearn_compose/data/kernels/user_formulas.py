@@ -51,7 +51,7 @@ class FormulaCopies:
             return function
         if function not in self._copies:
             code = self._read(getattr, function, "__code__")
-            defaults, names = self._read(getattr, function, "__defaults__"), _names_in(code)
+            defaults, names = self._read(getattr, function, "__defaults__"), names_in(code)
             cells = tuple(
                 CellType(self._stand_in(self._read(getattr, cell, "cell_contents"), names))
                 for cell in function.__closure__ or ()
@@ -85,7 +85,10 @@ class FormulaCopies:
         return value
 
 
-def _names_in(code: CodeType) -> set[str]:
+def names_in(*codes: CodeType) -> set[str]:
     """Return the globals and attributes that some code names, with the functions nested in it."""
-    nested = (_names_in(inner) for inner in code.co_consts if isinstance(inner, CodeType))
-    return set(code.co_names).union(*nested)
+    names: set[str] = set()
+    for code in codes:
+        nested = [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+        names |= {*code.co_names, *names_in(*nested)}
+    return names

@@ -20,12 +20,8 @@ _LEFT_OVER = 0.5  # of a negligible decrease: a step that leaves so little shoul
 _NEAR = 10  # times that: after a step that gains more, the bound is not worth computing
 
 
-def cholesky_solver(matrix: Array) -> LinearMap | None:
-    """Factor a symmetric matrix, or return None if it is not positive definite."""
-    # The transpose is the same matrix in the order that LAPACK wants.
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-    if failed:
-        return None
+def triangular_solver(factor: Array) -> LinearMap:
+    """Return the inverse of ``factor @ factor.T``, for a lower triangular factor."""
     return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
 
 

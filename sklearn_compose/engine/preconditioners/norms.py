@@ -11,6 +11,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from sklearn_compose._cholesky import JITTER, cholesky, forced_cholesky, jitter_for
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.preconditioners import linalg
 from sklearn_compose.engine.preconditioners.linalg import (
@@ -20,9 +21,6 @@ from sklearn_compose.engine.preconditioners.linalg import (
     on_subset,
 )
 
-# Added to the diagonal, relative to it, so that a singular Hessian can be factored.
-# Much less would let rounding in the gradient move a fit along the null space.
-JITTER = 1e-13
 #: The least curvature, relative to the diagonal, at which the rounding of a gradient still leaves
 #: a Newton step its meaning. Columns that differ by 1e-11 of their spread have so much.
 LEAST_CURVATURE = 1e-22
@@ -33,7 +31,6 @@ _LEAST_SLOPE_NOISE = 1e-30  # the same for centred columns
 # A singular direction would have to be all but orthogonal to a vector to leave it so small a share
 # of jitter. A well conditioned matrix leaves about `JITTER`.
 _NO_SHARE = 1e-10
-_UNDERFLOW = 1e-290  # the jitter of a smaller curvature would be lost, so it counts as none
 _SAME_STEP = 1e-6  # a relative difference that is due to rounding; its square is neglected
 _ROUNDING = 1e-17  # for stiff rows' share of the jitter, which is raised until it suffices
 
@@ -196,18 +193,18 @@ class DensePreconditioner(Preconditioner):
             positive, negative = hessian, np.zeros_like(hessian)
         else:
             positive, negative = hessian.parts()
-        jitter = _jitter(positive.diagonal() + negative.diagonal(), ridge)
+        jitter = jitter_for(positive.diagonal() + negative.diagonal(), ridge)
         everything = np.arange(len(jitter))
         for taken_back, boost in _REPAIRS:
             self._matrix = positive + (taken_back - 1) * negative
             self._jitter = boost * jitter
             self._matrix.flat[:: len(jitter) + 1] += ridge + self._jitter
-            solve = linalg.cholesky_solver(self._matrix)
-            if solve is not None and 0 < taken_back < 1:  # perhaps barely definite, so double it
+            factor = cholesky(self._matrix)
+            if factor is not None and 0 < taken_back < 1:  # perhaps barely definite, so double it
                 self._matrix += taken_back * negative
-                solve = linalg.cholesky_solver(self._matrix)
-            if solve is not None:
-                self._solvers[everything.tobytes()] = solve
+                factor = cholesky(self._matrix)
+            if factor is not None:
+                self._solvers[everything.tobytes()] = linalg.triangular_solver(factor)
                 self.is_hessian = not taken_back
                 self.diagonal = self._matrix.diagonal()
                 self.summed_diagonal = _summed_diagonal(hessian, self.diagonal)
@@ -268,7 +265,7 @@ class MatrixFreePreconditioner(Preconditioner):
         super().__init__()
         self._hessian, self._guide = hessian, guide
         curvature = hessian.diagonal()
-        self._jitter = jitter = _jitter(curvature, ridge, relative_jitter)
+        self._jitter = jitter = jitter_for(curvature, ridge, relative_jitter)
         self._ridge = np.broadcast_to(ridge, jitter.shape)
         self._shift = ridge + jitter
         self._n_unpenalised = np.count_nonzero(ridge < jitter)
@@ -389,19 +386,10 @@ def _summed_diagonal(hessian: Hessian | Array, diagonal: Array) -> Array:
     return np.maximum(diagonal - hessian.outer_diagonal(), JITTER * diagonal)
 
 
-def _jitter(diagonal: Array, ridge: Array | float, relative: float = JITTER) -> Array:
-    # The objective does not depend on a coordinate with no curvature at all, so any
-    # positive number will do for it.
-    return np.where(diagonal + ridge > _UNDERFLOW, relative * diagonal, 1.0)
-
-
 def _factor_definite(matrix: Array, diagonal: Array, rows: Array) -> LinearMap:
     """Factor ``matrix + rows.T @ rows``, which only rounding can keep from being definite."""
     if len(rows):
         stiff = rows.T @ rows
-        matrix, diagonal = matrix + stiff, diagonal + _ROUNDING / JITTER * stiff.diagonal()
-    for boost in (1e2**k for k in range(1, 8)):
-        if (solve := linalg.cholesky_solver(matrix)) is not None:
-            return solve
-        matrix = matrix + np.diag(boost * JITTER * diagonal)
-    raise FloatingPointError("The curvature of the objective is not finite.")
+        matrix = matrix + stiff
+        diagonal = diagonal + _ROUNDING / JITTER * stiff.diagonal()
+    return linalg.triangular_solver(forced_cholesky(matrix, diagonal))

@@ -11,11 +11,11 @@ measured again by products, as in the second pass of the Cholesky QR algorithm.
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from sklearn_compose._cholesky import JITTER
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.preconditioners.linalg import LinearMap
 from sklearn_compose.engine.preconditioners.norms import (
-    JITTER,
     LEAST_CURVATURE,
     DensePreconditioner,
     Hessian,

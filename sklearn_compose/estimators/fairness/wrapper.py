@@ -29,7 +29,6 @@ from sklearn_compose.estimators.fairness.correction import (
     folds_act_as_their_mean,
     trusted_rows,
 )
-from sklearn_compose.estimators.folds import RowLabels, folds
 from sklearn_compose.inputs.features import align_columns, as_table, fitted_columns, record_columns
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import (
@@ -39,8 +38,9 @@ from sklearn_compose.inputs.pairing import (
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.splits import Split, for_rows
 from sklearn_compose.inputs.targets import check_weights
+from sklearn_compose.splits.for_wrappers import RowLabels, folds
+from sklearn_compose.splits.positions import Split, for_rows
 from sklearn_compose.training.method import method_report
 
 

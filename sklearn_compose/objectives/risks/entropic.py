@@ -15,6 +15,9 @@ from sklearn_compose.objectives.row_losses import RowLosses
 
 #: No barrier is needed while the worst row counts for less than ``exp(_MILD)`` typical rows.
 _MILD = 10
+#: Up to this exponent at the start, sampled epochs converged in under 60 on every table tried. From
+#: a few thousand they often did not: a handful of rows then decide the risk, as at a kink.
+_SAMPLED = 500
 
 
 @compilable
@@ -47,17 +50,19 @@ class Entropic(TailRisk, ScaleDependentRisk):
         return self.smoothing, self.aversion
 
     def first_smoothing(self, losses: RowLosses, spread: float) -> float:
-        return 1e-6 * spread if self._is_mild(losses) else max(spread, self.spread(losses))
+        if self._largest_exponent(losses) < _MILD:
+            return 1e-6 * spread
+        return max(spread, self.spread(losses))
 
-    def without_barrier(self, losses: LazyLosses) -> Risk | None:
+    def without_barrier(self, losses: LazyLosses, must_sample: bool) -> Risk | None:
         rows = losses()
-        if not self._is_mild(rows):
+        if self._largest_exponent(rows) >= (_SAMPLED if must_sample else _MILD):
             return None
         return MildEntropic(self.aversion, first_shift=self.value(rows))
 
-    def _is_mild(self, losses: RowLosses) -> bool:
-        """Whether a typical row's dual variable is far enough from zero to need no barrier."""
-        return self.aversion * (losses.largest - losses.mean) < _MILD
+    def _largest_exponent(self, losses: RowLosses) -> float:
+        """Return the logarithm of the worst row's dual variable over a typical row's."""
+        return self.aversion * (losses.largest - losses.mean)
 
     def _at_infinity(self) -> Risk:
         return WorstLoss(1.0)

@@ -1,11 +1,4 @@
-"""The Hessian of a linear model's objective, as a weighted sum over rows.
-
-The inverse of a sparse table's Gram matrix, where most columns are one category's levels.
-
-No row has two of those, so their block is diagonal. Eliminating it leaves a small dense
-system (the Schur complement), whatever the weights: conjugate gradients then need a few steps,
-not hundreds.
-"""
+"""The Hessian of a linear model's objective with one score, as a weighted sum over rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sklearn_compose import _costs as costs
+from sklearn_compose._cholesky import cholesky
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.kernels import hessian_product
@@ -110,7 +104,12 @@ class RowHessian:
 
 
 def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Array], Array] | None:
-    """Invert ``design.T @ diag(weights) @ design + diag(shift)``, if that is cheap and definite."""
+    """Invert ``design.T @ diag(weights) @ design + diag(shift)``, if that is cheap and definite.
+
+    It is cheap where most columns of a sparse table are one category's levels. No row has two of
+    those, so their block is diagonal. Eliminating it leaves a small dense system (the Schur
+    complement), whatever the weights. Conjugate gradients then need a few steps, not hundreds.
+    """
     levels = table.exclusive_columns
     n_levels = levels.stop - levels.start
     if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):
@@ -127,8 +126,8 @@ def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Ar
     scaled = sparse.csr_array(sparse.diags_array(1 / pivots) @ cross)
     core = gram[rest][:, rest].toarray() - (cross.T @ scaled).toarray()
     core[np.diag_indices_from(core)] += shift[rest]
-    factor, failed = linalg.lapack.dpotrf(core.T, lower=True, clean=False, overwrite_a=True)
-    if failed:
+    factor = cholesky(core)
+    if factor is None:
         return None
     centre = table.centre
 

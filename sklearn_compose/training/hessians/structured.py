@@ -21,6 +21,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import linalg
 
+from sklearn_compose._cholesky import forced_cholesky
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.table import RowVector, Table
@@ -277,9 +278,5 @@ Axes: TypeAlias = _PrincipalAxes | _Columns
 
 def _inverse(matrix: Array) -> Array:
     """Invert a symmetric matrix that only rounding can keep from being definite."""
-    for boost in 0.0, *np.logspace(-12, 0, 7):
-        factor, failed = linalg.lapack.dpotrf(matrix + np.diag(boost * matrix.diagonal()))
-        if not failed:
-            upper = linalg.lapack.dpotri(factor)[0]
-            return upper + np.triu(upper, 1).T
-    raise FloatingPointError("The curvature of the objective is not finite.")
+    lower = linalg.lapack.dpotri(forced_cholesky(matrix), lower=True)[0]
+    return lower + np.tril(lower, -1).T

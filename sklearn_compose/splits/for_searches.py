@@ -24,10 +24,15 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from sklearn_compose._arguments import check_count, check_number
 from sklearn_compose._typing import Indices, Mask
-from sklearn_compose._warnings import warn
-from sklearn_compose.inputs.columns import to_array
+from sklearn_compose.inputs.groups import by_appearance
 from sklearn_compose.inputs.pairing import check_length, n_rows, take_params, take_rows
-from sklearn_compose.inputs.splits import Split, dealt_folds, holds_positions, split_positions
+from sklearn_compose.splits.positions import (
+    Split,
+    dealt_folds,
+    holds_positions,
+    split_positions,
+    warn_if_groups_are_cut,
+)
 
 
 class Rows(NamedTuple):
@@ -68,7 +73,7 @@ def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bo
     check_count("cv", count := 5 if cv is None else int(cv), 2)
     rows = _numbered(rows, stratify)
     if rows.groups is None and risk_groups is not None:
-        cells = _by_appearance(risk_groups, "risk_groups")
+        cells = by_appearance(risk_groups, "risk_groups")
         return dealt_folds(np.lexsort((cells, rows.y if stratify else cells)), count)
     return _split(_k_fold(count, stratify, rows, shuffle=False), rows)
 
@@ -129,7 +134,7 @@ def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]
     if from_sklearn and not takes_groups:  # it would warn even of groups that stay whole
         params.pop("groups", None)
     elif from_sklearn and len(getattr(shown.groups, "shape", ())) == 2:  # it takes only a vector
-        params["groups"] = _by_appearance(shown.groups, "groups")
+        params["groups"] = by_appearance(shown.groups)
     # All splits are read if some may have to be passed over, for testing no row that has weight.
     given = splitter.split(shown.X, shown.y, **params)
     given = itertools.islice(given, at_most if shown.kept is None else None)
@@ -138,30 +143,12 @@ def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]
     if not splits or not all(train.size for train, _ in splits):
         raise ValueError("The splits of cv need training rows and test rows that have weight.")
     if weighted.groups is not None and not takes_groups:
-        _warn_of_cut_groups(_by_appearance(weighted.groups, "groups"), splits)
+        warn_if_groups_are_cut(by_appearance(weighted.groups), splits)
     return splits
-
-
-def _warn_of_cut_groups(groups: Indices, splits: list[Split]) -> None:
-    if any(np.isin(groups[test], groups[train]).any() for train, test in splits):
-        warn(
-            "The groups parameter is ignored by this cv: some groups have rows on both sides of a "
-            "split, so the scores may be too good for new groups. To keep groups whole, give cv a "
-            "number, or a splitter such as GroupKFold."
-        )
 
 
 def _numbered(rows: Rows, stratify: bool) -> Rows:
     """Return the kept rows, with numbers for the names of groups and classes."""
     rows = rows.only_kept()
-    params = {} if rows.groups is None else {"groups": _by_appearance(rows.groups, "groups")}
-    return Rows(rows.X, _by_appearance(rows.y, "y") if stratify else None, params)
-
-
-def _by_appearance(labels: Any, name: str) -> Indices:
-    """Number the labels, or the rows of several columns of them, in the order that they occur."""
-    array = to_array(labels, name)
-    columns = array.reshape(len(array), -1).T.tolist()
-    numbers: dict[Any, int] = {}
-    codes = (numbers.setdefault(label, len(numbers)) for label in zip(*columns, strict=True))
-    return np.fromiter(codes, np.intp, len(array))
+    params = {} if rows.groups is None else {"groups": by_appearance(rows.groups)}
+    return Rows(rows.X, by_appearance(rows.y, "y") if stratify else None, params)

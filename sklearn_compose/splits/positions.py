@@ -112,3 +112,13 @@ def _among(cv: Any, chosen: Indices, n_rows: int) -> list[Split]:
             "rows, once rows of zero weight and held-out rows are set aside. Give it a splitter."
         )
     return splits
+
+
+def warn_if_groups_are_cut(groups: Indices | None, splits: list[Split]) -> None:
+    """Warn if some group has both training rows and test rows in one split."""
+    if groups is not None and any(np.isin(groups[a], groups[b]).any() for a, b in splits):
+        warn(
+            "The groups parameter is ignored by this cv: some groups have rows on both sides of a "
+            "split, so the results may be too good for new groups. To keep groups whole, give cv a "
+            "number, or a splitter such as GroupKFold."
+        )

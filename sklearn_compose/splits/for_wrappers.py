@@ -15,9 +15,14 @@ from sklearn import model_selection
 
 from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose._warnings import warn
+from sklearn_compose.inputs.groups import by_appearance
 from sklearn_compose.inputs.pairing import take_params, take_rows
-from sklearn_compose.inputs.splits import Split, dealt_folds, split_positions
+from sklearn_compose.splits.positions import (
+    Split,
+    dealt_folds,
+    split_positions,
+    warn_if_groups_are_cut,
+)
 
 #: One row in this many is kept from every fold. Fewer make the gap noisier, and more the models.
 _ONE_IN = 3
@@ -49,12 +54,6 @@ class RowLabels:
     clusters: Indices | None
 
 
-def _by_first_appearance(codes: Indices) -> Indices:
-    """Number some labels in the order in which they occur, which renaming them does not change."""
-    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse]
-
-
 def folds(
     cv: Any,
     X: Any,
@@ -82,7 +81,7 @@ def folds(
         splits = _given(cv, X, rows.labels, kept, params)
         unseen = _last_test_sets(splits, rows.weights)
 
-    _warn_if_divided(rows.clusters, splits)
+    warn_if_groups_are_cut(rows.clusters, splits)
     splits = [(train[~unseen[train]], test[~unseen[test]]) for train, test in splits]
     n_classes = rows.labels.max(initial=1) + 1
     splits = [split for split in splits if len(np.unique(rows.labels[split[0]])) == n_classes]
@@ -112,21 +111,12 @@ def folds_of_all_rows(
         splits = _deal(int(cv), *_stratified_order(rows, rng))
     else:
         splits = _given(cv, X, rows.labels, kept, params)
-    _warn_if_divided(rows.clusters, splits)
+    warn_if_groups_are_cut(rows.clusters, splits)
     complete = []
     for train, test in splits:
         lacking = ~np.isin(rows.labels, rows.labels[train])
         complete.append((np.r_[train, np.flatnonzero(lacking)], test[~lacking[test]]))
     return [(train, test) for train, test in complete if len(test)]
-
-
-def _warn_if_divided(clusters: Indices | None, splits: list[Split]) -> None:
-    if clusters is not None and any(np.isin(clusters[a], clusters[b]).any() for a, b in splits):
-        warn(
-            "cv puts rows of one of the groups given to fit on both sides of a split, so the "
-            "measured rates may be too good. Pass a number of folds or a GroupKFold, which keep "
-            "them whole."
-        )
 
 
 def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indices, Indices]:
@@ -136,11 +126,11 @@ def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indice
     """
     units = np.arange(len(rows.strata))
     if rows.clusters is not None:
-        units = _by_first_appearance(rows.clusters)
+        units = by_appearance(rows.clusters)
     _, first, sizes = np.unique(units, return_index=True, return_counts=True)
     if len(first) < 2:
         raise ValueError("groups has only one label, and whole groups are held out; it needs two.")
-    cells, labels = (_by_first_appearance(codes)[first] for codes in (rows.strata, rows.labels))
+    cells, labels = (by_appearance(codes)[first] for codes in (rows.strata, rows.labels))
     return units, np.lexsort((rng.permutation(len(first)), sizes, cells, labels))
 
 

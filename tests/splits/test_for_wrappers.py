@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.model_selection import StratifiedKFold
 
-from sklearn_compose.estimators.folds import RowLabels, folds
+from sklearn_compose.splits.for_wrappers import RowLabels, folds
 
 LABELS = np.repeat([0, 1, 2], [54, 27, 9])
 

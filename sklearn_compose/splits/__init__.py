@@ -1,0 +1,1 @@
+"""Splits of the rows into training rows and test rows."""
