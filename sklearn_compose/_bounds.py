@@ -53,16 +53,17 @@ def _either(
     sides_fix = np.sum(sides[0] == sides[1]) > sides_work
     pairs_fix = np.sum(pairs[0] == pairs[1]) > pairs_work
     if not np.all(sides[0] <= sides[1]):
-        as_pairs, clear = True, not two_arrays
+        as_pairs = True
+        clear = not two_arrays
     elif two_arrays:
-        as_pairs, clear = False, True
+        as_pairs = False
+        clear = True
     elif (pairs_work and not sides_work) or (sides_fix and like_pairs):
-        as_pairs, clear = True, like_pairs or bool(sides_fix)
+        as_pairs = True
+        clear = like_pairs or bool(sides_fix)
     else:
-        as_pairs, clear = (
-            False,
-            bool(pairs_fix) or not sides_work or (like_sides and not pairs_work),
-        )
+        as_pairs = False
+        clear = bool(pairs_fix) or not sides_work or (like_sides and not pairs_work)
     if not clear:
         readings = ["(lower bounds, upper bounds)", f"a pair for each of the two {noun}"]
         warn(

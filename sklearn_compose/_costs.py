@@ -127,7 +127,8 @@ GRAM_ROW_RATE = 6
 
 def hessian_sample_size(n_terms: int, n_unknowns: int) -> int:
     """Return the rows of a sampled Hessian: within limits, as many as cost one full gradient."""
-    least, most = _LEAST_HESSIAN_ROWS * n_unknowns, _MOST_HESSIAN_ROWS * n_unknowns
+    least = _LEAST_HESSIAN_ROWS * n_unknowns
+    most = _MOST_HESSIAN_ROWS * n_unknowns
     return max(least, min(most, GRAM_ROW_RATE * n_terms // n_unknowns), _MIN_SAMPLE)
 
 

@@ -20,13 +20,16 @@ def warn(message: str, category: type[Warning] = UserWarning, *, cause: str = ""
     """
     if _SILENT.get():
         return
-    if (said := _SAID.get()) is not None:
+    said = _SAID.get()
+    if said is not None:
         if (cause or message) in said:
             return
         said.add(cause or message)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -123,19 +123,22 @@ class _RiskScorer(WeightedScorerMixin, BaseEstimator):
         elif loss == "auto":
             loss = "negative_return" if y is None else scoring_loss(estimator) or "squared_error"
         if loss == "log_loss":
-            method, learned = estimator.predict_proba, learned_classes(estimator)
+            method = estimator.predict_proba
+            learned = learned_classes(estimator)
             found = true_class_values(estimator, method, X, y, learned, **columns)
             chances, _, weights, groups = found
             logs = np.log(np.maximum(chances, np.finfo(float).eps))
             return weighted(np.negative, weights, logs, groups=groups)
         if loss == "negative_return":
-            if (losses := losses_on_traded_dates(estimator, X, **columns)) is not None:
+            losses = losses_on_traded_dates(estimator, X, **columns)
+            if losses is not None:
                 return losses
             returns, weights, groups = predicted(estimator.predict, X, **columns)
             return weighted(
                 lambda r: -column_or_1d(r, dtype=float), weights, returns, groups=groups
             )
-        jet, width = REGRESSION_LOSSES[loss], self.epsilon
+        jet = REGRESSION_LOSSES[loss]
+        width = self.epsilon
         return regression_losses(estimator, lambda p, t: jet(p, t, width)[0], X, y, **columns)
 
 
@@ -197,7 +200,8 @@ def neyman_pearson_score(
             column_or_1d(y_true), column_or_1d(y_pred), max_errors, sample_weight
         )
     classes, codes = encode_classes(column_or_1d(y_true), binary=True)
-    y_pred, index = column_or_1d(y_pred), positive_index(classes, pos_label)
+    y_pred = column_or_1d(y_pred)
+    index = positive_index(classes, pos_label)
     if not np.isin(y_pred, classes).all():
         raise ValueError(f"y_pred must hold the labels {classes.tolist()}, not scores.")
     weights = check_weights(sample_weight, len(codes))
@@ -218,7 +222,8 @@ def _capped_accuracy(
         raise ValueError(f"y_pred must hold labels like {classes.tolist()}, not scores.") from error
     caps = read_caps(max_errors, classes, codes)
     weights = check_weights(sample_weight, len(codes))
-    wrong, masses = np.bincount(codes, weights * (y_pred != y_true)), np.bincount(codes, weights)
+    wrong = np.bincount(codes, weights * (y_pred != y_true))
+    masses = np.bincount(codes, weights)
     excess = sum(max(wrong[k] / masses[k] - cap, 0) / cap for k, cap in caps.items())
     return float(1 - wrong.sum() / masses.sum() - excess)
 
@@ -270,7 +275,8 @@ def fairness_gap(
     y_true, y_pred, features, weights = _labels(
         y_true, y_pred=y_pred, sensitive_features=sensitive_features, sample_weight=sample_weight
     )
-    y_true, y_pred = column_or_1d(y_true), column_or_1d(y_pred)
+    y_true = column_or_1d(y_true)
+    y_pred = column_or_1d(y_pred)
     labels = list(dict.fromkeys([*np.unique(y_true).tolist(), *np.unique(y_pred).tolist()]))
     if len(labels) > 2 or len({isinstance(label, str) for label in labels}) != 1:
         raise ValueError(f"y_true and y_pred must hold two labels, not scores; got {labels[:4]}.")

@@ -81,7 +81,8 @@ class CapTest:
         every ``t`` from infinity down to 0. No capped class's errors rise with ``t``, so the last
         of those to pass is given by an order statistic.
         """
-        if passed := before_first_failure(sequence, self.passes):
+        passed = before_first_failure(sequence, self.passes)
+        if passed:
             return passed[-1]
         if not sequence:
             return None
@@ -93,4 +94,6 @@ class CapTest:
             lost = rows.break_even(np.where(capped, first, -np.inf)) + self.margin > own
             shifts = np.where(lost, np.inf, rows.break_even(np.where(capped, -np.inf, first)) - own)
             shift = max(shift, one_cap.order_threshold(shifts, allowed))
-        return first + (shift + 2 * self.margin) * capped if np.isfinite(shift) else None
+        if np.isfinite(shift):
+            return first + (shift + 2 * self.margin) * capped
+        return None

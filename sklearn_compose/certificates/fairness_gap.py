@@ -37,7 +37,8 @@ class ParityLimit(NamedTuple):
 
     def excess(self, rates: Array) -> Array:
         """Return by how much the limit is broken, by rates of shape (comparison, group, ...)."""
-        least, greatest = rates.min(axis=1), rates.max(axis=1)
+        least = rates.min(axis=1)
+        greatest = rates.max(axis=1)
         return np.max([slope * greatest - least - level for slope, level in self.bands], axis=0)
 
     def admits(self, rates: Array) -> Mask:
@@ -132,5 +133,6 @@ class Parity:
     def ratio(self, scores: Array) -> float:
         """Return the least rate over the greatest. Rates that are all zero are equal."""
         rates = self.rates(scores)
-        least, greatest = rates.min(axis=-1), rates.max(axis=-1)
+        least = rates.min(axis=-1)
+        greatest = rates.max(axis=-1)
         return float(np.divide(least, greatest, out=np.ones_like(least), where=greatest != 0).min())

@@ -72,7 +72,8 @@ def best_calibration_size(
     largest = n_negatives - (MIN_TRAINING_NEGATIVES if n_unknowns else 0)
     counts = np.unique(np.geomspace(1, max_fpr * n_negatives + 1, 64).astype(int)) - 1
     sizes = _smallest_sizes(counts, max_fpr, confidence)
-    counts, sizes = counts[sizes <= largest], sizes[sizes <= largest]
+    counts = counts[sizes <= largest]
+    sizes = sizes[sizes <= largest]
     if not sizes.size:
         return 0
     slack = 0.17 * np.log(max_fpr * (sizes + 1) / (counts + 1))
@@ -221,7 +222,9 @@ class FalsePositiveCapMixin:
 
     def _calibrate(self, scores: Array, held_out: bool) -> float:
         """Return the order statistic of these scores of negatives, and say what it certifies."""
-        size, self.certified_, self.certified_fpr_ = len(scores), held_out, math.nan
+        size = len(scores)
+        self.certified_ = held_out
+        self.certified_fpr_ = math.nan
         self.n_calibration_ = size if held_out else 0
         if held_out and self.confidence is not None:
             count = certified_exceedances(size, self.max_fpr, self.confidence)

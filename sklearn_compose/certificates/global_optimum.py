@@ -36,7 +36,8 @@ def certifies_global_minimum(
     """
     if objective.risk.monotone or snapshot.outer.convex:
         return True
-    formula, row = snapshot.formula, snapshot.row_function
+    formula = snapshot.formula
+    row = snapshot.row_function
 
     def weigh(block: Block, scores: Array) -> tuple[Array, float]:
         losses = formula.loss(scores, block.targets, formula.params[0])[0]

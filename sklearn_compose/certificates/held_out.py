@@ -67,7 +67,8 @@ class Candidates:
 
     def hold_out(self, sizes: Indices, rng: np.random.Generator) -> HeldOut:
         """Draw ``sizes[s]`` candidates of each stratum ``s``, and withhold their clusters."""
-        tested, counts = np.zeros(len(self.strata), bool), self.counts
+        tested = np.zeros(len(self.strata), bool)
+        counts = self.counts
         if len(counts) == 1:  # no need to shuffle them all
             tested[rng.choice(self.rows, sizes[0], replace=False)] = True
         else:
@@ -100,7 +101,8 @@ def _one_from_each_cluster(strata: Indices, clusters: Indices, rng: np.random.Ge
     """
     _, firsts, inverse = np.unique(clusters, return_index=True, return_inverse=True)
     order = np.argsort(firsts[inverse], kind="stable")  # clusters in the order of their first rows
-    strata, clusters = strata[order], inverse[order]
+    strata = strata[order]
+    clusters = inverse[order]
     _, cells, sizes = np.unique(
         strata * len(firsts) + clusters, return_inverse=True, return_counts=True
     )

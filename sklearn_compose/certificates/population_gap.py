@@ -100,7 +100,8 @@ def default_share(smallest: float, needed: int) -> float:
 
 def candidates(parity: Parity, clusters: Indices | None, rng: np.random.Generator) -> Candidates:
     """Return the rows that may be tested, with the rows behind each rate as a stratum."""
-    strata, counted = parity.cells // 2 if parity.among.all() else parity.cells, parity.weights > 0
+    strata = parity.cells // 2 if parity.among.all() else parity.cells
+    counted = parity.weights > 0
     if clusters is not None and np.bincount(clusters[counted]).max() > 1:
         counted &= parity.among.max(axis=0)[parity.labels] > 0  # or it wastes its cluster's draw
     return Candidates.among(np.where(counted, strata, UNTESTED), clusters, rng)
@@ -133,7 +134,8 @@ class GapTest:
         gap = min(level + (1 - slope) for slope, level in self.limit.bands)
         if len(passed) < len(models):
             return len(passed), gap
-        failing, gap = 0.0, min(gap, 1.0)
+        failing = 0.0
+        gap = min(gap, 1.0)
         for _ in range(_BISECTIONS):
             middle = (failing + gap) / 2
             holds = replace(self, limit=ParityLimit(middle))._passes(passed[-1])
@@ -142,7 +144,8 @@ class GapTest:
 
     def _passes(self, rates: Array) -> bool:
         """Whether every pair of groups is shown to be within the limit. The closest go first."""
-        sizes, risk = self.parity.sizes, 1 - self.confidence
+        sizes = self.parity.sizes
+        risk = 1 - self.confidence
         successes = np.rint(rates * sizes)
         lows, highs = rate_intervals(successes, sizes, _NUISANCE * risk / 4)
 

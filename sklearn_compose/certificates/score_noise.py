@@ -43,7 +43,8 @@ def score_noise(
     nearest = firsts[np.argsort(np.abs(values - threshold))[:_PROBES]]
     nearest = nearest[np.abs(scores[nearest]) < 2.0**100]  # the rest stand for infinities
     positions = np.arange(len(scores))
-    probes, expected = take_rows(X, np.isin(positions, nearest)), scores[np.sort(nearest)]
+    probes = take_rows(X, np.isin(positions, nearest))
+    expected = scores[np.sort(nearest)]
 
     alone = np.concatenate([score(take_rows(X, positions == row)) for row in np.sort(nearest)])
     of_batch = np.abs([alone - expected, score(probes) - expected]).max()
@@ -78,7 +79,8 @@ def _casts(X: Any) -> Iterator[Any]:
         floats = X.select_dtypes("floating").columns
         yield from (X.astype(dict.fromkeys(floats, kind)) for kind in ("float32", "float64"))
     elif nw.dependencies.is_into_dataframe(X):
-        frame, floats = nw.from_native(X), nw.selectors.by_dtype(nw.Float32, nw.Float64)
+        frame = nw.from_native(X)
+        floats = nw.selectors.by_dtype(nw.Float32, nw.Float64)
         yield from (
             frame.with_columns(floats.cast(k)).to_native() for k in (nw.Float32, nw.Float64)
         )

@@ -75,9 +75,11 @@ class Block:
     @classmethod
     def with_contiguous_vectors(cls, blocks: Sequence[Self]) -> list[Self]:
         """Write out broadcast constants for the kernels, once for all the blocks."""
-        longest, expanded = max(map(len, blocks)), list(blocks)
+        longest = max(map(len, blocks))
+        expanded = list(blocks)
         for name in ("targets", "weights"):
-            if (values := getattr(blocks[0], name)).strides == (0,):
+            values = getattr(blocks[0], name)
+            if values.strides == (0,):
                 shared = np.full(longest, values[0])
                 expanded = [replace(block, **{name: shared[: len(block)]}) for block in expanded]  # type: ignore[arg-type]
         return expanded
@@ -129,7 +131,8 @@ class Block:
         pointers = self.matrix.indptr[rows.start : rows.stop + 1]
         entries = slice(pointers[0], pointers[-1])
         view = sparse.csr_array((len(pointers) - 1, self.matrix.shape[1]))
-        view.data, view.indices = self.matrix.data[entries], self.matrix.indices[entries]
+        view.data = self.matrix.data[entries]
+        view.indices = self.matrix.indices[entries]
         view.indptr = pointers - pointers[0]
         return view
 
@@ -143,7 +146,8 @@ class Block:
         buffer = np.ones((height, self.width), order="F" if by_column else "C")
         for start in range(0, len(self), height):
             positions = slice(start, min(start + height, len(self)))
-            stored, tile = self.stored(positions), buffer[: positions.stop - start]
+            stored = self.stored(positions)
+            tile = buffer[: positions.stop - start]
             stored = stored.toarray() if sparse.issparse(stored) else stored
             np.subtract(stored, self.centre, out=tile[:, : len(self.centre)])
             if self.intercept:
@@ -170,7 +174,9 @@ class Block:
         for positions, stored in self._pieces():
             whole = positions.stop - positions.start == len(self)
             product += (values if whole else values[..., positions]) @ stored
-        return np.concatenate([product, total], axis=-1) if self.intercept else product
+        if self.intercept:
+            return np.concatenate([product, total], axis=-1)
+        return product
 
     def gram(self, weights: Array) -> Array:
         """Return ``P`` and ``N`` with ``design.T @ diag(weights) @ design = P - N``.
@@ -198,7 +204,8 @@ class Block:
         if not sparse.issparse(self.matrix):
             squares = (weights[..., positions] @ tile**2 for positions, tile in self.tiles())
             return sum(squares, np.zeros((*weights.shape[:-1], self.width)))
-        stored, total = self.stored(), weights.sum(axis=-1, keepdims=True)
+        stored = self.stored()
+        total = weights.sum(axis=-1, keepdims=True)
 
         def weighted_sums(entries: Array) -> Array:
             return weights @ sparse.csr_array(
@@ -209,7 +216,9 @@ class Block:
         absent = np.where(present < (1 - 1e-12) * total, total - present, 0.0)
         diagonal = weighted_sums((stored.data - self.centre[stored.indices]) ** 2)
         diagonal += absent * self.centre**2
-        return np.concatenate([diagonal, total], axis=-1) if self.intercept else diagonal
+        if self.intercept:
+            return np.concatenate([diagonal, total], axis=-1)
+        return diagonal
 
     @cached_property
     def _design(self) -> Array | None:
@@ -250,7 +259,8 @@ def copy_rows(matrix: Matrix, rows: Indices) -> Matrix:
 
 def next_columns(block: Block) -> Indices:
     """Return for each column of a sparse block the first later one that shares a row with it."""
-    stored, n_columns = block.stored(), len(block.centre)
+    stored = block.stored()
+    n_columns = len(block.centre)
     following = np.append(stored.indices[1:], 0).astype(np.intp)[: stored.nnz]
     following[stored.indptr[1:][np.diff(stored.indptr) > 0] - 1] = n_columns
     firsts = np.full(n_columns, n_columns)

@@ -113,7 +113,9 @@ class Chunks:
         if values is None:
             return [None] * len(runs)
         if isinstance(values, Chunks):
-            return values.pieces if values.edges == self.edges else [values._run(*r) for r in runs]
+            if values.edges == self.edges:
+                return values.pieces
+            return [values._run(*r) for r in runs]
         if values.strides == (0,):  # a constant travels as one number
             return submit(np.full, np.diff(self.edges).tolist(), [values[0]] * len(runs))
         return [values[start:stop] for start, stop in runs]

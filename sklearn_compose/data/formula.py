@@ -105,7 +105,8 @@ def softmax_loss(scores: Array, targets: Array) -> tuple[Array, Array]:
     margin = -odds[chosen]
     np.exp(odds, out=odds)
     # Summing the other classes apart keeps the digits of a loss near zero.
-    own, odds[chosen] = odds[chosen], 0.0
+    own = odds[chosen]
+    odds[chosen] = 0.0
     others = odds.sum(axis=0)
     odds[chosen] = -others
     odds *= 1.0 / (others + own)

@@ -60,7 +60,8 @@ class Sampler:
         also gets its rows' entries of the row vector ``carry``.
         """
         rng = self._table.rng
-        edges, n_draws = self._edges, size * count
+        edges = self._edges
+        n_draws = size * count
         mass = edges[-1] / size
         points = (np.arange(n_draws) + rng.random(n_draws)) * (edges[-1] / n_draws)
         points = np.minimum(points, np.nextafter(edges[-1], 0))
@@ -78,9 +79,11 @@ class Sampler:
 
         drawn, carried = self._table.select(pick, self._cumulative, local_points, carry)
         # Each batch gets one of every `count` neighbouring draws, so each is stratified too.
-        runs, turns = np.arange(size) * count, rng.integers(count, size=size)
+        runs = np.arange(size) * count
+        turns = rng.integers(count, size=size)
         order = (runs + (turns + np.arange(count)[:, None]) % count).ravel()
-        drawn, carried = self._table.gather(drawn.take(order)), carried[..., order]
+        drawn = self._table.gather(drawn.take(order))
+        carried = carried[..., order]
         carried, own_weights = carried[:-1], carried[-1]
         if len(carried) == 1:  # one score, which has no axis of its own
             carried = carried[0]
@@ -124,7 +127,8 @@ class LeverageEstimator:
     @cached_property
     def measured(self) -> RowVector:
         """An estimate of every row's leverage, in one pass."""
-        table, width = self._table, self._table.width
+        table = self._table
+        width = self._table.width
         sketch = self._sketch
         # A pilot misjudges the directions that it holds by few rows or by none. Rows in
         # them have a squared norm near the pilot's size or above; others, near the width.
@@ -135,7 +139,8 @@ class LeverageEstimator:
             return norms, (int(np.sum(norms > doubtful)), norms.max())
 
         norms, summaries = table.derive(measure)
-        n_doubtful, largest = np.sum(summaries, axis=0)[0], np.max(summaries, axis=0)[1]
+        n_doubtful = np.sum(summaries, axis=0)[0]
+        largest = np.max(summaries, axis=0)[1]
         if np.isnan(largest):
             raise FloatingPointError("The table is not finite.")
 
@@ -144,7 +149,8 @@ class LeverageEstimator:
             better, _ = self._inverse_sketch(sampler, 2 * self._size)
 
             def remeasure(block: Block, piece: Array) -> Array:
-                positions, piece = np.flatnonzero(piece > doubtful), piece.copy()
+                positions = np.flatnonzero(piece > doubtful)
+                piece = piece.copy()
                 piece[positions] = squared_norms(block.take(positions), better)
                 return piece
 

@@ -43,7 +43,8 @@ def sweep(
 
     `fused_sweep.sweep` is the compiled form.
     """
-    if len(parts := _parts(block, 1)) > 1:
+    parts = _parts(block, 1)
+    if len(parts) > 1:
         bases = [None if base_scores is None else base_scores[part] for part in parts]
         found = [
             sweep(block.take(part), n_cells, formula, x, base)
@@ -99,10 +100,12 @@ def _add_stack_products(block: Block, terms: list[tuple[Array, Array]], jacobian
     live = np.any([factors != 0 for factors, _ in terms], axis=0)
     for _, group in groupby(range(len(live)), lambda moment: live[moment].tobytes()):
         moments = list(group)
-        run, rows = slice(moments[0], moments[-1] + 1), np.flatnonzero(live[moments[0]])
+        run = slice(moments[0], moments[-1] + 1)
+        rows = np.flatnonzero(live[moments[0]])
         if not rows.size:
             continue
-        part, own = block, terms
+        part = block
+        own = terms
         if 2 * len(rows) < len(block):
             part = block.take(rows).compact()
             own = [(f.take(rows, axis=1), s.take(rows, axis=1)) for f, s in terms]
@@ -174,7 +177,8 @@ def _evaluate(formula: Formula, scores: Array, targets: Array) -> tuple[Array, A
     values = np.empty((formula.n_moments, len(targets)))
     slopes = np.empty((formula.n_moments, *scores.shape))
     for moment, (value, slope, _) in enumerate(formula(scores, targets)):
-        values[moment], slopes[moment] = value, slope
+        values[moment] = value
+        slopes[moment] = slope
     return values, slopes
 
 
@@ -191,7 +195,8 @@ class ReleasableScores(Sequence[Array]):
     """A row vector of the scores at ``x``. Once released, a piece is computed when it is read."""
 
     def __init__(self, blocks: Sequence[Block], x: Array, pieces: Sequence[Array]) -> None:
-        self._blocks, self._x = blocks, x.copy()
+        self._blocks = blocks
+        self._x = x.copy()
         self._pieces: Sequence[Array] | None = pieces
 
     def release(self) -> None:

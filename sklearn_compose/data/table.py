@@ -25,7 +25,8 @@ _Value = TypeVar("_Value")
 
 #: Scores for each stored entry, and in all, above which only the latest sweep's are kept. Three
 #: snapshots' scores in float64 would then take more memory than half of a float32 table.
-_SCORES_SHARE, _MANY_SCORES = 1 / 12, 2**21
+_SCORES_SHARE = 1 / 12
+_MANY_SCORES = 2**21
 #: Multiplications in a product with a stack that repay waking a second thread.
 _SHARED_PRODUCT = 2**22
 #: Passes over a dense row that take as long as NumPy loses on its products with a stack.

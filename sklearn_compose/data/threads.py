@@ -167,11 +167,15 @@ class _SharedLimits:
             self._fits.discard(fit)
             if not self._fits and self._thread:
                 self._thread.restore()
-                self._thread, self._original = None, {}
+                self._thread = None
+                self._original = {}
 
     def reset_after_fork(self) -> None:
         """Lift the limits in a forked child, which has none of the threads that set them."""
-        original, self._fits, self._thread, self._original = self._original, set(), None, {}
+        original = self._original
+        self._fits = set()
+        self._thread = None
+        self._original = {}
         for blas, limit in original.items():
             if _limit(blas) == 1:
                 blas.limit(limits=limit)

@@ -128,7 +128,8 @@ def init(
 
 def step(state: State, snapshot: Snapshot) -> None:
     """Judge the snapshot at `State.trial`: cut the move, or end the epoch and run the next."""
-    search, candidate = state.search, Point.at(snapshot, state.point.penalty)
+    search = state.search
+    candidate = Point.at(snapshot, state.point.penalty)
     assert search is not None
     state.epoch_end = state.epoch_end or candidate
     if candidate.objective <= state.lowest[0]:
@@ -149,7 +150,9 @@ def terminate(state: State) -> Status | None:
     A run has converged when the estimate of its relative gap is within ``tol``. It takes at
     least one epoch, unless the log has no room for it.
     """
-    plan, last, log = state.plan, state.last_plan, state.log
+    plan = state.plan
+    last = state.last_plan
+    log = state.log
     if state.diverged:
         return Status.DIVERGED
     stalled = plan.gives_up or state.idle_epochs >= _MAX_IDLE_EPOCHS
@@ -165,7 +168,8 @@ def terminate(state: State) -> Status | None:
 def _begin_epoch(state: State) -> None:
     """Run an epoch and start the search towards its end. One that overflows counts as refused."""
     while terminate(state) is None:
-        point, plan = state.point, state.plan
+        point = state.point
+        plan = state.plan
         carried = state.iterates if plan.continues else None
         target, state.iterates = run_epoch(state.oracle, point, plan, carried)
         if np.isfinite(target).all() or not plan.safeguarded:
@@ -178,7 +182,8 @@ def _begin_epoch(state: State) -> None:
 
 def _end_epoch(state: State, point: Point, share: float) -> None:
     """Move to the point that the line search chose, plan from there, and record the epoch."""
-    previous, state.last_plan = state.point.objective, state.plan
+    previous = state.point.objective
+    state.last_plan = state.plan
     if math.isinf(point.objective):  # only a plan that is not safeguarded accepts such a point
         state.diverged = True
         return

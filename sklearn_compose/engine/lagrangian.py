@@ -69,10 +69,13 @@ def augmented_lagrangian_method(
     gives a huge bound (`_OUT_OF_REACH`). For constraints that are not convex, that is a local
     finding. A run that makes no progress and has no such evidence has stalled.
     """
-    x, previous, idle = start, np.inf, 0
+    x = start
+    previous = np.inf
+    idle = 0
     while True:
         result, constraints = subproblem(x)
-        x, residuals = result.x, lagrangian.residuals(constraints)
+        x = result.x
+        residuals = lagrangian.residuals(constraints)
         residual = float(np.max(np.abs(residuals), initial=0.0))
         bound = result.objective if result.converged else -np.inf
         result = replace(result, objective=result.objective - lagrangian(constraints)[0])

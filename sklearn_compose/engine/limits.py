@@ -10,11 +10,14 @@ import numpy as np
 from sklearn_compose._typing import Array, Mask
 
 #: The `Limits.violation` that a solve aims at, and the largest that it accepts.
-EXACT, TOLERABLE = 1e-13, 2e-11
+EXACT = 1e-13
+TOLERABLE = 2e-11
 #: Penalty parameters, in units of the objective's slope over the size of the point. A small one
 #: lets many coordinates change at once, and a large one converges fast. At the largest, rounding
 #: moves a multiplier by 1e-7 of the slope.
-_FIRST_RHO, _LARGE_RHO, _MAX_RHO = 30.0, 1e6, 1e9
+_FIRST_RHO = 30.0
+_LARGE_RHO = 1e6
+_MAX_RHO = 1e9
 _GROWTH = 30.0  # of the penalty parameter, after an update that cut the residual by less than this
 _DEPENDENT = 1e-6  # the relative singular value below which limits count as linearly dependent
 
@@ -96,7 +99,8 @@ class Limits:
 
     def only(self, kept: Mask) -> Self:
         """Return a copy in which the limits that are not ``kept`` are infinite."""
-        lower, upper = np.where(kept, self.lower, -np.inf), np.where(kept, self.upper, np.inf)
+        lower = np.where(kept, self.lower, -np.inf)
+        upper = np.where(kept, self.upper, np.inf)
         return replace(self, lower=lower, upper=upper)
 
     def allow_ray(self, direction: Array) -> bool:
@@ -117,9 +121,11 @@ class LimitLagrangian:
     """
 
     def __init__(self, limits: Limits, slope: float, start: Array) -> None:
-        self.limits, self._unit = limits, (slope or 1.0) / limits.size(start)
+        self.limits = limits
+        self._unit = (slope or 1.0) / limits.size(start)
         self.rho = _FIRST_RHO * self._unit
-        self.multipliers, self._residual = np.zeros(len(limits.lower)), np.inf
+        self.multipliers = np.zeros(len(limits.lower))
+        self._residual = np.inf
 
     def estimate_multipliers(
         self, x: Array, gradient: Array, normals: Array, free_sum: bool
@@ -149,7 +155,8 @@ class LimitLagrangian:
 
         Given ``active``, treat those limits as equations and leave out the others.
         """
-        lower, upper = self.limits.lower, self.limits.upper
+        lower = self.limits.lower
+        upper = self.limits.upper
         if active is None:
             return self.rho * (shifted - np.minimum(np.maximum(shifted, lower), upper))
         ends = np.where(active > 0, upper, np.where(active < 0, lower, shifted))
@@ -171,19 +178,21 @@ class LimitLagrangian:
         knots = np.r_[0.0, np.sort(knots[(knots > 0) & (knots < most)]), most]
         multipliers = self.next_multipliers(shifted + knots[:, None] * rates)
         slopes = slope + curvature * knots + (multipliers - multipliers[0]) @ rates
-        return (
-            most if slopes[-1] <= 0 else float(np.interp(0.0, np.maximum.accumulate(slopes), knots))
-        )
+        if slopes[-1] <= 0:
+            return most
+        return float(np.interp(0.0, np.maximum.accumulate(slopes), knots))
 
     def update(self, x: Array) -> bool:
         """Update the multipliers and ``rho`` at a minimum. Return whether to minimise again.
 
         The residual is ``max|change of the multipliers| / rho``, over the size of the point.
         """
-        multipliers, last = self.next_multipliers(self.shifted_values(x)), self._residual
+        multipliers = self.next_multipliers(self.shifted_values(x))
+        last = self._residual
         change = np.abs(multipliers - self.multipliers).max()
         self._residual = change / (self.rho * self.limits.size(x))
-        self.multipliers, most = multipliers, _MAX_RHO * self._unit
+        self.multipliers = multipliers
+        most = _MAX_RHO * self._unit
         if self._residual > last / _GROWTH:
             if self.converged or (self.rho == most and self._residual > 0.9 * last):
                 return False

@@ -39,7 +39,8 @@ class LineSearch:
         """The point to evaluate next."""
         if self.share == 1:
             return self.target
-        x, penalty = self.start.x, self.start.penalty
+        x = self.start.x
+        penalty = self.start.penalty
         return np.clip(x + self.share * (self.target - x), penalty.lower, penalty.upper)
 
     def accepts(self, candidate: Point) -> bool:
@@ -63,7 +64,8 @@ def leave_saddle(oracle: Oracle, current: Point, downhill: Array, tol: float) ->
     """Find a clearly better point along a unit direction of negative curvature."""
     sign = -1.0 if current.slope_towards(current.x + downhill) > 0 else 1.0
     gain = max(tol * current.scale, 4 * current.rounding)
-    best, length = None, math.sqrt(current.scale)
+    best = None
+    length = math.sqrt(current.scale)
     while length**2 > gain:
         x = nearest_feasible(current.penalty, current.x + sign * length * downhill)
         candidate = Point.at(oracle.snapshot(x), current.penalty)

@@ -130,14 +130,16 @@ class Penalty:
         corners = np.unique(corners[np.isfinite(corners)])
         reach = 1.0 + abs(self.budget) + sum(abs(shifted(c).sum()) for c in corners[[0, -1]])
         corners = np.r_[corners[0] - reach, corners, corners[-1] + reach]
-        low, high = 0, len(corners) - 1
+        low = 0
+        high = len(corners) - 1
         while high - low > 1:
             middle = (low + high) // 2
             if shifted(corners[middle]).sum() >= self.budget:
                 low = middle
             else:
                 high = middle
-        above, below = shifted(corners[low]), shifted(corners[high])
+        above = shifted(corners[low])
+        below = shifted(corners[high])
         drop = above.sum() - below.sum()
         share = np.clip((above.sum() - self.budget) / drop, 0.0, 1.0) if drop > 0 else 0.0
         return np.clip(above + share * (below - above), self.lower, self.upper)

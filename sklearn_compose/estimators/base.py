@@ -150,11 +150,13 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
 
     def _linear_scores(self, X: Any, coef: Array) -> Array:
         """Return ``X @ coef.T``, with each row's result independent of its position."""
-        table, used = fitted_columns(self, as_table(X)), self._used_columns()
+        table = fitted_columns(self, as_table(X))
+        used = self._used_columns()
         if not used.size:
             return np.zeros(table.shape[0])
         if len(used) < table.shape[1]:
-            table, coef = take_columns(table, used), coef[..., used]
+            table = take_columns(table, used)
+            coef = coef[..., used]
         matrix = self._filled(as_matrix(table))
         with np.errstate(invalid="ignore", over="ignore"):
             scores = row_products(matrix, coef)

@@ -33,7 +33,8 @@ def row_losses(models: Sequence[Any], X: Any, y: Any) -> tuple[Array, Mask]:
     One matrix product gives all their scores. With them comes a mask of the rows that can judge the
     fits: not those of a class that they have not learned, nor dates that have no returns.
     """
-    first, (coefs, intercepts) = models[0], linear_terms(models)
+    first = models[0]
+    coefs, intercepts = linear_terms(models)
     given = as_matrix(X)
     matrix = first._filled(given)
     scores = (matrix @ coefs.reshape(-1, coefs.shape[-1]).T).T + intercepts.reshape(-1, 1)

@@ -106,9 +106,14 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self.estimator, self.max_errors, self.class_weight = estimator, max_errors, class_weight
-        self.confidence, self.calibration_size = confidence, calibration_size
-        self.cv, self.n_jobs, self.random_state = cv, n_jobs, random_state
+        self.estimator = estimator
+        self.max_errors = max_errors
+        self.class_weight = class_weight
+        self.confidence = confidence
+        self.calibration_size = calibration_size
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         return wrapping.with_input_tags(super().__sklearn_tags__(), self.estimator)
@@ -138,7 +143,8 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         wrapping.check_classifier("estimator", self.estimator, "predict_proba")
         frozen = wrapping.is_frozen(self.estimator)
         X, y, params, weights = wrapping.weighted_rows(self, X, y, params)
-        kept, weights = weights > 0, weights[weights > 0]
+        kept = weights > 0
+        weights = weights[weights > 0]
         estimator = for_rows(self.estimator, kept, len(kept))
         keywords, for_splitter = wrapping.fit_keywords(self, params)
         labels = self._encode(y)
@@ -146,9 +152,11 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         masses = np.bincount(labels, weights, len(self.classes_))
         costs = self._class_costs(masses)
 
-        clusters, rng = given_groups(self, params, len(y)), make_generator(self.random_state)
+        clusters = given_groups(self, params, len(y))
+        rng = make_generator(self.random_state)
         withheld, tested = self._hold_out(labels, caps, clusters, rng)
-        used, splits = np.flatnonzero(~withheld), []
+        used = np.flatnonzero(~withheld)
+        splits = []
         # With two classes and one cap, the order statistic leaves nothing for folds to choose.
         if not frozen and not (tested.any() and len(caps) == 1 and len(self.classes_) == 2):
             kept[kept] = ~withheld

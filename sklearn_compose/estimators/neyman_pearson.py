@@ -35,7 +35,8 @@ from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import Solution
 
 #: A score's error over the size of its terms: from their sum, and from an X in float32.
-_SUM_ERROR, _CAST_ERROR = 1e-12, 1e-6
+_SUM_ERROR = 1e-12
+_CAST_ERROR = 1e-6
 
 
 @with_shared_docs

@@ -28,7 +28,9 @@ class PathSearch(MetaEstimatorMixin, BaseEstimator):
 
 def pipeline_end(estimator: Any) -> Any:
     """Return the last step of any nested pipelines, whatever it is."""
-    return pipeline_end(estimator.steps[-1][1]) if isinstance(estimator, Pipeline) else estimator
+    if isinstance(estimator, Pipeline):
+        return pipeline_end(estimator.steps[-1][1])
+    return estimator
 
 
 def last_step(estimator: Any) -> tuple[str, RiskEstimator]:
@@ -58,7 +60,9 @@ class Steps(NamedTuple):
 
     def transform(self, X: Any) -> Any:
         """Return the X that the last step gets."""
-        return self.ending_in(_Recorder(self.model)).predict(X) if self.has_steps else X
+        if self.has_steps:
+            return self.ending_in(_Recorder(self.model)).predict(X)
+        return X
 
     @property
     def has_steps(self) -> bool:

@@ -199,7 +199,8 @@ class MeanVarianceRegressor(_RiskRegressor):
     1504 1766
     """
 
-    risk, tail_fraction = "variance", 1.0
+    risk = "variance"
+    tail_fraction = 1.0
 
     def __init__(
         self,

@@ -153,17 +153,22 @@ class NeymanPearsonThresholdClassifier(
         return keywords
 
     def _set_threshold(self, X: Any, positive: Mask, held_out: Mask) -> None:
-        certifying, self._in_log_odds = bool(held_out.any()), False
+        certifying = bool(held_out.any())
+        self._in_log_odds = False
         negatives = take_rows(X, held_out if certifying else ~positive)
-        if not np.isfinite(scores := self._scores(negatives)).all():
+        scores = self._scores(negatives)
+        if not np.isfinite(scores).all():
             raise ValueError("The classifier's scores contain NaN or infinity.")
         threshold = self._calibrate(scores, certifying)
         saturated = abs(threshold - 0.5) > 0.5 - _SATURATED
         if saturated and not hasattr(self.estimator_, "decision_function"):
             # Log-odds order the rows as the probabilities do, so this choice only breaks ties.
             odds = self._log_odds(negatives)
-            if abs(refined := self._calibrate(odds, certifying)) < _CERTAIN:
-                scores, threshold, self._in_log_odds = odds.astype(float), refined, True
+            refined = self._calibrate(odds, certifying)
+            if abs(refined) < _CERTAIN:
+                scores = odds.astype(float)
+                threshold = refined
+                self._in_log_odds = True
         errors = score_noise(self._raw_scores, negatives, scores, threshold)
         self.threshold_ = safe_threshold(scores, threshold, *errors)
 

@@ -87,10 +87,12 @@ def weighted_rows(
     The labels of X's columns are recorded on the wrapper.
     """
     check_order({"X": X, "y": y, **params})
-    X, frozen = indexable_rows(X), is_frozen(wrapper.estimator)
+    X = indexable_rows(X)
+    frozen = is_frozen(wrapper.estimator)
     y = check_target(columns_beside(X, y=y)[0], numeric=False)
     weights = given_weights(wrapper, params, len(y))
-    if not (kept := weights > 0).all() and not frozen:
+    kept = weights > 0
+    if not kept.all() and not frozen:
         require_weighted_classes(*encode_classes(y, binary=False), weights)
     X = take_rows(align_columns(wrapper.estimator, X) if frozen else X, kept)
     for name in _OF_COLUMNS:
@@ -105,7 +107,8 @@ def fit_keywords(wrapper: Any, params: dict[str, Any]) -> tuple[dict[str, Any], 
         routed = process_routing(wrapper, "fit", **params)
         return dict(routed.estimator.fit), dict(routed.splitter.split)
     keywords = {name: value for name, value in params.items() if name != "groups"}
-    if (groups := params.get("groups")) is None:
+    groups = params.get("groups")
+    if groups is None:
         return keywords, {}
     return dict.fromkeys(names_for_groups(wrapper.estimator), groups) | keywords, {"groups": groups}
 

@@ -54,7 +54,9 @@ def is_frame(values: Any, name: str) -> bool:
 def batch_as_table(values: Any) -> Any:
     """Return Arrow's RecordBatch as a Table, which other libraries know, and all else as it is."""
     pyarrow = nw.dependencies.get_pyarrow()
-    return pyarrow.table(values) if pyarrow and isinstance(values, pyarrow.RecordBatch) else values
+    if pyarrow and isinstance(values, pyarrow.RecordBatch):
+        return pyarrow.table(values)
+    return values
 
 
 def frame_columns(frame: Any) -> Iterator[tuple[Any, Any]]:
@@ -76,7 +78,8 @@ def to_array(values: Any, name: str) -> np.ndarray:
     """Return one column or several in their plainest dtype, and refuse missing values."""
     if _is_index(values) and values.nlevels > 1:
         values = values.to_frame()
-    if is_frame(values := batch_as_table(values), name):
+    values = batch_as_table(values)
+    if is_frame(values, name):
         parts = [
             to_array(part, f"{name}, column {label!r},") for label, part in frame_columns(values)
         ]
@@ -152,24 +155,30 @@ def _floats(values: np.ndarray) -> Array:
 
 def _unwrap(values: Any, name: str) -> tuple[np.ndarray, Mask | None]:
     """Return the entries that are present, and a mask of the missing ones if there are any."""
-    if (pyarrow := nw.dependencies.get_pyarrow()) and isinstance(values, pyarrow.Array):
+    pyarrow = nw.dependencies.get_pyarrow()
+    if pyarrow and isinstance(values, pyarrow.Array):
         values = pyarrow.chunked_array([values])
     if hasattr(values, "isna"):  # pandas' series, indexes and arrays
         missing = np.asarray(values.isna())
         array = np.asarray(values[~missing] if missing.any() else values)
     elif _is_series(values):
         series = nw.from_native(values, series_only=True)
-        missing, array = series.is_null().to_numpy(), series.drop_nulls().to_numpy()
+        missing = series.is_null().to_numpy()
+        array = series.drop_nulls().to_numpy()
     elif np.ma.is_masked(values):
-        missing, array = np.ma.getmaskarray(values), values.compressed()
+        missing = np.ma.getmaskarray(values)
+        array = values.compressed()
     else:
-        missing, array = None, _plain_array(values, name)
+        missing = None
+        array = _plain_array(values, name)
 
     array = array.astype(object) if array.dtype.kind == "T" else array
-    if (absent := _absent(array)).any():
-        missing = (
-            np.zeros(array.shape, bool) if missing is None or not missing.any() else missing.copy()
-        )
+    absent = _absent(array)
+    if absent.any():
+        if missing is None or not missing.any():
+            missing = np.zeros(array.shape, bool)
+        else:
+            missing = missing.copy()
         missing[~missing] = absent.ravel()
         array = array[~absent]
     return _narrowed(array), missing if missing is not None and missing.any() else None

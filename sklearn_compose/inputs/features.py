@@ -120,7 +120,8 @@ def align_columns(estimator: Any, table: Any) -> Any:
     that a wrapped ``ColumnTransformer`` does not need.
     """
     table = batch_as_table(table)
-    given, known = column_labels(table) or [], _known_labels(estimator)
+    given = column_labels(table) or []
+    known = _known_labels(estimator)
     if not given or not known or (labels := _printed(given)) == known:
         return table
     positions = {label: position for position, label in enumerate(labels)}
@@ -174,7 +175,8 @@ def _printed(labels: Any) -> list[str]:
 
 def non_finite_error(estimator: Any, X: Matrix, columns: Indices) -> ValueError:
     """Explain a NaN or an infinity from arithmetic on X, which is these columns of the user's."""
-    chunks, names = in_chunks(X), column_names(estimator)
+    chunks = in_chunks(X)
+    names = column_names(estimator)
     for start, found in zip(chunks.starts, chunks.map(find_non_finite), strict=True):
         if found is not None:
             row, column, value = found

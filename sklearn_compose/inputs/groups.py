@@ -14,7 +14,8 @@ from sklearn_compose.inputs.pairing import check_length, n_rows
 from sklearn_compose.inputs.targets import collected
 
 #: Limits on the number of groups. Labels with more values are measurements or identifiers.
-_MAX_SENSITIVE, _MAX_RISK_GROUPS = 500, 100_000
+_MAX_SENSITIVE = 500
+_MAX_RISK_GROUPS = 100_000
 _KEEPING_NAMES = 'The steps of a pipeline pass names on only after set_output(transform="pandas").'
 
 
@@ -55,7 +56,8 @@ def _found(label: Any, names: list[Any]) -> list[int]:
 
 
 def _numbered_column(number: int, n_columns: int, names: list[Any]) -> int:
-    position, labelled = number % n_columns, _found(number, names)
+    position = number % n_columns
+    labelled = _found(number, names)
     if labelled and position not in labelled:
         warn(
             f"sensitive_columns has {number}, which may mean the column at position {number}, "
@@ -67,7 +69,8 @@ def _numbered_column(number: int, n_columns: int, names: list[Any]) -> int:
 
 
 def _labelled_column(label: Any, n_columns: int, names: list[Any]) -> int:
-    if len(found := _found(label, names)) == 1:
+    found = _found(label, names)
+    if len(found) == 1:
         return found[0]
     if found:
         raise ValueError(
@@ -107,7 +110,8 @@ def sensitive_groups(values: np.ndarray, weights: Array, name: str) -> tuple[np.
 
 def balanced_groups(values: Any, weights: Any) -> tuple[np.ndarray, Indices, Array]:
     """Return ``risk_groups``, each row's position among them, and weights that make them equal."""
-    values, weights = collected(values), collected(weights)
+    values = collected(values)
+    weights = collected(weights)
     groups, codes = _with_weight(*_encode(values, "risk_groups", _MAX_RISK_GROUPS, None), weights)
     return groups, codes, weights / np.bincount(codes, weights)[codes] / len(groups)
 

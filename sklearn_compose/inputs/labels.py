@@ -12,14 +12,16 @@ from sklearn_compose._typing import Array, Indices
 MAX_CLASSES = 1000
 #: More classes or groups than this need `_ROWS_EACH` rows each on average. With fewer rows
 #: they are measurements or identifiers, and would cost minutes for a useless model.
-_MANY, _ROWS_EACH = 100, 4
+_MANY = 100
+_ROWS_EACH = 4
 
 
 def check_category_count(name: str, noun: str, count: int, n_rows: int | None, limit: int) -> None:
     """Refuse more classes or groups than any real use has, or than ``n_rows`` can support."""
     if count <= limit and (n_rows is None or count <= max(_MANY, n_rows / _ROWS_EACH)):
         return
-    found, rule = f"{name} has {count:,} {noun}", f"The limit is {limit:,}"
+    found = f"{name} has {count:,} {noun}"
+    rule = f"The limit is {limit:,}"
     if n_rows:
         found += f" in {n_rows:,} rows"
         rule += f", and more than {_MANY} need {_ROWS_EACH} rows each on average"
@@ -87,7 +89,8 @@ def class_weights(class_weight: Any, classes: np.ndarray, masses: Array) -> Arra
         check_choice("class_weight, if not a dict or None,", class_weight, ["balanced"])
         return 1 / np.where(masses > 0, masses, 1)
     labels = classes.tolist()
-    if (unknown := set(class_weight) - set(labels)) and not set(labels) <= set(class_weight):
+    unknown = set(class_weight) - set(labels)
+    if unknown and not set(labels) <= set(class_weight):
         raise ValueError(
             f"class_weight has {sorted(unknown)}, but the classes are {labels}. If a fold or split "
             "may lack a class, give class_weight an entry for every class."
@@ -107,7 +110,8 @@ def read_caps(max_errors: Any, classes: np.ndarray, codes: Indices) -> dict[int,
             "max_errors must map at least one label to a cap, as in {'severe': 0.05}; got "
             f"{max_errors!r}."
         )
-    labels, caps = classes.tolist(), {}
+    labels = classes.tolist()
+    caps = {}
     for key, cap in max_errors.items():
         label = key.item() if isinstance(key, np.generic) else key
         if label not in labels:

@@ -70,7 +70,9 @@ def names_for(estimator: Any, key: str) -> set[str]:
         return named
     members = _members(estimator)
     if not members:  # a subclass may pass its keywords to the fit that it overrides
-        return {key} if any(has_fit_parameter(c, key) for c in type(estimator).__mro__) else named
+        if any(has_fit_parameter(c, key) for c in type(estimator).__mro__):
+            return {key}
+        return named
     passed_on = set.intersection(*(names_for(member, key) for member in members))
     if isinstance(estimator, _COMMITTEES):
         return passed_on & {"sample_weight"}
@@ -113,7 +115,8 @@ def _aliases(name: str, routing: Any) -> Iterator[str]:
             yield from _aliases(name, route.router)
         return
     for method in (routing.fit, routing.split):
-        if isinstance(alias := method.requests.get(name), str):
+        alias = method.requests.get(name)
+        if isinstance(alias, str):
             yield alias
 
 
@@ -123,7 +126,8 @@ def given_weights(wrapper: Any, params: Mapping[str, Any], n_rows: int) -> Array
     if not get_config()["enable_metadata_routing"]:  # a scaler's weights are not the classifier's
         names = names_for(wrapper.estimator, "sample_weight") | {"sample_weight"}
         given = {key: value for key, value in given.items() if key in names}
-    rows, total = np.empty((n_rows, 0)), np.full(n_rows, float(not given))
+    rows = np.empty((n_rows, 0))
+    total = np.full(n_rows, float(not given))
     for weights in given.values():
         total += check_weights(pair_rows(rows, np.asarray, sample_weight=weights)[1], n_rows)
     return total

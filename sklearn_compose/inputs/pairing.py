@@ -96,7 +96,9 @@ def indexable_column(values: Any) -> Any:
     """Return y, or any parameter of a fit, in memory and with rows that can be selected."""
     values = values.compute() if is_lazy(values) else batch_as_table(values)
     array_like = hasattr(values, "__array__") or isinstance(values, memoryview)
-    return np.asarray(values) if array_like and not _is_indexable(values) else values
+    if array_like and not _is_indexable(values):
+        return np.asarray(values)
+    return values
 
 
 def for_cross_validation(values: Any) -> Any:
@@ -179,8 +181,10 @@ def _compute_together(
     """Convert every chunk in one graph, and return them with the order of each index."""
     reads = [chunks.submit(partial(_read, converters[name]), lazy[name]) for name in lazy]
     kept = chunks.persist(list(chain(*reads)), here=keep)
-    every_piece, summaries = (pair[0] for pair in kept), iter(chunks.compute([p[1] for p in kept]))
-    found, orders = {}, {}
+    every_piece = (pair[0] for pair in kept)
+    summaries = iter(chunks.compute([p[1] for p in kept]))
+    found = {}
+    orders = {}
     for name, given in lazy.items():
         pieces = list(islice(every_piece, len(given)))
         shapes, prints, index_orders = zip(*islice(summaries, len(given)), strict=True)
@@ -207,7 +211,8 @@ def _order(values: Any) -> tuple[int, int] | None:
 
     Two indexes that agree in the first and not in the second have the same labels in another order.
     """
-    if (index := _index(values)) is None:
+    index = _index(values)
+    if index is None:
         return None
     hashes = nw.dependencies.get_pandas().util.hash_pandas_object(index).to_numpy()
     return int(hashes.sum()), int(hashes @ np.arange(len(hashes), dtype=np.uint64))

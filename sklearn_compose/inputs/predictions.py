@@ -40,7 +40,8 @@ def weighted(
         """A loss that has no weight counts as zero, even if it would overflow."""
         if own.all():
             return loss(*columns)
-        losses, rows = np.zeros(len(own)), own > 0
+        losses = np.zeros(len(own))
+        rows = own > 0
         if rows.any():
             losses[rows] = loss(*(column[rows] for column in columns))
         return losses
@@ -105,7 +106,8 @@ def true_class_values(
             f"knows {learned.tolist()}. Those rows are not scored.",
             cause="unseen labels",
         )
-        values, y = values[known], y[known]
+        values = values[known]
+        y = y[known]
         others = [column[known] if np.ndim(column) else column for column in others]
     codes = label_positions(model.classes_, y)
     return [values[np.arange(len(codes)), codes].astype(float), codes, *others]

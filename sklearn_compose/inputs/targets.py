@@ -47,7 +47,8 @@ def check_weights(sample_weight: Any, n_rows: int) -> Any:
             raise ValueError(
                 f"sample_weight must not be negative; row {start + row} has {least:g}."
             )
-    if not (top := max(summary[2] for summary in summaries)):
+    top = max(summary[2] for summary in summaries)
+    if not top:
         raise ValueError("Every sample_weight is zero; at least one weight must be non-zero.")
     total = sum(largest / top * share for _, _, largest, share in summaries)
     return chunks.apply(lambda weights: np.asarray(weights, dtype=float) / top / total)
@@ -56,5 +57,6 @@ def check_weights(sample_weight: Any, n_rows: int) -> Any:
 def _summarise(piece: np.ndarray) -> tuple[int, float, float, float]:
     """Return the least weight's row, that weight, the largest, and the sum over the largest."""
     weights = to_numbers(piece, "sample_weight")
-    row, largest = int(weights.argmin()), weights.max()
+    row = int(weights.argmin())
+    largest = weights.max()
     return row, weights[row], largest, np.sum(weights / (largest or 1.0))  # cannot overflow

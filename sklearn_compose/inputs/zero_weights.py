@@ -33,10 +33,12 @@ def drop_zero_weights(
     if given is None or isinstance(given, Real) or is_lazy(X):
         return X, params, None
     values = to_array(indexable_column(given), "sample_weight")
-    if (kept := to_numbers(values, "sample_weight") != 0).all():
+    kept = to_numbers(values, "sample_weight") != 0
+    if kept.all():
         return X, params, None
     check_weights(values, len(values))
-    X, params = indexable_rows(X), {name: indexable_column(v) for name, v in params.items()}
+    X = indexable_rows(X)
+    params = {name: indexable_column(v) for name, v in params.items()}
     for name, column in params.items():
         if column is not None and (name == weights or name.rpartition("__")[2] in _COLUMNS):
             check_length(name, column, n_rows(X), lead)

@@ -66,14 +66,17 @@ def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
 
         losses, judged = _test_losses(task, steps, models, test)
         if not judged.all():
-            losses, test = losses[:, judged], test[judged]
+            losses = losses[:, judged]
+            test = test[judged]
         params = take_params(task.score_params, test, n_rows(task.X))
-        scores, is_unweighted = None, False
+        scores = None
+        is_unweighted = False
         if task.scorer is not None:
             try:
                 scores, is_unweighted = _scores(task, steps, models, test, params)
             except ValueError as error:
-                if not (lacking := _lacking_classes(task, test)):
+                lacking = _lacking_classes(task, test)
+                if not lacking:
                     raise
                 reason = f"its test rows lack the classes {lacking}, and the scorer says: {error}"
                 return _failed_fold(task, reason, fitted - started)
@@ -110,10 +113,13 @@ def _training_data(task: Task, train: Indices) -> tuple[Steps, Any, Any, dict[st
 
     If a fold has most of a large table, X is not copied, and the other rows get zero weight.
     """
-    X, y, length = task.X, task.y, n_rows(task.X)
+    X = task.X
+    y = task.y
+    length = n_rows(task.X)
     large = np.prod(getattr(X, "shape", 0)) > SMALL_ENTRIES and 2 * len(train) > length
     if last_step(task.estimator)[1] is not task.estimator or not large:
-        y, params = take_rows(y, train), take_params(task.params, train, length)
+        y = take_rows(y, train)
+        params = take_params(task.params, train, length)
         steps, X, params = fit_and_trace_steps(task.estimator, take_rows(X, train), y, params)
         return steps, X, y, params
     counts = np.bincount(train, minlength=length)

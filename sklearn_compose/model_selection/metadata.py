@@ -21,7 +21,9 @@ def assign_metadata(
     ``groups`` are never unused, since the splitter has them too.
     """
     routing = get_config()["enable_metadata_routing"]
-    shares, unused, unweighted = {}, set(params) - {"groups"}, []
+    shares = {}
+    unused = set(params) - {"groups"}
+    unweighted = []
     for name, estimator in estimators.items():
         scorer = check_scoring(estimator, scoring)
         if routing:

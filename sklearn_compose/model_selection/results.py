@@ -71,7 +71,8 @@ class TrialResults:
         for key in (key for key in results if key.startswith("test_")):
             for name in names:
                 own = results["estimator"] == name
-                scores, times = results[key][own], results["fit_time"][own]
+                scores = results[key][own]
+                times = results["fit_time"][own]
                 done = np.isfinite(scores)
                 mean = _interval(scores, splits, overlap, confidence)[:3]
                 paired = _interval(scores - results[key][reference], splits, overlap, confidence)
@@ -102,7 +103,8 @@ def _interval(
     values = np.array([values[done & (splits == k)].mean() for k in np.unique(splits[done])])
     if len(values) < 2:
         return values[0] if len(values) else np.nan, np.nan, np.nan, np.nan
-    mean, freedom = values.mean(), len(values) - 1
+    mean = values.mean()
+    freedom = len(values) - 1
     error = values.std(ddof=1) * np.sqrt(1 / len(values) + overlap)
     half = stats.t.ppf((1 + confidence) / 2, freedom) * error
     p_value = 2 * stats.t.sf(abs(mean) / error, freedom) if error else float(mean == 0)

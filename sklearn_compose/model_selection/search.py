@@ -59,7 +59,8 @@ def _delegated(name: str) -> Callable[..., Any]:
         check_is_fitted(self)
         return getattr(self.best_estimator_, name)(X)
 
-    method.__name__, method.__doc__ = name, f"Call ``{name}`` of ``best_estimator_``."
+    method.__name__ = name
+    method.__doc__ = f"Call ``{name}`` of ``best_estimator_``."
     return available_if(lambda self: hasattr(self.estimator, name))(method)
 
 
@@ -174,7 +175,8 @@ class RiskAversionCV(PathSearch):
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
-        tags, inner = super().__sklearn_tags__(), copy.deepcopy(get_tags(self.estimator))
+        tags = super().__sklearn_tags__()
+        inner = copy.deepcopy(get_tags(self.estimator))
         for name in ("estimator_type", "classifier_tags", "regressor_tags", "target_tags"):
             setattr(tags, name, getattr(inner, name))
         tags.input_tags.sparse = inner.input_tags.sparse
@@ -182,7 +184,8 @@ class RiskAversionCV(PathSearch):
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Route metadata to the estimator, the splitter and the scorer."""
-        fits, scores = MethodMapping().add(caller="fit", callee="fit"), MethodMapping()
+        fits = MethodMapping().add(caller="fit", callee="fit")
+        scores = MethodMapping()
         router = MetadataRouter(owner=type(self).__name__)
         splits = MethodMapping().add(caller="fit", callee="split")
         # Whatever cv is, the search itself has a use for groups: it requests them as this does.
@@ -211,8 +214,11 @@ class RiskAversionCV(PathSearch):
         """
         check_choice("rule", self.rule, ("one_se", "best"))
         check_count("verbose", self.verbose, 0)
-        prefix, scorer, X = last_step(self.estimator)[0], self._scorer(), indexable_rows(X)
-        y, params = indexable_column(y), {k: indexable_column(v) for k, v in params.items()}
+        prefix = last_step(self.estimator)[0]
+        scorer = self._scorer()
+        X = indexable_rows(X)
+        y = indexable_column(y)
+        params = {k: indexable_column(v) for k, v in params.items()}
         check_order({"X": X, "y": y, **params})
         fit_params, split_params, score_params = self._route(params, prefix)
         rows = Rows(X, None if y is None else np.asarray(y), split_params)
@@ -233,7 +239,8 @@ class RiskAversionCV(PathSearch):
         folds = self._run(task, splits)
         self._check_folds(task, folds, splits)
 
-        of_alpha, of_aversion = np.repeat(alphas, len(aversions)), np.tile(aversions, len(alphas))
+        of_alpha = np.repeat(alphas, len(aversions))
+        of_aversion = np.tile(aversions, len(alphas))
         grid = {f"{prefix}alpha": of_alpha, f"{prefix}risk_aversion": of_aversion}
         pairs = np.column_stack([of_alpha, of_aversion]).tolist()
         candidates = [dict(zip(grid, pair, strict=True)) for pair in pairs]
@@ -271,12 +278,16 @@ class RiskAversionCV(PathSearch):
             return f"{prefix}sample_weight"
         # A pipeline is handed its metadata under their aliases.
         request = get_routing_for_object(model).fit.requests["sample_weight"]
-        return request if isinstance(request, str) else "sample_weight" if request else ""
+        if isinstance(request, str):
+            return request
+        return "sample_weight" if request else ""
 
     def _scorer(self) -> Any:
         if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
             raise ValueError(f"scoring must be one scorer, a name or None; got {self.scoring!r}.")
-        return None if self.scoring is None else check_scoring(self.estimator, self.scoring)
+        if self.scoring is None:
+            return None
+        return check_scoring(self.estimator, self.scoring)
 
     def _route(self, params: dict[str, Any], prefix: str) -> tuple[dict[str, Any], ...]:
         """Return the parameters of the estimator, of the splitter and of the scorer."""
@@ -285,7 +296,8 @@ class RiskAversionCV(PathSearch):
             scoring = {} if self.scoring is None else routed.scorer.score
             splitting = {**routed.grouping.split, **routed.splitter.split}
             return dict(routed.estimator.fit), splitting, dict(scoring)
-        groups, scoring = params.pop("groups", None), {}
+        groups = params.pop("groups", None)
+        scoring = {}
         params = {name if "__" in name else prefix + name: v for name, v in params.items()}
         for name in ("sample_weight", "risk_groups"):
             values = params.get(prefix + name)
@@ -344,7 +356,8 @@ class RiskAversionCV(PathSearch):
         reason = f"Fold {failed[0]} of the search: {folds[failed[0]].error}" if failed else ""
         if len(failed) == len(folds):
             rows = np.arange(n_rows(task.X))
-            if error := run_fold(task._replace(scorer=None), rows, rows[:1]).error:
+            error = run_fold(task._replace(scorer=None), rows, rows[:1]).error
+            if error:
                 raise ValueError(error)  # the fault is not the folds'
             raise NoUsableFoldError(
                 f"All the rows can be fitted, but no fold can be used. {reason}"
@@ -365,7 +378,8 @@ class RiskAversionCV(PathSearch):
             _warn_of_untrained_classes(task.y, folds, splits)
 
     def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
-        started, best = time.perf_counter(), clone(self.estimator).set_params(**self.best_params_)
+        started = time.perf_counter()
+        best = clone(self.estimator).set_params(**self.best_params_)
         if names_assets(best, X):
             steps, seen, params = fit_and_trace_steps(best, X, y, params)
             best = steps.ending_in(steps.model.fit(seen, y, **params))

@@ -126,7 +126,8 @@ def run_trials(
     rows = Rows(X, y, {"groups": groups})
     if "sample_weight" in params and any(map(fits_with_weights, estimators.values())):
         X, params, kept = drop_zero_weights(X, params)
-        rows, y = rows._replace(kept=kept), y if kept is None else take_rows(y, kept)
+        rows = rows._replace(kept=kept)
+        y = y if kept is None else take_rows(y, kept)
         for estimator in estimators.values() if kept is not None else ():
             warn_if_splits_move(estimator)
     metadata = assign_metadata(params, estimators, scoring)
@@ -156,7 +157,8 @@ def _resumable(
     """Return the function that runs each estimator's trials."""
     if memory is None:
         return dict.fromkeys(shares, _fit_and_score)
-    memory, data = check_memory(memory), fingerprint((X, y))
+    memory = check_memory(memory)
+    data = fingerprint((X, y))
     prepare(memory)
     return {
         name: partial(_recall, memory, fingerprint((data, params)))
@@ -193,7 +195,8 @@ def _fit_and_score(
         if name.split("__")[-1] == "random_state" and value is None:
             estimator.set_params(**{name: trial.seed})
     split = [(trial.train, trial.test)]
-    X, y = for_cross_validation(X), for_cross_validation(y)
+    X = for_cross_validation(X)
+    y = for_cross_validation(y)
     params = {name: for_cross_validation(value) for name, value in params.items()}
     scores = cross_validate(
         estimator, X, y, cv=split, scoring=scoring, params=params, error_score="raise"
@@ -220,7 +223,8 @@ def _tabulate(
         for number, trial in enumerate(trials)
     ]
     fields = dict.fromkeys([*(field for row in rows for field in row), "fit_time", "score_time"])
-    if failed := [row for row in rows if row["error"]]:
+    failed = [row for row in rows if row["error"]]
+    if failed:
         if len(failed) == len(rows):
             fields["test_score"] = None
         warn(

@@ -28,12 +28,14 @@ def tabulate(folds: Sequence[Fold], groups: Indices | None) -> dict[str, Any]:
 
     A fold with no test rows has NaN for its own scores, and no part in the others.
     """
-    pool, usable = _Pool(folds, groups), [fold.test.size > 0 for fold in folds]
+    pool = _Pool(folds, groups)
+    usable = [fold.test.size > 0 for fold in folds]
     count = len(folds[0].losses)
     means, tails, mean_errors, tail_errors = np.transpose(list(map(pool.summary, range(count))))
     if folds[0].scores is None:
         all_splits = np.array([_fold_scores(fold, groups) for fold in folds])
-        splits, scores = all_splits[usable], -tails
+        splits = all_splits[usable]
+        scores = -tails
     else:
         all_splits = np.array([fold.scores for fold in folds])
         splits = all_splits[usable]
@@ -81,7 +83,8 @@ class _Pool:
     """The out-of-fold losses of some folds together, whose CVaR is over rows or over groups."""
 
     def __init__(self, folds: Sequence[Fold], groups: Indices | None) -> None:
-        self._folds, self._cells = folds, None
+        self._folds = folds
+        self._cells = None
         self._rows = np.concatenate([fold.test for fold in folds])
         weights = np.concatenate([fold.weights for fold in folds])
         if not weights.any():

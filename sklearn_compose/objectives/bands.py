@@ -54,7 +54,8 @@ class BandedRates(ConstrainedMoments):
         gradient = self.costs.reshape(-1, 2).copy()
         of_rates = np.sum(slopes * self._factors, axis=(0, 2))
         gradient[:, 1] += np.einsum("cg,cgl->gl", of_rates, self.shares).ravel()
-        curvature, size = partial(self._curvature, curvatures), np.abs(parts).sum() + abs(terms)
+        curvature = partial(self._curvature, curvatures)
+        size = np.abs(parts).sum() + abs(terms)
         return Outer(parts.sum() + terms, gradient.ravel(), curvature, size, False)
 
     @property
@@ -68,7 +69,8 @@ class BandedRates(ConstrainedMoments):
 
     def _curvature(self, curvatures: Array, jacobian: Array) -> tuple[Array, Array]:
         """The floor follows the mean of a band's active constraints, which leaves their spread."""
-        of_rates, parts = self._rates(jacobian[1::2]), [jacobian[:0]]
+        of_rates = self._rates(jacobian[1::2])
+        parts = [jacobian[:0]]
         for band, comparison in np.argwhere(curvatures.any(axis=(2, 3))):
             sides, groups = np.nonzero(curvatures[band, comparison])
             rows = of_rates[comparison, groups] * np.where(sides, self.slopes[band], 1.0)[:, None]
@@ -83,7 +85,8 @@ def _best_floor(lower: Array, upper: Array) -> float:
         return (upper.max() - lower.max()) / 2
     knots = np.concatenate([-lower, upper])
     order = np.argsort(knots)
-    knots, is_lower = knots[order], order < len(lower)
+    knots = knots[order]
+    is_lower = order < len(lower)
     # The derivative is piecewise linear, and gains or loses one term at each knot.
     terms = len(upper) + np.cumsum(np.where(is_lower, 1, -1))
     derivatives = np.cumsum(np.r_[np.sum(knots[0] - upper), terms[:-1] * np.diff(knots)])

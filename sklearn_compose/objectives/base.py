@@ -21,7 +21,8 @@ from sklearn_compose.objectives.losses import REGRESSION_LOSSES, SATURATING_LOSS
 #: A perfect fit has an objective of zero, so gaps are relative to at least the loss of residuals
 #: that are these shares of the targets, and of the terms that a score sums. The second is small, or
 #: it would hide real gaps where huge terms cancel, as with nearly equal columns.
-_OF_TARGETS, _OF_TERMS = 1e-8, 1e-12
+_OF_TARGETS = 1e-8
+_OF_TERMS = 1e-12
 
 
 class Outer(NamedTuple):
@@ -55,7 +56,8 @@ class Outer(NamedTuple):
 def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
     """Return ``rows, signs`` with ``rows.T @ diag(signs) @ rows = J.T @ hessian @ J``."""
     curved = np.flatnonzero(hessian.any(axis=0))
-    core, rows = hessian.take(curved, 0).take(curved, 1), jacobian.take(curved, 0)
+    core = hessian.take(curved, 0).take(curved, 1)
+    rows = jacobian.take(curved, 0)
     if len(curved) < 2:  # already diagonal
         return np.sqrt(np.abs(core)) @ rows, np.sign(core.diagonal())
     values, vectors = np.linalg.eigh(core)

@@ -63,7 +63,8 @@ class ConstrainedMoments(Objective):
 
     def outer(self, moments: Array, params: Array) -> Outer:
         parts = self.costs * moments.ravel()
-        cost, size = parts.sum(), np.abs(parts).sum()
+        cost = parts.sum()
+        size = np.abs(parts).sum()
         convex = self.row_formula.moments is not loss_and_decision
         if self.augmentation is None:
             return Outer(cost, self.costs, partial(factored, np.zeros((0, 0))), size, convex)

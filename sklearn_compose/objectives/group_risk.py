@@ -48,7 +48,8 @@ class GroupRiskObjective(RiskObjective):
     def outer(self, moments: Array, params: Array) -> Outer:
         shift, (values, slopes, curvatures) = self._shift_and_moments(moments[:, 0])
         outer = self.risk.outer(values.mean(axis=1), shift)
-        gradient, own = outer.gradient @ slopes, len(moments) * (outer.gradient @ curvatures)
+        gradient = outer.gradient @ slopes
+        own = len(moments) * (outer.gradient @ curvatures)
 
         def curvature(jacobian: Array) -> tuple[Array, Array]:
             """Each group's own curvature, and what they share through the risk's moments."""
@@ -89,13 +90,12 @@ class GroupRiskObjective(RiskObjective):
 
     def _shift_and_moments(self, totals: Array) -> tuple[float, Array]:
         """Return the shift, and the risk's moments with the shape (derivative, moment, group)."""
-        risk, losses = self.risk, len(totals) * totals
+        risk = self.risk
+        losses = len(totals) * totals
 
         def jets(shift: float) -> Array:
-            params, found = (
-                self._shifted_by(shift).params,
-                np.empty((3, risk.n_moments, len(losses))),
-            )
+            params = self._shifted_by(shift).params
+            found = np.empty((3, risk.n_moments, len(losses)))
             for moment, jet in enumerate(type(risk).moments((losses, 1.0, 0.0), losses, params)):
                 found[0, moment], found[1, moment], found[2, moment] = jet
             return found

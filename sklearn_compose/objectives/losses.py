@@ -56,7 +56,8 @@ def soft_error(score: Real, target: Real, width: float) -> Jet:
     ``-target * p - width * entropy(p)``, which is least where the score is the target.
     """
     softplus, decision, spread = logistic(score / width, -1.0, 0.0)
-    offset, slope = score - target, spread / width
+    offset = score - target
+    slope = spread / width
     divergence = offset * decision + width * (logistic(target / width, -1.0, 0.0)[0] - softplus)
     value = divergence + (1.0 - np.abs(target)) / 2 + width  # never so small as to be all rounding
     return value, offset * slope, slope * (1.0 + offset * (1.0 - 2.0 * decision) / width)

@@ -92,7 +92,9 @@ class RiskObjective(Objective):
 
     def formula(self) -> Formula:
         # A barrier's first sweep is only for the scores, so the cheapest formula will do.
-        return self.plain.formula() if self.has_barrier else self._shifted_by(self.risk.first_shift)
+        if self.has_barrier:
+            return self.plain.formula()
+        return self._shifted_by(self.risk.first_shift)
 
     def formula_after(self, moments: Array, drift: Array) -> Formula:
         if self.has_barrier:
@@ -151,7 +153,8 @@ class RiskObjective(Objective):
         return snapshot.formula.params[1]
 
     def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
-        loss, width = self.loss, self.width
+        loss = self.loss
+        width = self.width
         if loss is losses.multinomial:
             return table.vector(lambda block, piece: softmax_loss(piece, block.targets)[0], scores)
         return table.vector(lambda block, piece: loss(piece, block.targets, width)[0], scores)

@@ -50,7 +50,9 @@ class RowLosses:
             return table.map(lambda block, piece: task(piece, block.weights), losses)
 
         pieces = cls(apply, table.local)
-        return pieces if table.local or table.n_rows > _FEW_ROWS else cls.of(*pieces._joined())
+        if table.local or table.n_rows > _FEW_ROWS:
+            return pieces
+        return cls.of(*pieces._joined())
 
     def average(self, function: Callable[[Array], Any]) -> Any:
         """Return the weighted mean of a function of the loss, or of each of a tuple of them."""
@@ -113,7 +115,8 @@ class RowLosses:
 
     def _quantile_by_histograms(self, fraction: float) -> float:
         """Narrow a bracket around the quantile, until no loss lies strictly inside it."""
-        low, high = -np.inf, self.largest
+        low = -np.inf
+        high = self.largest
         while (cuts := self._sample_between(low, high)).size:
             heavy = np.count_nonzero(self._weight_above(cuts) > fraction)
             low, high = np.r_[low, cuts, high][heavy : heavy + 2]

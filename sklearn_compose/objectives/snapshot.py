@@ -29,7 +29,9 @@ class RowFunction(NamedTuple):
     factors: Array  # (moment, cell)
 
     def factors_of(self, block: Block) -> Array:
-        return self.factors[:, 0] if block.cells is None else self.factors.take(block.cells, axis=1)
+        if block.cells is None:
+            return self.factors[:, 0]
+        return self.factors.take(block.cells, axis=1)
 
     def in_loss(self, block: Block, losses: Array) -> tuple[Array, Array]:
         """Return the first and second derivatives in each loss, times the row's weight."""

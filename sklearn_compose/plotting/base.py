@@ -18,7 +18,8 @@ class Display:
                     f"{type(self).__name__} needs matplotlib, which the 'plot' extra installs."
                 ) from error
             _, ax = pyplot.subplots(layout="constrained")
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return ax
 
 

@@ -45,7 +45,9 @@ class ConvergenceDisplay(Display):
     def __init__(
         self, history: Mapping[str, Array], *, tol: float | None = None, name: str | None = None
     ) -> None:
-        self.history, self.tol, self.name = history, tol, name
+        self.history = history
+        self.tol = tol
+        self.name = name
 
     @classmethod
     def from_estimator(

@@ -62,8 +62,11 @@ class FairnessFrontierDisplay(Display):
         test_accuracies: Array | None = None,
         constraint: str = "demographic_parity",
     ) -> None:
-        self.bounds, self.gaps, self.accuracies = bounds, gaps, accuracies
-        self.test_gaps, self.test_accuracies = test_gaps, test_accuracies
+        self.bounds = bounds
+        self.gaps = gaps
+        self.accuracies = accuracies
+        self.test_gaps = test_gaps
+        self.test_accuracies = test_accuracies
         self.constraint = constraint
 
     @classmethod
@@ -126,10 +129,12 @@ class FairnessFrontierDisplay(Display):
 
 def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) -> list[float]:
     """Fit on the first part, and return the gap and the accuracy on each."""
-    fitted, prefix = clone(estimator), ""
+    fitted = clone(estimator)
+    prefix = ""
     model = fitted
     while isinstance(model, Pipeline):
-        prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
+        prefix = f"{prefix}{model.steps[-1][0]}__"
+        model = model[-1]
     model.set_params(bound=bound, min_ratio=None)
     X, y, groups = parts[0]
     key = ("" if get_config()["enable_metadata_routing"] else prefix) + "sensitive_features"
@@ -139,7 +144,8 @@ def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) ->
     for X, y, groups in parts[1:]:
         steps = fitted
         while isinstance(steps, Pipeline):
-            X, steps = steps[:-1].transform(X) if len(steps) > 1 else X, steps[-1]
+            X = steps[:-1].transform(X) if len(steps) > 1 else X
+            steps = steps[-1]
         if groups is None:
             groups = sensitive_values(model, X)
         predictions = model.predict(X)

@@ -17,7 +17,9 @@ from sklearn_compose.plotting.base import Display, draw_frontiers
 
 def _mean_axis(estimator: Any) -> tuple[int, str]:
     """Return the sign with which the mean loss is drawn, and the label of its axis."""
-    return (-1, "mean return") if scoring_loss(estimator) == "negative_return" else (1, "mean loss")
+    if scoring_loss(estimator) == "negative_return":
+        return (-1, "mean return")
+    return (1, "mean loss")
 
 
 class RiskFrontierDisplay(Display):
@@ -73,10 +75,15 @@ class RiskFrontierDisplay(Display):
         mean_label: str = "mean loss",
         risk_label: str = "risk",
     ) -> None:
-        self.risk_aversions, self.means, self.risks = risk_aversions, means, risks
-        self.test_means, self.test_risks = test_means, test_risks
-        self.test_errors, self.chosen = test_errors, chosen
-        self.mean_label, self.risk_label = mean_label, risk_label
+        self.risk_aversions = risk_aversions
+        self.means = means
+        self.risks = risks
+        self.test_means = test_means
+        self.test_risks = test_risks
+        self.test_errors = test_errors
+        self.chosen = chosen
+        self.mean_label = mean_label
+        self.risk_label = risk_label
 
     @classmethod
     def from_estimator(
@@ -136,7 +143,8 @@ class RiskFrontierDisplay(Display):
     @classmethod
     def _of_search(cls, search: RiskAversionCV) -> Self:
         check_is_fitted(search)
-        results, best = search.cv_results_, search.best_index_
+        results = search.cv_results_
+        best = search.best_index_
         alphas, aversions = (np.asarray(results[f"param_{name}"]) for name in search.best_params_)
         shown = np.flatnonzero((alphas == alphas[best]) & np.isfinite(results["mean_test_loss"]))
         shown = shown[np.argsort(aversions[shown])]
@@ -171,6 +179,7 @@ class RiskFrontierDisplay(Display):
         if self.test_errors is not None:
             style = {"fmt": "none", "ecolor": colour, "alpha": 0.3}
             self.errorbar_ = ax.errorbar(risks, means, *self.test_errors, **style)
-        if (k := self.chosen) is not None:
+        k = self.chosen
+        if k is not None:
             label = f"chosen: {self.risk_aversions[k]:.2g}"
             ax.plot(risks[k], means[k], "o", color=colour, markeredgecolor="black", label=label)

@@ -65,9 +65,14 @@ class NeymanPearsonROCDisplay(Display):
         confidence: float = 0.95,
         name: str | None = None,
     ) -> None:
-        self.fpr, self.tpr, self.point, self.name = fpr, tpr, point, name
-        self.n_negatives, self.n_positives = n_negatives, n_positives
-        self.max_fpr, self.confidence = max_fpr, confidence
+        self.fpr = fpr
+        self.tpr = tpr
+        self.point = point
+        self.name = name
+        self.n_negatives = n_negatives
+        self.n_positives = n_positives
+        self.max_fpr = max_fpr
+        self.confidence = confidence
 
     @classmethod
     def from_estimator(
@@ -92,7 +97,8 @@ class NeymanPearsonROCDisplay(Display):
         check_is_fitted(model)
         index = positive_index(model.classes_, model.pos_label_)
         scores, y = predicted(estimator.decision_function, X, y=y)
-        scores, y = (2 * index - 1) * collected(scores), check_target(y, numeric=False)
+        scores = (2 * index - 1) * collected(scores)
+        y = check_target(y, numeric=False)
         positive = label_positions(model.classes_, y) == index
         if positive.all() or not positive.any():
             raise ValueError("y must have both classes.")
@@ -118,7 +124,8 @@ class NeymanPearsonROCDisplay(Display):
         edge = np.r_[0, fpr_low, fpr_high[::-1], 0], np.r_[0, tpr_high, tpr_low[::-1], 0]
         (self.band_,) = ax.fill(*edge, color=colour, alpha=0.15, linewidth=0)
         (self.point_,) = ax.plot(*self.point, "o", color=colour, markeredgecolor="black", zorder=3)
-        if (cap := f"cap, {self.max_fpr:g}") not in ax.get_legend_handles_labels()[1]:
+        cap = f"cap, {self.max_fpr:g}"
+        if cap not in ax.get_legend_handles_labels()[1]:
             ax.axvline(self.max_fpr, color="gray", linestyle=":", label=cap)
         right = min(max(5 * self.max_fpr, 1.2 * self.point[0]), 1)
         ax.set(xlabel="false-positive rate", ylabel="true-positive rate")

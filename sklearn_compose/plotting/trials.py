@@ -74,12 +74,14 @@ class TrialsDisplay(Display):
         metric = metric or metrics[0]
         check_choice("metric", metric, metrics)
         summary = {key: values[summary["metric"] == metric] for key, values in summary.items()}
-        names, stem = summary["estimator"].tolist(), "mean" if baseline is None else "difference"
+        names = summary["estimator"].tolist()
+        stem = "mean" if baseline is None else "difference"
         scores = self.trials.results[f"test_{metric}"].reshape(len(names), -1)
         if baseline is not None:
             scores = scores - scores[names.index(baseline)]
 
-        ax, rows = self._use_axes(ax), np.arange(len(names))
+        ax = self._use_axes(ax)
+        rows = np.arange(len(names))
         heights = rows[:, None] + np.linspace(-0.2, 0.2, scores.shape[1])
         self.points_ = ax.scatter(scores, heights, **{"s": 12, "alpha": 0.5} | kwargs)
         errors = [summary[stem] - summary[f"{stem}_low"], summary[f"{stem}_high"] - summary[stem]]

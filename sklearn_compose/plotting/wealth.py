@@ -54,9 +54,11 @@ class WalkForwardDisplay(Display):
 
         Keywords style the lines.
         """
-        ax, self.lines_ = self._use_axes(ax), []
+        ax = self._use_axes(ax)
+        self.lines_ = []
         for name, result in self.results.items():
-            dates, later = _plottable(result.dates), np.asarray(result.turnover)[1:]
+            dates = _plottable(result.dates)
+            later = np.asarray(result.turnover)[1:]
             label = f"{name} (turnover {later.mean():.0%})" if later.size else name
             wealth = np.cumprod(1 + np.asarray(result.returns))
             self.lines_ += ax.plot(dates, wealth, **{"label": label} | kwargs)
@@ -67,7 +69,8 @@ class WalkForwardDisplay(Display):
 
 def _plottable(dates: Any) -> Any:
     """Return dates that matplotlib can place: of a MultiIndex, a level that tells them apart."""
-    if (depth := getattr(dates, "nlevels", 1)) > 1:
+    depth = getattr(dates, "nlevels", 1)
+    if depth > 1:
         levels = (dates.get_level_values(k) for k in range(depth))
         dates = next((level for level in levels if level.is_unique), np.arange(len(dates)))
     if hasattr(dates, "categories"):

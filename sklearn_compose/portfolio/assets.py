@@ -136,12 +136,14 @@ class Assets:
         if is_frame(values, argument):
             keys, entries = self._frame_entries(values)
         elif hasattr(values, "iloc"):
-            keys, entries = list(values.index), list(values.to_numpy())
+            keys = list(values.index)
+            entries = list(values.to_numpy())
         else:
             return None
         if keys is None:
             return None
-        if len(given := dict(zip(keys, entries, strict=True))) < len(keys):
+        given = dict(zip(keys, entries, strict=True))
+        if len(given) < len(keys):
             repeated = next(key for key in keys if keys.count(key) > 1)
             raise ValueError(f"{argument} names {repeated!r} twice.")
         if keys == list(range(len(self.names))) and not all(map(self.knows, keys)):
@@ -155,7 +157,8 @@ class Assets:
 
     def _check_row_numbers(self, keys: list[Any], argument: str) -> None:
         """Speak up if an index may be the row numbers of a table that was sorted or filtered."""
-        size, in_order = len(self.names), list(range(len(self.names)))
+        size = len(self.names)
+        in_order = list(range(len(self.names)))
         if keys == in_order or not all(isinstance(key, Integral) for key in keys):
             return
         is_labelled = self.names != in_order
@@ -184,7 +187,8 @@ class Assets:
             return sum(key in self._columns for key in keys) / max(len(keys), 1)
 
         columns = [(label, np.asarray(part).tolist()) for label, part in frame_columns(frame)]
-        header, keys = [label for label, _ in columns], None
+        header = [label for label, _ in columns]
+        keys = None
         if hasattr(frame, "iloc"):
             keys = list(frame.index)
         if share_named(header) > share_named(keys or []):
@@ -201,7 +205,8 @@ class Assets:
 
     def numbers(self, values: Any, argument: str) -> Array:
         """Read a number, one for each asset, or a mapping, in which those left out have zero."""
-        if (given := self.as_mapping(values, argument)) is not None:
+        given = self.as_mapping(values, argument)
+        if given is not None:
             values = [0.0] * len(self.names)
             for position, value in self.by_position(given, argument).items():
                 values[position] = value
@@ -219,7 +224,8 @@ class Assets:
     def unmatched(self, values: Any, argument: str) -> dict[Any, float]:
         """Return the numbers that a mapping gives to names that are not columns."""
         given = self.as_mapping(values, argument) or {}
-        if not (others := [key for key in given if not self.knows(key)]):
+        others = [key for key in given if not self.knows(key)]
+        if not others:
             return {}
         numbers = Assets(others).numbers([given[key] for key in others], argument)
         return dict(zip(others, numbers.tolist(), strict=True))
@@ -235,7 +241,8 @@ class Assets:
                     f"{argument} has a Series of whole numbers. Give a list for "
                     "positions, or a dict for coefficients."
                 )
-        if (given := self.as_mapping(members, argument)) is not None:
+        given = self.as_mapping(members, argument)
+        if given is not None:
             return given
         if isinstance(members, str) or not np.iterable(members) or self._is_label(members):
             keys = [members]
@@ -263,7 +270,9 @@ class Assets:
             return True
         if not keys or not all(isinstance(key, Real) for key in keys):
             return False
-        size, binary, shown = len(self.names), set(keys) <= {0, 1}, f"[{listed(keys, 6)}]"
+        size = len(self.names)
+        binary = set(keys) <= {0, 1}
+        shown = f"[{listed(keys, 6)}]"
         known = all(isinstance(key, Integral) and self.knows(key) for key in keys)
         repeated = len(set(keys)) < len(keys)
         if binary and len(keys) == size:

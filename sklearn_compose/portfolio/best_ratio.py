@@ -70,14 +70,16 @@ def maximise_ratio(
     """
     penalty = problem.penalty
     best = None
-    no_lower, no_upper = np.isinf(penalty.lower), np.isinf(penalty.upper)
+    no_lower = np.isinf(penalty.lower)
+    no_upper = np.isinf(penalty.upper)
     for reach in np.multiply(_REACHES, np.abs(starts[0]).sum() or 0.5):
         lower = np.where(no_lower, -reach, penalty.lower)
         boxed = replace(penalty, lower=lower, upper=np.where(no_upper, reach, penalty.upper))
         search = _Search(replace(problem, penalty=boxed), rate, tol, log)
         found = search.run(starts)
         assert found.solution is not None
-        converged, gains = found.solution.result.converged, found.excess > search.noise
+        converged = found.solution.result.converged
+        gains = found.excess > search.noise
         if best and converged and found.ratio <= best.ratio * (1 + search.allowed_gap):
             return search.optimum(best)  # the ratio does not depend on the size of the weights
         at_reach = np.where(found.x > 0, no_upper, no_lower) & (np.abs(found.x) > 0.99 * reach)
@@ -85,7 +87,8 @@ def maximise_ratio(
             return search.optimum(found)
         if not at_reach.any():
             break
-        best, starts = found if gains else None, [found.x]
+        best = found if gains else None
+        starts = [found.x]
     if not gains:
         raise ValueError(
             f"No portfolio within the limits beats risk_free_rate={rate:g}: the best mean return, "
@@ -141,20 +144,22 @@ class _Search:
 
         A solve would form it anew at each aversion, which is most of its work.
         """
-        table, penalty, zero = self.problem.table, self.problem.penalty, 0 * start.x
+        table = self.problem.table
+        penalty = self.problem.penalty
+        zero = 0 * start.x
         if not table.has_gram or table.n_rows <= len(zero):
             return start
         squares = table.gram(table.weights)[0]
         means = table.total(lambda block: block.transposed_dot(block.weights))
-        covariance, ridge = squares - np.outer(means, means), _RIDGE * squares.max()
+        covariance = squares - np.outer(means, means)
+        ridge = _RIDGE * squares.max()
         shared = DensePreconditioner(covariance, ridge)
 
         def step(t: float, last: _Portfolio) -> _Portfolio:
-            metric = (
-                DensePreconditioner(covariance, ridge + t * penalty.l2)
-                if np.any(penalty.l2)
-                else shared
-            )
+            if np.any(penalty.l2):
+                metric = DensePreconditioner(covariance, ridge + t * penalty.l2)
+            else:
+                metric = shared
             problem = ActiveSet(metric, penalty, zero, -t * means, t, near=last is not start)
             return self._measure(problem.solve(last.x))
 
@@ -170,17 +175,21 @@ class _Search:
 
     def _aversion(self, point: _Portfolio) -> float:
         """Return the aversion at which the risk's price is the point's ratio."""
-        ratio, risk = max(point.ratio, 0.0), self.problem.objective.risk
+        ratio = max(point.ratio, 0.0)
+        risk = self.problem.objective.risk
         if isinstance(risk, TailMean):  # it weighs the mean by 1 - aversion
             return ratio / (1 + ratio)
-        return ratio / (2 * point.risk) if ratio and isinstance(risk, Variance) else ratio
+        if ratio and isinstance(risk, Variance):
+            return ratio / (2 * point.risk)
+        return ratio
 
     def _by_dinkelbach(self, best: _Portfolio) -> _Portfolio:
         """Maximise ``excess - ratio * risk`` at the best ratio so far, until that gains nothing.
 
         This is Dinkelbach's method, which is Newton's on that maximum as a function of the ratio.
         """
-        penalty, rough = self.problem.penalty, self.tol < _ROUGH
+        penalty = self.problem.penalty
+        rough = self.tol < _ROUGH
         for _ in range(_MAX_SOLVES):
             aversion = self._aversion(best)
             share = aversion / best.ratio  # the weight of the mean, and so of all the excess
@@ -211,12 +220,17 @@ class _Search:
         It is negative below the root. Without an L2 penalty it is linear while the same limits
         bind, so that the last secant step is exact. Return the best point and its relative gap.
         """
-        t, found, best = start.risk**2 / start.excess, start, start
-        low, high, last = 0.0, math.inf, None
+        t = start.risk**2 / start.excess
+        found = start
+        best = start
+        low = 0.0
+        high = math.inf
+        last = None
         risks: dict[bool, float] = {}  # of the nearest optimum on each side of the root
         for _ in range(_MAX_SOLVES):
             found = solve(t, found)
-            value, gap = t * found.excess - found.risk**2, 1.0
+            value = t * found.excess - found.risk**2
+            gap = 1.0
             if found.excess > self.noise:
                 # The efficient frontier is concave, so its tangent here bounds the ratio.
                 beyond = risks.get(value <= 0)
@@ -275,7 +289,8 @@ class _Search:
 
     def _check_not_vanishing(self) -> None:
         """Raise if any weights gain by shrinking, as all terms but an L2 penalty shrink alike."""
-        penalty, zero = self.problem.penalty, np.zeros(self.problem.table.n_unknowns)
+        penalty = self.problem.penalty
+        zero = np.zeros(self.problem.table.n_unknowns)
         free = np.any(penalty.l2) and self.rate + penalty.value(zero) == 0
         if free and not nearest_feasible(penalty, zero).any():
             raise ValueError(

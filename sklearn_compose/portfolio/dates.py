@@ -97,7 +97,8 @@ def check_chronological(dates: Any) -> Indices:
     """
     depth = getattr(dates, "nlevels", 1)
     levels = [_times(dates.get_level_values(k) if depth > 1 else dates) for k in range(depth)]
-    if not (levels := [level for level in levels if level.readings]):
+    levels = [level for level in levels if level.readings]
+    if not levels:
         warn(
             f"The labels of the rows of returns, such as {dates[0]!r}, cannot be read as dates, so "
             "the rows are taken to be oldest first. If not, each window sees its future. Convert "
@@ -153,10 +154,12 @@ def _times(labels: Any) -> _Times:
         if not all(text.strip().replace(".", "", 1).isdecimal() for text in texts):
             readings = read_text(texts)
             return _Times(readings or counters(texts), bool(readings))
-        if readings := read_text(texts) if "." in texts[0] else {}:  # 01.2020
+        readings = read_text(texts) if "." in texts[0] else {}
+        if readings:  # 01.2020
             return _Times(readings, True)
         values = np.array(texts, float)
-    if readings := read_numbers(values):
+    readings = read_numbers(values)
+    if readings:
         return _Times(readings, True)
     are_years = YEARS[0] <= values.min() and values.max() <= YEARS[1]
     return _Times({"as numbers": values}, bool(are_years or values.max() >= _LEAST_EPOCH))
@@ -204,14 +207,16 @@ def read_numbers(numbers: Array) -> dict[str, Array]:
         pattern = re.compile("".join(rf"(\d{{{width}}})" for width in widths))
         digits = (f"{int(number):0{sum(widths)}}" for number in numbers)
         fields = [_Fields(list(pattern.findall(text)[0]), None, 0.0) for text in digits]
-        if readings := _readings(fields):
+        readings = _readings(fields)
+        if readings:
             return readings
     return {}
 
 
 def counters(texts: list[str]) -> dict[str, Array]:
     """Read labels that differ only in one number, such as "day 7", or that are months' names."""
-    if all(months := [_month(text.lower()) or 0 for text in texts]):
+    months = [_month(text.lower()) or 0 for text in texts]
+    if all(months):
         return {"as months": np.array(months)}
     pieces = [re.split(r"(\d+)", text) for text in texts]
     if all(len(piece) == 3 and piece[::2] == pieces[0][::2] for piece in pieces):
@@ -227,15 +232,19 @@ def _month(word: str) -> int | None:
 
 def _split(text: str) -> _Fields:
     """Take a label apart, or raise a ValueError if it has a word that dates do not have."""
-    month, seconds = None, 0.0
-    if clock := _CLOCK.search(text):
+    month = None
+    seconds = 0.0
+    clock = _CLOCK.search(text)
+    if clock:
         hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
         hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
         ahead = int(f"{sign}1") * (60 * int(zone_hours) + int(zone_minutes)) if sign else 0
         seconds = 3600 * hours + 60 * (int(minute) - ahead) + float(second or 0)
         text = text.replace(clock[0], " ")
-    if part := _PART.search(text):
-        month, count = 1, int(part[1] or part[4])
+    part = _PART.search(text)
+    if part:
+        month = 1
+        count = int(part[1] or part[4])
         seconds += _DAY * _PART_DAYS[part[2] or part[3]] * (count - 1)
         text = text.replace(part[0], " ")
     for word in re.findall(r"[a-z]+", text):

@@ -257,7 +257,9 @@ class MeanVariancePortfolio(RiskEstimator):
     def _useful_start(self, problem: Problem) -> Array | None:
         if not self.warm_start or np.shape(getattr(self, "weights_", ())) != (self.n_features_in_,):
             return None
-        return self.weights_ if self._seeks_ratio else useful_weights(problem, self.weights_)
+        if self._seeks_ratio:
+            return self.weights_
+        return useful_weights(problem, self.weights_)
 
     def _minimise(self, problem: Problem, start: Array | None, log: Log) -> Solution:
         starts = [] if start is None else [start]
@@ -313,7 +315,8 @@ class MeanVariancePortfolio(RiskEstimator):
         losses = self._losses(X, y, sample_weight)
         if not self._seeks_ratio:
             return -self._risk().value(losses)
-        excess, risk = -losses.mean - self.risk_free_rate, denominator(self._risk(), losses)
+        excess = -losses.mean - self.risk_free_rate
+        risk = denominator(self._risk(), losses)
         return float(excess / risk if risk > 0 else excess and np.copysign(np.inf, excess))
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:

@@ -71,11 +71,13 @@ class Mandate:
         lower, upper, bounded = asset_bounds(portfolio.bounds, portfolio.budget, assets)
         limits, limited = linear_limits(portfolio.limits, assets)
 
-        previous, fees = portfolio.previous_weights, portfolio.transaction_cost
+        previous = portfolio.previous_weights
+        fees = portfolio.transaction_cost
         held = None if previous is None else assets.numbers(previous, "previous_weights")
         cost = assets.numbers(fees, "transaction_cost")
         other_costs = assets.unmatched(fees, "transaction_cost")
-        if (least := min([cost.min(), *other_costs.values()])) < 0:
+        least = min([cost.min(), *other_costs.values()])
+        if least < 0:
             raise ValueError(f"transaction_cost must not be negative; got {least:g}.")
         priced = assets.as_mapping(fees, "transaction_cost")
         # The cost of selling an asset that X lacks is unknown if the costs differ by position.
@@ -103,11 +105,14 @@ class Mandate:
     @property
     def free_turnover(self) -> float | None:
         """What the forced sales leave of ``max_turnover``."""
-        return None if self.max_turnover is None else max(self.max_turnover - self.sold, 0.0)
+        if self.max_turnover is None:
+            return None
+        return max(self.max_turnover - self.sold, 0.0)
 
     def subset(self, kept: Indices, reason: str) -> Self:
         """Keep the assets at these positions, in this order. The others are sold, for a reason."""
-        anchor, others = self.anchor, np.delete(np.arange(len(self.names)), kept)
+        anchor = self.anchor
+        others = np.delete(np.arange(len(self.names)), kept)
         gone = [Absence(self.names[k], reason, abs(anchor[k]), self.cost[k]) for k in others]
         return replace(
             self,
@@ -129,7 +134,8 @@ class Mandate:
     @property
     def forced_cost(self) -> float:
         """The cost of the forced sales. One of unknown cost counts as free, with a warning."""
-        if unpriced := [absence.name for absence in self.absent if np.isnan(absence.cost)]:
+        unpriced = [absence.name for absence in self.absent if np.isnan(absence.cost)]
+        if unpriced:
             warn(
                 f"transaction_cost has no entry for {listed(unpriced)}, whose sale is counted as "
                 "free. Give the costs as a mapping by name."
@@ -196,7 +202,8 @@ class Mandate:
     @property
     def absences(self) -> str:
         """Say which assets cannot be held and why, the largest sales first."""
-        clauses, largest_first = [], sorted(self.absent, key=lambda absence: -absence.sold)
+        clauses = []
+        largest_first = sorted(self.absent, key=lambda absence: -absence.sold)
         for reason in dict.fromkeys(absence.reason for absence in largest_first):
             group = [absence for absence in largest_first if absence.reason == reason]
             sold = sum(absence.sold for absence in group)
@@ -225,7 +232,8 @@ def depends_on_labels(portfolio: Any, labels: list[Any]) -> bool:
         limits = [limit.coefficients for limit in mandate.limits]
         return np.array([mandate.lower, mandate.upper, mandate.anchor, mandate.cost, *limits])
 
-    labelled, unlabelled = per_asset(labels), per_asset(list(range(len(labels))))
+    labelled = per_asset(labels)
+    unlabelled = per_asset(list(range(len(labels))))
     return labelled is not None and (unlabelled is None or not np.array_equal(labelled, unlabelled))
 
 
@@ -273,7 +281,8 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[LinearLimit], list[
         keys += assets.as_mapping(members, argument) or ()
         shown = listed(assets.names[k] for k in np.flatnonzero(coefficients)[:4])
         name = f"{argument} ({shown or 'no asset'} within {ends[0]:g} and {ends[1]:g})"
-        if others := assets.unmatched(members, argument):
+        others = assets.unmatched(members, argument)
+        if others:
             name += f" without {listed(others)}, which X does not have"
         if ends[0] > ends[1]:
             raise ValueError(f"The problem is infeasible: {name} is empty.")
@@ -285,7 +294,8 @@ def asset_bounds(
     bounds: Any, budget: float | None, assets: Assets
 ) -> tuple[Array, Array, list[Any]]:
     """Return each asset's lower and upper bound, and the keys that name assets."""
-    size, sides = len(assets.names), _as_sides(bounds, assets)
+    size = len(assets.names)
+    sides = _as_sides(bounds, assets)
     named = [assets.as_mapping(side, "bounds") for side in sides]
     if any(given is not None for given in named):
         for side, given in enumerate(named):
@@ -297,7 +307,8 @@ def asset_bounds(
         lower, upper = read_bounds(
             bounds, size, "assets", lambda low, up: not budget_conflict(low, up, budget)
         )
-    if (empty := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+    empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
         asset = empty.argmax()
         raise ValueError(
             f"The problem is infeasible: the bounds of asset {assets.names[asset]!r} are "
@@ -311,8 +322,11 @@ def _as_sides(bounds: Any, assets: Assets) -> list[Any]:
     two_numbers = hasattr(bounds, "iloc") and bounds.shape == (2,) and np.ndim(bounds.iloc[0]) == 0
     if two_numbers and not any(key in assets.names for key in bounds.index):
         return []  # a Series of the lower and the upper bound of all assets
-    if (given := assets.as_mapping(bounds, "bounds")) is None:
-        return list(bounds) if isinstance(bounds, list | tuple) and len(bounds) == 2 else []
+    given = assets.as_mapping(bounds, "bounds")
+    if given is None:
+        if isinstance(bounds, list | tuple) and len(bounds) == 2:
+            return list(bounds)
+        return []
     if not all(np.shape(np.array(pair, object)) == (2,) for pair in given.values()):
         raise ValueError("A mapping of bounds must give a (lower, upper) pair for each name.")
     return [{name: list(pair)[side] for name, pair in given.items()} for side in (0, 1)]

@@ -73,7 +73,8 @@ class Account:
 
 def without_searches(estimator: Any) -> Any:
     """Return a portfolio or pipeline, with each search replaced by the estimator that it tunes."""
-    if isinstance(end := pipeline_end(estimator), _SEARCHES):
+    end = pipeline_end(estimator)
+    if isinstance(end, _SEARCHES):
         return with_last_step(estimator, without_searches(end.estimator))
     return estimator
 
@@ -105,11 +106,14 @@ def _tune(search: Any, past: Any, account: Account) -> Trade:
     """Fit a search whose every candidate trades from the account. Return its choice's trade."""
     if not getattr(search, "refit", True):
         raise ValueError("the search must refit its choice, to have weights: set refit=True.")
-    estimator, splitter = search.estimator, splitter_in_time(search.cv)
+    estimator = search.estimator
+    splitter = splitter_in_time(search.cv)
     search.estimator = _Candidate(estimator, account)
     _fit_on_usable_folds(search, past, _past_splits(splitter, past))
     trade = search.best_estimator_.trade_
-    search.estimator, search.cv, search.best_estimator_ = estimator, splitter, trade.estimator
+    search.estimator = estimator
+    search.cv = splitter
+    search.best_estimator_ = trade.estimator
     return trade
 
 
@@ -179,7 +183,8 @@ class _Candidate(Prepared):
     """What a search tunes in a walk. It takes its estimator's parameters, and acts as its fit."""
 
     def __init__(self, estimator: Any, account: Account) -> None:
-        self.estimator, self.account = estimator, account
+        self.estimator = estimator
+        self.account = account
 
     def __sklearn_clone__(self) -> "_Candidate":
         return _Candidate(clone(self.estimator), self.account)

@@ -27,7 +27,8 @@ _COUNTER_NAME = re.compile(
 )
 #: The changes of dates such as 20200131 are this share of a return at most, on average. At a
 #: month's end they are this many times their usual size.
-_TINY, _SPIKE = 1e-3, 50
+_TINY = 1e-3
+_SPIKE = 50
 #: Steps between dates are whole numbers up to this: 97 to 103 from one month's end to the next.
 _LONGEST_STEP = 128
 _COMPARED_STEPS = 24  # no returns have so many whole ratios by chance
@@ -35,7 +36,8 @@ _COMPARED_STEPS = 24  # no returns have so many whole ratios by chance
 _CHANGE_ERROR = 1e-14
 _WHOLE_SHARE = 0.75  # of the ratios, since each row that was dropped spoils one
 #: Missing-value codes, such as 99, -99.99 or -999, are at least so large, and this few.
-_LEAST_CODE, _MOST_CODES = 60.0, 8
+_LEAST_CODE = 60.0
+_MOST_CODES = 8
 #: Returns whose median size is above this are in per cent. Monthly fractions have about 0.05.
 _PER_CENT_SIZE = 0.1
 
@@ -79,7 +81,8 @@ def without_gaps(matrix: Matrix, weights: Any) -> tuple[Matrix, Array, Mask]:
         return weights, np.asarray(missing[weights > 0].any(axis=0))
 
     weight_parts, gaps = zip(*in_chunks(matrix).map(find, weights), strict=True)
-    kept, excluded = np.concatenate(weight_parts), np.any(gaps, axis=0)
+    kept = np.concatenate(weight_parts)
+    excluded = np.any(gaps, axis=0)
     if excluded.all() or not kept.any():
         raise ValueError(
             'Every asset of X has a missing return, so missing="exclude" leaves none. '
@@ -149,7 +152,9 @@ def _warn_of_prices(rows: Array, names: list[str]) -> bool:
     """Warn of columns that never lose, and gain more than returns in any unit would."""
     if len(rows) < 3:
         return False
-    least, most, losing = rows.min(axis=0), rows.max(axis=0), (rows < 0).any(axis=0)
+    least = rows.min(axis=0)
+    most = rows.max(axis=0)
+    losing = (rows < 0).any(axis=0)
     # Half a unit a date is no return, unless the columns that do lose are in per cent.
     large = rows.mean(axis=0) > max(0.5, np.abs(rows[:, losing]).mean() if losing.any() else 0)
     # A few returns can all be gains by chance, but they would not also be nearly equal.
@@ -201,7 +206,8 @@ def _has_whole_steps(changes: Array) -> bool:
     One step over the last is ``r[t] * (1 + r[t - 1]) / r[t - 1]``. For a count that is a ratio of
     small whole numbers, to the last digit. Interest compounds, so for cash it is not.
     """
-    before, after = changes[:-1], changes[1:]
+    before = changes[:-1]
+    after = changes[1:]
     if len(before) < 3 or not np.ptp(changes):
         return False
     ratios = np.abs(after * (1 + before) / before).clip(_CHANGE_ERROR)

@@ -22,7 +22,8 @@ from sklearn_compose.portfolio.returns import dense_returns
 
 _COPIED = 1 - 1e-6  # an output with this correlation to an input is that input, rescaled
 #: The least correlation that makes an input likely: where a step keeps the table's shape, or not.
-_PERMUTED, _SELECTED = 0.5, 0.95
+_PERMUTED = 0.5
+_SELECTED = 0.95
 _TIE = 1e-12  # of correlations that differ by rounding
 #: Relative changes to an input. The first leaves a step's choice of rows and columns as it is, and
 #: the larger ones get through a step that rounds or ranks.
@@ -40,7 +41,8 @@ def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
     columns are matched by their labels, or else by their values, or else by experiment.
     """
     steps = [step for step in list(_leaves(pipeline))[:-1] if hasattr(step, "transform")]
-    kept, tables = np.arange(table.shape[1]), [table]
+    kept = np.arange(table.shape[1])
+    tables = [table]
     for number, step in enumerate(steps):
         given, reported = _reported_names(step, len(kept))
         # A FunctionTransformer repeats what it was told, whatever its function does.
@@ -140,7 +142,8 @@ def _agrees(positions: Indices, known: Indices) -> bool:
 
 def _likeliest_columns(before: Array, after: Array) -> Indices | None:
     """Return the inputs that the outputs are most correlated with, or else their own positions."""
-    same_shape, same_width = before.shape == after.shape, before.shape[1] == after.shape[1]
+    same_shape = before.shape == after.shape
+    same_width = before.shape[1] == after.shape[1]
     correlations = _correlations(before, after)
     best = correlations.argmax(axis=1)
     least = _PERMUTED if same_shape else _SELECTED
@@ -159,7 +162,9 @@ def _values(table: Any) -> Array:
     """Return a table as numbers, with NaN in place of a column of dates."""
     rest, _, position = split_dates(table)
     values = dense_returns(rest)
-    return values if position is None else np.insert(values, position, np.nan, axis=1)
+    if position is None:
+        return values
+    return np.insert(values, position, np.nan, axis=1)
 
 
 def _copied_columns(before: Array, after: Array) -> Indices:
@@ -167,7 +172,8 @@ def _copied_columns(before: Array, after: Array) -> Indices:
 
     Of several equal inputs, only one that has kept its position can be told.
     """
-    same_width, own = before.shape[1] == after.shape[1], np.arange(after.shape[1])
+    same_width = before.shape[1] == after.shape[1]
+    own = np.arange(after.shape[1])
     if before.shape == after.shape and np.array_equal(before, after, equal_nan=True):
         return own
     correlations = _correlations(before, after)
@@ -182,7 +188,8 @@ def _moved_columns(step: Any, before: Any, wanted: Mask) -> Indices:
 
     The outputs that are ``wanted`` are tried with ever larger changes.
     """
-    found, baseline = np.full(len(wanted), -1), _values(step.transform(before))
+    found = np.full(len(wanted), -1)
+    baseline = _values(step.transform(before))
     if baseline.shape[1] != len(wanted):
         return found
     for nudge in _NUDGES:
@@ -193,15 +200,18 @@ def _moved_columns(step: Any, before: Any, wanted: Mask) -> Indices:
 
 def _responses(step: Any, before: Any, baseline: Array, nudge: float) -> Indices:
     """Find each output's input, one digit of its position at a time, in the base `_SETS`."""
-    values, rng = _values(before), np.random.default_rng(0)
+    values = _values(before)
+    rng = np.random.default_rng(0)
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # a step may drop constant columns
     factors = nudge * varies * rng.choice([-1.0, 1.0], values.shape)
     # Each input moves equally far, so that one of little risk is not drowned by the others.
     sizes = np.sqrt(np.nansum(values**2, axis=0))
     factors *= np.divide(sizes[varies].min(initial=np.inf), sizes, where=varies, out=0 * sizes)
 
-    positions, place = np.arange(values.shape[1]), 1
-    found, is_clear = np.zeros(baseline.shape[1], int), np.ones(baseline.shape[1], bool)
+    positions = np.arange(values.shape[1])
+    place = 1
+    found = np.zeros(baseline.shape[1], int)
+    is_clear = np.ones(baseline.shape[1], bool)
     while place == 1 or place < len(positions):
         digits = positions // place % _SETS
         moves = np.zeros((_SETS, baseline.shape[1]))

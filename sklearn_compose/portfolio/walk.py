@@ -98,7 +98,8 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     array([1. , 0.1, 0.1])
     """
     untuned = without_searches(estimator)
-    if not isinstance(template := pipeline_end(untuned), MeanVariancePortfolio):
+    template = pipeline_end(untuned)
+    if not isinstance(template, MeanVariancePortfolio):
         raise ValueError(
             "estimator must be or end in a MeanVariancePortfolio, or a search around one; got "
             f"{template!r}."
@@ -107,7 +108,8 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     table, dates, date_column = split_dates(whole)
     windows = _windows(cv, whole, dates)
     assets = column_labels(table) or list(range(table.shape[1]))
-    market, columns = _Market(dense_returns(table), assets, dates), np.arange(len(assets))
+    market = _Market(dense_returns(table), assets, dates)
+    columns = np.arange(len(assets))
     if date_column is not None and _drops_column(untuned, whole, windows[0][0], date_column):
         columns = np.insert(columns, date_column, -1)
     else:
@@ -115,7 +117,12 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     mandate = Mandate.of(template, assets) if untuned is estimator else None
     account = Account(assets, columns, mandate)
 
-    estimators, weights, turnover, costs, gains, daily_weights = [], [], [], [], [], []
+    estimators = []
+    weights = []
+    turnover = []
+    costs = []
+    gains = []
+    daily_weights = []
     fitted_to = np.zeros(len(assets), bool)
     stops = [test[0] for _, test in windows[1:]] + [windows[-1][1][-1] + 1]
     for (train, test), stop in zip(windows, stops, strict=True):
@@ -157,9 +164,11 @@ def _windows(cv: Any, table: Any, dates: Any) -> list[tuple[Indices, Indices]]:
     """Return the rows of each split, none of which trains on its future."""
     splits = split_positions(splitter_in_time(cv).split(table), table.shape[0])
     ranks = check_chronological(dates)
-    windows, latest = [], -1
+    windows = []
+    latest = -1
     for number, (train, test) in enumerate(splits):
-        train, test = np.sort(train), np.unique(test)
+        train = np.sort(train)
+        test = np.unique(test)
         if not (train.size and test.size and max(train[-1], latest) < test[0]):
             raise ValueError(
                 f"Split {number} of cv does not test after all of its training dates and all "
@@ -221,7 +230,8 @@ def _hold(
             "be fractions, not per cent; if they are, limit max_gross."
         )
     drifting = np.zeros((len(wealth) + 1, len(weights)))
-    drifting[0], drifting[1:, held] = weights, positions / wealth[:, None]
+    drifting[0] = weights
+    drifting[1:, held] = positions / wealth[:, None]
     return wealth / np.append(1.0, wealth[:-1]) - 1, drifting
 
 

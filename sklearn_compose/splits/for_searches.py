@@ -115,7 +115,8 @@ def _shuffled(cv: Any, stratify: bool, rows: Rows) -> Any:
 def _k_fold(count: int, stratify: bool, rows: Rows, shuffle: bool) -> Any:
     if rows.groups is None:
         return (StratifiedKFold if stratify else KFold)(count, shuffle=shuffle)
-    if (n_groups := rows.groups.max() + 1) < count:
+    n_groups = rows.groups.max() + 1
+    if n_groups < count:
         raise ValueError(
             f"cv={count} folds cannot keep only {n_groups} groups whole. Ask for fewer folds, or "
             "leave out groups."

@@ -137,7 +137,8 @@ def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indice
 def _dealt(count: int, rows: RowLabels, rng: np.random.Generator) -> tuple[list[Split], Mask]:
     """Share out each stratum among the unseen rows and ``count`` folds."""
     units, order = _stratified_order(rows, rng)
-    unseen, rest = order[::_ONE_IN], np.delete(order, np.s_[::_ONE_IN])
+    unseen = order[::_ONE_IN]
+    rest = np.delete(order, np.s_[::_ONE_IN])
     return _deal(count, units, rest), np.isin(units, unseen)
 
 
@@ -167,11 +168,14 @@ def _given(cv: Any, X: Any, labels: Indices, kept: Mask, params: dict[str, Any])
 
 def _last_test_sets(splits: list[Split], weights: Array) -> Mask:
     """Mark the test rows of the last few splits, whose share is nearest to one in `_ONE_IN`."""
-    marked, distance = np.zeros(len(weights), bool), np.inf
+    marked = np.zeros(len(weights), bool)
+    distance = np.inf
     for _, test in reversed(splits):
         more = marked.copy()
         more[test] = True
-        if (further := round(abs(weights @ more - 1 / _ONE_IN), 9)) > distance:
+        further = round(abs(weights @ more - 1 / _ONE_IN), 9)
+        if further > distance:
             break
-        marked, distance = more, further if more.any() else np.inf
+        marked = more
+        distance = further if more.any() else np.inf
     return marked

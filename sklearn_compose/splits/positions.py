@@ -51,7 +51,8 @@ def _positions(side: Any, n_rows: int) -> Indices:
             f"cv must yield positions of rows, or masks of all {n_rows} rows; got an array of "
             f"{rows.dtype} with shape {rows.shape}."
         )
-    if (outside := rows[(rows < -n_rows) | (rows >= n_rows)]).size:
+    outside = rows[(rows < -n_rows) | (rows >= n_rows)]
+    if outside.size:
         raise ValueError(f"cv yields the position {outside[0]}, but there are {n_rows} rows.")
     return rows.astype(np.intp) % n_rows
 
@@ -64,7 +65,8 @@ def holds_positions(cv: Any) -> bool:
 
 def for_rows(estimator: Any, rows: Mask | Indices, n_rows: int) -> Any:
     """Return a clone to be fitted to some of ``n_rows`` rows. Splits that it lists follow them."""
-    estimator, chosen = clone(estimator), np.arange(n_rows)[rows]
+    estimator = clone(estimator)
+    chosen = np.arange(n_rows)[rows]
     if np.array_equal(chosen, np.arange(n_rows)):
         return estimator
     splitters = _splitters(estimator)

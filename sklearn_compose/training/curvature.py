@@ -98,7 +98,9 @@ def hessian_in_losses(
 
 def scores_of(problem: Problem, rows: Table, snapshot: TableSnapshot) -> RowVector:
     """Return the scores of some rows at a snapshot, which already has those of the whole table."""
-    return snapshot.scores if rows is problem.table else rows.score_vector(snapshot.x)
+    if rows is problem.table:
+        return snapshot.scores
+    return rows.score_vector(snapshot.x)
 
 
 def curvature_sampler(table: Table, snapshot: TableSnapshot, thorough: bool) -> Sampler:

@@ -95,7 +95,8 @@ class InteriorPoint:
                 return None
             # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
             if share * total <= allowed_gap:
-                value, (bound, step) = self.problem.value(target), system.lower_bound()
+                value = self.problem.value(target)
+                bound, step = system.lower_bound()
                 is_held_back = system.metric.holds_back(
                     step, abs(value) + self.problem.objective.unit
                 )
@@ -117,12 +118,11 @@ class InteriorPoint:
 
     def _centred(self, x: Array, gap: float) -> _Variables:
         """Return variables at ``x`` whose ``margins * slacks`` are all ``gap / n_rows``."""
-        (block,), objective = self.problem.table.blocks, self.problem.objective
+        (block,) = self.problem.table.blocks
+        objective = self.problem.objective
         losses = objective.jet(block.dot(x), block.targets)[0]
-        edge, barrier = (
-            self.problem.objective.risk.edge(RowLosses.of(losses, block.weights)),
-            gap / len(losses),
-        )
+        edge = self.problem.objective.risk.edge(RowLosses.of(losses, block.weights))
+        barrier = gap / len(losses)
         margins = self.problem.objective.risk.dual_margins(losses - edge, block.weights, barrier)
         return _Variables(x, edge, margins, barrier / margins)
 
@@ -136,9 +136,15 @@ class _NewtonSystem:
     """
 
     def __init__(self, problem: Problem, now: _Variables, refined: bool) -> None:
-        table, objective, risk = problem.table, problem.objective, problem.objective.risk
-        (self._block,), self._penalty, self._now = table.blocks, problem.penalty, now
-        block, duals, self._share = self._block, now.margins[0], risk.tail_share
+        table = problem.table
+        objective = problem.objective
+        risk = problem.objective.risk
+        (self._block,) = table.blocks
+        self._penalty = problem.penalty
+        self._now = now
+        block = self._block
+        duals = now.margins[0]
+        self._share = risk.tail_share
         jet = objective.jet(block.dot(now.x), block.targets)
         self._losses, self._slopes, curvatures = jet
         self._cost, cost_slopes, cost_curvatures = risk.dual_cost(duals, block.weights)
@@ -158,7 +164,8 @@ class _NewtonSystem:
 
     def solve(self, products: Array, guess: Array) -> tuple[Array, _Variables]:
         """Return the ``x`` and the change that aim at ``margins * slacks = products``."""
-        now, signs = self._now, _SIGNS[: len(products)]
+        now = self._now
+        signs = _SIGNS[: len(products)]
         aimed_slacks = products / now.margins
         residuals = self._excess + (signs * aimed_slacks).sum(axis=0)
         target = self._proximal_step(self._gradient(self._dual_change(residuals)[0]), guess)
@@ -170,7 +177,8 @@ class _NewtonSystem:
 
     def lower_bound(self) -> tuple[float, Array]:
         """Return the Lagrangian less its slope along a Newton step, and that step in ``x``."""
-        now, penalty = self._now, self._penalty
+        now = self._now
+        penalty = self._penalty
         duals, edge = self._dual_change(np.zeros_like(self._excess))
         gradient = self._gradient(duals)
         target = self._proximal_step(gradient, now.x)

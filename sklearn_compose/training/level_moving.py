@@ -34,7 +34,8 @@ _CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
 _NORMAL_IQR = 1.35  # the interquartile range of a standard normal
 #: A sigmoid fit's threshold is near enough to zero within this many bandwidths, at the default
 #: ``tol`` or a looser one. The true rate hardly changes over such a distance.
-_SETTLED, _DEFAULT_TOL = 0.02, 1e-8
+_SETTLED = 0.02
+_DEFAULT_TOL = 1e-8
 #: From the one that overfits least to the one that overfits most.
 CANDIDATES = ("plain", "logistic", "sigmoid")
 _FOLDS = 3
@@ -118,11 +119,13 @@ class CappedTrainer:
         self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log
     ) -> CappedFit:
         """Solve at one level after another, until a threshold within ``settled`` meets the cap."""
-        table, formula = self.problem.table, objective.formula()
+        table = self.problem.table
+        formula = objective.formula()
         negatives = self.negative
         allowed = empirical_exceedances(int(negatives.sum()), self.max_fpr)
         scores = table.scores(x)[negatives]
-        threshold, lagrangian = order_threshold(scores, allowed), AugmentedLagrangian(np.ones(1))
+        threshold = order_threshold(scores, allowed)
+        lagrangian = AugmentedLagrangian(np.ones(1))
 
         for move in range(_MAX_LEVEL_MOVES):
             # The level is the surrogate rate of these scores once they meet the cap.
@@ -155,7 +158,8 @@ class CappedTrainer:
             if log.exhausted:
                 solution = solution.cut_short(error)
                 break
-            x, scores = solution.x, solution.scores()[negatives]
+            x = solution.x
+            scores = solution.scores()[negatives]
             scale = solution.snapshot.scale + self.problem.penalty.value(x)
             threshold = order_threshold(scores, allowed)
         return CappedFit(solution, level, float(lagrangian.multipliers[0]))
@@ -196,7 +200,8 @@ def choose_surrogate(trainer: CappedTrainer) -> str:
         misses.append(_validate(trainer, (fold >= 0) & (fold != index), fold == index))
         if min(np.bincount(trainer.negative[(fold >= 0) & (fold <= index)])) >= _ENOUGH_CLASS_ROWS:
             break
-    of_candidate, best = np.concatenate(misses, axis=1), 0
+    of_candidate = np.concatenate(misses, axis=1)
+    best = 0
     for candidate in range(1, len(CANDIDATES)):
         gains = of_candidate[best] - of_candidate[candidate]
         if gains.mean() > max(_CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)), _CLEAR_GAIN):
@@ -206,7 +211,8 @@ def choose_surrogate(trainer: CappedTrainer) -> str:
 
 def _validate(trainer: CappedTrainer, training: Mask, testing: Mask) -> Array:
     """Return how often each candidate misses each test positive, at rates around the cap."""
-    table, negative = trainer.problem.table, trainer.negative[training]
+    table = trainer.problem.table
+    negative = trainer.negative[training]
     cells = (~negative).astype(np.intp)
     rows = subset(table, training, (trainer.shares / np.bincount(cells))[cells])
     fold = replace(trainer, problem=trainer.problem.on(rows), negative=negative)

@@ -65,7 +65,9 @@ def choose_method(problem: Problem) -> Method:
 
     # A tail risk has its curvature in a few rows, which any sample would miss.
     if problem.objective.has_barrier:
-        return Method("screened", "interior_point") if _can_screen(problem) else newton(table)
+        if _can_screen(problem):
+            return Method("screened", "interior_point")
+        return newton(table)
 
     # 1. The metric is the cheapest that is near the Hessian. An active-set method factors it for
     # each face, so with kinks one that can be formed is better than a structured one.

@@ -38,7 +38,8 @@ def alternative_starts(found: Solution, tol: float) -> list[Array]:
 
     They depend on no seed of the user's, and not on the order or the repetition of rows.
     """
-    table, objective = found.problem.table, found.problem.objective
+    table = found.problem.table
+    objective = found.problem.objective
     risk = objective.risk
     if not isinstance(risk, VarianceRisk):
         return []
@@ -46,7 +47,9 @@ def alternative_starts(found: Solution, tol: float) -> list[Array]:
     small = table.local and not table.large and table.has_gram and patterns > 3
     if not small or table.n_rows > _ROWS_PER_UNKNOWN * table.width:
         quartic = objective.loss is squared_error and not objective.over_groups
-        return _moved_categories(found.problem, risk, found.snapshot, tol) if quartic else []
+        if quartic:
+            return _moved_categories(found.problem, risk, found.snapshot, tol)
+        return []
     batch = _BatchedDescent(table.blocks[0], objective, risk, found.problem.penalty)
     points = batch.initial_points(patterns)
     steps = np.ones(len(points))
@@ -55,7 +58,8 @@ def alternative_starts(found: Solution, tol: float) -> list[Array]:
         order = np.argsort(values)
         distinct = order[np.diff(np.log(values[order]), prepend=-np.inf) > _SAME]
         kept = distinct[: _FINALISTS if round_ == _ROUNDS - 1 else len(points) // 2 + _FINALISTS]
-        points, steps = points[kept], steps[kept]
+        points = points[kept]
+        steps = steps[kept]
     return list(points)
 
 
@@ -68,12 +72,15 @@ def _moved_categories(
     loss and the mean squared loss are polynomials in ``t``, whose coefficients are the category's
     weighted sums of ``r**0`` to ``r**3``.
     """
-    table, dummies, x = problem.table, problem.table.statistic(dummy_columns), found.x.copy()
+    table = problem.table
+    dummies = problem.table.statistic(dummy_columns)
+    x = found.x.copy()
     if not dummies.size:
         return []
 
     def power_sums(block: Block, scores: Array) -> Array:
-        powers, residuals = np.empty((4, len(block))), scores - block.targets
+        powers = np.empty((4, len(block)))
+        residuals = scores - block.targets
         powers[0] = block.weights
         for k in range(3):
             np.multiply(powers[k], residuals, out=powers[k + 1])
@@ -112,7 +119,10 @@ class _BatchedDescent:
     def __init__(
         self, block: Block, objective: RiskObjective, risk: VarianceRisk, penalty: Penalty
     ) -> None:
-        self._block, self._objective, self._risk, self._penalty = block, objective, risk, penalty
+        self._block = block
+        self._objective = objective
+        self._risk = risk
+        self._penalty = penalty
         gram = block.gram(block.weights)[0]
         factor = forced_cholesky(gram + np.diag(penalty.l2 + jitter_for(gram.diagonal())))
         self._whitener = linalg.solve_triangular(factor, np.eye(len(gram)), lower=True)
@@ -127,7 +137,9 @@ class _BatchedDescent:
         sizes = np.repeat(np.geomspace(typical, largest, _SIZES), patterns)[:, None]
         noise = np.random.default_rng(0).standard_normal((len(sizes), block.width))
         shifts = block.dot(noise @ self._whitener) / np.sqrt(block.width)
-        shifts[::patterns], shifts[1::patterns], shifts[2::patterns] = 0, 1, -1
+        shifts[::patterns] = 0
+        shifts[1::patterns] = 1
+        shifts[2::patterns] = -1
         trial = residuals + sizes * shifts
         for _ in range(_PROJECTIONS):
             points = plain + self._least_squares(sizes * np.sign(trial))
@@ -141,13 +153,17 @@ class _BatchedDescent:
             trials = self._penalty.project(points - steps[:, None] * moves)
             trial_values, trial_moves = self._evaluate(trials)
             better = trial_values < values
-            points[better], moves[better] = trials[better], trial_moves[better]
-            values, steps = np.fmin(values, trial_values), steps * np.where(better, 1.2, 0.3)
+            points[better] = trials[better]
+            moves[better] = trial_moves[better]
+            values = np.fmin(values, trial_values)
+            steps = steps * np.where(better, 1.2, 0.3)
         return points, values, steps
 
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return each point's objective, and its gradient over its mean curvature."""
-        block, objective, penalty = self._block, self._objective, self._penalty
+        block = self._block
+        objective = self._objective
+        penalty = self._penalty
         losses, slopes, _ = objective.jet(block.dot(points), block.targets)
         losses = objective.observed_losses(block, losses)
         means = losses @ block.weights

@@ -19,7 +19,8 @@ from sklearn_compose.training.problem import Problem
 
 #: A row's closeness is at most the first, and is multiplied by the second in each epoch. So a row
 #: that was at the edge stays in the next six subproblems.
-_CLOSEST, _MEMORY = 64.0, 0.5
+_CLOSEST = 64.0
+_MEMORY = 0.5
 _EVEN = 0.3  # the share of CVaR's sample that ignores which side a row is on, as that can change
 _AMPLE = 2.0  # a sample of the usual size overstates no direction's curvature by more
 _RANKED_ROWS = 2**15  # are enough to find the width of the band around the edge
@@ -180,11 +181,10 @@ class RowScreen:
         For CVaR each side has the table's weight, which is the same unless the tilts are zero, as
         below the edge at an aversion of 1. Any other weight there would move the edge.
         """
-        table, edge = self._problem.table, snapshot.edge
-        vectors, smooth = (
-            (leverage, snapshot.tilts, snapshot.losses),
-            self._problem.objective.risk.is_smooth,
-        )
+        table = self._problem.table
+        edge = snapshot.edge
+        vectors = (leverage, snapshot.tilts, snapshot.losses)
+        smooth = self._problem.objective.risk.is_smooth
 
         def totals(block: Block, leverage: Array, tilts: Array, losses: Array) -> Array:
             sides = np.bincount(losses > edge, block.weights * (tilts if smooth else 1), 2)
@@ -205,10 +205,12 @@ class RowScreen:
 
         phases = table.rng.random(len(table.blocks)).tolist()
         block, (chances, tilts, losses) = table.select(pick, phases, *self._closeness, *vectors)
-        weights, exact = block.weights / chances, chances == 1
+        weights = block.weights / chances
+        exact = chances == 1
         counted = weights * (tilts if smooth else 1)
         for side, mass in zip((losses <= edge, losses > edge), masses, strict=True):
-            if sampled := counted[side & ~exact].sum():
+            sampled = counted[side & ~exact].sum()
+            if sampled:
                 missing = max(mass - counted[side & exact].sum(), 0)
                 weights[side & ~exact] *= missing / sampled
         return replace(block, weights=weights).compact(), exact, tilts

@@ -100,7 +100,9 @@ def solve_constrained(
 def on_pilot(problem: Problem) -> Problem:
     """Return the problem on a sample of a large table, on which a fit is a cheap start."""
     table = problem.table
-    return problem.on(table.statistic(pilot_sample)) if has_pilot(table) else problem
+    if has_pilot(table):
+        return problem.on(table.statistic(pilot_sample))
+    return problem
 
 
 def first_point(problem: Problem, warm: Array | None = None) -> Array:

@@ -29,8 +29,11 @@ def trivial_loss(problem: Problem[RiskObjective]) -> float:
     objective = problem.objective
     if not objective.is_regression:
         return math.log(max(problem.table.n_scores, 2))
-    table, loss, width = problem.table, objective.loss, objective.width
-    targets, constant = RowLosses.on(table, table.vector(lambda block: block.targets)), 0.0
+    table = problem.table
+    loss = objective.loss
+    width = objective.width
+    targets = RowLosses.on(table, table.vector(lambda block: block.targets))
+    constant = 0.0
     if table.intercept:
         constant = targets.mean if loss is squared_error else targets.tail_edge(0.5)
     return float(targets.average(lambda values: loss(constant, values, width)[0]))
@@ -49,12 +52,14 @@ def _warn_if_worse_than_constant(fit: Solution) -> None:
     objective = problem.objective
     if objective.risk.is_mean:
         return
-    ours, theirs = fit.mean_loss, trivial_loss(problem)
+    ours = fit.mean_loss
+    theirs = trivial_loss(problem)
     if ours <= theirs:
         return
     floor = objective.precision(theirs, problem.table, fit.x).floor
     if ours > _WORSE * theirs + floor:
-        units, few = objective.risk.units_remark, "groups" if objective.over_groups else "rows"
+        units = objective.risk.units_remark
+        few = "groups" if objective.over_groups else "rows"
         warn(
             f"The fit is worse than a constant: its mean training loss is {ours:.3g}, against "
             f"{theirs:.3g}. risk_aversion={objective.risk.aversion:g} {units} is so large for "
@@ -68,7 +73,8 @@ def _warn_if_even_odds(fit: Solution) -> None:
     """Warn of a classifier that gives every class the same probability in every row."""
     problem = fit.problem
     objective = problem.objective
-    even, mean = trivial_loss(problem), fit.mean_loss
+    even = trivial_loss(problem)
+    mean = fit.mean_loss
     if abs(mean - even) > _EVEN:
         return
     if objective.row_losses(problem.table, fit.snapshot.scores).variance > _EVEN**2:
@@ -115,7 +121,9 @@ def collapse_aversion(problem: Problem[RiskObjective]) -> float:
 def _downhill_limit(problem: Problem[RiskObjective], x: Array) -> float:
     """Return the aversion up to which a small step from even odds towards ``x`` is a gain."""
     objective = problem.objective
-    table, loss, point = problem.table, objective.loss, problem.table.unflatten(x)
+    table = problem.table
+    loss = objective.loss
+    point = problem.table.unflatten(x)
 
     def rate(block: Block) -> Array:
         scores = block.dot(point)

@@ -83,7 +83,8 @@ def compile_cached(function: Any, callees: Sequence[Callable[..., Any]]) -> Call
             with _LOCK:
                 import numba
 
-                copies, signature = FormulaCopies(), tuple(map(numba.typeof, arguments))
+                copies = FormulaCopies()
+                signature = tuple(map(numba.typeof, arguments))
                 current = copies.copy(function)
                 for callee, implementation in (REGISTRY | copies.implementations).items():
                     _register(callee, implementation)
@@ -139,7 +140,8 @@ def _compile(function: FunctionType, signature: tuple[Any, ...], label: str) -> 
     """Compile for one signature, through the cache on disk if the source's hash covers it."""
     import numba
 
-    name, source = name_in_package(function), _hash_files(PACKAGE, _SOURCE_FILES)
+    name = name_in_package(function)
+    source = _hash_files(PACKAGE, _SOURCE_FILES)
     # After an edit, a module that has been reloaded may hold code that the hash does not describe.
     if name and source and source == _SOURCE_AT_IMPORT:
         # numba keeps one index for each name, which processes that compile different signatures

@@ -30,7 +30,8 @@ _NO_SCORES = np.empty((0, 0))
 #: Bytes in a tile: a part of the second-level cache, which the next tile and the sums share.
 _TILE_BYTES = 2**17
 #: The fewest rows that repay loading a block of the Jacobian, and the most that gain anything.
-_LEAST_HEIGHT, _MOST_HEIGHT = 32, 96
+_LEAST_HEIGHT = 32
+_MOST_HEIGHT = 96
 #: A smaller slope is dropped, since products with subnormal numbers are slow.
 _NEGLIGIBLE = 1e-298
 #: Full rows whose products cost much more than clearing a Jacobian and adding it to the others.
@@ -75,10 +76,14 @@ class _StackSweep:
     """The coefficients as the kernel reads them, for every block that is stored like ``block``."""
 
     def __init__(self, block: Block, n_cells: int, formula: Formula, x: Array) -> None:
-        centre, self._is_sparse = block.centre, sparse.issparse(block.matrix)
-        self._formula, self._shape = formula, x.shape
-        self._centre, self._n_cells = centre, n_cells
-        (n_classes, width), n_columns = x.shape, len(centre)
+        centre = block.centre
+        self._is_sparse = sparse.issparse(block.matrix)
+        self._formula = formula
+        self._shape = x.shape
+        self._centre = centre
+        self._n_cells = n_cells
+        n_classes, width = x.shape
+        n_columns = len(centre)
         if self._is_sparse:
             self._coef = np.zeros((n_columns + 1, n_classes))
             self._coef[:width] = x.T
@@ -100,7 +105,8 @@ class _StackSweep:
 
     def total(self, parts: Sequence[Sums]) -> Sums:
         """Add up the sums from `over`, and return them in the form of `sweep.sweep_stack`."""
-        (moments, jacobian), (n_classes, width) = parts[0], self._shape
+        moments, jacobian = parts[0]
+        n_classes, width = self._shape
         for part in parts[1:]:
             moments += part.moments
             jacobian += part.jacobian
@@ -124,7 +130,9 @@ class _StackSweep:
 
     def _add_runs(self, block: Block, base: Array | None, sums: Sums) -> Array:
         """Do as `_add` does, for a block in which the rows of a cell are next to each other."""
-        coef, formula, rows = self._coef, self._formula, block.rows
+        coef = self._coef
+        formula = self._formula
+        rows = block.rows
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         score = layouts.score_columns if is_column_major(block.matrix) else layouts.score_rows
         loops = score, layouts.accumulate_dense
@@ -157,7 +165,8 @@ class _StackSweep:
 
 def _aligned_zeros(shape: tuple[int, int]) -> Array:
     """Return a matrix that starts on a cache line, so that no vector straddles two."""
-    line, size = PAIR * VECTOR_BYTES, math.prod(shape) * np.dtype(float).itemsize
+    line = PAIR * VECTOR_BYTES
+    size = math.prod(shape) * np.dtype(float).itemsize
     memory = np.zeros(size + line, np.uint8)
     return np.ndarray(shape, float, memory, -memory.ctypes.data % line)
 
@@ -167,21 +176,28 @@ def _softmax(
     scores: Array, start: np.uint64, count: int, targets: Array, slopes: Array, work: Array
 ) -> None:
     """Do as `softmax.softmax_loss` does, for ``count`` rows. The losses go to ``work[0]``."""
-    top, others, inverse = 0, 1, 2
+    top = 0
+    others = 1
+    inverse = 2
     for r in range(np.uint64(count)):
-        work[top, r], work[others, r] = -np.inf, 0.0
+        work[top, r] = -np.inf
+        work[others, r] = 0.0
     for k in range(len(scores)):
         for r in range(np.uint64(count)):
-            score, highest = scores[k, start + r], work[top, r]
+            score = scores[k, start + r]
+            highest = work[top, r]
             work[top, r] = score if score > highest else highest
     for k in range(len(scores)):
         for r in range(np.uint64(count)):
             slopes[k, r] = odds = exp(scores[k, start + r] - work[top, r])
             work[others, r] += 0.0 if targets[start + r] == k else odds
     for r in range(np.uint64(count)):
-        target, rest = np.uint64(targets[start + r]), work[others, r]
-        margin, total = work[top, r] - scores[target, start + r], rest + slopes[target, r]
-        slopes[target, r], work[inverse, r] = -rest, 1.0 / total
+        target = np.uint64(targets[start + r])
+        rest = work[others, r]
+        margin = work[top, r] - scores[target, start + r]
+        total = rest + slopes[target, r]
+        slopes[target, r] = -rest
+        work[inverse, r] = 1.0 / total
         work[0, r] = margin + np.log1p(total - 1.0 if margin > 0 else rest)
     for k in range(len(scores)):
         for r in range(np.uint64(count)):
@@ -206,21 +222,28 @@ def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None
         moments: Array,
         jacobian: Array,
     ) -> None:
-        (n_classes, n_rows), n_moments, height = scores.shape, moments.shape[1], len(tile)
+        n_classes, n_rows = scores.shape
+        n_moments = moments.shape[1]
+        height = len(tile)
         # Side 0 is the point and side 1 the base. Without a base, side 1 stays zero.
         slopes = np.zeros((2, n_classes, products.shape[1]))
-        values, factors = np.zeros((2, n_moments, height)), np.zeros((2, n_moments, height))
-        work, tangents = np.empty((3, height)), np.zeros(height)
+        values = np.zeros((2, n_moments, height))
+        factors = np.zeros((2, n_moments, height))
+        work = np.empty((3, height))
+        tangents = np.zeros(height)
         live = np.empty(height, np.intp)
 
         start = 0
         while start < n_rows:
-            count, cell = min(height, n_rows - start), 0
+            count = min(height, n_rows - start)
+            cell = 0
             if len(cells):
                 cell = cells[start]
                 while cells[start + count - 1] != cell:
                     count -= 1
-            at, size, own_rows = np.uint64(start), np.uint64(count), rows[start:][: 2 * height]
+            at = np.uint64(start)
+            size = np.uint64(count)
+            own_rows = rows[start:][: 2 * height]
             start += count
 
             score(stored, own_rows, count, centre, coef, tile, products)
@@ -241,7 +264,8 @@ def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None
                     tangents[r] = tangents[r] + change if k else change
 
             for m in range(n_moments):
-                total, n_live = 0.0, 0
+                total = 0.0
+                n_live = 0
                 for r in range(count):
                     total += values[0, m, r] - values[1, m, r] - factors[1, m, r] * tangents[r]
                     live[n_live] = r
@@ -252,7 +276,8 @@ def _stack_kernel(score: Any, accumulate: Any, terms: Any) -> Callable[..., None
                 for k in range(n_classes):
                     for r in range(size):
                         # A fused multiply-add of two equal products would not give zero.
-                        now, before = factors[0, m, r], factors[1, m, r]
+                        now = factors[0, m, r]
+                        before = factors[1, m, r]
                         slope = now * (slopes[0, k, r] - slopes[1, k, r])
                         slope += (now - before) * slopes[1, k, r]
                         products[k, r] = 0.0 if abs(slope) < _NEGLIGIBLE else slope

@@ -34,8 +34,10 @@ def sweep(
 ) -> tuple[Array, Sums]:
     """Read each row from memory once, for its score and its share of the sums."""
     block = _in_runs(block)
-    centre, layout = block.centre, _layout(block)
-    coef, offset = np.ascontiguousarray(x[: len(centre)]), x[-1] if block.intercept else 0.0
+    centre = block.centre
+    layout = _layout(block)
+    coef = np.ascontiguousarray(x[: len(centre)])
+    offset = x[-1] if block.intercept else 0.0
     if sparse.issparse(block.matrix):  # its loops leave out the centre
         offset = offset - coef @ centre
     scores = np.empty(len(block))
@@ -70,7 +72,9 @@ def _in_runs(block: Block) -> Block:
 
 
 def _layout(block: Block) -> _Layout:
-    matrix, n_columns, stored = block.matrix, len(block.centre), stored_arrays(block.matrix)
+    matrix = block.matrix
+    n_columns = len(block.centre)
+    stored = stored_arrays(block.matrix)
     if sparse.issparse(matrix):
         return _Layout(stored, layouts.score_sparse, layouts.accumulate_sparse, 1, 64)
     if is_column_major(matrix):
@@ -124,7 +128,8 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
         slope_sums: Array,
         jacobian: Array,
     ) -> None:
-        n_rows, n_moments = len(scores), moments.shape[1]
+        n_rows = len(scores)
+        n_moments = moments.shape[1]
         tile_rows = np.empty(lanes * height, np.uint64)
         tile_cells = np.zeros(lanes * height, np.uint32)
         tile_scores = np.empty(lanes * height)
@@ -140,23 +145,27 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
             if size == 0:
                 break
             for lane in range(n_lanes):
-                at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+                at = np.uint64(start + lane * lane_length)
+                slot = np.uint64(lane * count)
                 for r in range(np.uint64(count if len(cells) else 0)):
                     tile_cells[slot + r] = cells[at + r]
             score(stored, tile_rows[:size], centre, coef, tile_scores)
 
             for lane in range(n_lanes):
-                at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+                at = np.uint64(start + lane * lane_length)
+                slot = np.uint64(lane * count)
                 for r in range(np.uint64(count)):
                     scores[at + r] = tile_scores[slot + r] + offset
                 for r in range(np.uint64(count)):
-                    s, weight = scores[at + r], weights[at + r]
+                    s = scores[at + r]
+                    weight = weights[at + r]
                     jets = terms(loss(s, targets[at + r], params[0]), s, params)
                     for k in range(len(jets)):
                         values[k, slot + r] = weight * jets[k][0]
                         slopes[k, slot + r] = weight * jets[k][1]
                 for r in range(np.uint64(count if len(base_scores) else 0)):
-                    s, weight = base_scores[at + r], weights[at + r]
+                    s = base_scores[at + r]
+                    weight = weights[at + r]
                     jets = terms(loss(s, targets[at + r], params[0]), s, params)
                     for k in range(len(jets)):
                         tangent = jets[k][0] + jets[k][1] * (scores[at + r] - s)
@@ -173,7 +182,8 @@ def _sweep_kernel(score: Any, accumulate: Any, loss: Any, terms: Any) -> Callabl
                     value = slope = 0.0
                     for r in range(size):
                         inside = tile_cells[r] == np.uint32(cell)
-                        row_value, row_slope = values[k, r], slopes[k, r]
+                        row_value = values[k, r]
+                        row_slope = slopes[k, r]
                         value += row_value if inside else 0.0
                         slope += row_slope if inside else 0.0
                     moments[cell, k] += value

@@ -40,7 +40,8 @@ def product(table: Table, curvatures: RowVector, x: Array) -> Array:
     ``(a, b, damping, p, g, likeliest)``, each with the rows along its first axis, and a row's
     curvature is ``a (diag(p) - p p') + b g g' + diag(damping)``.
     """
-    centre, kernel = table.centre, _compiled(_one_score if x.ndim == 1 else _many_scores)
+    centre = table.centre
+    kernel = _compiled(_one_score if x.ndim == 1 else _many_scores)
     coef = x[..., : len(centre)]
     offset = (x[..., -1] if table.intercept else 0.0) - coef @ centre
     coef = np.ascontiguousarray(coef.T)
@@ -64,7 +65,8 @@ def diagonal_task(table: Table, n_scores: int) -> Callable[[Block, Array], Array
 
 
 def _gram_diagonal(block: Block, weights: Array) -> Array:
-    centre, by_row = block.centre, np.ascontiguousarray(np.atleast_2d(weights).T)
+    centre = block.centre
+    by_row = np.ascontiguousarray(np.atleast_2d(weights).T)
     sums = np.zeros((len(centre), 2, by_row.shape[1]))
     diagonal = np.empty((by_row.shape[1], block.width))
     _compiled(_diagonal)(*_entries(block), by_row, by_row.sum(axis=0), centre, sums, diagonal)
@@ -79,9 +81,11 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
 def _entries(block: Block) -> tuple[Array, Any, Any]:
     """Return the rows in CSR form. Unsigned indices spare numba its check for negative ones."""
     block = block if isinstance(block.rows, slice) else block.compact()
-    matrix, rows = block.matrix, block.rows
+    matrix = block.matrix
+    rows = block.rows
     assert isinstance(rows, slice)
-    columns, pointers = matrix.indices, matrix.indptr[rows.start : rows.stop + 1]
+    columns = matrix.indices
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
     return matrix.data, columns.view(f"u{columns.itemsize}"), pointers.view(f"u{pointers.itemsize}")
 
 
@@ -118,17 +122,22 @@ def _many_scores(
     sums: Array,
 ) -> None:
     a, b, damping, p, g, likeliest = curvatures
-    n_classes, last = np.uint64(len(offset)), np.uint64(len(sums) - 1)
-    scores, slopes = np.empty(len(offset)), np.empty(len(offset))
+    n_classes = np.uint64(len(offset))
+    last = np.uint64(len(sums) - 1)
+    scores = np.empty(len(offset))
+    slopes = np.empty(len(offset))
     for row in range(np.uint64(len(a))):
         for k in range(n_classes):
             scores[k] = offset[k]
         for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-            value, column = data[entry], columns[entry]
+            value = data[entry]
+            column = columns[entry]
             for k in range(n_classes):
                 scores[k] += value * coef[column, k]
         # Measured from the likeliest class's score, whose chance may have rounded to 1.
-        top, mean, along = scores[likeliest[row]], 0.0, 0.0
+        top = scores[likeliest[row]]
+        mean = 0.0
+        along = 0.0
         for k in range(n_classes):
             slopes[k] = scores[k] - top
             mean += p[row, k] * slopes[k]
@@ -142,7 +151,8 @@ def _many_scores(
         for k in range(n_classes):
             sums[last, k] += slopes[k]
         for entry in range(pointers[row], pointers[row + np.uint64(1)]):
-            value, column = data[entry], columns[entry]
+            value = data[entry]
+            column = columns[entry]
             for k in range(n_classes):
                 sums[column, k] += value * slopes[k]
 

@@ -27,11 +27,15 @@ def fill_tile(
     the lanes' end has the rows left over. Return its start, lanes, and rows in each.
     """
     lane_length = n_rows // lanes
-    n_lanes, count = lanes, min(height, lane_length - start)
+    n_lanes = lanes
+    count = min(height, lane_length - start)
     if count <= 0:
-        n_lanes, count, start = 1, n_rows % lanes, lanes * lane_length
+        n_lanes = 1
+        count = n_rows % lanes
+        start = lanes * lane_length
     for lane in range(n_lanes):
-        at, slot = np.uint64(start + lane * lane_length), np.uint64(lane * count)
+        at = np.uint64(start + lane * lane_length)
+        slot = np.uint64(lane * count)
         for r in range(np.uint64(count)):
             tile[slot + r] = np.uint64(rows[at + r]) if len(rows) else first + at + r
     return start, n_lanes, count
@@ -41,18 +45,28 @@ def fill_tile(
 def score_rows(X: Any, rows: Indices, centre: Array, coef: Array, out: Array) -> None:
     quarter = np.uint64(len(rows) // 4)
     for ra in range(quarter):
-        rb, rc, rd = ra + quarter, ra + quarter + quarter, ra + quarter + quarter + quarter
-        a, b, c, d = rows[ra], rows[rb], rows[rc], rows[rd]
+        rb = ra + quarter
+        rc = ra + quarter + quarter
+        rd = ra + quarter + quarter + quarter
+        a = rows[ra]
+        b = rows[rb]
+        c = rows[rc]
+        d = rows[rd]
         sa = sb = sc = sd = 0.0
         for j in range(len(coef)):
-            m, w = centre[j], coef[j]
+            m = centre[j]
+            w = coef[j]
             sa += (X[a, j] - m) * w
             sb += (X[b, j] - m) * w
             sc += (X[c, j] - m) * w
             sd += (X[d, j] - m) * w
-        out[ra], out[rb], out[rc], out[rd] = sa, sb, sc, sd
+        out[ra] = sa
+        out[rb] = sb
+        out[rc] = sc
+        out[rd] = sd
     for r in range(len(rows) - len(rows) % 4, len(rows)):
-        a, sa = rows[r], 0.0
+        a = rows[r]
+        sa = 0.0
         for j in range(len(coef)):
             sa += (X[a, j] - centre[j]) * coef[j]
         out[r] = sa
@@ -63,23 +77,41 @@ def accumulate_rows(
     X: Any, rows: Indices, centre: Array, slopes: Array, cells: Any, jacobian: Array
 ) -> None:
     whole = len(rows) - len(rows) % 4 if len(jacobian) == 1 else 0
-    quarter, n_moments = np.uint64(whole // 4), len(slopes)
+    quarter = np.uint64(whole // 4)
+    n_moments = len(slopes)
     for k in range(0, n_moments, 2):
         k2 = min(k + 1, n_moments - 1)
-        first, second, paired = jacobian[0, k], jacobian[0, k2], k2 > k
+        first = jacobian[0, k]
+        second = jacobian[0, k2]
+        paired = k2 > k
         for ra in range(quarter):
-            rb, rc, rd = ra + quarter, ra + quarter + quarter, ra + quarter + quarter + quarter
-            a, b, c, d = rows[ra], rows[rb], rows[rc], rows[rd]
-            ga, gb, gc, gd = slopes[k, ra], slopes[k, rb], slopes[k, rc], slopes[k, rd]
-            ha, hb, hc, hd = slopes[k2, ra], slopes[k2, rb], slopes[k2, rc], slopes[k2, rd]
+            rb = ra + quarter
+            rc = ra + quarter + quarter
+            rd = ra + quarter + quarter + quarter
+            a = rows[ra]
+            b = rows[rb]
+            c = rows[rc]
+            d = rows[rd]
+            ga = slopes[k, ra]
+            gb = slopes[k, rb]
+            gc = slopes[k, rc]
+            gd = slopes[k, rd]
+            ha = slopes[k2, ra]
+            hb = slopes[k2, rb]
+            hc = slopes[k2, rc]
+            hd = slopes[k2, rd]
             for j in range(len(centre)):
                 m = centre[j]
-                xa, xb, xc, xd = X[a, j] - m, X[b, j] - m, X[c, j] - m, X[d, j] - m
+                xa = X[a, j] - m
+                xb = X[b, j] - m
+                xc = X[c, j] - m
+                xd = X[d, j] - m
                 first[j] += ga * xa + gb * xb + gc * xc + gd * xd
                 if paired:
                     second[j] += ha * xa + hb * xb + hc * xc + hd * xd
     for r in range(whole, len(rows)):
-        a, cell = rows[r], cells[r]
+        a = rows[r]
+        cell = cells[r]
         for k in range(n_moments):
             ga = slopes[k, r]
             for j in range(len(centre)):
@@ -88,20 +120,28 @@ def accumulate_rows(
 
 @compilable
 def score_columns(XT: Any, rows: Indices, centre: Array, coef: Array, out: Array) -> None:
-    first, count = rows[0], np.uint64(len(rows))
+    first = rows[0]
+    count = np.uint64(len(rows))
     for r in range(count):
         out[r] = 0.0
     whole = len(coef) - len(coef) % 4
     for j in range(0, whole, 4):
-        ma, mb, mc, md = centre[j], centre[j + 1], centre[j + 2], centre[j + 3]
-        wa, wb, wc, wd = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
+        ma = centre[j]
+        mb = centre[j + 1]
+        mc = centre[j + 2]
+        md = centre[j + 3]
+        wa = coef[j]
+        wb = coef[j + 1]
+        wc = coef[j + 2]
+        wd = coef[j + 3]
         for r in range(count):
             i = first + r
             out[r] += (wa * (XT[j, i] - ma) + wb * (XT[j + 1, i] - mb)) + (
                 wc * (XT[j + 2, i] - mc) + wd * (XT[j + 3, i] - md)
             )
     for j in range(whole, len(coef)):
-        ma, wa = centre[j], coef[j]
+        ma = centre[j]
+        wa = coef[j]
         for r in range(count):
             out[r] += wa * (XT[j, first + r] - ma)
 
@@ -110,14 +150,19 @@ def score_columns(XT: Any, rows: Indices, centre: Array, coef: Array, out: Array
 def accumulate_columns(
     XT: Any, rows: Indices, centre: Array, slopes: Array, cells: Any, jacobian: Array
 ) -> None:
-    first, count = rows[0], np.uint64(len(rows))
+    first = rows[0]
+    count = np.uint64(len(rows))
     whole = len(centre) - len(centre) % 4 if len(jacobian) == 1 else 0
     for j in range(0, whole, 4):
-        ma, mb, mc, md = centre[j], centre[j + 1], centre[j + 2], centre[j + 3]
+        ma = centre[j]
+        mb = centre[j + 1]
+        mc = centre[j + 2]
+        md = centre[j + 3]
         for k in range(len(slopes)):
             sa = sb = sc = sd = 0.0
             for r in range(count):
-                i, slope = first + r, slopes[k, r]
+                i = first + r
+                slope = slopes[k, r]
                 sa += slope * (XT[j, i] - ma)
                 sb += slope * (XT[j + 1, i] - mb)
                 sc += slope * (XT[j + 2, i] - mc)

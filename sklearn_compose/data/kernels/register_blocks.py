@@ -15,7 +15,8 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.kernels.compiler import emitted_by
 
 #: A block of sums is `CLASSES` by `PAIR` vectors, which with its operands fills 16 registers.
-CLASSES, PAIR = 5, 2
+CLASSES = 5
+PAIR = 2
 #: Bytes in a vector. LLVM splits one that is too long for the processor.
 VECTOR_BYTES = 32
 
@@ -29,7 +30,10 @@ class _Emitter:
         from llvmlite import ir
         from numba.core import cgutils
 
-        self.context, self.builder, self.ir, self.utils = context, builder, ir, cgutils
+        self.context = context
+        self.builder = builder
+        self.ir = ir
+        self.utils = cgutils
         self.lanes = 8 * VECTOR_BYTES // kinds[0].dtype.bitwidth
         self.vector = ir.VectorType(context.get_value_type(kinds[0].dtype), self.lanes)
         self.sums = {at: cgutils.alloca_once_value(builder, self.vector(None)) for at in _BLOCK}
@@ -56,7 +60,8 @@ class _Emitter:
         return self.builder.shuffle_vector(vector, vector, mask)
 
     def broadcast(self, address: Any) -> Any:
-        value, first = self.builder.load(address), self.ir.IntType(32)(0)
+        value = self.builder.load(address)
+        first = self.ir.IntType(32)(0)
         vector = self.builder.insert_element(self.vector(None), value, first)
         return self.shuffle(vector, [0] * self.lanes)
 
@@ -71,17 +76,20 @@ class _Emitter:
 
         ``left`` should load each vector when it is needed: there are no registers for them all.
         """
-        builder, fused = self.builder, ("contract",)
+        builder = self.builder
+        fused = ("contract",)
         for k, vector in enumerate(left):
             for p, other in enumerate(right):
-                term, total = builder.fmul(vector, other, flags=fused), self.sums[k, p]
+                term = builder.fmul(vector, other, flags=fused)
+                total = self.sums[k, p]
                 builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
             # This is no instruction. It keeps LLVM from moving all of the loads to the front.
             builder.fence("acquire", "singlethread")
 
     def prefetch(self, address: Any) -> None:
         """Ask for an address, given as an integer, to be brought to the second-level cache."""
-        ir, flag = self.ir, self.ir.IntType(32)
+        ir = self.ir
+        flag = self.ir.IntType(32)
         pointer = self.builder.inttoptr(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
         function = self.utils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
@@ -148,5 +156,6 @@ def add_combinations(
     slopes: Array, tile: Array, out: Array, rows: Indices, count: int, k: int, j: int
 ) -> None:
     """Add a block of ``slopes @ tile`` to ``out``, summing over only ``rows[:count]``."""
-    classes, columns = slice(k, k + CLASSES), slice(j, j + PAIR * VECTOR_BYTES // tile.itemsize)
+    classes = slice(k, k + CLASSES)
+    columns = slice(j, j + PAIR * VECTOR_BYTES // tile.itemsize)
     out[classes, columns] += slopes[classes, rows[:count]] @ tile[rows[:count], columns]

@@ -90,19 +90,27 @@ def score_sparse(
     data, columns, pointers = X
     n_classes = coef.shape[1]
     for r in range(count):
-        start, stop = np.intp(pointers[rows[r]]), np.intp(pointers[rows[r] + np.uint64(1)])
+        start = np.intp(pointers[rows[r]])
+        stop = np.intp(pointers[rows[r] + np.uint64(1)])
         for k in range(n_classes):
             tile[0, k] = coef[len(centre), k]
         whole = stop - (stop - start) % 4
         for e in range(start, whole, 4):
             for entry in range(e, e + 4):
                 _prefetch_ahead(coef, columns, entry)
-            a, b, c, d = columns[e], columns[e + 1], columns[e + 2], columns[e + 3]
-            xa, xb, xc, xd = data[e], data[e + 1], data[e + 2], data[e + 3]
+            a = columns[e]
+            b = columns[e + 1]
+            c = columns[e + 2]
+            d = columns[e + 3]
+            xa = data[e]
+            xb = data[e + 1]
+            xc = data[e + 2]
+            xd = data[e + 3]
             for k in range(n_classes):
                 tile[0, k] += xa * coef[a, k] + xb * coef[b, k] + xc * coef[c, k] + xd * coef[d, k]
         for e in range(whole, stop):
-            a, xa = columns[e], data[e]
+            a = columns[e]
+            xa = data[e]
             for k in range(n_classes):
                 tile[0, k] += xa * coef[a, k]
         for k in range(n_classes):
@@ -114,13 +122,15 @@ def accumulate_sparse(
     X: Any, rows: Any, live: Indices, count: int, slopes: Array, tile: Array, jacobian: Array
 ) -> None:
     data, columns, pointers = X
-    ones, n_classes = len(jacobian) - 1, jacobian.shape[1]
+    ones = len(jacobian) - 1
+    n_classes = jacobian.shape[1]
     for r in live[:count]:
         for k in range(n_classes):
             tile[0, k] = slopes[k, r]
             jacobian[ones, k] += slopes[k, r]
         for entry in range(pointers[rows[r]], pointers[rows[r] + np.uint64(1)]):
             _prefetch_ahead(jacobian, columns, entry)
-            column, value = columns[entry], data[entry]
+            column = columns[entry]
+            value = data[entry]
             for k in range(n_classes):
                 jacobian[column, k] += value * tile[0, k]

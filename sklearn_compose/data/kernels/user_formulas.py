@@ -51,7 +51,8 @@ class FormulaCopies:
             return function
         if function not in self._copies:
             code = self._read(getattr, function, "__code__")
-            defaults, names = self._read(getattr, function, "__defaults__"), names_in(code)
+            defaults = self._read(getattr, function, "__defaults__")
+            names = names_in(code)
             cells = tuple(
                 CellType(self._stand_in(self._read(getattr, cell, "cell_contents"), names))
                 for cell in function.__closure__ or ()

@@ -38,7 +38,9 @@ def check_gradient(levels: Sequence[Level], x: Any, *, random_state: Any = 0) ->
         The largest relative error of each level, in ``vjp``, in ``jacobian``, or in being
         a mean over the batch. Correct levels are below about 1e-6.
     """
-    rng, point, errors = np.random.default_rng(random_state), np.array(x, dtype=float), []
+    rng = np.random.default_rng(random_state)
+    point = np.array(x, dtype=float)
+    errors = []
     for level in levels:
         everything = np.arange(level.size)
         output = np.asarray(level.value(point, everything), dtype=float)
@@ -98,9 +100,12 @@ def _slope_error(
     No one length suits all functions. Truncation or rounding spoils the wrong ones, but neither
     brings a wrong gradient into agreement along several random directions at once.
     """
-    least, disagreement, last = math.nan, math.nan, None
+    least = math.nan
+    disagreement = math.nan
+    last = None
     for length in _LENGTHS:
-        ahead, behind = point + length * directions, point - length * directions
+        ahead = point + length * directions
+        behind = point - length * directions
         with np.errstate(all="ignore"):  # a long step may leave the domain
             pairs = zip(ahead, behind, strict=True)
             slopes = np.array([function(a) - function(b) for a, b in pairs]) / length

@@ -48,7 +48,8 @@ _BEARABLE_BIAS = 0.04  # relative to the metric: noise is then unlikely to reach
 _HUGE = 0.1  # x is huge if the lowest floor * sum(diag(M) * x**2) exceeds this share of the scale
 _FAINT_SLOPE = 3e-17  # replaces SLOPE_ROUNDING once the floor has been lowered
 #: A slope is significant if its square is 25 times that of the rounding errors, in three draws.
-_ROUNDING_DRAWS, _SIGNIFICANT = 3, 25.0
+_ROUNDING_DRAWS = 3
+_SIGNIFICANT = 25.0
 
 # Measuring a diagonal.
 _SCALES_BATCH = 100  # enough, since an entry need only be right to a factor of 2
@@ -65,10 +66,12 @@ class LearnedMetric:
     metric: Preconditioner
 
     def __init__(self, problem: Composition, point: Point) -> None:
-        self._problem, self._order = problem, len(point.x)
+        self._problem = problem
+        self._order = len(point.x)
         self._batch_factor = 1.0  # multiplies the size of the Hessian's batch
         self._scales_batch = _SCALES_BATCH
-        self._measured_at, self._rescale_at = 0, 0.0  # oracle calls
+        self._measured_at = 0
+        self._rescale_at = 0.0  # oracle calls
         #: Whether the last Hessian had a direction without curvature.
         self.flat = False
         self._floor = FLOORS[0]
@@ -88,7 +91,8 @@ class LearnedMetric:
         """The cost of measuring a Hessian, in oracle calls on full sums. It may be infinite."""
         if self._order > _MAX_ORDER:
             return np.inf
-        size, totals = self._batch_size(), self._problem.sum_sizes
+        size = self._batch_size()
+        totals = self._problem.sum_sizes
         return self._order * sum(n if _is_full(size, n) else GATHER * size for n in totals)
 
     def is_unresolved(self, point: Point) -> bool:
@@ -109,7 +113,8 @@ class LearnedMetric:
         """Apply a BFGS update from two snapshots, unless their objectives differ only by noise."""
         progress = previous.objective - point.objective > point.rounding + noise
         if progress and isinstance(self.metric, TriangularPreconditioner):
-            move, change = point.x - previous.x, point.gradient - previous.gradient
+            move = point.x - previous.x
+            change = point.gradient - previous.gradient
             self.metric = corrected(self.metric, move, change)
 
     def renew(self, point: Point, slow: bool) -> bool:
@@ -158,7 +163,8 @@ class LearnedMetric:
         free = np.flatnonzero(~point.penalty.at_kink(target) | (target != point.x))
         if not free.size:
             return False
-        solve, floor = self.metric.solver(free), self._floor * self.metric.diagonal[free]
+        solve = self.metric.solver(free)
+        floor = self._floor * self.metric.diagonal[free]
 
         def floor_energy(step: Array) -> float:
             return float(floor @ solve(floor * step) ** 2)
@@ -195,11 +201,13 @@ class LearnedMetric:
         self._adopt(Probe(point, earlier, floor=self._floor).hessian(estimate))
 
     def _adopt(self, found: Measurement) -> None:
-        self.metric, self.flat = found.metric, found.flat
+        self.metric = found.metric
+        self.flat = found.flat
         self._measured_at = self._problem.oracle_calls
 
     def _measure_scales(self, point: Point, earlier: Preconditioner | None) -> None:
-        probe, calls = Probe(point, earlier), self._problem.oracle_calls
+        probe = Probe(point, earlier)
+        calls = self._problem.oracle_calls
         while True:
             self.metric, seen = probe.scales(partial(self._estimate, point, self._scales_batch))
             if seen or _is_full(self._scales_batch, max(self._problem.sum_sizes)):
@@ -209,7 +217,8 @@ class LearnedMetric:
 
     def _batch_size(self) -> int:
         """Return how many terms of each sum a Hessian takes."""
-        order, longest = self._order, max(self._problem.sum_sizes)
+        order = self._order
+        longest = max(self._problem.sum_sizes)
         size = max(_TERMS_PER_VARIABLE * order, _HESSIAN_PASSES * longest / order, PROBE_BATCH)
         return int(min(self._batch_factor * size, longest))
 
@@ -219,7 +228,8 @@ class LearnedMetric:
         Where inner Jacobians cancel in their mean, a batch of them has more curvature than the full
         sum. That bias is proportional to ``1 / size``, so it is measured on tiny batches.
         """
-        problem, size = self._problem, self._batch_size()
+        problem = self._problem
+        size = self._batch_size()
         if all(_is_full(size, level.size) for level in problem.levels[:-1]):
             return size
         draw = partial(self._estimate, point, _BIAS_BATCH, shared=True)
@@ -228,7 +238,8 @@ class LearnedMetric:
 
     def _estimate(self, point: Point, size: int, shared: bool = False) -> GradientEstimate:
         """Draw batches of one size. If ``shared``, sums of the same length share theirs."""
-        problem, totals = self._problem, self._problem.sum_sizes
+        problem = self._problem
+        totals = self._problem.sum_sizes
         batches = problem.draw([total if _is_full(size, total) else size for total in totals])
         if shared:
             batches = [batches[totals.index(total)] for total in totals]
@@ -242,7 +253,8 @@ def _is_full(size: int, total: int) -> bool:
 
 def _least_curvature(relative: Array, exact: bool) -> float:
     """Return the least eigenvalue. On batches, the asymmetry is noise, and counts against it."""
-    symmetric, skew = (relative + relative.T) / 2, (relative - relative.T) / 2
+    symmetric = (relative + relative.T) / 2
+    skew = (relative - relative.T) / 2
     if exact:
         return float(np.abs(np.linalg.eigvalsh(symmetric)).min())
     return float(np.linalg.eigvalsh(symmetric - skew.T @ skew)[0])

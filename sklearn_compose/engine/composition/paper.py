@@ -34,7 +34,9 @@ def theorem_batches(
     if depth == 2:
         inner = np.array([bound[0] ** 2 * smooth[1], bound[1] * smooth[0]]) ** 2 / mu**2
         sampled = [*(2160 * inner), 1080 * (lipschitz / mu) ** 2]
-        return [*(720 * inner), math.inf] if _takes_option_1(option, levels, sampled) else sampled
+        if _takes_option_1(option, levels, sampled):
+            return [*(720 * inner), math.inf]
+        return sampled
 
     # Appendix B. Products stand in for its ratios, so that a zero bound does no harm.
     below = np.array([bound[:k].prod() for k in range(depth)])

@@ -248,9 +248,10 @@ class GradientPlanner:
         diagonal = self._lipschitz * learned.metric.diagonal
         found = check_by_newton(point, learned.exact(point), diagonal, tol, steps)
         newton = Gap(found.target, found.decrease, point.relative(found.decrease))
-        optimality = (
-            0.0 if only_corrects_rounding(point, learned.metric, newton) else newton.relative
-        )
+        if only_corrects_rounding(point, learned.metric, newton):
+            optimality = 0.0
+        else:
+            optimality = newton.relative
         passed = optimality <= tol and found.complete
         if passed and not is_needlessly_large(point, learned.metric, self._start, tol):
             return gap, optimality

@@ -23,7 +23,8 @@ _MAX_ENERGY = 1e-6  # over longer probes, the objective is not close to one quad
 _LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by a larger factor is taken again
 _MAX_RESIZE, _MAX_TRIES = 1e4, 40  # each try changes its length by at most this factor
 #: The preferred and the least length of a probe, relative to x, so that x + d does not round to x.
-_FAIR_STEP, _LEAST_STEP = 1e-10, 1e-13
+_FAIR_STEP = 1e-10
+_LEAST_STEP = 1e-13
 _FIRST_STEP = 1e-3  # with no metric yet, a probe is at most this times max(|x|, 1)
 # Eigenvalues of the Hessian in the basis of the probes, in which its diagonal is 1.
 _RESOLUTION = 1e-6  # the least that can be told from zero
@@ -73,8 +74,11 @@ class Probe:
         tol: float = 0.0,
         floor: float = FLOORS[0],
     ) -> None:
-        x, penalty = point.x, point.penalty
-        self._point, self._metric, self._floor = point, metric, floor
+        x = point.x
+        penalty = point.penalty
+        self._point = point
+        self._metric = metric
+        self._floor = floor
         size = point.scale or 1.0
         self._energy = min(max(_ENERGY, tol), _MAX_ENERGY) * size
         self._leeway = _NARROW_LEEWAY if tol else _LEEWAY
@@ -93,7 +97,8 @@ class Probe:
             self._energy += max(fair, _LEAST_STEP**2 * extent)
         if isinstance(metric, TriangularPreconditioner):
             self._energy = max(self._energy, size * (_CLEARANCE * SLOPE_ROUNDING) ** 2 / floor)
-        self._above, self._below = penalty.upper - x, x - penalty.lower
+        self._above = penalty.upper - x
+        self._below = x - penalty.lower
         self._bounded = bool(np.isfinite(self._above).any() or np.isfinite(self._below).any())
 
     @property
@@ -109,13 +114,15 @@ class Probe:
         nearly the identity. So each measurement resolves curvatures a million times smaller than
         the last did, along whatever direction they lie.
         """
-        earlier, ridge = self._metric, self._ridge()
+        earlier = self._metric
+        ridge = self._ridge()
         planned, order, held = self._conjugate_steps()
         pairs = [self._difference(estimate, step, ridge) for step in planned]
         steps, changes = (np.array(rows) for rows in zip(*pairs, strict=True))
         energies = steps @ (changes + ridge * steps).T
         lengths = np.sqrt(np.maximum(np.abs(energies.diagonal()), self._energy / _LEEWAY))
-        steps, energies = steps / lengths[:, None], energies / np.outer(lengths, lengths)
+        steps = steps / lengths[:, None]
+        energies = energies / np.outer(lengths, lengths)
         triangle = steps[order][:, order]
         if not (np.isfinite(energies).all() and triangle.diagonal().all()):
             return self._unmeasured()
@@ -147,7 +154,8 @@ class Probe:
     def product(self, estimate: GradientEstimate, direction: Array) -> Array:
         """Return ``(H + diag(ridge)) @ direction``, from one difference."""
         assert self._metric is not None
-        weighted, ridge = self._metric.matvec(direction), self._ridge()
+        weighted = self._metric.matvec(direction)
+        ridge = self._ridge()
         step = self._roomier(direction * self.radius / np.sqrt(direction @ weighted))
         step, change = self._difference(estimate, step, ridge)
         return change * (direction @ weighted) / (step @ weighted) + ridge * direction
@@ -155,7 +163,8 @@ class Probe:
     def rounding_errors(self, estimate: GradientEstimate, count: int) -> list[Array]:
         """Sample the gradient's rounding error, as its change over steps of a few ulps."""
         assert self._metric is not None
-        point, penalty = self._point, self._point.penalty
+        point = self._point
+        penalty = self._point.penalty
         sizes = SLOPE_ROUNDING * (np.abs(point.x) + np.sqrt(point.scale / self._metric.diagonal))
         steps = sizes * np.random.default_rng(0).standard_normal((count, len(sizes)))
         nearby = np.clip(point.x + steps, penalty.lower, penalty.upper)
@@ -167,12 +176,15 @@ class Probe:
         This is Ruiz's equilibration, with the rows' norms estimated from probes of random signs.
         Also return whether the batches showed a curvature for every variable that has a slope.
         """
-        point, rng = self._point, np.random.default_rng(0)
+        point = self._point
+        rng = np.random.default_rng(0)
         ridge = point.penalty.l2 + self._null_ridge
         diagonal = self._size_curvature if self._metric is None else self._metric.diagonal
         for _ in range(_MAX_ROUNDS):
             axes = self._inward(self.radius / np.sqrt(len(diagonal) * diagonal))
-            edge, squares, seen = self._at_edge(axes), 0.0, np.zeros(len(axes), dtype=bool)
+            edge = self._at_edge(axes)
+            squares = 0.0
+            seen = np.zeros(len(axes), dtype=bool)
             for signs in rng.choice([-1.0, 1.0], (_ROUND_PROBES, len(axes))):
                 step = axes * np.where(edge, np.maximum(signs, 0.0), signs)
                 if step.any():
@@ -181,7 +193,8 @@ class Probe:
                     squares += (change + ridge * step) ** 2 / (diagonal @ step**2 or math.inf)
             balanced = np.sqrt(diagonal * squares * len(axes) / _ROUND_PROBES)
             unseen = np.where(self._slope_curvature > 0, self._slope_curvature + ridge, diagonal)
-            previous, diagonal = diagonal, np.where(seen & (balanced > 0), balanced, unseen)
+            previous = diagonal
+            diagonal = np.where(seen & (balanced > 0), balanced, unseen)
             if np.abs(np.log(diagonal / previous)).max() < _SETTLED:
                 break
         # Shrink towards the median, or noise would spoil variables that are already on one scale.
@@ -195,7 +208,8 @@ class Probe:
         ``draw()`` returns the gradient on new batches, and ``count`` is the number of probes.
         """
         assert self._metric is not None
-        ridge, ratios = self._point.penalty.l2 + self._null_ridge, []
+        ridge = self._point.penalty.l2 + self._null_ridge
+        ratios = []
         for step in self.random_steps(count):
             change = draw()(self._point.x + step) - self._point.snapshot.gradient
             ratios.append(step @ (change + ridge * step) / self._metric.squared_norm(step))
@@ -220,9 +234,10 @@ class Probe:
         """Return a stand-in that confirms nothing, for differences that overflow or vanish."""
         metric = self._metric
         if not isinstance(metric, TriangularPreconditioner):
-            diagonal = (
-                self._size_curvature + self._slope_curvature if metric is None else metric.diagonal
-            )
+            if metric is None:
+                diagonal = self._size_curvature + self._slope_curvature
+            else:
+                diagonal = metric.diagonal
             metric = TriangularPreconditioner(np.diag(np.sqrt(diagonal)))
         return Measurement(metric, False, True, lambda: np.zeros((1, 1)))
 
@@ -236,7 +251,8 @@ class Probe:
         such variable outwards, it is made conjugate only to the steps of the variables with room.
         Such a variable is *held* if the gradient presses it against its bound.
         """
-        metric, point = self._metric, self._point
+        metric = self._metric
+        point = self._point
         guess = np.maximum(self._slope_curvature, self._size_curvature * _ENERGY / _FIRST_STEP**2)
         axes = self._inward(self.radius / np.sqrt(guess if metric is None else metric.diagonal))
         held = np.zeros(len(axes), dtype=bool)
@@ -251,8 +267,10 @@ class Probe:
         pressure = (point.gradient + point.penalty.l1 * np.sign(point.x + axes)) * axes
         pressure[self._above + self._below == 0] = np.inf
         order = np.argsort(np.where(edge, pressure, -np.inf), kind="stable")
-        factor, n_free = metric.factor_of(order), np.count_nonzero(~edge)
-        inverse, inward = lapack.dtrtri(factor)[0], np.sign(axes[order])
+        factor = metric.factor_of(order)
+        n_free = np.count_nonzero(~edge)
+        inverse = lapack.dtrtri(factor)[0]
+        inward = np.sign(axes[order])
         rows = (inverse * inward * np.sign(inverse.diagonal())).T
         blocked = np.flatnonzero(((rows * inward)[:, n_free:] < 0).any(axis=1))
         rows[blocked] = 0.0
@@ -284,16 +302,20 @@ class Probe:
         self, estimate: GradientEstimate, step: Array, ridge: Array
     ) -> tuple[Array, Array]:
         """Scale a step to about the target energy. Return it, and the change of the gradient."""
-        x, gradient = self._point.x, self._point.snapshot.gradient
+        x = self._point.x
+        gradient = self._point.snapshot.gradient
         room = self._room(step) if self._bounded else math.inf
-        short, length, long = 0.0, min(room, 1.0), math.inf
+        short = 0.0
+        length = min(room, 1.0)
+        long = math.inf
         found = length * step, np.zeros(len(step))
         for _ in range(_MAX_TRIES):
             taken = (x + length * step) - x
             change = estimate(x + taken) - gradient
             excess = abs(float(taken @ (change + ridge * taken))) / self._energy
             if excess < self._leeway:
-                short, found = length, (taken, change) if excess or taken.any() else found
+                short = length
+                found = (taken, change) if excess or taken.any() else found
                 if excess > 1 / self._leeway or length == room:
                     break
             else:
@@ -315,4 +337,6 @@ class Probe:
 def _whitening(matrix: Array) -> Array:
     """Return a ``W`` for which ``W @ matrix @ W.T`` is the identity, or zeros if there is none."""
     factor, failed = lapack.dpotrf(matrix, lower=True)
-    return np.zeros_like(matrix) if failed else lapack.dtrtri(factor, lower=True)[0]
+    if failed:
+        return np.zeros_like(matrix)
+    return lapack.dtrtri(factor, lower=True)[0]

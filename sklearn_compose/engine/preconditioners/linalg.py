@@ -12,7 +12,8 @@ from sklearn_compose._typing import Array, Indices, Mask
 LinearMap: TypeAlias = Callable[[Array], Array]
 
 #: Conjugate gradients stop when so many steps have added less than this share of the decrease.
-_CG_WINDOW, _CG_TOLERANCE = 5, 1e-5
+_CG_WINDOW = 5
+_CG_TOLERANCE = 1e-5
 _CG_MAX_STEPS = 5000  # only rounding keeps a system of ours from being solved in so many
 _CG_EXACT = 1e-22  # of the squared residual: only a near inverse gets there, within a window
 _LOOSEST = 0.3  # the forcing term far from the optimum, where the quadratic model is itself rough

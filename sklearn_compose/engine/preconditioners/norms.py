@@ -175,9 +175,10 @@ class DiagonalPreconditioner(Preconditioner):
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         diagonal = self.diagonal[free]
-        solve = (
-            linalg.low_rank_solver(diagonal, rows, np.zeros(len(rows), bool)) if len(rows) else None
-        )
+        if len(rows):
+            solve = linalg.low_rank_solver(diagonal, rows, np.zeros(len(rows), bool))
+        else:
+            solve = None
         return solve or (lambda rhs: rhs / diagonal)
 
 
@@ -190,7 +191,8 @@ class DensePreconditioner(Preconditioner):
     def __init__(self, hessian: Hessian | Array, ridge: Array | float) -> None:
         super().__init__()
         if isinstance(hessian, np.ndarray):
-            positive, negative = hessian, np.zeros_like(hessian)
+            positive = hessian
+            negative = np.zeros_like(hessian)
         else:
             positive, negative = hessian.parts()
         jitter = jitter_for(positive.diagonal() + negative.diagonal(), ridge)
@@ -242,7 +244,8 @@ class DensePreconditioner(Preconditioner):
         share = math.sqrt(vector @ vector)
         for _ in range(3):
             vector = root * solve(root * vector / share)
-            if (share := math.sqrt(vector @ vector)) < _NO_SHARE:
+            share = math.sqrt(vector @ vector)
+            if share < _NO_SHARE:
                 return False
         return share > 0.5
 
@@ -263,7 +266,8 @@ class MatrixFreePreconditioner(Preconditioner):
         relative_jitter: float = JITTER,
     ) -> None:
         super().__init__()
-        self._hessian, self._guide = hessian, guide
+        self._hessian = hessian
+        self._guide = guide
         curvature = hessian.diagonal()
         self._jitter = jitter = jitter_for(curvature, ridge, relative_jitter)
         self._ridge = np.broadcast_to(ridge, jitter.shape)
@@ -313,19 +317,23 @@ class MatrixFreePreconditioner(Preconditioner):
         return solve
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
-        face, shift = self._hessian.restrict(free), self._shift[free]
+        face = self._hessian.restrict(free)
+        shift = self._shift[free]
         is_guided = self._guide is not None and len(free) == len(self.diagonal)
         if face.formable and not is_guided:
             positive, negative = face.parts()
             return _factor_definite(positive - negative + np.diag(shift), self.diagonal[free], rows)
-        if (root := face.root()) and len(rows):
+        root = face.root()
+        if root and len(rows):
             root = np.vstack([root[0], rows]), np.append(root[1], np.zeros(len(rows), bool))
-        if solve := root and linalg.low_rank_solver(shift, *root):
+        solve = root and linalg.low_rank_solver(shift, *root)
+        if solve:
             return solve
         return self._iterative_solver(face, free, rows)
 
     def _iterative_solver(self, face: Hessian, free: Indices, rows: Array) -> IterativeSolver:
-        shift, size = self._shift[free], len(self.diagonal)
+        shift = self._shift[free]
+        size = len(self.diagonal)
         precondition = None
         if self._guide is not None and not len(rows):
             precondition = on_subset(self._guide.solver(np.arange(size)), free, size)
@@ -358,7 +366,9 @@ class MatrixFreePreconditioner(Preconditioner):
         size = len(self.diagonal)
         solver = self._iterative_solver(self._hessian, np.arange(size), np.empty((0, size)))
         noise = np.random.default_rng(0).standard_normal(size)
-        return solver if solver.solve(noise * np.sqrt(self.diagonal)).definite else None
+        if solver.solve(noise * np.sqrt(self.diagonal)).definite:
+            return solver
+        return None
 
     @property
     def singular(self) -> bool:
@@ -369,11 +379,9 @@ def make_preconditioner(
     hessian: Hessian, ridge: Array | float, guide: Preconditioner | None = None
 ) -> Preconditioner:
     """Return the metric of a Hessian plus ``diag(ridge)``. A ``guide`` preconditions its solves."""
-    return (
-        DensePreconditioner(hessian, ridge)
-        if hessian.formable
-        else MatrixFreePreconditioner(hessian, ridge, guide)
-    )
+    if hessian.formable:
+        return DensePreconditioner(hessian, ridge)
+    return MatrixFreePreconditioner(hessian, ridge, guide)
 
 
 def _summed_diagonal(hessian: Hessian | Array, diagonal: Array) -> Array:

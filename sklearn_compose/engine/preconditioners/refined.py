@@ -71,7 +71,8 @@ class RefinedPreconditioner(TriangularPreconditioner):
         sizes = np.sqrt(formed.diagonal)
         scaled = formed.without_jitter() / np.outer(sizes, sizes)
         factor, order, rank, _ = lapack.dpstrf(scaled, tol=_LEAST_PIVOT)
-        kept, dependent = order[:rank] - 1, order[rank:] - 1
+        kept = order[:rank] - 1
+        dependent = order[rank:] - 1
         leading = np.triu(factor[:rank, :rank])
 
         # 2. Each direction is a dependent column, less its regression on the kept ones.

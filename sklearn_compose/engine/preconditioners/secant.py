@@ -29,7 +29,8 @@ def corrected(metric: Preconditioner, move: Array, change: Array) -> Preconditio
     """
     if isinstance(metric, SecantPreconditioner) and len(metric.secants) >= _MAX_SECANTS:
         metric = metric.base
-    image, seen = metric.matvec(move), move @ change
+    image = metric.matvec(move)
+    seen = move @ change
     modelled = metric.squared_norm(move)
     if not (0 < modelled < np.inf and np.isfinite(seen)):
         return metric
@@ -54,7 +55,8 @@ class SecantPreconditioner(Preconditioner):
         self._removed = np.array([image / np.sqrt(s @ image) for s, _, image in self.secants])
         change = self._added[-1] ** 2 - self._removed[-1] ** 2
         self.diagonal = metric.diagonal + np.maximum(change, 0.0)
-        self.is_hessian, self.iterative = metric.is_hessian, metric.iterative
+        self.is_hessian = metric.is_hessian
+        self.iterative = metric.iterative
 
     @property
     def singular(self) -> bool:

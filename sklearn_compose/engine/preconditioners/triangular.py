@@ -44,8 +44,10 @@ class TriangularPreconditioner(Preconditioner):
         With ``v = R @ move / |R @ move|``, the new factor is that of ``R + outer(v, change /
         sqrt(move @ change) - R.T @ v)``.
         """
-        reduced, image = self.factor @ move, self.matvec(move)
-        unused, length = self.unused & (move == 0) & (change == 0), np.linalg.norm(reduced)
+        reduced = self.factor @ move
+        image = self.matvec(move)
+        unused = self.unused & (move == 0) & (change == 0)
+        length = np.linalg.norm(reduced)
         row = change / np.sqrt(move @ change) - image / length
         if not np.isfinite(row).all():
             return self
@@ -74,7 +76,8 @@ class TriangularPreconditioner(Preconditioner):
         lower = np.asfortranarray(factor.T)
         if not self.unused.any():
             return lambda rhs: lapack.dpotrs(lower, rhs, lower=True)[0]
-        apart, diagonal = self.unused[free] & ~rows.any(axis=0), self.diagonal[free]
+        apart = self.unused[free] & ~rows.any(axis=0)
+        diagonal = self.diagonal[free]
         return lambda rhs: np.where(apart, rhs / diagonal, lapack.dpotrs(lower, rhs, lower=True)[0])
 
     @cached_property

@@ -92,7 +92,8 @@ class ActiveSet:
     def solve_with_limits(self, start: Array, least_slope: float) -> tuple[Array, LimitLagrangian]:
         """Return the last point and multipliers of the method of multipliers, converged or not."""
         assert self.penalty.limits is not None
-        slope, free = self._slope(start), ~self.penalty.at_kink(start)
+        slope = self._slope(start)
+        free = ~self.penalty.at_kink(start)
         slopes = np.abs(slope) + sum(kink.weight for kink in self._kinks)
         self._lagrangian = LimitLagrangian(
             self.penalty.limits, max(slopes.max(), least_slope), start
@@ -109,19 +110,22 @@ class ActiveSet:
 
     def _minimise(self, start: Array) -> Array:
         """Run rounds until no held coordinate gains by moving, at the present multipliers."""
-        point, slope = start, self._slope(start)
+        point = start
+        slope = self._slope(start)
         release = np.zeros(len(start))  # the first round only settles the starting face
         n_releases = _FIRST_RELEASE
         seen: set[bytes] = set()
         for round_ in range(10 * len(start) + 100):
             for one_at_a_time in (False, True):
-                if (found := self._descend(point, slope, release, one_at_a_time)) is None:
+                found = self._descend(point, slope, release, one_at_a_time)
+                if found is None:
                     return self._minimise(self._jump(point, slope))
                 trial, trial_slope = found
                 if self._is_better(point, slope, trial, trial_slope, settling=not round_) or (
                     one_at_a_time and self._reaches_new_kinks(point, trial, seen)
                 ):
-                    point, slope = trial, trial_slope
+                    point = trial
+                    slope = trial_slope
                     n_releases = max(n_releases // 4, 1) if one_at_a_time else 2 * n_releases
                     break
             else:
@@ -142,8 +146,10 @@ class ActiveSet:
         """Return a `rough_step` and adopt its multipliers, or else the point if that is better."""
         self._may_jump = False
         trial, multipliers = rough_step(self.metric, self.penalty, self._kinks, point, slope)
-        if lagrangian := self._lagrangian:
-            before, lagrangian.multipliers = lagrangian.multipliers, multipliers
+        lagrangian = self._lagrangian
+        if lagrangian:
+            before = lagrangian.multipliers
+            lagrangian.multipliers = multipliers
         if self._is_better(point, slope, trial, self._slope(trial), settling=False):
             return trial
         if lagrangian:
@@ -152,7 +158,9 @@ class ActiveSet:
 
     def _slope(self, point: Array) -> Array:
         offset = point - self.centre
-        return self.linear + self.metric.matvec(offset) if offset.any() else self.linear
+        if offset.any():
+            return self.linear + self.metric.matvec(offset)
+        return self.linear
 
     def _is_better(
         self, point: Array, slope: Array, trial: Array, trial_slope: Array, settling: bool
@@ -160,7 +168,8 @@ class ActiveSet:
         """Whether ``trial`` has the lower objective. ``settling`` marks the first round."""
         if trial is point:
             return False
-        lagrangian, at_kink = self._lagrangian, self.penalty.at_kink
+        lagrangian = self._lagrangian
+        at_kink = self.penalty.at_kink
         # The last corrections of a face's minimum gain less than rounding can show.
         if lagrangian and settling and (at_kink(point) == at_kink(trial)).all():
             return True
@@ -201,10 +210,12 @@ class ActiveSet:
         In each direction, they are the ``count`` whose one-sided derivative is most negative,
         relative to ``sqrt(diag(M))`` and net of the budget's multiplier.
         """
-        penalty, lagrangian = self.penalty, self._lagrangian
-        multipliers = (
-            lagrangian.next_multipliers(lagrangian.shifted_values(point)) if lagrangian else None
-        )
+        penalty = self.penalty
+        lagrangian = self._lagrangian
+        if lagrangian:
+            multipliers = lagrangian.next_multipliers(lagrangian.shifted_values(point))
+        else:
+            multipliers = None
         above, below = (
             self._gradient(
                 slope, [2.0 * beyond(point, kink.at) - 1 for kink in self._kinks], multipliers
@@ -221,10 +232,12 @@ class ActiveSet:
                 multiplier = (up.max() - down.max()) / 2
             else:
                 return np.zeros_like(point)  # the only feasible point
-            up, down = up - multiplier, down + multiplier
+            up = up - multiplier
+            down = down + multiplier
 
         # Rounding and jitter perturb the slope, enough to make a duplicate column look useful.
-        size, weights = np.sqrt(self.metric.diagonal), sum(kink.weight for kink in self._kinks)
+        size = np.sqrt(self.metric.diagonal)
+        weights = sum(kink.weight for kink in self._kinks)
         noise = 1e-12 * (
             np.abs(slope) + weights + size * (size * np.abs(point - self.centre)).max()
         )
@@ -233,7 +246,8 @@ class ActiveSet:
         release = np.zeros(len(point))
         # With a budget, one coordinate can only rise if another falls: free both kinds.
         for sign, gain in ((1.0, up), (-1.0, down)):
-            if (violated := (held & (gain > noise)).nonzero()[0]).size:
+            violated = (held & (gain > noise)).nonzero()[0]
+            if violated.size:
                 strength = gain[violated] / size[violated]
                 release[violated[np.argsort(-strength)[:count]]] = sign
         return release
@@ -247,11 +261,15 @@ class ActiveSet:
         factorisations but may go uphill. Stopping at the first of either never does.
         Return None if so many cross that a `rough_step` should be tried first.
         """
-        penalty, lagrangian, origin = self.penalty, self._lagrangian, (point, slope)
+        penalty = self.penalty
+        lagrangian = self._lagrangian
+        origin = (point, slope)
         moving: Mask = ~penalty.at_kink(point) | (release != 0)
         if not moving.any():
             return origin
-        face, point, switches = Face(penalty, point, release), point.copy(), 0
+        face = Face(penalty, point, release)
+        point = point.copy()
+        switches = 0
         shifted = active = np.empty(0)
         if lagrangian:
             shifted = lagrangian.shifted_values(point)
@@ -265,7 +283,9 @@ class ActiveSet:
             move, gradient = self._newton(point, slope, free, face, shifted, active)
             target = point[free] + move
             stop = np.minimum(np.maximum(target, face.low[free]), face.high[free])
-            crossed, length, switched = stop != target, 1.0, False
+            crossed = stop != target
+            length = 1.0
+            switched = False
             if self._may_jump and np.count_nonzero(crossed) >= _MANY_RELEASES:
                 return None
             if crossed.any() and (one_at_a_time or self._kinks_are_close):
@@ -278,7 +298,8 @@ class ActiveSet:
                 rates = (normals := face.normals.take(free, axis=1)) @ move
                 predicted = lagrangian.active(shifted + length * rates)
                 # A limit on held coordinates alone has no part in the step, active or not.
-                if switched := bool(normals[predicted != active].any()):
+                switched = bool(normals[predicted != active].any())
+                if switched:
                     switches += 1
                     if switches > (4 * len(active) + len(free) if one_at_a_time else _MAX_SWITCHES):
                         return (point, slope) if one_at_a_time else origin
@@ -287,7 +308,8 @@ class ActiveSet:
                         whole[free] = move
                         shape = float(gradient @ move), self.metric.squared_norm(whole)
                         shorter = lagrangian.best_length(shifted, rates, *shape, length)
-                        crossed, length = crossed & (shorter == length), shorter
+                        crossed = crossed & (shorter == length)
+                        length = shorter
                         predicted = lagrangian.active(shifted + length * rates)
                     elif normals[(predicted != active) & (predicted != 0)].any():
                         crossed[:] = False  # the step ignored a limit, so its crossings mean little
@@ -301,7 +323,8 @@ class ActiveSet:
                 continue
             point[free[crossed]] = stop[crossed]
             moving[free[crossed]] = False
-            slope, switches = self._slope(point), 0 if crossed.any() else switches
+            slope = self._slope(point)
+            switches = 0 if crossed.any() else switches
             shifted = lagrangian.shifted_values(point) if lagrangian else shifted
         # With nothing left to move, a jump to the kinks cannot restore the budget.
         return (point, slope) if one_at_a_time or penalty.budget is None else origin
@@ -310,8 +333,11 @@ class ActiveSet:
         self, point: Array, slope: Array, free: Indices, face: "Face", shifted: Array, active: Array
     ) -> tuple[Array, Array]:
         """Return the free coordinates' move to the minimum of a face, and their gradient."""
-        budget, multipliers, rows = self.penalty.budget, None, None
-        if lagrangian := self._lagrangian:
+        budget = self.penalty.budget
+        multipliers = None
+        rows = None
+        lagrangian = self._lagrangian
+        if lagrangian:
             multipliers = lagrangian.next_multipliers(shifted, active)
             rows = math.sqrt(lagrangian.rho) * face.normals[active != 0].take(free, axis=1)
         gradient = self._gradient(slope, face.sides, multipliers)[free]
@@ -333,7 +359,8 @@ class Face:
         self.sides = [
             np.where(point != k.at, np.sign(point - k.at), release) for k in penalty.kinks
         ]
-        self.low, self.high = penalty.lower + 0 * point, penalty.upper + 0 * point
+        self.low = penalty.lower + 0 * point
+        self.high = penalty.upper + 0 * point
         for kink, side in zip(penalty.kinks, self.sides, strict=True):
             np.maximum(self.low, kink.at, out=self.low, where=kink.holds & (side > 0))
             np.minimum(self.high, kink.at, out=self.high, where=kink.holds & (side < 0))

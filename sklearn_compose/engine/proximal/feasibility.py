@@ -40,7 +40,8 @@ def search_feasible(penalty: Penalty, x: Array) -> Feasibility:
     from the last, so its distance term fades, and the multipliers turn towards a certificate.
     The bounds and the budget alone must be feasible.
     """
-    x, limits = penalty.project(x), penalty.limits
+    x = penalty.project(x)
+    limits = penalty.limits
     if limits is None or limits.violation(x) <= TOLERABLE:
         return Feasibility(x)
     for number in range(_MAX_PROJECTIONS):
@@ -67,12 +68,14 @@ def proves_infeasible(penalty: Penalty, multipliers: Array, shift: float) -> boo
     linear functions of one coordinate each, and each has its minimum at a bound or a kink, unless
     it falls without end. Slopes and sums within rounding of zero count as zero.
     """
-    limits, used = penalty.limits, multipliers != 0
+    limits = penalty.limits
+    used = multipliers != 0
     assert limits is not None
     ends = np.where(multipliers > 0, limits.upper, limits.lower)[used]
     if np.isinf(ends).any() or (penalty.budget is None and shift != 0):
         return False
-    slope, (gross, turnover) = multipliers[:-2] @ limits.rows + shift, multipliers[-2:]
+    slope = multipliers[:-2] @ limits.rows + shift
+    gross, turnover = multipliers[-2:]
     slope_size = np.abs(multipliers[:-2]) @ np.abs(limits.rows) + abs(shift) + gross + turnover
     lower, upper, anchor, zero = np.broadcast_arrays(
         penalty.lower, penalty.upper, limits.anchor, 0 * slope
@@ -96,7 +99,8 @@ def _certificate(penalty: Penalty, x: Array, multipliers: Array) -> tuple[Array,
     projection's distance term and from rounding, so they are projected on those that have none.
     """
     assert penalty.limits is not None
-    budgeted, free = penalty.budget is not None, ~penalty.at_kink(x)
+    budgeted = penalty.budget is not None
+    free = ~penalty.at_kink(x)
     normals = np.vstack([Face(penalty, x, 0 * x).normals, np.ones(len(x))])
     found = np.append(multipliers, 0.0)
     if budgeted:
@@ -110,7 +114,8 @@ def _certificate(penalty: Penalty, x: Array, multipliers: Array) -> tuple[Array,
         dropped = used & (np.append(np.isinf(ends), False) | negligible)
         if not dropped.any():
             break
-        found[dropped], used[dropped] = 0.0, False
+        found[dropped] = 0.0
+        used[dropped] = False
     return found[:-1], float(found[-1])
 
 

@@ -38,18 +38,23 @@ def rough_step(
     rows, lower, upper = _linear_constraints(penalty, size)
     norms = np.linalg.norm(rows, axis=1)
     norms[norms == 0] = 1.0
-    rows, lower, upper = rows / norms[:, None], lower / norms, upper / norms
+    rows = rows / norms[:, None]
+    lower = lower / norms
+    upper = upper / norms
 
     rho = metric.diagonal.mean() + _STIFFNESS * slope.std() / (np.abs(start).mean() or 1 / size)
     solve = metric.solver(np.arange(size), np.sqrt(rho) * np.vstack([np.eye(size), rows]))
     shrink = _Shrinkage(penalty, kinks, size, 1 / rho)
     constant = (metric.matvec(start) - slope) / rho
-    v, v_rows = start, rows @ start
+    v = start
+    v_rows = rows @ start
     for _ in range(_ITERATIONS):
-        z, z_rows = shrink(v), np.minimum(np.maximum(v_rows, lower), upper)
+        z = shrink(v)
+        z_rows = np.minimum(np.maximum(v_rows, lower), upper)
         duals = v_rows - z_rows
         u = rho * solve(constant + (z + z - v) + (z_rows - duals) @ rows)
-        v, v_rows = v + _RELAXATION * (u - z), v_rows + _RELAXATION * (rows @ u - z_rows)
+        v = v + _RELAXATION * (u - z)
+        v_rows = v_rows + _RELAXATION * (rows @ u - z_rows)
     of_limits = (duals / norms)[: len(rows) - (penalty.budget is not None)]
     return meet_budget(penalty, z), rho * np.concatenate([of_limits, shrink.multipliers])
 
@@ -58,19 +63,27 @@ def meet_budget(penalty: Penalty, x: Array) -> Array:
     """Let one coordinate after another take up what the sum lacks, the free ones first."""
     if penalty.budget is None:
         return x
-    missing, order = penalty.budget - x.sum(), np.argsort(penalty.at_kink(x), kind="stable")
+    missing = penalty.budget - x.sum()
+    order = np.argsort(penalty.at_kink(x), kind="stable")
     bound = penalty.upper if missing > 0 else penalty.lower
-    room, taken = np.minimum(np.abs(bound - x), abs(missing))[order], np.empty_like(x)
+    room = np.minimum(np.abs(bound - x), abs(missing))[order]
+    taken = np.empty_like(x)
     taken[order] = np.clip(abs(missing) - (np.cumsum(room) - room), 0, room)
     return np.clip(x + np.sign(missing) * taken, penalty.lower, penalty.upper)
 
 
 def _linear_constraints(penalty: Penalty, size: int) -> tuple[Array, Array, Array]:
     """Return the rows of the linear limits and then of the budget, with their two ends."""
-    rows, lower, upper = np.empty((0, size)), np.empty(0), np.empty(0)
-    if (limits := penalty.limits) is not None:
-        rows, lower, upper = limits.rows, limits.lower[:-2], limits.upper[:-2]
-    if (budget := penalty.budget) is not None:
+    rows = np.empty((0, size))
+    lower = np.empty(0)
+    upper = np.empty(0)
+    limits = penalty.limits
+    if limits is not None:
+        rows = limits.rows
+        lower = limits.lower[:-2]
+        upper = limits.upper[:-2]
+    budget = penalty.budget
+    if budget is not None:
         return np.vstack([rows, np.ones(size)]), np.append(lower, budget), np.append(upper, budget)
     return rows, lower, upper
 
@@ -84,10 +97,12 @@ class _Shrinkage:
     """
 
     def __init__(self, penalty: Penalty, kinks: Sequence[Kink], size: int, step: float) -> None:
-        self._penalty, self._indices = penalty, [kink.limit for kink in kinks]
+        self._penalty = penalty
+        self._indices = [kink.limit for kink in kinks]
         places, self._weights = np.empty((2, len(kinks), size))
         for row, kink in enumerate(kinks):
-            places[row], self._weights[row] = kink.at, step * kink.weight
+            places[row] = kink.at
+            self._weights[row] = step * kink.weight
         self._places = np.sort(places, axis=0)
         #: Whether each kink is above (1) or below (-1) each of the pieces between the kinks.
         starts = np.vstack([np.full(size, -np.inf), self._places])

@@ -42,7 +42,8 @@ def nearest_feasible(penalty: Penalty, x: Array, move_cost: Array | float = 0.0)
     result is another feasible point nearby, or NaN if none is found. NaN is no proof that there is
     none: see `search_feasible`.
     """
-    x, limits = penalty.project(x), penalty.limits
+    x = penalty.project(x)
+    limits = penalty.limits
     if limits is None or limits.violation(x) <= TOLERABLE:
         return x
     try:

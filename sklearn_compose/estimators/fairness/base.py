@@ -129,7 +129,8 @@ class FairMixin(BinaryClassifierMixin):
 
     def _held_out_share(self, parity: Parity, candidates: Indices, needed: int) -> float:
         """Return ``calibration_size`` as a share, if the rows are of equal weight."""
-        size, weights = self.calibration_size, parity.weights[parity.weights > 0]
+        size = self.calibration_size
+        weights = parity.weights[parity.weights > 0]
         if weights.min() != weights.max():
             raise ValueError(
                 "confidence counts each held-out row once, so it cannot certify rates under "
@@ -147,7 +148,8 @@ class FairMixin(BinaryClassifierMixin):
 
     def _set_certificate(self, test: GapTest | None = None, gap: float = math.nan) -> None:
         self.n_calibration_ = 0 if test is None else int(test.parity.weights.sum())
-        self.certified_, self.certified_gap_ = test is not None, gap
+        self.certified_ = test is not None
+        self.certified_gap_ = gap
 
     def _certify(
         self, goal: Goal, x: Array, test: GapTest, sizes: Array, score: Callable[[Array], Array]

@@ -18,7 +18,8 @@ from sklearn_compose.training.fair.incumbent import Incumbent
 from sklearn_compose.training.fair.search import minimise_error_rate
 from sklearn_compose.training.problem import Problem, elastic_net
 
-_TOL, _MAX_EPOCHS = 1e-5, 2000
+_TOL = 1e-5
+_MAX_EPOCHS = 2000
 _SIGNAL_STEP = 2.0**-26  # far above the classifiers' rounding errors, and far below any that matter
 _RIDGE = 1e-5  # the groups' signals are collinear, and a saturated sigmoid is flat
 #: How often a fold may decide otherwise than the mean, as a share of how often an unrelated model
@@ -29,7 +30,8 @@ _MAX_DISAGREEMENT = 0.15
 _MAX_CHANGE = 0.6
 #: Rows behind a rate. With under the first number, its sampling error is above the few points by
 #: which single models misjudge their mean; with over the second, it is below them.
-_FEW_ROWS, _MANY_ROWS = 30, 300
+_FEW_ROWS = 30
+_MANY_ROWS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,8 @@ class Orientation:
         return cls(groups, np.append(0, lifts), bool(first_label))
 
     def apply(self, scored: Scored) -> Scored:
-        parity, signals = scored.parity, np.ascontiguousarray(scored.signals[:, self.columns])
+        parity = scored.parity
+        signals = np.ascontiguousarray(scored.signals[:, self.columns])
         signals = np.rint(signals / _SIGNAL_STEP) * _SIGNAL_STEP
         cells = 2 * np.argsort(self.groups)[parity.cells // 2] + parity.labels
         parity = replace(parity, cells=cells)
@@ -147,7 +150,8 @@ def trusted_rows(parity: Parity, unseen: Mask, groups: np.ndarray) -> Mask:
         return replace(parity, weights=1.0 * rows).sizes
 
     scarce = counts(unseen) < _FEW_ROWS
-    if (misplaced := scarce & (counts(~unseen) > _MANY_ROWS)).any():
+    misplaced = scarce & (counts(~unseen) > _MANY_ROWS)
+    if misplaced.any():
         group = np.argwhere(misplaced)[0, 1]
         warn(
             f"Few of the rows that no fold trains on are of group {groups.tolist()[group]!r}, so "

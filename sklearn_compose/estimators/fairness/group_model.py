@@ -57,13 +57,14 @@ def for_groups(value: Any, *, stops_early: bool = False) -> Any:
         return inner(value.estimator)
     if type(value) in (list, tuple):
         parts = [inner(part) for part in value]
-        return (
-            value if all(a is b for a, b in zip(parts, value, strict=True)) else type(value)(parts)
-        )
+        if all(a is b for a, b in zip(parts, value, strict=True)):
+            return value
+        return type(value)(parts)
     if not hasattr(value, "get_params") or isinstance(value, type):
         return value
 
-    params, defaults = value.get_params(deep=False), _defaults(type(value))
+    params = value.get_params(deep=False)
+    defaults = _defaults(type(value))
     changed = {name: inner(part) for name, part in params.items()}
     for name in params.keys() & {"param_grid", "param_distributions"}:
         grids = [params[name]] if isinstance(params[name], Mapping) else params[name]

@@ -98,10 +98,15 @@ class FairClassifier(FairMixin, LinearClassifier):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.constraint, self.bound, self.min_ratio = constraint, bound, min_ratio
-        self.pos_label, self.sensitive_columns = pos_label, sensitive_columns
-        self.confidence, self.calibration_size = confidence, calibration_size
-        self.class_weight, self.fit_intercept = class_weight, fit_intercept
+        self.constraint = constraint
+        self.bound = bound
+        self.min_ratio = min_ratio
+        self.pos_label = pos_label
+        self.sensitive_columns = sensitive_columns
+        self.confidence = confidence
+        self.calibration_size = calibration_size
+        self.class_weight = class_weight
+        self.fit_intercept = fit_intercept
         super().__init__(alpha, l1_ratio, solver, tol, max_iter, warm_start, random_state, verbose)
 
     def _check_arguments(self) -> None:
@@ -132,16 +137,21 @@ class FairClassifier(FairMixin, LinearClassifier):
         record_columns(self, table)
         table, groups = self._set_apart(table, sensitive_features)
         matrix, *columns = pair_rows(table, as_matrix, y=y, sample_weight=sample_weight, **groups)
-        columns, shown = list(map(collected, columns)), (X, y, sample_weight)
-        if not (counted := check_weights(columns[1], matrix.shape[0]) > 0).all():
+        columns = list(map(collected, columns))
+        shown = (X, y, sample_weight)
+        counted = check_weights(columns[1], matrix.shape[0]) > 0
+        if not counted.all():
             matrix, *columns = (take_rows(values, counted) for values in (matrix, *columns))
-        everyone, rng = self._parity(*columns), make_generator(self.random_state)
+        everyone = self._parity(*columns)
+        rng = make_generator(self.random_state)
         held_out, test = self._hold_out(everyone, rng)
 
         # Only the certificate is given the held-out rows.
-        parity, rows = everyone, None
+        parity = everyone
+        rows = None
         if held_out.any():
-            parity, rows = everyone.subset(~held_out), ~held_out
+            parity = everyone.subset(~held_out)
+            rows = ~held_out
             counted[counted] = rows
             shown = (*training_rows(X, self.classes_[parity.labels], counted), None)
         cells = parity.cells.astype(np.int32)

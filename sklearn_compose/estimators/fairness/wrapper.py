@@ -128,11 +128,18 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self.estimator, self.group_estimator, self.cv = estimator, group_estimator, cv
-        self.constraint, self.bound, self.min_ratio = constraint, bound, min_ratio
-        self.pos_label, self.sensitive_columns = pos_label, sensitive_columns
-        self.confidence, self.calibration_size = confidence, calibration_size
-        self.n_jobs, self.random_state = n_jobs, random_state
+        self.estimator = estimator
+        self.group_estimator = group_estimator
+        self.cv = cv
+        self.constraint = constraint
+        self.bound = bound
+        self.min_ratio = min_ratio
+        self.pos_label = pos_label
+        self.sensitive_columns = sensitive_columns
+        self.confidence = confidence
+        self.calibration_size = calibration_size
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         return wrapping.with_input_tags(super().__sklearn_tags__(), *self._models.values())
@@ -188,14 +195,16 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         weights = np.asarray(weights, float)[kept] if np.ndim(weights) else None
         weights = None if np.all(weights == 1) else weights  # forests draw otherwise with weights
         params = take_params(params, kept, len(kept))
-        parity, rng = self._parity(y, weights, features), make_generator(self.random_state)
+        parity = self._parity(y, weights, features)
+        rng = make_generator(self.random_state)
         clusters = given_groups(self, params, len(y))
         held_out, test = self._hold_out(parity, rng, clusters)
 
         kept[kept] = used = ~held_out
         routed = self._route(weights, params)
         routed = {name: take_params(own, used, len(y)) for name, own in routed.items()}
-        table, training = take_rows(X, used), parity.subset(used)
+        table = take_rows(X, used)
+        training = parity.subset(used)
         labels = RowLabels(
             training.labels, training.cells, training.weights, take_rows(clusters, used)
         )
@@ -267,9 +276,11 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
 
         X has the rows that were ``kept`` of the user's.
         """
-        labels, groups = self.classes_[parity.labels], parity.cells // 2
+        labels = self.classes_[parity.labels]
+        groups = parity.cells // 2
         jobs: list[tuple[Any, ...]] = []
-        fit, fit_groups = wrapping.fitted_on, cross_fitting.fitted_to_groups
+        fit = wrapping.fitted_on
+        fit_groups = cross_fitting.fitted_to_groups
         of_groups = self.group_estimator
         if of_groups is None:
             stops = group_model.has_eval_set(routed["estimator"])
@@ -279,7 +290,8 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
             jobs.append((fit, of_labels, X, labels, train, routed["estimator"]))
             for rows in cross_fitting.group_rows(parity, train):
                 jobs.append((fit_groups, of_groups, X, groups, rows, routed["group_estimator"]))
-        models, each = list(in_parallel(self.n_jobs, operator.call, jobs)), len(jobs) // len(splits)
+        models = list(in_parallel(self.n_jobs, operator.call, jobs))
+        each = len(jobs) // len(splits)
         self.estimators_ = models[::each]
         self.group_estimators_ = [models[k + 1 : k + each] for k in range(0, len(models), each)]
         for model in self.estimators_:
@@ -319,7 +331,8 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         if test is None:
             self._set_certificate()
         else:
-            orientation, signals = Orientation.of(scored.parity), self._signals(held_out)
+            orientation = Orientation.of(scored.parity)
+            signals = self._signals(held_out)
             with orientation.apply(scored).goal() as goal:
                 x, _ = self._certify(
                     goal,

@@ -139,7 +139,9 @@ class Risk(ABC):
 
     def at(self, aversion: float) -> "Risk":
         """Return this risk at another aversion, which may be infinite."""
-        return self._at_infinity() if aversion == np.inf else replace(self, aversion=aversion)
+        if aversion == np.inf:
+            return self._at_infinity()
+        return replace(self, aversion=aversion)
 
     def _at_infinity(self) -> "Risk":
         return replace(self, aversion=1.0, with_mean=False)
@@ -203,7 +205,9 @@ class ScaleDependentRisk(Risk):
 
     def recession(self, losses: RowLosses) -> float:
         riskless = self.spread(losses) <= 1e-14 * losses.mean**2  # all that rounding leaves
-        return self.with_mean * losses.mean if riskless or not self.aversion else np.inf
+        if riskless or not self.aversion:
+            return self.with_mean * losses.mean
+        return np.inf
 
     def aversion_grid(self, size: int, plain_loss: Callable[[], float]) -> Array:
         return np.append(0.0, np.geomspace(1e-3, 10, size - 1) / (plain_loss() or 1.0))

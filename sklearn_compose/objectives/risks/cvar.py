@@ -14,10 +14,13 @@ from sklearn_compose.objectives.row_losses import RowLosses
 @compilable
 def cvar_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, Jet]:
     """``f(u) = max over 0 < p < 1 of (p u + barrier * log(4 p (1 - p))) / fraction``."""
-    excess, barrier, factor = loss[0] - params[1], params[2], 1.0 / params[3]
+    excess = loss[0] - params[1]
+    barrier = params[2]
+    factor = 1.0 / params[3]
     ratio = np.abs(excess) / (2.0 * barrier)
     less = 1.0 / (1.0 + ratio + np.sqrt(1.0 + ratio * ratio))  # the lesser of p and 1 - p
-    dual, product = less + (excess > 0) * (1.0 - 2.0 * less), less * (1.0 - less)
+    dual = less + (excess > 0) * (1.0 - 2.0 * less)
+    product = less * (1.0 - less)
     value = dual * excess + barrier * np.log(4.0 * product)
     curvature = product * product / (barrier * (1.0 - 2.0 * product))
     return tail_moments(loss, (factor * value, factor * dual, factor * curvature))

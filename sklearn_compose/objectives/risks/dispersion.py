@@ -22,7 +22,8 @@ class DispersionRisk(Risk):
     def _outer_of(self, mean: float, v: float, gradient: Array, hessian: Array) -> Outer:
         """Apply the chain rule, given the gradient and the Hessian of ``v`` in the moments."""
         value, slope, curvature = self.term(v)
-        mean, total = self.with_mean * mean, slope * gradient
+        mean = self.with_mean * mean
+        total = slope * gradient
         total[0] += self.with_mean
         hessian = gradient[:, None] * gradient * curvature + slope * hessian
         return Outer.from_hessian(mean + value, total, hessian, abs(mean) + abs(value), convex=True)

@@ -23,7 +23,9 @@ _SAMPLED = 500
 @compilable
 def entropic_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, Jet]:
     """``f(u) = max over p of p u - (p log p - p + 1) / rate + barrier * log p``."""
-    excess, barrier, rate = loss[0] - params[1], params[2], params[3]
+    excess = loss[0] - params[1]
+    barrier = params[2]
+    rate = params[3]
     # With y = log(rate * barrier / p), the best p has exp(y) + y = z.
     base = np.log(rate * barrier)
     z = base - rate * excess
@@ -88,7 +90,8 @@ class Entropic(TailRisk, ScaleDependentRisk):
 
     def value(self, losses: RowLosses) -> float:
         # Exponents are measured from the largest, against overflow; expm1 keeps small ones' digits.
-        top, rate = losses.largest, self.aversion or 1e-200
+        top = losses.largest
+        rate = self.aversion or 1e-200
 
         def powers(loss: Array) -> tuple[Array, Array]:
             exponents = rate * np.minimum(loss - top, 0.0)
@@ -103,7 +106,8 @@ class Entropic(TailRisk, ScaleDependentRisk):
 
     def smoothing_gap(self, losses: RowLosses, shift: float) -> float:
         """The duality gap, at the barrier's dual variables scaled to a mean of 1."""
-        duals, rate = partial(self._duals, shift), self.aversion
+        duals = partial(self._duals, shift)
+        rate = self.aversion
         total = losses.average(duals)[0]
 
         def dual_objective(loss: Array) -> Array:
@@ -137,7 +141,9 @@ class MildEntropic(Entropic):
         return self.value(losses()) if self.aversion * moments[1] < -0.9 else None
 
     def outer(self, moments: Array, shift: float) -> Outer:
-        rate, total = self.aversion, 1 + self.aversion * moments[1]
+        rate = self.aversion
+        total = 1 + self.aversion * moments[1]
         value = shift + np.log1p(rate * moments[1]) / rate
-        gradient, hessian = np.array([0, 1 / total]), np.diag([0, -rate / total**2])
+        gradient = np.array([0, 1 / total])
+        hessian = np.diag([0, -rate / total**2])
         return Outer.from_hessian(value, gradient, hessian, convex=True)

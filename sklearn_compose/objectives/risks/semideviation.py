@@ -16,7 +16,8 @@ _NEAR_MEAN = 0.05
 @compilable
 def upper_moments(loss: Jet, score: Real, params: Array) -> tuple[Jet, Jet, Jet, Jet]:
     """``l``, and ``max(l - shift, 0)`` to the powers 2, 1 and 0."""
-    excess, above = np.maximum(loss[0] - params[1], 0.0), 1.0 * (loss[0] > params[1])
+    excess = np.maximum(loss[0] - params[1], 0.0)
+    above = 1.0 * (loss[0] > params[1])
     square = chain(loss, excess * excess, 2.0 * excess, 2.0 * above)
     return loss, square, chain(loss, excess, above, 0.0), (above, 0.0, 0.0)
 
@@ -45,7 +46,9 @@ class Semideviation(RootRisk):
         square += offset * (offset * share - 2 * excess)
         gradient = np.array([2 * (offset * share - excess), 1.0, -2 * offset, 0.0])
         hessian = np.zeros((4, 4))
-        hessian[0, 0], hessian[0, 2], hessian[2, 0] = 2 * share, -2.0, -2.0
+        hessian[0, 0] = 2 * share
+        hessian[0, 2] = -2.0
+        hessian[2, 0] = -2.0
         return self._outer_of(mean, square, gradient, hessian)
 
     def better_shift(self, moments: Array, shift: float, losses: LazyLosses) -> float | None:

@@ -75,9 +75,11 @@ class TailRisk(Risk):
 
     def outer(self, moments: Array, shift: float) -> Outer:
         # One Newton step in t accounts for how its optimum moves with the losses.
-        (mean, value, slope, curvature), share = moments, self.tail_share
+        mean, value, slope, curvature = moments
+        share = self.tail_share
         step = (slope - 1) / curvature
-        body, tail = (1 - share) * mean, share * (shift + value - step * (slope - 1) / 2)
+        body = (1 - share) * mean
+        tail = share * (shift + value - step * (slope - 1) / 2)
         gradient = np.array([1 - share, share, -share * step, 0.0])
         hessian = np.diag([0.0, 0.0, -share / curvature, 0.0])
         scale = abs(body) + abs(tail)
@@ -86,7 +88,9 @@ class TailRisk(Risk):
     def better_shift(self, moments: Array, shift: float, losses: LazyLosses) -> float | None:
         """Solve ``1 / mean(f'(l - t)) = 1`` for ``t``, by Newton steps within a bracket."""
         rows = losses()
-        shift, low, high = self.edge(rows), -np.inf, np.inf
+        shift = self.edge(rows)
+        low = -np.inf
+        high = np.inf
         for _ in range(_MAX_SHIFT_STEPS):
             slope, curvature = rows.average(partial(self._duals, shift))
             if not abs(slope - 1) > _SHIFT_TOLERANCE:

@@ -48,7 +48,8 @@ def uncertified_offsets(
     If only ``unseen`` is in the way, and by no more than sampling noise, that is just a warning.
     """
     both = CappedRows(unseen.sets + seen.sets, seen.margin)
-    if (offsets := both.least_offsets(caps, start)) is not None:
+    offsets = both.least_offsets(caps, start)
+    if offsets is not None:
         return offsets
 
     involved, possible = both.loosened(caps)

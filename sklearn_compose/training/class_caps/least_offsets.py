@@ -48,7 +48,8 @@ class CappedRows:
 
         A class whose offset starts at minus infinity is left out, with its cap.
         """
-        offsets, present = start.copy(), start > -np.inf
+        offsets = start.copy()
+        present = start > -np.inf
         limits = [
             (rows, empirical_exceedances(len(rows), caps[rows.label]))
             for rows in self.sets
@@ -59,7 +60,8 @@ class CappedRows:
             for _ in range(_SWEEPS):
                 if not self._sweep(limits, offsets):
                     return offsets
-                if np.array_equal(rising := offsets > before, present):
+                rising = offsets > before
+                if np.array_equal(rising, present):
                     return None
             # Some classes keep taking rows from each other. Either their caps conflict even without
             # the other classes, or they must rise together and win rows from those.
@@ -83,7 +85,8 @@ class CappedRows:
         for rows, allowed in limits:
             threshold = order_threshold(rows.break_even(offsets), allowed)
             if threshold + self.margin > offsets[rows.label]:
-                offsets[rows.label], moved = threshold + 2 * self.margin, True
+                offsets[rows.label] = threshold + 2 * self.margin
+                moved = True
         return moved
 
     def can_meet(self, caps: Mapping[int, float]) -> bool:
@@ -117,10 +120,12 @@ class CappedRows:
         while not self.can_meet(rest := {k: cap for k, cap in caps.items() if k not in involved}):
             involved += self.conflict(rest)
         while not self.can_meet(at(_STEPS)):
-            if not (more := set(self.conflict(at(_STEPS))) - set(involved)):
+            more = set(self.conflict(at(_STEPS))) - set(involved)
+            if not more:
                 return sorted(involved), None
             involved += more
-        low, high = 0, _STEPS
+        low = 0
+        high = _STEPS
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (low, middle) if self.can_meet(at(middle)) else (middle, high)

@@ -40,7 +40,8 @@ class CostedRows:
         some = np.arange(len(labels))
         if len(some) > _MOST_ROWS:  # in no order that the table's own could follow
             some = np.sort(np.random.default_rng(0).choice(some, _MOST_ROWS, replace=False))
-        labels, weights = labels[some], weights[some]
+        labels = labels[some]
+        weights = weights[some]
         costs = totals[labels] * weights / np.bincount(labels, weights)[labels]
         return cls(np.ascontiguousarray(scores[some].T), labels, costs)
 
@@ -70,16 +71,20 @@ class CostedRows:
         """Search one offset exactly. Only its class's rows, and those a rival gets right, count."""
         rivals = self.scores + offsets[:, None]
         rivals[label] = -np.inf
-        best, own = rivals.max(axis=0), self.labels == label
+        best = rivals.max(axis=0)
+        own = self.labels == label
         rows = np.flatnonzero(own | (rivals[self.labels, np.arange(len(best))] == best))
         break_even = best[rows] - self.scores[label, rows]
         order = np.argsort(break_even)
-        break_even, changes = break_even[order], np.where(own, self.costs, -self.costs)[rows[order]]
+        break_even = break_even[order]
+        changes = np.where(own, self.costs, -self.costs)[rows[order]]
 
         # Entry i of these sums is for an offset that gives the class the first i rows.
-        gains, squares = np.append(0, np.cumsum(changes)), np.append(0, np.cumsum(changes**2))
+        gains = np.append(0, np.cumsum(changes))
+        squares = np.append(0, np.cumsum(changes**2))
         now = np.searchsorted(break_even, offsets[label])
-        gains, noise = gains - gains[now], np.sqrt(np.abs(squares - squares[now]))
+        gains = gains - gains[now]
+        noise = np.sqrt(np.abs(squares - squares[now]))
         between = 1 + np.flatnonzero(np.diff(break_even) > 4 * margin)
         clear = between[gains[between] > _STANDARD_ERRORS * noise[between]]
         if not clear.size:
@@ -106,7 +111,8 @@ def best_start(
         candidate = start + (rows.descend(origin, free, margin) - origin)
         found = meet_caps(candidate)
         if found is not None and rows.cost(found) < rows.cost(met) - _TIE:
-            start, met = candidate, found
+            start = candidate
+            met = found
     if final and (met > start).any():
         return _search_along_caps(rows, start, met, meet_caps)
     return start
@@ -120,17 +126,22 @@ def _search_along_caps(rows: CostedRows, start: Array, met: Array, meet_caps: Me
     """
     steps = np.outer(_STEPS, [1, -1]).ravel()
     work = len(steps) * len(start) * rows.scores.size
-    best, best_met, least = start, met, rows.cost(met)
+    best = start
+    best_met = met
+    least = rows.cost(met)
     for _ in range(min(_SWEEPS, _MOST_WORK // work)):
         before = least
         for label in rows.classes:
-            origin, centre = best, best_met[label]
+            origin = best
+            centre = best_met[label]
             is_raised = centre > origin[label]  # by its cap, which would undo any step down
             for step in steps[steps > 0] if is_raised else steps:
                 candidate = np.where(np.arange(len(start)) == label, centre + step, origin)
                 found = meet_caps(candidate)
                 if found is not None and (cost := rows.cost(found)) < least - _TIE:
-                    best, best_met, least = candidate, found, cost
+                    best = candidate
+                    best_met = found
+                    least = cost
         if least == before:
             break
     gains = rows.losses(met) - rows.losses(best_met)

@@ -101,7 +101,8 @@ class LogLoss(Goal):
 
     def best_scales(self, points: Array, scores: Array) -> Array:
         """Minimise over each scale by Newton steps, which are clipped to keep it positive."""
-        (linear, square), scales = self._penalties(points), np.ones(len(points))
+        linear, square = self._penalties(points)
+        scales = np.ones(len(points))
         for _ in range(_RESCALINGS):
             _, slopes, curvatures = losses.logistic(scales[:, None] * scores, self.signs, 0.0)
             slope = (slopes * scores) @ self.weights + linear + scales * square

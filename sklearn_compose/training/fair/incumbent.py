@@ -37,7 +37,9 @@ class Incumbent(Generic[GoalT]):
     """The best fair model ``x`` so far, and its ``objective``. The first is the best constant."""
 
     def __init__(self, goal: GoalT, limit: ParityLimit) -> None:
-        self.goal, self.limit, self.x = goal, limit, goal.constant()
+        self.goal = goal
+        self.limit = limit
+        self.x = goal.constant()
         scores = np.full((1, len(goal.parity.cells)), self.x[-1])
         self.objective = float(goal.values(self.x[None], scores)[0])
 
@@ -47,11 +49,14 @@ class Incumbent(Generic[GoalT]):
         Each gets the nearest intercept at which the limit holds, and then its best scale. Without
         an intercept, a point that breaks the limit has an infinite objective.
         """
-        goal, points, scores = self.goal, np.array(points, ndmin=2), np.atleast_2d(scores)
+        goal = self.goal
+        points = np.array(points, ndmin=2)
+        scores = np.atleast_2d(scores)
         if goal.problem.table.intercept:
             thresholds = nearest_fair_thresholds(goal.parity, self.limit, scores)
             points[:, -1] -= thresholds
-            scores, fair = scores - thresholds[:, None], np.ones(len(points), bool)
+            scores = scores - thresholds[:, None]
+            fair = np.ones(len(points), bool)
         else:
             fair = self.limit.admits(np.stack(list(map(goal.parity.rates, scores)), axis=-1))
         scales = goal.best_scales(points, scores)[:, None]
@@ -60,7 +65,8 @@ class Incumbent(Generic[GoalT]):
         values = np.where(fair & np.isfinite(values), values, np.inf)
         first = values.round(OBJECTIVE_DECIMALS).argmin()
         if values[first] < self.objective - 10.0**-OBJECTIVE_DECIMALS:
-            self.x, self.objective = points[first], float(values[first])
+            self.x = points[first]
+            self.objective = float(values[first])
         return points, values
 
 
@@ -70,7 +76,8 @@ def nearest_fair_thresholds(parity: Parity, limit: ParityLimit, scores: Array) -
     There always is one, since favouring everyone leaves no gap. The rates at every cut of the
     sorted scores come from cumulative sums of the weights in each cell.
     """
-    rows, n_cells = np.flatnonzero(parity.weights), 2 * parity.n_groups
+    rows = np.flatnonzero(parity.weights)
+    n_cells = 2 * parity.n_groups
     order = rows[np.argsort(scores[:, rows], axis=1)]
     ranked = np.take_along_axis(scores, order, axis=1)
     tie = TIE * np.abs(ranked).max(axis=1, keepdims=True)
@@ -80,12 +87,14 @@ def nearest_fair_thresholds(parity: Parity, limit: ParityLimit, scores: Array) -
     high = np.hstack([ranked[:, :1] - tie - _CLEARANCE, ranked[:, 1:] - tie, outside])
 
     cuts = np.flatnonzero((low < high).any(axis=0))
-    most, natural = THRESHOLD_TOTALS // n_cells, np.sum(ranked <= 0, axis=1)
+    most = THRESHOLD_TOTALS // n_cells
+    natural = np.sum(ranked <= 0, axis=1)
     if len(cuts) > 2 * most:  # all that are near zero, and some of the rest
         near = np.searchsorted(cuts, natural.min()) - most // 2
         cuts = np.r_[cuts[:: len(cuts) // most], cuts[max(near, 0) : near + most]]
     cuts = np.unique(np.r_[cuts, len(rows), natural])
-    low, high = low[:, cuts], high[:, cuts]
+    low = low[:, cuts]
+    high = high[:, cuts]
     runs = np.repeat(np.arange(1, len(cuts)), np.diff(cuts))  # the first cut above each row
     slots = parity.cells[order] * low.size + len(cuts) * np.arange(len(low))[:, None] + runs
     below = np.bincount(slots.ravel(), parity.weights[order].ravel(), n_cells * low.size)
@@ -112,7 +121,8 @@ def random_search(
     columns, signs = _canonical_columns(gram, starts[0])
     gram += np.diag(_JITTER * gram.diagonal() + problem.penalty.l2 + (gram.diagonal() == 0))
     root = linalg.cholesky(gram[np.ix_(columns, columns)], check_finite=False) * signs[:, None]
-    kept, values = best.x[None], np.array([best.objective])
+    kept = best.x[None]
+    values = np.array([best.objective])
 
     for _ in range(generations):
         points = np.vstack([starts, kept])[rng.integers(len(starts) + len(kept), size=size)]
@@ -120,9 +130,11 @@ def random_search(
         lengths = np.linalg.norm(points[:, columns] @ root.T, axis=1) * np.geomspace(*_STEPS, size)
         points[:, columns] += linalg.solve_triangular(root, draws * lengths, check_finite=False).T
         points, found = best.offer(points, table.scores(points))
-        kept, values = np.vstack([kept, points]), np.append(values, found)
+        kept = np.vstack([kept, points])
+        values = np.append(values, found)
         order = np.argsort(values.round(OBJECTIVE_DECIMALS), kind="stable")[:_PARENTS]
-        kept, values = kept[order], values[order]
+        kept = kept[order]
+        values = values[order]
     return list(kept[np.isfinite(values)])
 
 

@@ -28,7 +28,8 @@ from sklearn_compose.training.solving import approach
 _MARGIN = 0.3  # in log-odds, at rho = 1
 _GROWTH = 5.0  # of rho, from one solve to the next
 #: At the first rho the margin costs next to nothing, and at the second no row can cross zero.
-_SUFFICIENT_RHO, _MAX_RHO = 1e4, 1e7
+_SUFFICIENT_RHO = 1e4
+_MAX_RHO = 1e7
 _TOL, _EPOCHS = 1e-4, 12  # for each rho
 _FLOORS = 512  # the most values that are tried for the least of the groups' rates
 
@@ -54,7 +55,8 @@ def penalty_refit(
     best: Incumbent[LogLoss], x: Array, rho: float, sides: Array | None = None
 ) -> None:
     """Refit from ``x`` with a growing ``rho``, and offer the result. Given ``sides`` stay fixed."""
-    goal, parity = best.goal, best.goal.parity
+    goal = best.goal
+    parity = best.goal.parity
     scores = goal.problem.table.scores(x)
     while rho < _MAX_RHO:
         chosen = nearest_fair_sides(parity, best.limit, scores) if sides is None else sides
@@ -63,7 +65,8 @@ def penalty_refit(
         solution = approach(
             Problem(_table_for(goal, chosen), objective, goal.problem.penalty), x, _TOL, _EPOCHS
         )
-        x, scores = solution.x, solution.scores()
+        x = solution.x
+        scores = solution.scores()
         hopeless = goal.values(x[None], scores[None])[0] >= best.objective
         if hopeless or (rho >= _SUFFICIENT_RHO and best.limit.admits(parity.rates(scores))):
             break
@@ -73,7 +76,8 @@ def penalty_refit(
 
 def _table_for(goal: LogLoss, sides: Array) -> Table:
     """Return a table of the same rows, whose targets hold both the labels and the sides."""
-    table, targets = goal.problem.table, goal.signs + 3 * sides
+    table = goal.problem.table
+    targets = goal.signs + 3 * sides
     blocks = table.vector(
         lambda block, own, weights: replace(block, targets=own, weights=weights, cells=None),
         table.split(targets),
@@ -84,14 +88,16 @@ def _table_for(goal: LogLoss, sides: Array) -> Table:
 
 def nearest_fair_sides(parity: Parity, limit: ParityLimit, scores: Array) -> Array:
     """Return the signs of the nearest fair scores in least squares, or 0 where any will do."""
-    sign, sides = 2 * parity.favourable - 1, np.zeros(len(scores))
+    sign = 2 * parity.favourable - 1
+    sides = np.zeros(len(scores))
     for among in parity.among:
         rows = np.flatnonzero(among[parity.labels] * parity.weights)
         rows = rows[np.lexsort((-sign * scores[rows], parity.cells[rows] // 2))]
         members = np.split(rows, np.flatnonzero(np.diff(parity.cells[rows] // 2)) + 1)
         cuts = [_cuts(sign * scores[own], parity.weights[own]) for own in members]
         for own, count in zip(members, _cheapest_counts(cuts, limit), strict=True):
-            sides[own[:count]], sides[own[count:]] = sign, -sign
+            sides[own[:count]] = sign
+            sides[own[count:]] = -sign
     return sides
 
 
@@ -118,9 +124,11 @@ def _cheapest_counts(cuts: list[tuple[np.ndarray, Array, Array]], limit: ParityL
     floors = np.append(floors[:: len(floors) // _FLOORS + 1], 1.0)
     ceilings = np.min([(floors + level) / slope for slope, level in limit.bands], axis=0)
     ceilings = np.maximum(ceilings - 2 * ROUNDING, floors)
-    total, choices = np.zeros(len(floors)), []
+    total = np.zeros(len(floors))
+    choices = []
     for counts, rates, costs in cuts:
-        first, last = np.searchsorted(rates, floors), np.searchsorted(rates, ceilings, "right") - 1
+        first = np.searchsorted(rates, floors)
+        last = np.searchsorted(rates, ceilings, "right") - 1
         choice = np.clip(costs.argmin(), first, last)
         total += np.where(first <= last, costs[choice], np.inf)
         choices.append(counts[choice])

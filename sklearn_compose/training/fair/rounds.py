@@ -52,16 +52,19 @@ class Round(NamedTuple):
 
 def rounds(goal: Goal, limit: ParityLimit, x: Array, tol: float, log: Log) -> Iterator[Round]:
     """Yield one round after another from ``x``, without end."""
-    problem, parity = goal.problem, goal.parity
+    problem = goal.problem
+    parity = goal.parity
     slopes, levels = np.transpose(limit.bands)
     shares = (2 * parity.favourable - 1) * parity.among[:, None] / parity.sizes[..., None]
     lagrangian = AugmentedLagrangian(np.zeros((len(slopes), len(shares), 2, parity.n_groups)))
     scores = problem.table.scores(x)
     rates = parity.rates(scores)
-    margin, last_excess = 0.0, 0.0
+    margin = 0.0
+    last_excess = 0.0
 
     for number in count():
-        formula, sharp = goal.smoothed(_WIDTHS[min(number, len(_WIDTHS) - 1)], scores), number > 0
+        formula = goal.smoothed(_WIDTHS[min(number, len(_WIDTHS) - 1)], scores)
+        sharp = number > 0
         decisions = parity.totals(formula(scores, np.ones_like(scores))[1][0]).reshape(-1, 2)
         offsets = rates - np.sum(shares * decisions, axis=-1)
         room = levels[:, None] + np.outer(1 - slopes, rates.max(axis=-1))
@@ -82,9 +85,11 @@ def rounds(goal: Goal, limit: ParityLimit, x: Array, tol: float, log: Log) -> It
         constraints = objective.constraints(solution.snapshot.sums.moments)
         lagrangian.update(constraints)
 
-        x, scores = solution.x, solution.scores()
+        x = solution.x
+        scores = solution.scores()
         rates = parity.rates(scores)
-        excess, forecast = limit.excess(rates).max(), constraints.max(axis=-1).sum(axis=-1).max()
+        excess = limit.excess(rates).max()
+        forecast = constraints.max(axis=-1).sum(axis=-1).max()
         hard = replace(objective, levels=levels[:, None]).without_floors(rates)
         ideal = goal.values(x[None], scores[None])[0] + np.vdot(lagrangian.multipliers, hard)
         stuck = last_excess > 0 and min(excess / _STUCK, 2 * forecast) > max(
@@ -111,11 +116,13 @@ def cautious_sequence(
     itself, and ``sizes`` counts the rows that will test each rate. The order is that of the
     margin by which a model would pass at its training rates.
     """
-    table, parity = goal.problem.table, goal.parity
+    table = goal.problem.table
+    parity = goal.parity
 
     def assess(x: Array) -> tuple[float, Array, float]:
         scores = table.scores(x)
-        scale, rates = goal.best_scales(x[None], scores[None])[0], parity.rates(scores)
+        scale = goal.best_scales(x[None], scores[None])[0]
+        rates = parity.rates(scores)
         margin = min(margins(rates, sizes, *band).min() for band in limit.bands)
         value = float(goal.values(scale * x[None], scale * scores[None])[0])
         return margin, scale * x, value if limit.admits(rates) or not x[:-1].any() else np.inf

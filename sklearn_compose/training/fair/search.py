@@ -78,7 +78,8 @@ def _search(
     refit: Callable[[Incumbent[GoalT], _Starts, list[Array], int, float], None] | None = None,
 ) -> Result:
     """Run the methods from the unconstrained optimum, as far as the table's size allows."""
-    parity, table = best.goal.parity, best.goal.problem.table
+    parity = best.goal.parity
+    table = best.goal.problem.table
     best.offer(unconstrained, scores)
     result, visited, settled = _follow_rounds(best, unconstrained, tol, log)
 
@@ -88,7 +89,8 @@ def _search(
             table.n_rows, table.width, table.row_entries
         )
         enough = (1 + _CLOSE) * best.goal.values(unconstrained[None], scores[None])[0]
-        starts, found = _Starts(unconstrained, visited[0], visited[-1]), [best.x]
+        starts = _Starts(unconstrained, visited[0], visited[-1])
+        found = [best.x]
         if generations and table.has_gram and best.objective > enough:
             found = random_search(best, list(starts), size, generations)
         if refit is not None:
@@ -147,13 +149,15 @@ def bound_covariances(
 
     Those constraints are linear in the coefficients, so the problem is convex.
     """
-    problem, parity = goal.problem, goal.parity
+    problem = goal.problem
+    parity = goal.parity
     start = first_point(problem, warm)
     # Each constraint is divided by its group's deviation, to be of order 1.
     shares = parity.masses.sum(axis=1)[: 1 if parity.n_groups == 2 else None]
     deviations = np.sqrt(shares * (1 - shares)) + 1e-150  # not 0 for a single group
     covariances = parity.covariances(np.eye(2 * parity.n_groups))[: len(shares)]
-    rows, feasibility = np.kron(covariances / deviations[:, None], [0, 1]), max(tol, 1e-12)
+    rows = np.kron(covariances / deviations[:, None], [0, 1])
+    feasibility = max(tol, 1e-12)
     levels = np.tile(np.clip(bound / deviations - feasibility, 0, 1e100), 2)
     objective = replace(problem.objective, matrix=np.vstack([rows, -rows]), levels=levels)
     lagrangian = AugmentedLagrangian(np.zeros(len(levels)))
@@ -194,11 +198,13 @@ def warn_if_ruined(
             return f"has an accuracy of {accuracy(scores):.3f}, below the majority's {majority:.3f}"
         return None
 
-    if not (found := fault(scores)):
+    found = fault(scores)
+    if not found:
         return
     more_rows = "certify it on more rows, " if certified else ""
     remedy = f"Loosen the bound, {more_rows}or merge small groups."
-    if not fault(free := unconstrained()):
+    free = unconstrained()
+    if not fault(free):
         advice = f"Without the bound it does not. {remedy}"
     elif accuracy(scores) < min(majority, accuracy(free)) - _NOTICEABLE:
         found = inaccuracy(scores)

@@ -36,7 +36,8 @@ class _RowBlocks(NamedTuple):
 
     def smoothed(self) -> RowCurvature:
         """Return a convex stand-in, with the chances moved a little towards even odds."""
-        a, doubt = np.abs(self.a), 1 - np.sum(self.p**2, axis=0)
+        a = np.abs(self.a)
+        doubt = 1 - np.sum(self.p**2, axis=0)
         p = self.p + _SMOOTHING * doubt.mean() * (1 / len(self.p) - self.p)
         terms = [(-1.0, np.sqrt(a) * p)] + [(1.0, np.sqrt(np.abs(self.b)) * self.g)] * bool(
             self.b.any()
@@ -93,7 +94,8 @@ class MultinomialHessian:
         positive = signed + self.outer[self.signs > 0].T @ self.outer[self.signs > 0]
         if min(self.table.map(lambda _, rows: min(rows.a.min(), rows.b.min()), self.pieces)) < 0:
             half = (self.table.total(_kronecker_gram, self.convexified().pieces) - signed) / 2
-            positive, negative = positive + half, negative + half
+            positive = positive + half
+            negative = negative + half
         return positive, negative
 
     def root(self) -> None:
@@ -112,7 +114,8 @@ class MultinomialHessian:
         if not self._is_whole:
             return None
         inverse = 1 / (self.diagonal() + shift).reshape(self.table.n_scores, -1)
-        shares, least = inverse / inverse.sum(axis=0), inverse.min(axis=0) / self.table.n_scores
+        shares = inverse / inverse.sum(axis=0)
+        least = inverse.min(axis=0) / self.table.n_scores
 
         def solve(rhs: Array) -> Array:
             stack = rhs.reshape(inverse.shape)
@@ -134,11 +137,9 @@ class MultinomialHessian:
             product = self.table.total(
                 lambda block, rows: block.transposed_dot(rows.times(block.dot(stack))), self.pieces
             ).ravel()
-        return (
-            product + (self.signs * (self.outer @ vector)) @ self.outer
-            if len(self.outer)
-            else product
-        )
+        if len(self.outer):
+            return product + (self.signs * (self.outer @ vector)) @ self.outer
+        return product
 
     @cached_property
     def _by_row(self) -> RowVector:
@@ -182,12 +183,14 @@ def row_blocks(
 ) -> _RowBlocks:
     losses, slopes = softmax_loss(scores, block.targets)
     a, b = derivatives(block, losses)
-    chances, likeliest = special.softmax(scores, 0), scores.argmax(axis=0)[None]
+    chances = special.softmax(scores, 0)
+    likeliest = scores.argmax(axis=0)[None]
     return _RowBlocks(a, b, block.weights * damping, chances, slopes, likeliest)
 
 
 def _kronecker_gram(block: Block, rows: _RowBlocks) -> Array:
-    n_classes, width = len(rows.p), block.width
+    n_classes = len(rows.p)
+    width = block.width
     gram = np.zeros((n_classes, width, n_classes, width))
     for first, unit in enumerate(np.eye(n_classes)):
         weights = rows.times(unit[:, None])

@@ -66,9 +66,9 @@ class RowHessian:
             total = hessian_product.product(self.table, self.curvatures, vector)
         else:
             total = self.table.total(product, self.curvatures)
-        return (
-            total + (self.signs * (self.outer @ vector)) @ self.outer if len(self.outer) else total
-        )
+        if len(self.outer):
+            return total + (self.signs * (self.outer @ vector)) @ self.outer
+        return total
 
     def near_inverse(self, shift: Array) -> Callable[[Array], Array] | None:
         return gram_inverse(self.table, self.curvatures, shift)
@@ -120,7 +120,8 @@ def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Ar
     gram = sparse.csr_array(table.total(_uncentred_gram, weights))
     diagonal = gram.diagonal()
     shift = shift + _JITTER * np.abs(diagonal)
-    if not np.all((pivots := (diagonal + shift)[levels]) > 0):
+    pivots = (diagonal + shift)[levels]
+    if not np.all(pivots > 0):
         return None
     cross = gram[levels][:, rest]
     scaled = sparse.csr_array(sparse.diags_array(1 / pivots) @ cross)

@@ -108,12 +108,14 @@ class StructuredPreconditioner(Preconditioner):
         # With no ridge, the slope of a move that all classes share is only rounding error.
         self._shared = ridge[0] + np.where(ridge[0] > 0, _COLLINEAR, _FREE_SHIFT) * typical
         ridge = np.where(ridge + typical > 0, ridge + _COLLINEAR * typical, 1.0)
-        self._shared[self._shared == 0], self.diagonal = 1.0, (diagonal + ridge).ravel()
+        self._shared[self._shared == 0] = 1.0
+        self.diagonal = (diagonal + ridge).ravel()
 
         if axes is None and n_classes == 1:
             axes = _Columns(width, m)
         self.axes: Axes = axes or _PrincipalAxes(table, curvatures, ridge[0])
-        dtype, turned = self.axes.dtype, self.axes.turn_diagonal(ridge[0])
+        dtype = self.axes.dtype
+        turned = self.axes.turn_diagonal(ridge[0])
         parts = table.map(self._sums, curvatures)
         leading, cross, squares, classes = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
 
@@ -124,7 +126,8 @@ class StructuredPreconditioner(Preconditioner):
         explained = np.einsum("cmr,cmr->cr", slopes, cross[..., m:])
         residuals = np.maximum(squares[:, m:] - explained, 0) + turned[m:] + jitter[:, m:]
         self._wide_slopes = slopes  # a product works in float64
-        self._slopes, self._roots = slopes.astype(dtype), np.sqrt(residuals).astype(dtype)
+        self._slopes = slopes.astype(dtype)
+        self._roots = np.sqrt(residuals).astype(dtype)
 
         leading = leading.reshape(n_classes, m, n_classes, m)
         leading[np.arange(n_classes), :, np.arange(n_classes)] = own
@@ -144,14 +147,16 @@ class StructuredPreconditioner(Preconditioner):
 
     def _solve_rows(self, rhs: Array) -> Array:
         """Multiply by the inverse of ``A``."""
-        m, (rhs, shared) = self._n_leading, self._centred(rhs.reshape(self._shape))
+        m = self._n_leading
+        rhs, shared = self._centred(rhs.reshape(self._shape))
         size = np.abs(rhs).max() or 1.0  # keeps the products within the range of float32
         turned = self.axes.turn(rhs / size)
         rest = turned[:, m:] - (turned[:, None, :m] @ self._slopes)[:, 0]
         rest = self._class_axes.T @ (rest / self._roots) / self._class_values
         rest = self._class_axes @ rest / self._roots
         leading = (self._leading_inverse @ turned[:, :m].ravel()).reshape(-1, m)
-        turned[:, :m], turned[:, m:] = leading - (self._slopes @ rest[..., None])[..., 0], rest
+        turned[:, :m] = leading - (self._slopes @ rest[..., None])[..., 0]
+        turned[:, m:] = rest
         solution, _ = self._centred(size * self.axes.expand(turned))
         return (solution + shared / self._shared).ravel()
 
@@ -172,7 +177,8 @@ class StructuredPreconditioner(Preconditioner):
 
     def _product(self, turned: Array) -> Array:
         """Multiply by ``L D L'``, in the turned basis."""
-        m, rest = self._n_leading, turned[:, self._n_leading :]
+        m = self._n_leading
+        rest = turned[:, self._n_leading :]
         leading = turned[:, :m] + (self._wide_slopes @ rest[..., None])[..., 0]
         leading = (self._leading @ leading.ravel()).reshape(-1, m)
         rest = self._class_axes @ (self._class_values * (self._class_axes.T @ (self._roots * rest)))
@@ -183,10 +189,12 @@ class StructuredPreconditioner(Preconditioner):
     @cached_property
     def _shared_inverse(self) -> Array:
         """The inverse of `_product` on the moves that all classes share."""
-        (n_classes, width), m = self._shape, self._n_leading
+        n_classes, width = self._shape
+        m = self._n_leading
         columns = np.concatenate([np.tile(np.eye(m), (n_classes, 1, 1)), self._slopes], axis=2)
         columns = columns.reshape(-1, width)
-        matrix, rest = columns.T @ self._leading @ columns, np.arange(m, width)
+        matrix = columns.T @ self._leading @ columns
+        rest = np.arange(m, width)
         matrix[rest, rest] += np.sum(
             self._class_values * (self._class_axes.T @ self._roots) ** 2, 0
         )
@@ -196,12 +204,18 @@ class StructuredPreconditioner(Preconditioner):
         """Return a block's share of the leading Hessian, of its products with all axes within each
         class, of the diagonal, and of the Hessian of the intercepts.
         """
-        (n_classes, width), m, dtype = self._shape, self._n_leading, self.axes.dtype
-        own, order = curvature.own, n_classes * m
-        leading, cross = np.zeros((order, order)), np.zeros((order, width))
-        squares, classes = np.zeros(self._shape), np.zeros((n_classes, n_classes))
+        n_classes, width = self._shape
+        m = self._n_leading
+        dtype = self.axes.dtype
+        own = curvature.own
+        order = n_classes * m
+        leading = np.zeros((order, order))
+        cross = np.zeros((order, width))
+        squares = np.zeros(self._shape)
+        classes = np.zeros((n_classes, n_classes))
         for rows, tile in block.tiles(min_rows=_TILE_ROWS):
-            turned, weights = self.axes.turn(tile), own[:, rows].astype(dtype)
+            turned = self.axes.turn(tile)
+            weights = own[:, rows].astype(dtype)
             first = np.ascontiguousarray(turned[:, :m].T)
             cross += (weights[:, None] * first).reshape(order, -1) @ turned
             squares += weights @ np.square(turned, out=turned)
@@ -223,7 +237,8 @@ class _PrincipalAxes:
         gram = table.gram([curvature.own.mean(axis=0) for curvature in curvatures])[0]
         if not np.isfinite(gram).all():
             raise FloatingPointError("The curvature of the objective is not finite.")
-        n_features, sizes = len(table.centre), np.sqrt(gram.diagonal() + ridge)
+        n_features = len(table.centre)
+        sizes = np.sqrt(gram.diagonal() + ridge)
         typical = np.median(sizes)
         kept = np.clip(sizes, typical / _SCALE_RANGE, typical * _SCALE_RANGE)
         self._scales = sizes / kept * typical
@@ -270,7 +285,9 @@ class _Columns:
     def turn_back(self, rows: Array) -> Array:
         return rows.take(self._places, axis=-1)
 
-    coordinates, turn_diagonal, expand = turn, turn, turn_back
+    coordinates = turn
+    turn_diagonal = turn
+    expand = turn_back
 
 
 Axes: TypeAlias = _PrincipalAxes | _Columns
