@@ -170,7 +170,7 @@ _MOST_CANDIDATES = 128
 _REFIT_WORK = 3e6
 
 
-def repair_effort(n_rows: int, width: int, row_entries: float) -> tuple[int, int, int]:
+def fair_search_budget(n_rows: int, width: int, row_entries: float) -> tuple[int, int, int]:
     """Return a fair fit's budget: candidates in a generation, generations, and penalty refits."""
     candidates = min(_GENERATION_SCORES // n_rows, _MOST_CANDIDATES)
     refits = int(_REFIT_WORK / (n_rows * (row_entries + ROW_OVERHEAD) + width**2))

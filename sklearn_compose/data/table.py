@@ -241,9 +241,8 @@ class Table:
     def gram(self, weights: RowVector) -> Array:
         """Return `Block.gram` over all rows, holding few partial results at once."""
         is_costly = self.n_rows * self.width**2 > costs.GRAM_WORK and self.n_rows > self.width
-        if (
-            is_costly and len(self.blocks) == 1
-        ):  # too little for two threads to sweep, but not to square
+        # A table may be too little for two threads to sweep, but not to square.
+        if is_costly and len(self.blocks) == 1:
             halved = self._halved()
             return halved.gram(halved.split(weights[0]))
         total = np.zeros((2, self.width, self.width))
@@ -263,7 +262,12 @@ class Table:
         """Return a copy with only these columns of the design, given in order."""
         if len(columns) == self.width:
             return self
-        blocks, sizes = self.derive(lambda b: (kept := b.keep_columns(columns), kept.matrix.size))
+
+        def keep(block: Block) -> tuple[Block, int]:
+            kept = block.keep_columns(columns)
+            return kept, kept.matrix.size
+
+        blocks, sizes = self.derive(keep)
         features = columns[columns < len(self.centre)]
         return replace(
             self,

@@ -135,7 +135,8 @@ class LimitLagrangian:
         Both arrays are for the free coordinates only. Entries of the wrong sign are set to zero.
         """
         active = self.active(self.limits.values(x), TOLERABLE * self.limits.size(x))
-        if gradient.size and (touching := np.flatnonzero(active)).size:
+        touching = np.flatnonzero(active)
+        if gradient.size and touching.size:
             rows = np.vstack([normals[touching], np.full(len(gradient), 1.0 - free_sum)])
             found = np.linalg.lstsq(rows.T, -gradient, rcond=_DEPENDENT)[0][:-1]
             equation = self.limits.equations[touching]

@@ -189,7 +189,8 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
                 self._warn_of_failed_test()
         self.offsets_ = offsets
         if not scored.size:
-            scores = self._scores(take_rows(X, scored := _some(np.arange(len(y)))))
+            scored = _some(np.arange(len(y)))
+            scores = self._scores(take_rows(X, scored))
         self._warn_if_blind(scores, labels[scored], caps)
         return self
 

@@ -121,7 +121,8 @@ class Assets:
             )
         keys: dict[int, Any] = {}
         for key in filter(self.knows, given):
-            other = keys.setdefault(position := self._position(key, argument), key)
+            position = self._position(key, argument)
+            other = keys.setdefault(position, key)
             if other is not key and given[other] != given[key]:
                 raise ValueError(
                     f"{argument} names column {self.names[position]!r} twice, as "

@@ -276,7 +276,8 @@ class _Search:
         penalty = self.problem.penalty
         x = exactly_feasible(penalty, x)
         losses = self.problem.objective.losses_at(self.problem.table, x)
-        if not math.isfinite(excess := -losses.mean - self.rate - penalty.value(x)):
+        excess = -losses.mean - self.rate - penalty.value(x)
+        if not math.isfinite(excess):
             raise FloatingPointError("The mean return is not finite.")
         risk = denominator(self.problem.objective.risk, losses)
         if excess > max(self.noise, _RISKLESS * risk):

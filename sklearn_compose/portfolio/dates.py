@@ -59,7 +59,8 @@ def split_dates(table: Any) -> tuple[Any, Any, int | None]:
     dates = table.index if indexed else np.arange(table.shape[0])
     columns = frame_columns(table) if is_frame(table, "returns") else ()
     for position, (label, column) in enumerate(columns):
-        if _holds_dates(label, values := np.asarray(column)):
+        values = np.asarray(column)
+        if _holds_dates(label, values):
             if not _is_index_of_times(dates):
                 dates = nw.dependencies.get_pandas().Index(column) if indexed else values
             others = np.delete(np.arange(table.shape[1]), position)

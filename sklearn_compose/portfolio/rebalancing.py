@@ -83,7 +83,8 @@ def splitter_in_time(cv: Any) -> Any:
     """Return the splitter for a ``cv``, where a number stands for ``TimeSeriesSplit``."""
     if cv is not None and not isinstance(cv, Integral):
         return check_cv(cv)
-    check_count("cv", count := 5 if cv is None else cv, 2)
+    count = 5 if cv is None else cv
+    check_count("cv", count, 2)
     return TimeSeriesSplit(count)
 
 

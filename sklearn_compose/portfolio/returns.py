@@ -66,7 +66,8 @@ def zero_for_missing(matrix: Matrix) -> Matrix:
     """Return the matrix with 0 in place of NaN. It is copied only if it has any."""
 
     def fill(piece: Matrix) -> Matrix:
-        missing = np.isnan(dense := _dense(piece))
+        dense = _dense(piece)
+        missing = np.isnan(dense)
         return np.where(missing, 0, dense) if missing.any() else piece
 
     return in_chunks(matrix).apply(fill)

@@ -70,7 +70,8 @@ def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bo
     """Return a search's folds. A number keeps ``groups`` whole, or shares out ``risk_groups``."""
     if cv is not None and not isinstance(cv, Integral):
         return _split(check_cv(cv), rows)
-    check_count("cv", count := 5 if cv is None else int(cv), 2)
+    count = 5 if cv is None else int(cv)
+    check_count("cv", count, 2)
     rows = _numbered(rows, stratify)
     if rows.groups is None and risk_groups is not None:
         cells = by_appearance(risk_groups, "risk_groups")

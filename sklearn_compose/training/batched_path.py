@@ -69,11 +69,8 @@ def minimise_together(low: Solution, aversions: Array, tol: float, max_iter: int
     # 3. Where a minimum may be only local, try another start in the same way.
     rivals = {}
     for k, found in enumerate(map(_solution, states)):
-        if (
-            found.result.converged
-            and not found.snapshot.outer.convex
-            and highest.objective.is_regression
-        ):
+        may_be_local = found.result.converged and not found.snapshot.outer.convex
+        if may_be_local and highest.objective.is_regression:
             for start in alternative_starts(found, tol):
                 rivals[k] = init(problems[k], swept(start[None]))
     driver.run(list(rivals.values()), evaluate, table.threads.map)

@@ -169,18 +169,13 @@ class Continuation:
     ) -> Solution:
         """Solve a stage from ``x``, given the objective's size if it is known."""
         tol = stage.tol
-        if (
-            smoothed.objective.over_groups
-        ):  # its optimum is often a kink: several groups' losses tie
+        if smoothed.objective.over_groups:  # the optimum is often a kink, where losses tie
             size = smoothed.objective.value(smoothed.table, x) if size is None else size
             tol = min(tol, max(_VALLEY * stage.smoothing / (size or 1.0), _FINEST))
         solution = solve(smoothed, x, tol, log, self.method, rough=not stage.final)
         is_stalled = solution.result.status is Status.STALLED
-        if (
-            stage.final
-            and is_stalled
-            and solution.result.optimality <= _STALLED_IN_VALLEY < self.tol
-        ):
+        is_near = solution.result.optimality <= _STALLED_IN_VALLEY < self.tol
+        if stage.final and is_stalled and is_near:
             return solve(smoothed, solution.x, _STALLED_IN_VALLEY, log, self.method)
         return solution
 

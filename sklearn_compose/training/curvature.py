@@ -32,7 +32,8 @@ _MIN_LOG_DAMPING = 1e-24
 _BARRIER_DAMPING = 1e-6
 #: Of the mean curvature, added to each row's for sampling: one that is flat may not be a step away.
 _CURVATURE_FLOOR = 0.25
-#: Rows for each sampled row, from which a copy of the sample is too small to matter.
+#: Rows for each sampled row, from which a copy of the sample is too small to matter. It speeds
+#: up products with one score; those with many take as long either way.
 _COPIED_SHARE = 8
 
 
@@ -66,7 +67,7 @@ def lower_hessian(problem: Problem, sample: Batch | None, snapshot: TableSnapsho
             lambda block, own: replace(block, weights=own), sample.own_weights
         )
         rows = replace(sample.table, blocks=blocks)
-    if _COPIED_SHARE * rows.n_rows <= problem.table.n_rows:
+    if rows.n_scores == 1 and _COPIED_SHARE * rows.n_rows <= problem.table.n_rows:
         rows = replace(rows, blocks=rows.vector(Block.centred_copy))
     # A risk is convex in the losses, so it is more curved than its tangent ``sum(q * loss)``.
     # The curvature of constraints, or of a risk over a few groups, is convex by itself.

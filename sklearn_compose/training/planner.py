@@ -97,11 +97,8 @@ class HessianPlanner:
         # 3. Believe a small gap only if it is proven, or if the exact Hessian confirms it.
         if self._confirms and not self._method.is_exact:
             gap = self._proven(point, gap, tol)
-        if (
-            gap.relative <= tol
-            and self._model.damping
-            and (self._method.is_exact or not self._confirms)
-        ):
+        ends_fit = gap.relative <= tol and (self._method.is_exact or not self._confirms)
+        if ends_fit and self._model.damping:
             gap = self._gap_without_damping(point, tol)
         saturates = False
         if self._method.is_exact:
@@ -296,12 +293,8 @@ class HessianPlanner:
         kind = self._method.epoch
         # Only a whole proximal step puts every coefficient exactly on its kink.
         changes_kinks = bool((penalty.at_kink(gap.target) != penalty.at_kink(point.x)).any())
-        if (
-            kind == "sampled"
-            and changes_kinks
-            and gap.relative <= tol
-            and self._method.metric != "diagonal"
-        ):
+        is_last = gap.relative <= tol and self._method.metric != "diagonal"
+        if kind == "sampled" and changes_kinks and is_last:
             kind = "newton" if self._method.is_exact else "quasi_newton"
 
         proximal = self._nock.proximal_term(point.x) if self._uses_nock else None

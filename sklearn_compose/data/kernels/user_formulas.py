@@ -82,7 +82,8 @@ class FormulaCopies:
         return value
 
     def _read(self, get: Callable[..., Any], *arguments: Any) -> Any:
-        self._reads.append((partial(get, *arguments), value := get(*arguments)))
+        value = get(*arguments)
+        self._reads.append((partial(get, *arguments), value))
         return value
 
 

@@ -365,7 +365,9 @@ class GradientPlanner:
         learned = self._learned
         probe = Probe(point, learned.metric)
         is_exact = self._totals.max() <= PROBE_BATCH
-        steps = 3 if learned.dense else _EXACT_LANCZOS_STEPS if is_exact else 5
+        steps = _EXACT_LANCZOS_STEPS if is_exact else 5
+        if learned.dense:
+            steps = 3
         smooth = replace(point, penalty=Penalty(l2=point.penalty.l2))
         estimate = learned.fresh_estimate(point)
         found = estimate_curvature(estimate, smooth, learned.metric, steps, probe.radius)

@@ -349,13 +349,15 @@ class MatrixFreePreconditioner(Preconditioner):
 
         precondition = precondition or jacobi.solver(np.arange(len(free)), rows)
 
+        # The solver must not refer back to this metric, or their arrays would outlive both.
         summed = np.broadcast_to(self.summed_diagonal, size)[free]
+        own_ridge = self._ridge[free]
 
         def bound_for(forcing: Forcing) -> linalg.RidgeBound:
             # Where the ridge is smaller than this, it would ask for slopes below their rounding.
             least_ridge = SLOPE_NOISE * forcing.scale / forcing.negligible * summed
             intercepts, block = face.of_intercepts()
-            ridge = np.maximum(self._ridge[free], least_ridge)
+            ridge = np.maximum(own_ridge, least_ridge)
             inverse = np.linalg.pinv(block, JITTER, hermitian=True)
             return linalg.RidgeBound(matvec, ridge, intercepts, inverse)
 

@@ -19,6 +19,9 @@ class Secant(NamedTuple):
     move: Array
     change: Array
     image: Array
+    #: ``s @ y`` and ``s @ M @ s``.
+    seen: float
+    modelled: float
 
 
 def corrected(metric: Preconditioner, move: Array, change: Array) -> Preconditioner:
@@ -38,23 +41,22 @@ def corrected(metric: Preconditioner, move: Array, change: Array) -> Preconditio
         change = image + (1 - _LEAST_SECANT) * modelled / (modelled - seen) * (change - image)
     if not (move @ change > 0 and np.isfinite(change).all()):
         return metric
-    return metric.updated(move, change) or SecantPreconditioner(metric, Secant(move, change, image))
+    secant = Secant(move, change, image, float(move @ change), float(move @ image))
+    return metric.updated(move, change) or SecantPreconditioner(metric, secant)
 
 
 class SecantPreconditioner(Preconditioner):
-    """``B + A.T @ A - R.T @ R``: a base metric ``B``, and two rows for each BFGS update."""
+    """``B + sum(y y' / (s'y) - M s s' M / (s'M s))``: a base metric ``B``, and its BFGS updates."""
 
     def __init__(self, metric: Preconditioner, secant: Secant) -> None:
         super().__init__()
-        earlier = metric.secants if isinstance(metric, SecantPreconditioner) else []
-        self.base: Preconditioner = (
-            metric.base if isinstance(metric, SecantPreconditioner) else metric
-        )
-        self.secants: list[Secant] = [*earlier, secant]
-        self._added = np.array([y / np.sqrt(s @ y) for s, y, _ in self.secants])
-        self._removed = np.array([image / np.sqrt(s @ image) for s, _, image in self.secants])
-        change = self._added[-1] ** 2 - self._removed[-1] ** 2
-        self.diagonal = metric.diagonal + np.maximum(change, 0.0)
+        self.base: Preconditioner = metric
+        self.secants: list[Secant] = [secant]
+        if isinstance(metric, SecantPreconditioner):
+            self.base = metric.base
+            self.secants = [*metric.secants, secant]
+        growth = secant.change**2 / secant.seen - secant.image**2 / secant.modelled
+        self.diagonal = metric.diagonal + np.maximum(growth, 0.0)
         self.is_hessian = metric.is_hessian
         self.iterative = metric.iterative
 
@@ -63,29 +65,30 @@ class SecantPreconditioner(Preconditioner):
         return self.base.singular
 
     def matvec(self, vector: Array) -> Array:
-        updates = (self._added @ vector) @ self._added - (self._removed @ vector) @ self._removed
-        return self.base.matvec(vector) + updates
+        product = self.base.matvec(vector)
+        for _, change, image, seen, modelled in self.secants:
+            product += (change @ vector / seen) * change - (image @ vector / modelled) * image
+        return product
 
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
-        size = len(self.diagonal)
-        if len(free) == size and not len(rows):
-            return partial(self._two_loops, self.base.solver(free))
-        if self.base.iterative_on_faces:
-            return self._face_solver(
-                partial(self._two_loops, self.base.solver(np.arange(size))), free, rows
-            )
-        updates = np.vstack([self._added[:, free], self._removed[:, free]])
-        return woodbury(
-            self.base.solver(free, rows), updates, np.repeat([1.0, -1.0], len(self.secants))
-        )
+        everything = np.arange(len(self.diagonal))
+        is_whole = len(free) == len(everything) and not len(rows)
+        if is_whole or self.base.iterative_on_faces:
+            inverse = partial(_two_loops, self.secants, self.base.solver(everything))
+            return inverse if is_whole else self._face_solver(inverse, free, rows)
+        added = [secant.change[free] / np.sqrt(secant.seen) for secant in self.secants]
+        removed = [secant.image[free] / np.sqrt(secant.modelled) for secant in self.secants]
+        signs = np.repeat([1.0, -1.0], len(self.secants))
+        return woodbury(self.base.solver(free, rows), np.array(added + removed), signs)
 
-    def _two_loops(self, solve: LinearMap, rhs: Array) -> Array:
-        """Apply the inverse by the two-loop recursion of L-BFGS, around one solve in the base."""
-        shares = []
-        for move, change, _ in reversed(self.secants):
-            shares.append(move @ rhs / (move @ change))
-            rhs = rhs - shares[-1] * change
-        solution = solve(rhs)
-        for (move, change, _), share in zip(self.secants, reversed(shares), strict=True):
-            solution = solution + (share - change @ solution / (move @ change)) * move
-        return solution
+
+def _two_loops(secants: list[Secant], solve: LinearMap, rhs: Array) -> Array:
+    """Apply the inverse by the two-loop recursion of L-BFGS, around one solve in the base."""
+    shares = []
+    for secant in reversed(secants):
+        shares.append(secant.move @ rhs / secant.seen)
+        rhs = rhs - shares[-1] * secant.change
+    solution = solve(rhs)
+    for secant, share in zip(secants, reversed(shares), strict=True):
+        solution = solution + (share - secant.change @ solution / secant.seen) * secant.move
+    return solution

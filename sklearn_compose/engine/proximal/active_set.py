@@ -104,7 +104,8 @@ class ActiveSet:
             start, gradient[free], face.normals[:, free], self.penalty.budget is None
         )
         for _ in range(_MAX_UPDATES):
-            if not self._lagrangian.update(start := self._minimise(start)):
+            start = self._minimise(start)
+            if not self._lagrangian.update(start):
                 break
         return start, self._lagrangian
 
@@ -138,7 +139,8 @@ class ActiveSet:
             if not release.any():
                 return point
             far = self._may_jump and np.count_nonzero(release) >= _MANY_RELEASES
-            if far and (jumped := self._jump(point, slope)) is not point:
+            jumped = self._jump(point, slope) if far else point
+            if jumped is not point:
                 return self._minimise(jumped)
         raise Unsolved
 
@@ -279,7 +281,8 @@ class ActiveSet:
                 active = lagrangian.active(shifted, TOLERABLE * lagrangian.limits.size(point))
                 if not release.any():  # after an update, the multipliers are the better guess
                     active = np.where(active, active, np.sign(lagrangian.multipliers))
-        while (free := moving.nonzero()[0]).size:
+        while moving.any():
+            free = moving.nonzero()[0]
             move, gradient = self._newton(point, slope, free, face, shifted, active)
             target = point[free] + move
             stop = np.minimum(np.maximum(target, face.low[free]), face.high[free])
@@ -292,16 +295,21 @@ class ActiveSet:
                 reach = np.full(len(free), np.inf)
                 reach[crossed] = (stop - point[free])[crossed] / move[crossed]
                 rank = 0 if one_at_a_time else int(_EARLIEST * (crossed.sum() - 1))
-                crossed = reach <= (first := np.partition(reach, rank)[rank])
+                first = np.partition(reach, rank)[rank]
+                crossed = reach <= first
                 length = first if one_at_a_time else 1.0
             if lagrangian:
-                rates = (normals := face.normals.take(free, axis=1)) @ move
+                normals = face.normals.take(free, axis=1)
+                rates = normals @ move
                 predicted = lagrangian.active(shifted + length * rates)
                 # A limit on held coordinates alone has no part in the step, active or not.
                 switched = bool(normals[predicted != active].any())
                 if switched:
                     switches += 1
-                    if switches > (4 * len(active) + len(free) if one_at_a_time else _MAX_SWITCHES):
+                    most_switches = _MAX_SWITCHES
+                    if one_at_a_time:  # more, and some limit is entering and leaving in a cycle
+                        most_switches = 4 * len(active) + len(free)
+                    if switches > most_switches:
                         return (point, slope) if one_at_a_time else origin
                     if one_at_a_time:
                         whole = np.zeros_like(point)

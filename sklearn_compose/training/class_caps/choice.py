@@ -68,7 +68,8 @@ def uncertified_offsets(
     classes = ", ".join(repr(names[k]) for k in involved)
     lenient = {r.label: _moved(caps[r.label], _CONFLICT_EVIDENCE, len(r)) for r in unseen.sets}
     near = unseen.least_offsets(lenient, start)
-    if near is None or (offsets := seen.least_offsets(caps, near)) is None:
+    offsets = None if near is None else seen.least_offsets(caps, near)
+    if offsets is None:
         raise ValueError(
             f"The caps of max_errors on the classes {classes} conflict: no weights on this "
             f"classifier's probabilities meet them together on these rows. {advice}"

@@ -99,7 +99,8 @@ class CappedRows:
         """Given caps that cannot be met, return classes in conflict, none of which is spare."""
         kept = dict(caps)
         for label in caps:
-            if not self.can_meet(others := {k: cap for k, cap in kept.items() if k != label}):
+            others = {k: cap for k, cap in kept.items() if k != label}
+            if not self.can_meet(others):
                 kept = others
         return sorted(kept)
 
@@ -117,8 +118,10 @@ class CappedRows:
             }
             return dict(caps) | {k: min(int(n), _STEPS - 1) / _STEPS for k, n in raised.items()}
 
-        while not self.can_meet(rest := {k: cap for k, cap in caps.items() if k not in involved}):
+        rest = dict(caps)
+        while not self.can_meet(rest):
             involved += self.conflict(rest)
+            rest = {k: cap for k, cap in caps.items() if k not in involved}
         while not self.can_meet(at(_STEPS)):
             more = set(self.conflict(at(_STEPS))) - set(involved)
             if not more:

@@ -138,7 +138,8 @@ def _search_along_caps(rows: CostedRows, start: Array, met: Array, meet_caps: Me
             for step in steps[steps > 0] if is_raised else steps:
                 candidate = np.where(np.arange(len(start)) == label, centre + step, origin)
                 found = meet_caps(candidate)
-                if found is not None and (cost := rows.cost(found)) < least - _TIE:
+                cost = np.inf if found is None else rows.cost(found)
+                if found is not None and cost < least - _TIE:
                     best = candidate
                     best_met = found
                     least = cost

@@ -92,15 +92,15 @@ def rounds(goal: Goal, limit: ParityLimit, x: Array, tol: float, log: Log) -> It
         forecast = constraints.max(axis=-1).sum(axis=-1).max()
         hard = replace(objective, levels=levels[:, None]).without_floors(rates)
         ideal = goal.values(x[None], scores[None])[0] + np.vdot(lagrangian.multipliers, hard)
-        stuck = last_excess > 0 and min(excess / _STUCK, 2 * forecast) > max(
-            last_excess, room.max() / 2
-        )
+        is_large = min(excess / _STUCK, 2 * forecast) > max(last_excess, room.max() / 2)
+        stuck = last_excess > 0 and is_large
         yield Round(solution.result, scores, ideal, sharp, stuck)
 
         if sharp:  # the margin follows the error in the smoothed rates' forecast of the violation
             surprise = excess + kept.max() - forecast
-            moved = margin / 2 + surprise
-            margin = float(np.clip(max(moved, (margin + excess) * (excess > 0)), 0, room.max() / 2))
+            smoothed_margin = margin / 2 + surprise
+            least_margin = margin + excess if excess > 0 else 0.0  # it would have met the limit
+            margin = float(min(max(smoothed_margin, least_margin), room.max() / 2))
         last_excess = excess
 
 

@@ -85,7 +85,7 @@ def _search(
 
     few_rows = np.count_nonzero(parity.weights) * parity.sizes.min() < _FEW_ROWS
     if (few_rows or not settled) and not log.exhausted:
-        size, generations, refits = costs.repair_effort(
+        size, generations, refits = costs.fair_search_budget(
             table.n_rows, table.width, table.row_entries
         )
         enough = (1 + _CLOSE) * best.goal.values(unconstrained[None], scores[None])[0]
@@ -214,7 +214,8 @@ def warn_if_ruined(
             "That meets any bound trivially, and the model without the bound is little better. "
             "Balance the classes with sample_weight, or add features."
         )
-    elif certified and (found := inaccuracy(scores)):
+    elif certified and inaccuracy(scores):
+        found = inaccuracy(scores)
         advice = (
             f"Without the bound it has {accuracy(free):.3f}. Unless the classes are weighted on "
             "purpose, add features or calibrate the probabilities."
