@@ -33,6 +33,8 @@ LAYERS = {
     "estimators": {"engine", "data", "objectives", "certificates", "inputs", "splits", "training"},
     "portfolio": {"engine", "data", "objectives", "inputs", "splits", "training", "estimators"},
 }
+LAYERS["model_selection"] = {"portfolio", *LAYERS["portfolio"]}
+LAYERS["plotting"] = {"metrics", "model_selection", *LAYERS["model_selection"]}
 FOLDERS = [init.parent for init in ROOT.rglob("__init__.py")]
 
 

@@ -188,7 +188,7 @@ def leverages(table: Table, thorough: bool = False) -> RowVector:
     Unless ``thorough``, the weights stand in for them if a sample shows them to be even, which
     saves a pass. They always do where a Gram matrix would cost too much.
     """
-    if table.width > costs.STRUCTURED_WIDTH and (table.is_dense or not table.has_gram):
+    if table.width > costs.STRUCTURED_WIDTH and (table.is_half_full or not table.has_gram):
         return table.weights
     estimator = table.statistic(LeverageEstimator)
     if estimator.look_even and not thorough:

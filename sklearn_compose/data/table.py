@@ -85,7 +85,7 @@ class Table:
         return costs.gram_fits(self.n_unknowns, stored, costs.SMALL_MULTINOMIAL_ORDER)
 
     @property
-    def is_dense(self) -> bool:
+    def is_half_full(self) -> bool:
         """Whether at least half of the entries are stored."""
         return self.row_entries >= self.width / 2
 

@@ -41,7 +41,7 @@ _ADVICE = {
 
 
 class EngineEstimator(CallbackSupportMixin, BaseEstimator):
-    """An estimator of linear scores, fitted by SoCK or NoCK."""
+    """An estimator of linear scores, fitted by the engine."""
 
     coef_: Array
     intercept_: Any

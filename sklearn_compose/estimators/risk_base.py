@@ -41,7 +41,7 @@ class RiskEstimator(EngineEstimator):
     def _fit(self, X: Any, y: Any, **metadata: Any) -> Self:
         with self._problem(X, y, **metadata) as problem:
             problem = with_risk(problem, self._risk())
-            start = self._useful_start(problem)
+            start = self._warm_start_point(problem)
             with self._logging(problem, X, y, metadata["sample_weight"]) as log:
                 solution = self._minimise(problem, start, log)
                 self._record(solution)
@@ -54,7 +54,7 @@ class RiskEstimator(EngineEstimator):
         """Check the arguments and the data, and open the problem at zero aversion."""
         raise NotImplementedError
 
-    def _useful_start(self, problem: Problem) -> Array | None:
+    def _warm_start_point(self, problem: Problem) -> Array | None:
         return worth_resuming(problem, self._warm_point(problem.table), problem.zero())
 
     def _minimise(self, problem: Problem, start: Array | None, log: Log) -> Solution:

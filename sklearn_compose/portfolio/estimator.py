@@ -254,7 +254,7 @@ class MeanVariancePortfolio(RiskEstimator):
             warn_unless_returns(problem.table, column_names(self))
             yield with_unit(problem)
 
-    def _useful_start(self, problem: Problem) -> Array | None:
+    def _warm_start_point(self, problem: Problem) -> Array | None:
         if not self.warm_start or np.shape(getattr(self, "weights_", ())) != (self.n_features_in_,):
             return None
         if self._seeks_ratio:

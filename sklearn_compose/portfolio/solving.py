@@ -157,7 +157,7 @@ def _minimise(problem: Problem, start: Array, tol: float, log: Log) -> Solution:
     is_quadratic = isinstance(risk, Variance) and not risk.is_mean
     is_definite = problem.table.n_unknowns < problem.table.n_rows
     if is_quadratic and is_definite and choose_method(problem) == Method("exact", "newton"):
-        solution = solve(problem, start, tol, log, rough=True)
+        solution = solve(problem, start, tol, log, intermediate=True)
         if solution.result.optimality <= _EXACT or not solution.result.converged or log.exhausted:
             return solution
         start = solution.x

@@ -19,7 +19,7 @@ from sklearn_compose.training.method import Method
 from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import Solution, on_pilot, solve
 
-_ROUGH = 1e-4  # the tolerance of a stage that only leads to the next
+_STAGE_TOL = 1e-4  # the tolerance of a stage that only leads to the next
 _SHRINK = 0.1  # a stage's smoothing is at most this share of the last one's
 _LEAST_SMOOTHING = 1e-20  # a smoothing below this share of the objective changes no digit of it
 _BARRIER_GAP = 0.01  # about the relative gap that the widest barrier leaves
@@ -124,16 +124,16 @@ class Continuation:
                 return _Stage(math.sqrt(self._allowed_gap) * spread / 10, self.tol, final=True)
         share = 1.0 if self.start_gap is None else min(self.start_gap / _BARRIER_GAP, 1)
         widest = self._widest_smoothing(losses, self.problem.penalty.value(start))
-        return _Stage(share * widest, max(self.tol, share * _ROUGH))
+        return _Stage(share * widest, max(self.tol, share * _STAGE_TOL))
 
     def _next_stage(self, last: _Stage, gap: float, is_inflated: bool, widest: float) -> _Stage:
         """Shrink the smoothing, and solve to a hundredth of the gap that it will leave."""
         factor = _SHRINK
-        if not (is_inflated or self.problem.objective.has_barrier or gap > _ROUGH):
+        if not (is_inflated or self.problem.objective.has_barrier or gap > _STAGE_TOL):
             # Far from its kink, a square root's gap falls as the square of the smoothing.
             factor = min(math.sqrt(self._allowed_gap / gap) / 2, _SHRINK)
         expected_gap = gap * factor ** (2 if self.start_gap is None else 1)
-        tol = max(self.tol / 10, min(expected_gap / 100, _ROUGH))
+        tol = max(self.tol / 10, min(expected_gap / 100, _STAGE_TOL))
         return _Stage(min(factor * last.smoothing, widest), tol)
 
     def _widest_smoothing(self, losses: RowLosses, penalty: float) -> float:
@@ -172,7 +172,7 @@ class Continuation:
         if smoothed.objective.over_groups:  # the optimum is often a kink, where losses tie
             size = smoothed.objective.value(smoothed.table, x) if size is None else size
             tol = min(tol, max(_VALLEY * stage.smoothing / (size or 1.0), _FINEST))
-        solution = solve(smoothed, x, tol, log, self.method, rough=not stage.final)
+        solution = solve(smoothed, x, tol, log, self.method, intermediate=not stage.final)
         is_stalled = solution.result.status is Status.STALLED
         is_near = solution.result.optimality <= _STALLED_IN_VALLEY < self.tol
         if stage.final and is_stalled and is_near:

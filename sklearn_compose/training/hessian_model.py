@@ -69,7 +69,7 @@ class Tuning(NamedTuple):
 _EXACT = Tuning(1.0, lanczos_steps=16, harmless_cut=1.0, step_growth=2.0, max_slow_epochs=20)
 _SAMPLED = Tuning(0.4, lanczos_steps=6, harmless_cut=0.3, step_growth=2.0, max_slow_epochs=5)
 _ROUGH = Tuning(0.05, lanczos_steps=4, harmless_cut=0.05, step_growth=1.3, max_slow_epochs=40)
-_TUNINGS = {"sampled": _SAMPLED, "structured": _ROUGH, "diagonal": _ROUGH}
+_TUNINGS = {"subsampled": _SAMPLED, "structured": _ROUGH, "diagonal": _ROUGH}
 
 
 @dataclass(eq=False)

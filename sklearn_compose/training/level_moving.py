@@ -151,7 +151,7 @@ class CappedTrainer:
                 accuracy,
                 feasibility,
                 log,
-                rough=not last,
+                intermediate=not last,
             )
             if last or not solution.result.converged:
                 break

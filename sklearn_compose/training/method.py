@@ -1,18 +1,23 @@
-"""The one place that decides how a problem is solved. ``doc/solver.rst`` has the same table.
+"""How a problem is solved. ``doc/solver.rst`` has the same table.
 
-`choose_method` looks at the table's shape, the objective, the penalty and ``solver``, and never at
-a clock, so a seed fixes the fit. A method that makes too little progress gives way to its
-`fallback`, which is always more exact.
+`simplest_form` decides whether a risk needs a barrier. `choose_method` then picks a metric and a
+kind of epoch, from the table's shape, the objective, the penalty and ``solver``. It never reads a
+clock. A method that makes too little progress gives way to its `fallback`, which is more exact.
+
+What depends on the course of a fit is decided where that is seen. The planner adds NoCK's term to
+a singular metric, and in `risks` the barrier and the interior point take over from each other.
 """
 
 from collections import Counter
+from functools import partial
 from typing import Any, NamedTuple
 
 from sklearn_compose import _costs as costs
+from sklearn_compose._typing import Array
 from sklearn_compose.data.table import Table
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.problem import Problem, with_risk
 
 #: The kinds of epoch, as ``method_`` counts them.
 EPOCHS = "sampled", "quasi_newton", "newton", "interior_point"
@@ -42,7 +47,7 @@ class Method(NamedTuple):
     #:
     #: - "exact": the Hessian of all rows, formed and factored.
     #: - "matrix_free": the same, used through its rows or by conjugate gradients.
-    #: - "sampled": the Hessian of a sample, formed and factored.
+    #: - "subsampled": the Hessian of a sample, formed and factored.
     #: - "structured": an approximation to the Hessian of a sample.
     #: - "diagonal": the diagonal of the Hessian of all rows.
     #: - "screened": the Hessian of a subproblem on the rows that decide a tail risk.
@@ -58,6 +63,22 @@ class Method(NamedTuple):
         return self.metric in ("exact", "matrix_free")
 
 
+def simplest_form(problem: Problem[RiskObjective], start: Array) -> Problem[RiskObjective]:
+    """Write a risk with no aversion as the mean, and a mild one without its barrier.
+
+    The second lets rows be sampled, so it is for a large table of a model, or if that is asked for.
+    """
+    objective = problem.objective
+    if objective.risk.is_mean:
+        return problem.with_objective(objective.plain)
+    wants_sampling = problem.solver != "auto"
+    if wants_sampling or (problem.table.large and not objective.is_linear):
+        losses = partial(objective.losses_at, problem.table, start)
+        smooth = objective.risk.without_barrier(losses, wants_sampling)
+        return with_risk(problem, smooth or objective.risk)
+    return problem
+
+
 def choose_method(problem: Problem) -> Method:
     """Return the method for a problem. In each part, the first line that applies decides."""
     table = problem.table
@@ -65,21 +86,21 @@ def choose_method(problem: Problem) -> Method:
 
     # A tail risk has its curvature in a few rows, which any sample would miss.
     if problem.objective.has_barrier:
-        if _can_screen(problem):
-            return Method("screened", "interior_point")
-        return newton(table)
+        if not _can_screen(problem):
+            return newton(table)
+        return Method("screened", "interior_point" if has_interior_point(table) else "newton")
 
     # 1. The metric is the cheapest that is near the Hessian. An active-set method factors it for
     # each face, so with kinks one that can be formed is better than a structured one.
     if _structure_pays(table) and not (penalty.has_kinks and table.has_hessian):
         method = Method("structured", "quasi_newton", _STRUCTURED_SAMPLE)
     elif _sample_pays(problem):
-        method = Method("sampled", "quasi_newton", _sample_size(table))
+        method = Method("subsampled", "quasi_newton", _sample_size(table))
     else:
         method = newton(table)
 
-    # 2. The epoch is the paper's, if that is asked for or as fast. Each of its many steps is a
-    # proximal step in the metric, so it needs those to be cheap.
+    # 2. The epochs are the paper's if the user asks for them, or if they are as fast. They take
+    # many proximal steps, each too costly under limits, or with kinks in a structured metric.
     if penalty.has_trades or (penalty.has_kinks and method.metric == "structured"):
         return method
     if problem.solver == "auto" and not _prefers_sampling(problem, method):
@@ -99,7 +120,7 @@ def newton(table: Table) -> Method:
 def fallback(problem: Problem, method: Method) -> Method:
     """Return the method after a slow one: twice the sample, then all rows, then Newton."""
     table = problem.table
-    limits = {"sampled": _most_sampled(table), "structured": 2 * _STRUCTURED_SAMPLE}
+    limits = {"subsampled": _most_sampled(table), "structured": 2 * _STRUCTURED_SAMPLE}
     if 0 < 2 * method.sample_size <= limits.get(method.metric, 0):
         return method._replace(sample_size=2 * method.sample_size)
     return newton(table) if method.is_exact else on_all_rows(problem, method)
@@ -121,6 +142,11 @@ def can_batch(problem: Problem[RiskObjective], n_aversions: int) -> bool:
     return is_simple and is_tall and n_aversions >= _LEAST_BATCH
 
 
+def has_interior_point(table: Table) -> bool:
+    """Whether the primal-dual method can solve a tail risk on these rows."""
+    return table.n_scores == 1 and table.has_gram
+
+
 def has_pilot(table: Table) -> bool:
     """Whether a fit to a sample is a cheaper start than one to the table itself."""
     return _can_sample(table) and not _structure_pays(table)
@@ -130,8 +156,8 @@ def _structure_pays(table: Table) -> bool:
     """Whether a large table's Hessian is better approximated than formed or iterated on."""
     if table.n_scores == 1:  # with few rows, the Hessian is inverted exactly through them
         is_big = min(table.width, table.n_rows) > costs.STRUCTURED_WIDTH
-        return table.large and table.is_dense and is_big
-    widest = costs.MAX_GRAM_ORDER if table.is_dense else _STRUCTURED_SPARSE_WIDTH
+        return table.large and table.is_half_full and is_big
+    widest = costs.MAX_GRAM_ORDER if table.is_half_full else _STRUCTURED_SPARSE_WIDTH
     return table.large and table.n_unknowns > _STRUCTURED_UNKNOWNS and table.width <= widest
 
 
@@ -165,14 +191,15 @@ def _sample_size(table: Table) -> int:
 def _prefers_sampling(problem: Problem, method: Method) -> bool:
     """Whether sampled epochs are within a tenth of the time of quasi-Newton steps.
 
-    That takes rows that are cheap to draw, and curvatures that change little within an epoch.
+    That takes rows that are cheap to draw, and curvatures that change little within an epoch. In a
+    column-major table, as most DataFrames are, each entry of a drawn row costs a cache line.
     """
     table = problem.table
-    is_cheap_to_draw = table.local and table.is_dense and not table.column_major
+    is_cheap_to_draw = table.local and table.is_half_full and not table.column_major
     is_plain = (
         problem.objective.is_regression and table.n_cells == 1 and not problem.penalty.has_kinks
     )
-    return method.metric == "sampled" and is_cheap_to_draw and is_plain
+    return method.metric == "subsampled" and is_cheap_to_draw and is_plain
 
 
 def _has_few_rows(table: Table) -> bool:

@@ -33,6 +33,8 @@ _DEEPEST_CUT = 0.03  # a step that is cut to less raises it no further
 _FAR = 1e-3  # further from the optimum, a stand-in for it is not worth measuring
 _QUADRATIC = 1e-6  # it serves another epoch if it has predicted the decrease to within this share
 _NEGATIVE = 1e-3  # a curvature below minus this share of the metric's is no error of measurement
+_STEADY = 0.25  # of the last promise: even at a quartic minimum, the next is only a fifth
+_FLAT = 1e-3  # times tol: a plateau that promises less would take over max_iter epochs to gain tol
 _JITTER_SHARE = 0.1  # of a step's curvature: with more, Newton's method converges only linearly
 
 
@@ -259,8 +261,9 @@ class HessianPlanner:
     def _confirmed(self, point: Point, gap: Gap, tol: float) -> tuple[Gap, bool]:
         """Return an exact model's gap, and whether its step saturates some row.
 
-        Three things can make even an undamped Newton step promise too little: jitter, curvature
-        that the step itself takes away, and a convex stand-in for a Hessian that is indefinite.
+        Four things can make even an undamped Newton step promise too little: jitter, curvature
+        that the step itself takes away, a convex stand-in for a Hessian that is indefinite, and a
+        plateau.
         """
         if not self._refines and self._is_held_back(point, gap, tol):
             self._refines = True
@@ -274,9 +277,20 @@ class HessianPlanner:
         saturates = model.saturates(point, gap.target - point.x)
         is_held_back = self._refines and self._is_held_back(point, gap, tol)
         is_indefinite = model.curvature.smallest < -_NEGATIVE and gap.decrease > point.rounding
-        if saturates or is_held_back or is_indefinite:
+        if saturates or is_held_back or is_indefinite or self._is_on_plateau(point, gap, tol):
             gap = gap.above(tol)
         return gap, saturates
+
+    def _is_on_plateau(self, point: Point, gap: Gap, tol: float) -> bool:
+        """Whether steps keep promising about as much as the last, where the risk is not convex.
+
+        Near a minimum the promises fall fast. Near an inflection they are small but steady, and any
+        decrease may follow.
+        """
+        if self._last is None or point.snapshot.outer.convex:
+            return False
+        is_visible = gap.decrease > max(point.rounding, _FLAT * tol * point.scale)
+        return is_visible and gap.decrease > _STEADY * self._last[2].decrease
 
     def _is_held_back(self, point: Point, gap: Gap, tol: float) -> bool:
         """Whether jitter is slowing the fit, or may be hiding a gap at its end."""

@@ -6,7 +6,6 @@ global. Failing that, a regression also descends from those of `multi_start`, an
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.dispersion import VarianceRisk
 from sklearn_compose.training.continuation import Continuation
 from sklearn_compose.training.curvature import hessian_at
-from sklearn_compose.training.method import choose_method, newton
+from sklearn_compose.training.method import choose_method, has_interior_point, newton, simplest_form
 from sklearn_compose.training.multi_start import alternative_starts
 from sklearn_compose.training.problem import Problem, with_risk
 from sklearn_compose.training.screening import minimise_by_subproblems
@@ -42,7 +41,7 @@ _BARRIER_EPOCHS = 100
 
 def minimise_risk(problem: Problem[RiskObjective], start: Array, tol: float, log: Log) -> Solution:
     """Return a minimum to within ``risk.slack * tol``. Its reported objective is unsmoothed."""
-    simplest = _simplest_form(problem, start)
+    simplest = simplest_form(problem, start)
     method = choose_method(simplest)
     if not simplest.objective.risk.needs_smoothing:
         solution = solve(simplest, start, tol, log, method)
@@ -51,33 +50,15 @@ def minimise_risk(problem: Problem[RiskObjective], start: Array, tol: float, log
     elif method.metric == "screened":
         solution = _by_subproblems(problem, start, tol, log, screens=True)
     else:
-        solution = _by_barrier(problem, start, tol, log)
+        solution = _by_barrier(Continuation(problem, method, tol), start, log)
     return solution._replace(problem=problem)
 
 
-def _simplest_form(problem: Problem[RiskObjective], start: Array) -> Problem[RiskObjective]:
-    """Write a risk with no aversion as the mean, and a mild one without its barrier.
-
-    The second lets rows be sampled, so it is only for a large table, or if that is asked for.
-    """
-    objective = problem.objective
-    if objective.risk.is_mean:
-        return problem.with_objective(objective.plain)
-    must_sample = problem.solver != "auto"
-    if (problem.table.large or must_sample) and not objective.is_linear:
-        losses = partial(objective.losses_at, problem.table, start)
-        smooth = objective.risk.without_barrier(losses, must_sample)
-        return with_risk(problem, smooth or objective.risk)
-    return problem
-
-
-def _by_barrier(problem: Problem[RiskObjective], start: Array, tol: float, log: Log) -> Solution:
+def _by_barrier(barrier: Continuation, start: Array, log: Log) -> Solution:
     """Follow a barrier by Newton's method. If it crawls, go on by the primal-dual method."""
+    problem = barrier.problem
     table = problem.table
-    barrier = Continuation(problem, newton(table), tol)
-    if problem.objective.over_groups or not (
-        table.local and table.has_gram and table.n_scores == 1
-    ):
+    if problem.objective.over_groups or not (table.local and has_interior_point(table)):
         return barrier.minimise(start, log)
     max_epochs = log.max_epochs
     log.max_epochs = min(max_epochs, len(log.epochs) + _BARRIER_EPOCHS)
@@ -85,7 +66,7 @@ def _by_barrier(problem: Problem[RiskObjective], start: Array, tol: float, log: 
     log.max_epochs = max_epochs
     if solution.result.status is not Status.MAX_ITER or log.exhausted:
         return solution
-    return _by_subproblems(problem, solution.x, tol, log, screens=False)
+    return _by_subproblems(problem, solution.x, barrier.tol, log, screens=False)
 
 
 def _by_subproblems(
@@ -169,7 +150,7 @@ def _classifier_start(problem: Problem[RiskObjective]) -> Array:
 def _regression_start(problem: Problem[RiskObjective]) -> Array:
     """Return least squares on a pilot sample, refined by a convex bound if the risk needs it."""
     risk = problem.objective.risk
-    if problem.objective.is_quadratic and choose_method(problem).metric != "sampled":
+    if problem.objective.is_quadratic and choose_method(problem).metric != "subsampled":
         return problem.zero()  # least squares is the problem itself
     x = _least_squares_step(on_pilot(problem))
     if not isinstance(risk, VarianceRisk):

@@ -27,7 +27,7 @@ from sklearn_compose.engine.schedule import full_sum_schedule
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.training.continuation import Continuation
 from sklearn_compose.training.interior_point import InteriorPoint
-from sklearn_compose.training.method import newton
+from sklearn_compose.training.method import has_interior_point, newton
 from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.saturation import grows_margins
 from sklearn_compose.training.screened_rows import (
@@ -125,7 +125,7 @@ def _solve(
     problem: Problem[RiskObjective], point: Point, accuracy: float, expected: float
 ) -> tuple[Array, str, bool]:
     """Return a subproblem's minimiser, the kind of steps taken, and whether it is that accurate."""
-    if problem.table.n_scores == 1:
+    if has_interior_point(problem.table):
         allowed_gap = point.scale * accuracy * problem.objective.risk.slack
         x = InteriorPoint(problem).minimise(point.x, point.scale * expected, allowed_gap)
         if x is not None:

@@ -15,7 +15,7 @@ from sklearn_compose.training.method import Method, choose_method, has_pilot
 from sklearn_compose.training.planner import HessianPlanner
 from sklearn_compose.training.problem import Problem
 
-_ROUGH = 1e-6  # a solve to a looser tolerance is not worth polishing
+_POLISHED_TOL = 1e-6  # a solve to a looser tolerance is not worth polishing
 #: A fit to a pilot sample is this far from the table's optimum anyway, which a few epochs reach.
 PILOT_TOL = 1e-2
 PILOT_EPOCHS = 4
@@ -61,19 +61,19 @@ def solve(
     tol: float,
     log: Log,
     method: Method | None = None,
-    rough: bool = False,
+    intermediate: bool = False,
 ) -> Solution:
-    """Minimise. A ``rough`` solve is on the way to another: not confirmed, nor polished."""
+    """Minimise. An ``intermediate`` solve leads to another: not confirmed, nor polished."""
     problem = replace(problem)  # which has its own count of oracle calls
-    planner = HessianPlanner(problem, method or choose_method(problem), not rough)
-    polish = tol <= _ROUGH and not rough
+    planner = HessianPlanner(problem, method or choose_method(problem), not intermediate)
+    polish = tol <= _POLISHED_TOL and not intermediate
     state = driver.solve(problem, problem.penalty, start, planner, tol=tol, log=log, polish=polish)
     return Solution(problem, state.result(), state.point.snapshot, log)
 
 
 def approach(problem: Problem, start: Array, tol: float = 1e-3, max_epochs: int = 100) -> Solution:
     """Solve roughly and off the record, by the fastest method, for a starting point."""
-    return solve(replace(problem, solver="auto"), start, tol, Log(max_epochs), rough=True)
+    return solve(replace(problem, solver="auto"), start, tol, Log(max_epochs), intermediate=True)
 
 
 def solve_constrained(
@@ -83,14 +83,14 @@ def solve_constrained(
     tol: float,
     feasibility: float,
     log: Log,
-    rough: bool = False,
+    intermediate: bool = False,
 ) -> Solution:
     """Minimise subject to the objective's constraints, by the augmented Lagrangian method."""
     augmented = problem.with_objective(replace(problem.objective, augmentation=lagrangian))
     last: list[Solution] = []
 
     def subproblem(x: Array) -> tuple[Result, Array]:
-        last[:] = [solve(augmented, x, tol, log, rough=rough)]
+        last[:] = [solve(augmented, x, tol, log, intermediate=intermediate)]
         return last[0].result, problem.objective.constraints(last[0].snapshot.sums.moments)
 
     result = augmented_lagrangian_method(subproblem, lagrangian, start, feasibility, log)
@@ -106,7 +106,7 @@ def on_pilot(problem: Problem) -> Problem:
 
 
 def first_point(problem: Problem, warm: Array | None = None) -> Array:
-    """Return an earlier fit's point if it is of use, or else a rough fit on a pilot, or zero."""
+    """Return a start for a log loss: a ``warm`` point of use, a rough fit on a pilot, or zero."""
     start = worth_resuming(problem, warm, problem.zero())
     if start is not None:
         return start

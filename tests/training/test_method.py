@@ -61,6 +61,10 @@ SMOOTH = {
         lambda: binary(*gaussian(600, 8)),
         {"sensitive_features": gaussian(600, 8)[0][:, 0] > 0},
     ),
+    "entropic portfolio": (
+        MeanVariancePortfolio(20, risk="entropic"),
+        lambda: [tables.factor_returns(500, 12)],
+    ),
     "portfolio": (MeanVariancePortfolio(5), lambda: [tables.factor_returns(500, 12)]),
 }
 
@@ -125,8 +129,13 @@ def test_kinks_and_limits_take_exact_steps_and_say_so(model, data):
     ("model", "data", "metric", "epoch"),
     [
         (RiskAverseRegressor(), lambda: gaussian(600, 8), "exact", "newton"),
-        (RiskAverseRegressor(), lambda: gaussian(60_000, 14), "sampled", "sampled"),
-        (RiskAverseClassifier(), lambda: binary(*gaussian(60_000, 14)), "sampled", "quasi_newton"),
+        (RiskAverseRegressor(), lambda: gaussian(60_000, 14), "subsampled", "sampled"),
+        (
+            RiskAverseClassifier(),
+            lambda: binary(*gaussian(60_000, 14)),
+            "subsampled",
+            "quasi_newton",
+        ),
         (
             RiskAverseClassifier(),
             lambda: tables.embedding_like(15_000, 60, 7),

@@ -186,10 +186,11 @@ class Risk(ABC):
         """Bound how far the smoothed risk's minimiser, with these losses, is from optimal."""
         return 0.0
 
-    def without_barrier(self, losses: LazyLosses, must_sample: bool) -> "Risk | None":
+    def without_barrier(self, losses: LazyLosses, wants_sampling: bool) -> "Risk | None":
         """Return the same risk in a form that needs no smoothing near these losses, if any.
 
-        Unless the fit ``must_sample``, that form is returned only where it is also the faster.
+        That form allows sampled epochs. If the user ``wants_sampling``, it is returned wherever it
+        converges, and otherwise only where it is also the faster.
         """
         return None
 

@@ -56,9 +56,9 @@ class Entropic(TailRisk, ScaleDependentRisk):
             return 1e-6 * spread
         return max(spread, self.spread(losses))
 
-    def without_barrier(self, losses: LazyLosses, must_sample: bool) -> Risk | None:
+    def without_barrier(self, losses: LazyLosses, wants_sampling: bool) -> Risk | None:
         rows = losses()
-        if self._largest_exponent(rows) >= (_SAMPLED if must_sample else _MILD):
+        if self._largest_exponent(rows) >= (_SAMPLED if wants_sampling else _MILD):
             return None
         return MildEntropic(self.aversion, first_shift=self.value(rows))
 

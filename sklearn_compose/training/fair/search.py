@@ -28,7 +28,7 @@ from sklearn_compose.training.fair.penalty_refit import penalty_refit
 from sklearn_compose.training.fair.rounds import rounds
 from sklearn_compose.training.solving import first_point, solve, solve_constrained
 
-_ROUGH = 1e-4  # the tolerance of a fit that is only a start
+_START_TOL = 1e-4  # the tolerance of a fit that is only a start
 _MAX_ROUNDS = 12
 _CLOSE = 2e-3  # a fair fit whose objective is within this share of an optimum's will do
 _FEW_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed optimum by 1%
@@ -48,7 +48,7 @@ class _Starts(NamedTuple):
 def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -> Result:
     """Return the best fair model that is found, which is the unconstrained one if that is fair."""
     parity = goal.parity
-    plain = solve(goal.problem, first_point(goal.problem), max(tol, _ROUGH), log)
+    plain = solve(goal.problem, first_point(goal.problem), max(tol, _START_TOL), log)
     if limit.admits(parity.rates(plain.scores())):
         plain = solve(goal.problem, plain.x, tol, log)
         if limit.admits(parity.rates(plain.scores())):
