@@ -33,7 +33,7 @@ LAYERS = {
     "estimators": {"engine", "data", "objectives", "certificates", "inputs", "splits", "training"},
     "portfolio": {"engine", "data", "objectives", "inputs", "splits", "training", "estimators"},
 }
-LAYERS["model_selection"] = {"portfolio", *LAYERS["portfolio"]}
+LAYERS["model_selection"] = {"portfolio", "estimators", *LAYERS["estimators"]}
 LAYERS["plotting"] = {"metrics", "model_selection", *LAYERS["model_selection"]}
 FOLDERS = [init.parent for init in ROOT.rglob("__init__.py")]
 

@@ -155,10 +155,10 @@ class CapRequest(NamedTuple):
         if size != "auto":
             count = int(size) if isinstance(size, Integral) else round(size * total)
             if count > total - leaves_rows:
-                rows = " and ".join(self.nouns[k] for k in sorted(self.caps))
+                rows = " or ".join(self.nouns[k] for k in sorted(self.caps))
                 reason = ", and some must be left to train on" if leaves_rows else ""
                 raise ValueError(
-                    f"calibration_size asks for {count} {rows}, but y has {total}{reason}."
+                    f"calibration_size asks for {count} rows ({rows}), but y has {total}{reason}."
                 )
             return count * available // total  # the same share of the independent ones
         if self.n_unknowns is None:

@@ -88,14 +88,6 @@ class Block:
         """Return the block with a copy of its rows, to be read many times."""
         return replace(self, matrix=self.stored(), rows=slice(0, len(self)))
 
-    def centred_copy(self) -> Self:
-        """Return a block that holds its design, so that each product is one call to BLAS."""
-        if sparse.issparse(self.matrix):
-            return self.compact()
-        block = replace(self)
-        ((_, vars(block)["_design"]),) = self.tiles(min_rows=len(self))
-        return block
-
     def for_products(self) -> Self:
         """Return the block, or a copy if it is scattered or its centre would cancel digits."""
         block = self if isinstance(self.rows, slice) else self.compact()
@@ -143,7 +135,7 @@ class Block:
             yield slice(0, height), design.copy(order="K")
             return
         by_column = is_column_major(self.matrix)
-        buffer = np.ones((height, self.width), order="F" if by_column else "C")
+        buffer = np.empty((height, self.width), order="F" if by_column else "C")
         for start in range(0, len(self), height):
             positions = slice(start, min(start + height, len(self)))
             stored = self.stored(positions)

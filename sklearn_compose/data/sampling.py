@@ -36,6 +36,12 @@ class Batch(NamedTuple):
     #: The rows' weights in the table, with zero for a row's second and later draws.
     own_weights: RowVector
 
+    def copied(self) -> "Batch":
+        """Return the batch with a copy of its rows, to be read many times."""
+        if isinstance(self.table.blocks[0].rows, slice):  # `Table.gather` has copied them
+            return self
+        return self._replace(table=self.table.of(Block.join(self.table.blocks).compact()))
+
 
 class Sampler:
     """Draws rows in proportion to ``importance(block, *pieces)``.
@@ -202,4 +208,4 @@ def pilot_sample(table: Table) -> Table:
     sampler = Sampler(table, lambda _, leverage: leverage, leverages(table))
     (batch,) = sampler.draw(size, 1, leverages(table))
     # Too small to be worth compiling a kernel for the pilot's own formula.
-    return replace(batch.table.with_plain_sweeps(), blocks=batch.table.map(Block.compact))
+    return batch.copied().table.with_plain_sweeps()

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.block import Block
 from sklearn_compose.data.sampling import Batch
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.engine import driver
@@ -82,7 +81,7 @@ def minimise_together(low: Solution, aversions: Array, tol: float, max_iter: int
 def _hessian_rows(problem: Problem, snapshot: TableSnapshot, size: int) -> Batch:
     """Return a copy of the rows that matter most to the Hessians near a snapshot."""
     (batch,) = curvature_sampler(problem.table, snapshot, False).draw(size, 1, snapshot.scores)
-    return batch._replace(table=replace(batch.table, blocks=batch.table.map(Block.compact)))
+    return batch.copied()
 
 
 def _solution(state: Any) -> Solution:

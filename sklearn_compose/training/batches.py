@@ -16,8 +16,8 @@ from sklearn_compose.engine.oracle import GradientEstimate
 from sklearn_compose.objectives.snapshot import TableSnapshot
 from sklearn_compose.training.problem import Problem
 
-#: Steps in a metric that is near the Hessian: three reach the noise, and two more average it.
-_FEW_STEPS = 5
+#: Steps in a metric that is near the Hessian: three reach the noise, and one more averages it.
+_FEW_STEPS = 4
 #: Draws for each effective unknown, below which an epoch gains too little for its snapshot.
 _LEAST_DRAWS = 32
 #: The share of the rows above which a new snapshot gains more than further draws.

@@ -63,12 +63,12 @@ def lower_hessian(problem: Problem, sample: Batch | None, snapshot: TableSnapsho
     """
     rows = problem.table
     if sample is not None:
+        if rows.n_scores == 1 and _COPIED_SHARE * sample.table.n_rows <= rows.n_rows:
+            sample = sample.copied()
         blocks = sample.table.map(
             lambda block, own: replace(block, weights=own), sample.own_weights
         )
         rows = replace(sample.table, blocks=blocks)
-    if rows.n_scores == 1 and _COPIED_SHARE * rows.n_rows <= problem.table.n_rows:
-        rows = replace(rows, blocks=rows.vector(Block.centred_copy))
     # A risk is convex in the losses, so it is more curved than its tangent ``sum(q * loss)``.
     # The curvature of constraints, or of a risk over a few groups, is convex by itself.
     outer, signs = snapshot.outer_curvature()

@@ -28,7 +28,7 @@ _NARROW = 12
 _SHORT = 200_000
 #: A sampled Hessian also bounds the gap, the more tightly the more rows it has. So it takes up to
 #: this many times a pilot's rows, while they cost under two passes and are a small share of all.
-_MOST_PILOTS = 4
+_MOST_PILOTS = 2
 _SMALL_SHARE = 1 / 16
 #: Unknowns of a many-class model above which the structured metric is quicker than a formed one.
 _STRUCTURED_UNKNOWNS = 400
@@ -36,6 +36,9 @@ _STRUCTURED_UNKNOWNS = 400
 _STRUCTURED_SPARSE_WIDTH = 1024
 #: Rows in its sample: twenty for each unknown of its exact block. Over twice as many gain nothing.
 _STRUCTURED_SAMPLE = 8000
+#: Columns from which reading a row outweighs drawing it. Sampled epochs then took 1.0 to 1.2 times
+#: as long as quasi-Newton steps, and on narrower tables 1.2 to 1.4 times.
+_WIDE_ROW = 64
 #: A batch solves both ends of its grid alone, so a shorter grid gains nothing from it.
 _LEAST_BATCH = 4
 
@@ -189,13 +192,14 @@ def _sample_size(table: Table) -> int:
 
 
 def _prefers_sampling(problem: Problem, method: Method) -> bool:
-    """Whether sampled epochs are within a tenth of the time of quasi-Newton steps.
+    """Whether sampled epochs take about as long as quasi-Newton steps.
 
     That takes rows that are cheap to draw, and curvatures that change little within an epoch. In a
     column-major table, as most DataFrames are, each entry of a drawn row costs a cache line.
     """
     table = problem.table
     is_cheap_to_draw = table.local and table.is_half_full and not table.column_major
+    is_cheap_to_draw &= table.width >= _WIDE_ROW
     is_plain = (
         problem.objective.is_regression and table.n_cells == 1 and not problem.penalty.has_kinks
     )

@@ -258,6 +258,13 @@ class HessianPlanner:
         self._is_confirming = True
         return self._gap_in_new_model(point, tol)
 
+    def _to_close(self, point: Point, gap: Gap) -> float:
+        """Return the relative gap as the stopping rule will see it: the bound, if that is used."""
+        if self._method.is_exact or not (self._confirms and point.snapshot.outer.convex):
+            return gap.relative
+        expected = self._bound_excess * self._model.expected_bound(point, gap.decrease)
+        return max(gap.relative, expected) if math.isfinite(expected) else gap.relative
+
     def _confirmed(self, point: Point, gap: Gap, tol: float) -> tuple[Gap, bool]:
         """Return an exact model's gap, and whether its step saturates some row.
 
@@ -312,7 +319,9 @@ class HessianPlanner:
             kind = "newton" if self._method.is_exact else "quasi_newton"
 
         proximal = self._nock.proximal_term(point.x) if self._uses_nock else None
-        schedule, lipschitz = self._schedule(kind, gap, tol, proximal.strength if proximal else 0.0)
+        schedule, lipschitz = self._schedule(
+            kind, point, gap, tol, proximal.strength if proximal else 0.0
+        )
         is_long = kind == "sampled" and model.is_rough
         is_cheap = self._method.is_exact and not (model.metric.iterative or self._is_confirming)
         mu = max(min(model.curvature.smallest, model.smallest), 0.0)
@@ -333,7 +342,9 @@ class HessianPlanner:
             saturates=saturates,
         )
 
-    def _schedule(self, kind: str, gap: Gap, tol: float, pull: float) -> tuple[Schedule, float]:
+    def _schedule(
+        self, kind: str, point: Point, gap: Gap, tol: float, pull: float
+    ) -> tuple[Schedule, float]:
         """Return an epoch's constants and its ``L``. NoCK's ``pull`` adds to ``L`` and ``mu``."""
         model = self._model
         table = self._problem.table
@@ -344,7 +355,7 @@ class HessianPlanner:
         mu = model.smallest + pull
         if kind == "newton":
             return full_sum_schedule(lipschitz + pull, mu, table.n_rows), lipschitz
-        reduction = gap.relative / tol if tol else math.inf
+        reduction = self._to_close(point, gap) / tol if tol else math.inf
         length, batch = epoch_shape(table, model.dimension, model.is_rough, reduction)
         variance = divisor * model.dimension / batch
         return katyusha_schedule(lipschitz + pull, mu, variance, length, batch), lipschitz

@@ -129,7 +129,8 @@ def test_kinks_and_limits_take_exact_steps_and_say_so(model, data):
     ("model", "data", "metric", "epoch"),
     [
         (RiskAverseRegressor(), lambda: gaussian(600, 8), "exact", "newton"),
-        (RiskAverseRegressor(), lambda: gaussian(60_000, 14), "subsampled", "sampled"),
+        (RiskAverseRegressor(), lambda: gaussian(20_000, 70), "subsampled", "sampled"),
+        (RiskAverseRegressor(), lambda: gaussian(60_000, 14), "subsampled", "quasi_newton"),
         (
             RiskAverseClassifier(),
             lambda: binary(*gaussian(60_000, 14)),
