@@ -1,6 +1,7 @@
 """Tables of returns as people load them."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -91,14 +92,13 @@ def test_a_walk_refuses_a_code_on_a_date_that_no_fit_sees(code):
         walk_forward(MeanVariancePortfolio(bounds={"b": (1e-3, 1e-3)}), table, cv=2)
 
 
-@pytest.mark.filterwarnings(
-    "ignore:Support for the dataframe interchange"
-)  # scikit-learn 1.6 uses it
 @pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize(
     ("name", "count"), [("Date", "days"), ("when", "days"), ("Date", "spreadsheet days")]
 )
 def test_a_walk_reads_dates_that_became_floats(name, count, container):
+    # The splitters of scikit-learn 1.6 count the rows of a polars frame in this way.
+    warnings.filterwarnings("ignore", "Support for the dataframe interchange")
     table = RETURNS.reset_index(drop=True).assign(**{name: np.asarray(COUNTS[count], float)})
     model = MeanVariancePortfolio(5)
     result = walk_forward(model, container(table), cv=2)
