@@ -36,10 +36,8 @@ def forced_cholesky(matrix: Array, diagonal: Array | None = None) -> Array:
     ``diagonal`` has the size of each diagonal entry before any cancellation.
     """
     diagonal = matrix.diagonal() if diagonal is None else diagonal
-    factor = cholesky(matrix)
-    for share in _RETRIES:
-        if factor is None:
-            factor = cholesky(matrix + np.diag(share * diagonal))
-    if factor is None:
-        raise FloatingPointError("The curvature of the objective is not finite.")
-    return factor
+    for share in (0.0, *_RETRIES):
+        factor = cholesky(matrix + np.diag(share * diagonal) if share else matrix)
+        if factor is not None:
+            return factor
+    raise FloatingPointError("The curvature of the objective is not finite.")

@@ -245,7 +245,7 @@ class HessianPlanner:
         if gap.relative > tol and not is_stuck:
             return gap
         if point.snapshot.outer.convex and math.isfinite(gap.relative):
-            expected = self._bound_excess * self._model.expected_bound(point, gap.decrease)
+            expected = self._expected_bound(point, gap)
             if expected <= tol:
                 bound = self._model.gap_bound(point, tol)
                 if bound <= tol:
@@ -258,11 +258,15 @@ class HessianPlanner:
         self._is_confirming = True
         return self._gap_in_new_model(point, tol)
 
+    def _expected_bound(self, point: Point, gap: Gap) -> float:
+        """Return the model's forecast of its bound, corrected by how earlier ones turned out."""
+        return self._bound_excess * self._model.expected_bound(point, gap.decrease)
+
     def _to_close(self, point: Point, gap: Gap) -> float:
         """Return the relative gap as the stopping rule will see it: the bound, if that is used."""
         if self._method.is_exact or not (self._confirms and point.snapshot.outer.convex):
             return gap.relative
-        expected = self._bound_excess * self._model.expected_bound(point, gap.decrease)
+        expected = self._expected_bound(point, gap)
         return max(gap.relative, expected) if math.isfinite(expected) else gap.relative
 
     def _confirmed(self, point: Point, gap: Gap, tol: float) -> tuple[Gap, bool]:

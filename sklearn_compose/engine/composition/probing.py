@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from sklearn_compose._cholesky import cholesky
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.oracle import GradientEstimate, Point
 from sklearn_compose.engine.planner import SLOPE_ROUNDING
@@ -336,7 +337,7 @@ class Probe:
 
 def _whitening(matrix: Array) -> Array:
     """Return a ``W`` for which ``W @ matrix @ W.T`` is the identity, or zeros if there is none."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
+    factor = cholesky(matrix)
+    if factor is None:
         return np.zeros_like(matrix)
     return lapack.dtrtri(factor, lower=True)[0]
