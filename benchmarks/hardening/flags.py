@@ -20,8 +20,6 @@ from tests.support.paths import forced
 from tests.support.raw_columns import RawTable, raw_table
 
 _REAL_SIZE = 20  # one problem in so many
-#: Shares of the way to a lower point, and a relative rise on it that is more than rounding.
-_ON_THE_WAY, _RISE = np.geomspace(1e-12, 1, 40), 1e-8
 
 
 class Shape(NamedTuple):
@@ -71,14 +69,11 @@ def attempt(seed: int) -> tuple[str, str, str]:
         except Exception as error:
             return f"raw, {name}", "wrong", repr(error)
         warned = any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
-        gap, is_local = _gap(model, objective, table) if model.converged_ else (0.0, False)
-    allowed = 1e-5 if objective.risk == "cvar" else 1e-7
-    if not model.converged_:
-        outcome = "warned" if warned else "wrong"
-    elif gap > allowed:
-        outcome = "behind" if is_local else "wrong"
+        gap = _gap(model, objective, table) if model.converged_ else 0.0
+    if model.converged_:
+        outcome = "wrong" if gap > (1e-5 if objective.risk == "cvar" else 1e-7) else "optimal"
     else:
-        outcome = "optimal"
+        outcome = "warned" if warned else "wrong"
     fitted = " ".join(repr(model).split())
     grouped = ", over groups" * (objective.groups is not None)
     return f"raw, {name}", outcome, f"{fitted} on {table.flaws}{grouped}: a gap of {gap:.1e}"
@@ -168,11 +163,8 @@ def _at_its_level(
     return replace(objective, held=slopes[None]), np.vstack([coef[:-1], coef[-1] + shift])
 
 
-def _gap(model: Any, objective: Objective, table: RawTable) -> tuple[float, bool]:
-    """Return by what share of the fit's objective a lower one was found.
-
-    With it comes whether that lies beyond a rise, in a fit that claims only a local minimum.
-    """
+def _gap(model: Any, objective: Objective, table: RawTable) -> float:
+    """Return by what share of the fit's objective a descent from its point has lowered it."""
     coef = np.atleast_2d(model.coef_).T
     intercept = model.intercept_ + _centre(table).astype(np.longdouble) @ coef
     coef = np.vstack([coef, intercept.astype(float)])
@@ -192,7 +184,5 @@ def _gap(model: Any, objective: Objective, table: RawTable) -> tuple[float, bool
         design = np.column_stack([table.mild - _centre(table), np.ones(len(table.y))])
         start = descend(replace(objective, design=design), coef)
         best = min(best, objective.value(descend(objective, start, enough)))
-    on_the_way = (objective.value(coef + share * (found - coef)) for share in _ON_THE_WAY)
-    is_local = not is_global and best < (1 - _RISE) * ours and max(on_the_way) > (1 + _RISE) * ours
     # An objective near zero, as of separable classes, is as good as zero.
-    return (ours - best) / max(ours, 1e-6), is_local
+    return (ours - best) / max(ours, 1e-6)

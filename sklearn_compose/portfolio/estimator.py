@@ -18,7 +18,13 @@ from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.columns import column_labels
 from sklearn_compose.inputs.dask_collections import lazy_for_dask
-from sklearn_compose.inputs.features import as_table, column_names, non_finite_error
+from sklearn_compose.inputs.features import (
+    as_table,
+    column_names,
+    fitted_columns,
+    non_finite_error,
+    take_columns,
+)
 from sklearn_compose.inputs.predictions import predicted, weighted
 from sklearn_compose.inputs.targets import check_weights, collected
 from sklearn_compose.objectives.losses import negative_return
@@ -28,8 +34,10 @@ from sklearn_compose.portfolio.assets import labels_are_lost
 from sklearn_compose.portfolio.best_ratio import denominator, maximise_ratio
 from sklearn_compose.portfolio.mandate import Mandate, depends_on_labels
 from sklearn_compose.portfolio.returns import (
+    dense_returns,
     has_returns,
     mean_returns,
+    warn_of_scored_codes,
     warn_unless_returns,
     without_gaps,
     zero_for_missing,
@@ -332,6 +340,11 @@ class MeanVariancePortfolio(RiskEstimator):
     def _returns_or_nan(self, X: Any) -> Array:
         """The other assets are read only if none that is held has a return, as on an empty date."""
         returns = self.predict(X)
+        held = self._used_columns()
+        if held.size and len(returns):
+            table = take_columns(fitted_columns(self, as_table(X)), held)
+            names = column_names(self)
+            warn_of_scored_codes(dense_returns(table), [names[k] for k in held])
         if not self._skips_rows or returns.all():
             return returns
         return np.where(has_returns(X), returns, np.nan)

@@ -127,8 +127,18 @@ def warn_unless_returns(table: Table, names: list[str]) -> None:
 
 def warn_unless_raw_returns(returns: Array, names: list[str]) -> None:
     """Do the same for a table that no fit has seen as it is. It may have missing values."""
+    _warn([_summarise_raw(returns)], names)
+
+
+def warn_of_scored_codes(returns: Array, names: list[str]) -> None:
+    """Warn of codes alone. The dates of a test may be too few to show prices or counts."""
+    summary = _summarise_raw(returns)
+    _warn_of_codes(summary.spread, summary.least, summary.most, names)
+
+
+def _summarise_raw(returns: Array) -> _Summary:
     filled = np.where(np.isfinite(returns), returns, 0.0)
-    _warn([_summarise(filled, len(filled) // _INSPECTED_ROWS + 1)], names)
+    return _summarise(filled, len(filled) // _INSPECTED_ROWS + 1)
 
 
 def _summarise(rows: Matrix, stride: int) -> _Summary:

@@ -87,6 +87,7 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
             The labels or positions of the test dates, each window's first, and the assets.
         ``estimators``
             The fitted estimator of each window. A search has its choice in ``best_params_``.
+            Its arguments are restated for the assets that it saw, so a refit pays for no others.
 
     Examples
     --------

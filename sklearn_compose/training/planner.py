@@ -33,8 +33,6 @@ _DEEPEST_CUT = 0.03  # a step that is cut to less raises it no further
 _FAR = 1e-3  # further from the optimum, a stand-in for it is not worth measuring
 _QUADRATIC = 1e-6  # it serves another epoch if it has predicted the decrease to within this share
 _NEGATIVE = 1e-3  # a curvature below minus this share of the metric's is no error of measurement
-_STEADY = 0.25  # of the last promise: even at a quartic minimum, the next is only a fifth
-_FLAT = 1e-3  # times tol: a plateau that promises less would take over max_iter epochs to gain tol
 _JITTER_SHARE = 0.1  # of a step's curvature: with more, Newton's method converges only linearly
 
 
@@ -288,20 +286,19 @@ class HessianPlanner:
         saturates = model.saturates(point, gap.target - point.x)
         is_held_back = self._refines and self._is_held_back(point, gap, tol)
         is_indefinite = model.curvature.smallest < -_NEGATIVE and gap.decrease > point.rounding
-        if saturates or is_held_back or is_indefinite or self._is_on_plateau(point, gap, tol):
+        if saturates or is_held_back or is_indefinite or self._may_be_plateau(point, gap, tol):
             gap = gap.above(tol)
         return gap, saturates
 
-    def _is_on_plateau(self, point: Point, gap: Gap, tol: float) -> bool:
-        """Whether steps keep promising about as much as the last, where the risk is not convex.
+    def _may_be_plateau(self, point: Point, gap: Gap, tol: float) -> bool:
+        """Whether a small promise may be that of an inflection, which any decrease can follow.
 
-        Near a minimum the promises fall fast. Near an inflection they are small but steady, and any
-        decrease may follow.
+        That is possible where the objective is not convex. Near a minimum, one more Newton step
+        squares the promise, so there the steps go on to ``tol**2``, or until they gain nothing.
         """
-        if self._last is None or point.snapshot.outer.convex:
+        if point.snapshot.outer.convex or self._idle_epochs:
             return False
-        is_visible = gap.decrease > max(point.rounding, _FLAT * tol * point.scale)
-        return is_visible and gap.decrease > _STEADY * self._last[2].decrease
+        return gap.decrease > max(tol**2 * point.scale, point.rounding)
 
     def _is_held_back(self, point: Point, gap: Gap, tol: float) -> bool:
         """Whether jitter is slowing the fit, or may be hiding a gap at its end."""

@@ -79,7 +79,7 @@ def test_groups_that_the_optimum_levels_or_separates(seed):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 496, 633]
+    "seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 379, 496, 633]
 )
 def test_a_slice_of_the_raw_columns(seed):
     _, outcome, message = flags.attempt(seed)

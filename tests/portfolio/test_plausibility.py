@@ -75,6 +75,9 @@ def test_codes_are_named(rows, unit, code, container):
     table.iloc[list(rows), 2] = code
     with pytest.warns(UserWarning, match=rf"cannot be returns, such as {code}: ('c'|2)\."):
         MeanVariancePortfolio().fit(container(table))
+    model = MeanVariancePortfolio(bounds=(0.1, 1)).fit(container(unit * RETURNS))
+    with pytest.warns(UserWarning, match=rf"cannot be returns, such as {code}: ('c'|2)\."):
+        model.score(container(table))
 
 
 def test_a_total_loss_is_a_return():
