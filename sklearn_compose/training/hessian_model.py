@@ -87,10 +87,10 @@ class HessianModel:
     thorough: bool
     #: The rows of the Hessian, if they are not all. They are drawn unless they are given.
     sample: Batch | None
-    #: The estimate of ``mu`` from the moves so far, which a new sample may not cure.
-    convexity: float
     #: The structured metric's basis. It hardly depends on the point, so it is handed on.
     axes: Axes | None
+    #: The estimate of ``mu`` from the moves so far.
+    convexity: float = 1.0
     curvature: Curvature = field(default_factory=Curvature)
 
     def build(self, refined: bool) -> None:

@@ -11,12 +11,8 @@ from sklearn_compose.training.hessian_model import HessianModel
 from sklearn_compose.training.method import Method, fallback, on_all_rows
 from sklearn_compose.training.problem import Problem
 
-# When to build a new metric, if it is not exact.
-_MAX_FALL = 0.2  # of the objective, after which it must be
-_LEAST_FALL = 3e-3  # before which a new one would be no better
-_REPAID = 4  # in between it is, if the epochs to come cost so many times as much
-_RATE_EPOCHS = 3  # over which the rate of convergence is measured
-_RECOVERY = 4  # the most that a new one multiplies the estimate of mu by
+#: An inexact metric is built again once the objective has fallen by this share.
+_MAX_FALL = 0.2
 
 # When to fall back on a more exact method.
 _PROGRESS = 10  # the factor by which the gap must fall within `Tuning.max_slow_epochs`
@@ -70,8 +66,6 @@ class HessianPlanner:
         self._uses_nock = problem.solver == "nock"
         #: The start of the running epoch, its plan, and the gap there.
         self._last: tuple[Point, Plan, Gap] | None = None
-        #: The decrease that a step has promised at each snapshot.
-        self._decreases: list[float] = []
         #: The decrease at which the gap last fell by `_PROGRESS`, and the epochs since then.
         self._milestone = math.inf
         self._slow_epochs = 0
@@ -85,13 +79,11 @@ class HessianPlanner:
         gap = self._gap(point, tol)
         self._record(gap)
 
-        # 2. Improve on a metric or a method that gains too slowly.
+        # 2. Replace a method that gains too slowly.
         if gap.relative > tol and self._is_slow:
             self._method = fallback(self._problem, self._method)
             self._milestone = gap.decrease
             self._slow_epochs = 0
-            gap = self._gap_in_new_model(point, tol)
-        elif gap.relative > tol and self._renewal_pays(point, gap, tol):
             gap = self._gap_in_new_model(point, tol)
 
         # 3. Believe a small gap only if it is proven, or if the exact Hessian confirms it.
@@ -139,18 +131,14 @@ class HessianPlanner:
     def _build_model(self, point: Point) -> None:
         problem = self._problem
         method = self._method
-        convexity = 1.0
         axes = None
         is_first = not hasattr(self, "_model")
         if not is_first:
-            convexity = 1.0 if method.is_exact else _RECOVERY * self._model.convexity
             axes = self._model.axes
             del self._model  # frees its sample before the next is drawn
         is_retry = method != self._first_method
         sample = None if is_retry else self._sample
-        model = HessianModel(
-            problem, method, point, self._damping, is_retry, sample, convexity, axes
-        )
+        model = HessianModel(problem, method, point, self._damping, is_retry, sample, axes)
         model.build(self._refines)
         if self._needs_measuring(model):
             model.measure()
@@ -210,7 +198,6 @@ class HessianPlanner:
         return self._model_age >= self._model.cost
 
     def _record(self, gap: Gap) -> None:
-        self._decreases.append(gap.decrease)
         if gap.decrease < self._milestone / _PROGRESS:
             self._milestone = gap.decrease
             self._slow_epochs = 0
@@ -221,16 +208,6 @@ class HessianPlanner:
         is_stuck = self._method.is_exact and self._idle_epochs >= _MAX_IDLE
         is_slow = self._slow_epochs > self._model.tuning.max_slow_epochs
         return self._method.epoch != "newton" and (is_slow or is_stuck)
-
-    def _renewal_pays(self, point: Point, gap: Gap, tol: float) -> bool:
-        """Whether the epochs to come, at the recent rate, would repay a new inexact metric."""
-        model = self._model
-        has_moved = model.point.objective - point.objective > _LEAST_FALL * point.scale
-        if self._method.is_exact or not (has_moved and self._has_paid):
-            return False
-        recent = self._decreases[-1 - _RATE_EPOCHS :]
-        rate = _log_ratio(recent[0], recent[-1]) / max(len(recent) - 1, 1)
-        return _log_ratio(gap.relative, tol) > rate * _REPAID * model.cost
 
     # The stopping rule
 
@@ -360,9 +337,3 @@ class HessianPlanner:
         length, batch = epoch_shape(table, model.dimension, model.is_rough, reduction)
         variance = divisor * model.dimension / batch
         return katyusha_schedule(lipschitz + pull, mu, variance, length, batch), lipschitz
-
-
-def _log_ratio(before: float, after: float) -> float:
-    """Return ``log(before / after)``, or a large number for an infinite ratio."""
-    first, second = (min(max(value, 1e-300), 1e300) for value in (before, after))
-    return math.log(first) - math.log(second)
