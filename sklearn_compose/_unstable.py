@@ -5,13 +5,10 @@ and the name itself, so a new release of the library cannot change it unnoticed.
 """
 
 import dis
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from types import CodeType
 from typing import Any
-
-#: CPython's cache in an abstract class. Under another name it would only count in a fingerprint.
-ABC_CACHE = "_abc_impl"
 
 
 class WeightedScorerMixin:
@@ -54,39 +51,11 @@ def numba_cache_files(dispatcher: Any) -> tuple[Path, str]:
 
 def imported_modules(code: CodeType) -> set[str]:
     """Return the modules that some code imports when it runs, with a dot for each level up."""
-    return {
-        "." * level.argval + step.argval
-        for level, _, step in _triples(code)
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    found = {
+        "." * steps[k - 2].argval + step.argval  # the level and the names are loaded just before
+        for k, step in enumerate(steps)
         if step.opname == "IMPORT_NAME"
     }
-
-
-def tallies(*codes: CodeType) -> set[str]:
-    """Return the names that some code only counts in or appends to. An attribute's has a dot.
-
-    With other bytecode none may be found. They then count in a fingerprint, and a cache misses.
-    """
-    counted: set[str] = set()
-    filled: set[str] = set()
-    consulted: set[str] = set()
-    for first, second, third in _triples(*codes):
-        is_attribute = first.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
-        if is_attribute or first.opname in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"):
-            appends = second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval == "append"
-            updates = second.opname.startswith("LOAD") and (third.opname, third.arg) == ("COPY", 2)
-            names = filled if appends or updates else consulted
-            names.add("." * is_attribute + first.argval)
-        elif (first.opname, first.argrepr) == ("BINARY_OP", "+="):
-            if second.opname in ("STORE_GLOBAL", "STORE_DEREF"):
-                counted.add(second.argval)
-            elif (second.opname, third.opname) == ("SWAP", "STORE_ATTR"):
-                counted.add(f".{third.argval}")
-    return counted | (filled - consulted)
-
-
-def _triples(*codes: CodeType) -> Iterator[tuple[dis.Instruction, ...]]:
-    """Yield each instruction with the next two, in the code and in the functions nested in it."""
-    for code in codes:
-        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-        yield from zip(steps, steps[1:], steps[2:] + steps[-1:], strict=False)
-        yield from _triples(*(inner for inner in code.co_consts if isinstance(inner, CodeType)))
+    nested = [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    return found.union(*map(imported_modules, nested))

@@ -1,6 +1,5 @@
 """Each private name of another library still means what we take it to, and can be done without."""
 
-import abc
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,7 +19,6 @@ from sklearn_compose import MeanVarianceRegressor, _unstable
 from sklearn_compose.data import chunks, formula
 from sklearn_compose.data.kernels import compiler
 from sklearn_compose.metrics import make_risk_scorer
-from sklearn_compose.model_selection import fingerprint
 
 
 def test_no_other_module_has_these_names():
@@ -87,33 +85,11 @@ def test_a_kernel_is_compiled_without_them(monkeypatch):
     assert compiler._compile(formula._polynomial, signature, "")((1.0, 2.0), 3.0) == 7
 
 
-def test_the_cache_of_an_abstract_class_has_its_name():
-    assert _unstable.ABC_CACHE in vars(abc.ABC)
-
-
-def test_imports_and_tallies_are_read_from_bytecode():
+def test_imports_are_read_from_bytecode():
     source = """
 def function(x):
-    global calls
     from ..helpers import SIZE
-    import tools.text
-    calls += 1
-    log.append(x)
-    table["uses"] += 1
-    return lambda: table[x]
+    def inner():
+        import tools.text
 """
-    code = compile(source, "", "exec")
-    assert _unstable.imported_modules(code) == {"..helpers", "tools.text"}
-    assert _unstable.tallies(code) == {"calls", "log"}
-
-
-def test_a_tally_that_is_not_found_changes_the_fingerprint(monkeypatch):
-    monkeypatch.setattr(fingerprint, "tallies", lambda *codes: set())
-    log = []
-
-    def function():
-        log.append(1)
-
-    before = fingerprint.fingerprint(function)
-    function()
-    assert fingerprint.fingerprint(function) != before
+    assert _unstable.imported_modules(compile(source, "", "exec")) == {"..helpers", "tools.text"}

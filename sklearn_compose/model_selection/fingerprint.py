@@ -9,6 +9,7 @@ import copyreg
 import hashlib
 import importlib
 import importlib.util
+import marshal
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,25 +22,14 @@ from typing import Any
 import joblib
 import numpy as np
 
-from sklearn_compose._unstable import ABC_CACHE, imported_modules, tallies
+from sklearn_compose._unstable import imported_modules
 from sklearn_compose.data.kernels.user_formulas import names_in
 
 _ATOMS = (type(None), type(...), bool, int, float, complex, str)
 #: Libraries whose wrappers of a function are caches or compilers. Their state changes with use.
 _CACHING_LIBRARIES = ("joblib", "numba")
 _HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time, and not built in
-_CODE_FIELDS = (
-    "co_code",
-    "co_consts",
-    "co_names",
-    "co_varnames",
-    "co_freevars",
-    "co_argcount",
-    "co_posonlyargcount",
-    "co_kwonlyargcount",
-    "co_flags",
-    "co_exceptiontable",
-)
+_PLAIN_MARSHAL = 2  # later versions of the format record which strings are shared or interned
 #: Entries of a class that say where it was written, or that Python adds on first use.
 _CLASS_BOOKKEEPING = {
     "__annotate_func__",
@@ -51,7 +41,6 @@ _CLASS_BOOKKEEPING = {
     "__module__",
     "__slotnames__",
     "__weakref__",
-    ABC_CACHE,
 }
 
 
@@ -59,8 +48,7 @@ def fingerprint(value: Any) -> str:
     """Return a digest of a value, of its functions and classes, and of all that they read.
 
     A released library's code counts by its name and version. What cannot be pickled, such as a
-    lock, counts by its type and attributes. Tallies that the code keeps, such as of its calls,
-    do not count.
+    lock, counts by its type and attributes.
     """
     walk = _Walk()
     digests = [walk.digest(value)]
@@ -118,7 +106,8 @@ def _state(value: Any) -> Any:
     """Return what tells an object from the others of its type."""
     kind = type(value)
     if isinstance(value, CodeType):
-        return [getattr(value, field) for field in _CODE_FIELDS]
+        placeless = value.replace(co_filename="", co_firstlineno=1, co_linetable=b"", co_consts=())
+        return marshal.dumps(placeless, _PLAIN_MARSHAL), value.co_consts
     if isinstance(value, MethodType):
         return value.__func__, value.__self__
     if isinstance(value, staticmethod | classmethod):
@@ -141,41 +130,36 @@ def _state(value: Any) -> Any:
 
 def _describe_function(function: FunctionType) -> Any:
     code = function.__code__
+    names = names_in(code)
     scope = function.__globals__
     reads = {}
     if not _release(scope.get("__name__")):
-        reads = {name: scope[name] for name in names_in(code) & scope.keys()}
+        reads = {name: scope[name] for name in names & scope.keys()}
         for name in imported_modules(code):
             reads[f"import {name}"] = _import_own(name, scope.get("__package__"))
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # an empty cell
             reads[name] = cell.cell_contents
     reads |= _attributes(function, [name for name in vars(function) if name[:2] != "__"])
-    return code, function.__defaults__, function.__kwdefaults__, list(_constants(reads, [code]))
+    return code, function.__defaults__, function.__kwdefaults__, list(_entries(reads, names))
 
 
 def _describe_class(cls: type) -> Any:
     members = _attributes(cls, vars(cls).keys() - _CLASS_BOOKKEEPING)
     codes = [member.__code__ for member in members.values() if isinstance(member, FunctionType)]
-    return cls.__name__, cls.__bases__, list(_constants(members, codes))
+    return cls.__name__, cls.__bases__, list(_entries(members, names_in(*codes)))
 
 
 def _attributes(owner: Any, names: Iterable[str]) -> dict[str, Any]:
     return {f".{name}": vars(owner)[name] for name in vars(owner).keys() & names}
 
 
-def _constants(
-    scope: Mapping[str, Any], codes: list[CodeType], within: tuple[ModuleType, ...] = ()
-) -> Iterator[tuple[str, Any]]:
-    """Yield the entries but for tallies, and what is named of any of the user's modules."""
-    ignored = tallies(*codes)
+def _entries(scope: Mapping[str, Any], names: set[str], within: tuple = ()) -> Iterator[Any]:
+    """Yield a scope's entries. Each of the user's modules is followed by its ``names``."""
     for name, value in sorted(scope.items()):
-        if name in ignored and isinstance(value, int | list | dict):
-            continue
         yield name, value
         if isinstance(value, ModuleType) and value not in within and not _release(value.__name__):
-            used = _attributes(value, names_in(*codes))
-            yield name, list(_constants(used, codes, (*within, value)))
+            yield name, list(_entries(_attributes(value, names), names, (*within, value)))
 
 
 def _import_own(name: str, package: str | None) -> ModuleType | None:
@@ -197,9 +181,8 @@ def _is_released(definition: Any) -> bool:
         return False
     if isinstance(definition, type) and not definition.__flags__ & _HEAP_TYPE:
         return True
-    if isinstance(definition, FunctionType) and not _release(
-        definition.__globals__.get("__name__")
-    ):
+    is_function = isinstance(definition, FunctionType)
+    if is_function and not _release(definition.__globals__.get("__name__")):
         return False
     found: Any = sys.modules.get(definition.__module__)
     for name in definition.__qualname__.split("."):

@@ -7,18 +7,18 @@ import pytest
 from sklearn_compose.model_selection.fingerprint import fingerprint
 
 SOURCE = """
-import dataclasses, enum, functools, threading
+import abc, dataclasses, enum, functools, threading
 import numpy as np
 
 LIMIT, TABLE, WEIGHTS = 5, {"lock": threading.Lock(), "rate": 2, "uses": 0}, np.ones(3)
-calls, log, unrelated = 0, [], 1
+unrelated = 1
 config.SIZE = 1
 
 class Kind(enum.Enum):
     PLAIN = 1
 
 @dataclasses.dataclass
-class Settings:
+class Settings(abc.ABC):
     depth: int = 1
 
     @property
@@ -34,9 +34,6 @@ def scaled(factor): return lambda x: factor * x
 triple = scaled(3)
 
 def entry(x, *, offset=7):
-    global calls
-    calls += 1
-    log.append(x)
     if 0 < LIMIT < x:
         TABLE["uses"] += 1
         return entry(x - 1)
@@ -74,9 +71,18 @@ def test_all_that_a_function_reads_counts(edit):
 
 
 def test_place_use_and_other_names_do_not_count():
-    moved = define("# A comment.\n" + SOURCE.replace("[], 1", "[], 2"))
+    moved = define("# A comment.\n" + SOURCE.replace("unrelated = 1", "unrelated = 2"))
     moved(1)
+    assert not isinstance(moved, moved.__globals__["Settings"])  # fills the abstract class's cache
     assert fingerprint(moved) == fingerprint(define(SOURCE))
+
+
+@pytest.mark.parametrize("change", ["global calls; calls += 1; return calls", "log.append(1)"])
+def test_state_that_the_code_changes_counts(change):
+    entry = define(f"calls, log = 0, []\ndef entry(): {change}")
+    before = fingerprint(entry)
+    entry()
+    assert fingerprint(entry) != before
 
 
 def test_a_module_imported_inside_a_function_counts(tmp_path, monkeypatch):

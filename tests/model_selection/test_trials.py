@@ -1,4 +1,5 @@
 import functools
+import os
 import pickle
 import threading
 import warnings
@@ -34,13 +35,11 @@ X, Y = make_regression()
 
 
 class Counted(DummyRegressor):
-    """Counts its fits, and fails on those that are listed."""
-
-    fits, failures = 0, ()
+    """Counts its fits, and fails on one. The count is kept where the cache does not look."""
 
     def fit(self, X, y):
-        Counted.fits += 1
-        if Counted.fits in Counted.failures:
+        os.environ["FITS"] = str(int(os.environ["FITS"]) + 1)
+        if os.environ["FITS"] == os.environ.get("FAILING_FIT"):
             raise RuntimeError("out of luck")
         return super().fit(X, y)
 
@@ -122,8 +121,9 @@ def test_a_scorer_gets_routed_weights_in_workers():
     )
 
 
-def test_a_run_survives_a_failure_and_resumes(tmp_path, capsys):
-    Counted.fits, Counted.failures = 0, (2,)
+def test_a_run_survives_a_failure_and_resumes(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("FITS", "0")
+    monkeypatch.setenv("FAILING_FIT", "2")
     settings = {"memory": str(tmp_path), "verbose": 1}
     with pytest.warns(FitFailedWarning, match="1 of 3 trials failed.*out of luck"):
         first = run_trials({"c": Counted()}, X, Y, n_trials=3, **settings)
@@ -132,10 +132,10 @@ def test_a_run_survives_a_failure_and_resumes(tmp_path, capsys):
     assert "[3/3] c, trial 2" in capsys.readouterr().out
 
     second = run_trials({"c": Counted()}, X, Y, n_trials=4, **settings).results
-    assert Counted.fits == 5
+    assert os.environ["FITS"] == "5"
     assert_array_equal(second["test_score"][[0, 2]], first.results["test_score"][[0, 2]])
     run_trials({"c": Counted()}, X, Y + 1, n_trials=1, **settings)
-    assert Counted.fits == 6
+    assert os.environ["FITS"] == "6"
 
 
 @pytest.mark.parametrize(
@@ -296,11 +296,11 @@ def test_unchanged_code_resumes_in_other_processes(tmp_path):
 
 @pytest.mark.parametrize("library", [sklearn, _version])
 def test_another_version_runs_again(library, tmp_path, monkeypatch):
-    Counted.fits, Counted.failures = 0, ()
+    monkeypatch.setenv("FITS", "0")
     run_trials({"c": Counted()}, X, Y, n_trials=1, memory=str(tmp_path))
     monkeypatch.setattr(library, "__version__", "99.0")
     run_trials({"c": Counted()}, X, Y, n_trials=1, memory=str(tmp_path))
-    assert Counted.fits == 2
+    assert os.environ["FITS"] == "2"
 
 
 def named_partial(size):
