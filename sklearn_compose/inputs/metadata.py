@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
-from inspect import getfullargspec
 from typing import Any
 
 import numpy as np
@@ -141,7 +140,7 @@ def names_for_groups(estimator: Any) -> set[str]:
     names = names_for(estimator, "groups")
     if names or isinstance(estimator, Pipeline) or estimator.fit.__module__.startswith("sklearn."):
         return names
-    return {"groups"} if getfullargspec(estimator.fit).varkw else set()
+    return {"groups"} if _takes_any_keyword(estimator) else set()
 
 
 def given_groups(wrapper: Any, params: Mapping[str, Any], n_rows: int) -> Indices | None:
