@@ -1,6 +1,7 @@
 """A fit's progress."""
 
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn_compose.plotting.base import Display
 _AXES = {"epoch": "epoch", "seconds": "seconds", "oracle_calls": "oracle calls"}
 
 
+@dataclass(eq=False, repr=False)
 class ConvergenceDisplay(Display):
     """The estimate of the relative gap after each epoch.
 
@@ -42,12 +44,10 @@ class ConvergenceDisplay(Display):
     'log'
     """
 
-    def __init__(
-        self, history: Mapping[str, Array], *, tol: float | None = None, name: str | None = None
-    ) -> None:
-        self.history = history
-        self.tol = tol
-        self.name = name
+    history: Mapping[str, Array]
+    _: KW_ONLY
+    tol: float | None = None
+    name: str | None = None
 
     @classmethod
     def from_estimator(

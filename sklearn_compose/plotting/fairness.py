@@ -1,11 +1,10 @@
 """The price of fairness."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array
@@ -13,12 +12,14 @@ from sklearn_compose._warnings import once
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS
 from sklearn_compose.estimators.fairness.base import FairMixin, sensitive_values, training_accuracy
+from sklearn_compose.estimators.pipelines import fit_earlier_steps
 from sklearn_compose.metrics import fairness_gap
 from sklearn_compose.plotting.base import Display, draw_frontiers
 
 _SHARES = np.array([0.05, 0.2, 0.4, 0.6, 0.8])  # of the gap that there is without a bound
 
 
+@dataclass(eq=False, repr=False)
 class FairnessFrontierDisplay(Display):
     """Accuracy against the gap between groups, over several bounds, in training and held out.
 
@@ -52,22 +53,13 @@ class FairnessFrontierDisplay(Display):
     True
     """
 
-    def __init__(
-        self,
-        bounds: Array,
-        *,
-        gaps: Array,
-        accuracies: Array,
-        test_gaps: Array | None = None,
-        test_accuracies: Array | None = None,
-        constraint: str = "demographic_parity",
-    ) -> None:
-        self.bounds = bounds
-        self.gaps = gaps
-        self.accuracies = accuracies
-        self.test_gaps = test_gaps
-        self.test_accuracies = test_accuracies
-        self.constraint = constraint
+    bounds: Array
+    _: KW_ONLY
+    gaps: Array
+    accuracies: Array
+    test_gaps: Array | None = None
+    test_accuracies: Array | None = None
+    constraint: str = "demographic_parity"
 
     @classmethod
     def from_estimator(
@@ -129,23 +121,16 @@ class FairnessFrontierDisplay(Display):
 
 def _measure(estimator: Any, bound: float, parts: list[tuple[Any, Any, Any]]) -> list[float]:
     """Fit on the first part, and return the gap and the accuracy on each."""
-    fitted = clone(estimator)
-    prefix = ""
-    model = fitted
-    while isinstance(model, Pipeline):
-        prefix = f"{prefix}{model.steps[-1][0]}__"
-        model = model[-1]
-    model.set_params(bound=bound, min_ratio=None)
     X, y, groups = parts[0]
-    key = ("" if get_config()["enable_metadata_routing"] else prefix) + "sensitive_features"
-    fitted.fit(X, y, **({} if groups is None else {key: groups}))
+    params = {} if groups is None else {"sensitive_features": groups}
+    routed = params if get_config()["enable_metadata_routing"] else {}
+    steps, X, _ = fit_earlier_steps(estimator, X, y, routed)
+    model: Any = steps.model
+    model.set_params(bound=bound, min_ratio=None).fit(X, y, **params)
 
     figures = [model.gap_, training_accuracy(model)]
     for X, y, groups in parts[1:]:
-        steps = fitted
-        while isinstance(steps, Pipeline):
-            X = steps[:-1].transform(X) if len(steps) > 1 else X
-            steps = steps[-1]
+        X = steps.transform(X)
         if groups is None:
             groups = sensitive_values(model, X)
         predictions = model.predict(X)

@@ -1,14 +1,14 @@
 """The trade between the mean and the risk."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array
-from sklearn_compose._wrappers import final_step
+from sklearn_compose._wrappers import final_input, final_step
 from sklearn_compose.estimators.inspection import mean_and_spread, scoring_loss
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
 from sklearn_compose.objectives.risks import RISKS
@@ -22,6 +22,7 @@ def _mean_axis(estimator: Any) -> tuple[int, str]:
     return (1, "mean loss")
 
 
+@dataclass(eq=False, repr=False)
 class RiskFrontierDisplay(Display):
     """The mean against the risk along a path of risk aversions, in training and held out.
 
@@ -59,31 +60,16 @@ class RiskFrontierDisplay(Display):
     2
     """
 
+    risk_aversions: Array
+    _: KW_ONLY
+    means: Array | None
+    risks: Array | None
+    test_means: Array | None = None
+    test_risks: Array | None = None
     test_errors: tuple[Array, Array] | None = None
     chosen: int | None = None
-
-    def __init__(
-        self,
-        risk_aversions: Array,
-        *,
-        means: Array | None,
-        risks: Array | None,
-        test_means: Array | None = None,
-        test_risks: Array | None = None,
-        test_errors: tuple[Array, Array] | None = None,
-        chosen: int | None = None,
-        mean_label: str = "mean loss",
-        risk_label: str = "risk",
-    ) -> None:
-        self.risk_aversions = risk_aversions
-        self.means = means
-        self.risks = risks
-        self.test_means = test_means
-        self.test_risks = test_risks
-        self.test_errors = test_errors
-        self.chosen = chosen
-        self.mean_label = mean_label
-        self.risk_label = risk_label
+    mean_label: str = "mean loss"
+    risk_label: str = "risk"
 
     @classmethod
     def from_estimator(
@@ -125,8 +111,7 @@ class RiskFrontierDisplay(Display):
         sign, mean_label = _mean_axis(estimator)
         test_means = test_risks = None
         if X_test is not None:
-            if isinstance(estimator, Pipeline) and len(estimator) > 1:
-                X_test = path.estimators[0][:-1].transform(X_test)
+            X_test = final_input(path.estimators[0], X_test)
             held_out = [mean_and_spread(m, X_test, y_test, risk_groups_test) for m in models]
             means, test_risks = np.transpose(held_out)
             test_means = sign * means

@@ -1,5 +1,6 @@
 """The ROC curve around a cap on false positives."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from sklearn_compose.inputs.targets import check_target, collected
 from sklearn_compose.plotting.base import Display
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class NeymanPearsonROCDisplay(Display):
     """An ROC curve with a confidence band, the cap, and the classifier's own point.
 
@@ -53,26 +55,14 @@ class NeymanPearsonROCDisplay(Display):
     0.05
     """
 
-    def __init__(
-        self,
-        *,
-        fpr: Array,
-        tpr: Array,
-        n_negatives: int,
-        n_positives: int,
-        point: tuple[float, float],
-        max_fpr: float,
-        confidence: float = 0.95,
-        name: str | None = None,
-    ) -> None:
-        self.fpr = fpr
-        self.tpr = tpr
-        self.point = point
-        self.name = name
-        self.n_negatives = n_negatives
-        self.n_positives = n_positives
-        self.max_fpr = max_fpr
-        self.confidence = confidence
+    fpr: Array
+    tpr: Array
+    n_negatives: int
+    n_positives: int
+    point: tuple[float, float]
+    max_fpr: float
+    confidence: float = 0.95
+    name: str | None = None
 
     @classmethod
     def from_estimator(

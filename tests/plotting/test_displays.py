@@ -29,8 +29,10 @@ from tests.support.tables import factor_returns
 X, Y = make_regression()
 
 
-def test_the_frontier_shows_training_and_held_out_losses():
+@pytest.mark.parametrize("nested", [False, True])
+def test_the_frontier_shows_training_and_held_out_losses(nested):
     model, (_, ax) = make_pipeline(StandardScaler(), MeanVarianceRegressor(0.3)), pyplot.subplots()
+    model = make_pipeline(model) if nested else model
     display = RiskFrontierDisplay.from_estimator(
         model, X[:150], Y[:150], X_test=X[150:], y_test=Y[150:], risk_aversions=[0, 0.3], ax=ax
     )
