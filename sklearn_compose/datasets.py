@@ -10,6 +10,8 @@ from sklearn_compose.inputs.seeds import make_generator
 
 __all__ = ["make_correlated_returns"]
 
+_BLOCK_ROWS = 4096  # are transformed at a time and in place, so that no second table is needed
+
 
 def make_correlated_returns(
     n_samples: int = 5000,
@@ -50,6 +52,6 @@ def make_correlated_returns(
     factors = rng.standard_normal((n_assets, n_assets))
     root = np.linalg.qr(np.vstack([factors, np.sqrt(specific_variance) * np.eye(n_assets)]), "r")
     returns = rng.standard_normal((n_samples, n_assets))
-    for start in range(0, n_samples, 4096):  # in place, to need no second array
-        returns[start : start + 4096] = returns[start : start + 4096] @ root
+    for block in np.split(returns, range(_BLOCK_ROWS, n_samples, _BLOCK_ROWS)):
+        block[:] = block @ root
     return returns

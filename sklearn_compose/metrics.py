@@ -13,15 +13,11 @@ from sklearn.utils.multiclass import unique_labels
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._unstable import WeightedScorerMixin
 from sklearn_compose.certificates.fairness_gap import RATE_CONSTRAINTS, Parity
-from sklearn_compose.estimators.inspection import (
-    learned_classes,
-    losses_on_traded_dates,
-    scoring_loss,
-)
+from sklearn_compose.estimators import inspection
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import sensitive_groups
 from sklearn_compose.inputs.labels import encode_classes, positive_index, read_caps
-from sklearn_compose.inputs.pairing import pair_rows
+from sklearn_compose.inputs.pairing import drop_zero_weights, pair_rows
 from sklearn_compose.inputs.predictions import (
     predicted,
     regression_losses,
@@ -29,7 +25,6 @@ from sklearn_compose.inputs.predictions import (
     weighted,
 )
 from sklearn_compose.inputs.targets import check_weights, collected
-from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.objectives.losses import REGRESSION_LOSSES
 from sklearn_compose.objectives.risks import make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
@@ -121,16 +116,17 @@ class _RiskScorer(WeightedScorerMixin, BaseEstimator):
         if loss == "auto" and is_classifier(estimator):
             loss = "log_loss"
         elif loss == "auto":
-            loss = "negative_return" if y is None else scoring_loss(estimator) or "squared_error"
+            own = inspection.scoring_loss(estimator) or "squared_error"
+            loss = "negative_return" if y is None else own
         if loss == "log_loss":
             method = estimator.predict_proba
-            learned = learned_classes(estimator)
+            learned = inspection.learned_classes(estimator)
             found = true_class_values(estimator, method, X, y, learned, **columns)
             chances, _, weights, groups = found
             logs = np.log(np.maximum(chances, np.finfo(float).eps))
             return weighted(np.negative, weights, logs, groups=groups)
         if loss == "negative_return":
-            losses = losses_on_traded_dates(estimator, X, **columns)
+            losses = inspection.losses_on_traded_dates(estimator, X, **columns)
             if losses is not None:
                 return losses
             returns, weights, groups = predicted(estimator.predict, X, **columns)
@@ -192,38 +188,26 @@ def neyman_pearson_score(
     -0.25
     """
     check_number("max_fpr", max_fpr, 0, 1, ends="()")
-    y_true, y_pred, sample_weight = _labels(y_true, y_pred=y_pred, sample_weight=sample_weight)
-    if max_errors is not None:
-        if max_fpr != _DEFAULT_MAX_FPR or pos_label is not None:
-            raise ValueError("max_errors takes the place of max_fpr and pos_label; drop those.")
-        return _capped_accuracy(
-            column_or_1d(y_true), column_or_1d(y_pred), max_errors, sample_weight
-        )
-    classes, codes = encode_classes(column_or_1d(y_true), binary=True)
-    y_pred = column_or_1d(y_pred)
-    index = positive_index(classes, pos_label)
-    if not np.isin(y_pred, classes).all():
-        raise ValueError(f"y_pred must hold the labels {classes.tolist()}, not scores.")
-    weights = check_weights(sample_weight, len(codes))
-    if not np.bincount(codes, weights).all():
-        raise ValueError("sample_weight leaves a class with no weight.")
-    rates = np.bincount(codes, weights * (y_pred == classes[index])) / np.bincount(codes, weights)
-    return float(rates[index] - max(rates[1 - index] - max_fpr, 0) / max_fpr)
-
-
-def _capped_accuracy(
-    y_true: np.ndarray, y_pred: np.ndarray, max_errors: Any, sample_weight: Any
-) -> float:
-    """Return the accuracy, less each capped class's excess error as a share of its cap."""
-    classes, codes = encode_classes(y_true, binary=False)
+    y_true, y_pred, weights, _ = _labels(y_true, y_pred, sample_weight)
+    if max_errors is not None and (max_fpr != _DEFAULT_MAX_FPR or pos_label is not None):
+        raise ValueError("max_errors takes the place of max_fpr and pos_label; drop those.")
+    classes, codes = encode_classes(y_true, binary=max_errors is None)
+    weights = check_weights(weights, len(codes))
+    masses = np.bincount(codes, weights)
+    if max_errors is None:
+        index = positive_index(classes, pos_label)
+        if not np.isin(y_pred, classes).all():
+            raise ValueError(f"y_pred must hold the labels {classes.tolist()}, not scores.")
+        if not masses.all():
+            raise ValueError("sample_weight leaves a class with no weight.")
+        rates = np.bincount(codes, weights * (y_pred == classes[index])) / masses
+        return float(rates[index] - max(rates[1 - index] - max_fpr, 0) / max_fpr)
     try:
         unique_labels(np.repeat(classes, 3), y_pred)  # or it warns of too few rows
     except (TypeError, ValueError) as error:
         raise ValueError(f"y_pred must hold labels like {classes.tolist()}, not scores.") from error
     caps = read_caps(max_errors, classes, codes)
-    weights = check_weights(sample_weight, len(codes))
     wrong = np.bincount(codes, weights * (y_pred != y_true))
-    masses = np.bincount(codes, weights)
     excess = sum(max(wrong[k] / masses[k] - cap, 0) / cap for k, cap in caps.items())
     return float(1 - wrong.sum() / masses.sum() - excess)
 
@@ -272,11 +256,7 @@ def fairness_gap(
     check_flag("ratio", ratio)
     if sensitive_features is None:
         raise ValueError("fairness_gap needs sensitive_features; got None.")
-    y_true, y_pred, features, weights = _labels(
-        y_true, y_pred=y_pred, sensitive_features=sensitive_features, sample_weight=sample_weight
-    )
-    y_true = column_or_1d(y_true)
-    y_pred = column_or_1d(y_pred)
+    y_true, y_pred, weights, features = _labels(y_true, y_pred, sample_weight, sensitive_features)
     labels = list(dict.fromkeys([*np.unique(y_true).tolist(), *np.unique(y_pred).tolist()]))
     if len(labels) > 2 or len({isinstance(label, str) for label in labels}) != 1:
         raise ValueError(f"y_true and y_pred must hold two labels, not scores; got {labels[:4]}.")
@@ -292,8 +272,10 @@ def fairness_gap(
     return (parity.ratio if ratio else parity.gap)(y_pred == pos_label)
 
 
-def _labels(y_true: Any, **columns: Any) -> list[Any]:
-    """Return ``y_true`` and the columns as arrays in memory, without the rows of zero weight."""
+def _labels(y_true: Any, y_pred: Any, weights: Any, features: Any = None) -> list[Any]:
+    """Return the arguments as arrays in memory, without the rows of zero weight."""
+    columns = {"y_pred": y_pred, "sensitive_features": features, "sample_weight": weights}
     y_true, columns, _ = drop_zero_weights(y_true, columns, lead="y_true")
     paired = pair_rows(y_true, partial(to_array, name="y_true"), "y_true", **columns)
-    return list(map(collected, paired))
+    y_true, y_pred, features, weights = map(collected, paired)
+    return [column_or_1d(y_true), column_or_1d(y_pred), weights, features]

@@ -12,7 +12,7 @@ from sklearn_compose._typing import Array, Mask
 from sklearn_compose._wrappers import final_input, final_step
 from sklearn_compose.estimators.risk_base import RiskEstimator
 from sklearn_compose.inputs.features import as_matrix
-from sklearn_compose.inputs.zero_weights import drop_zero_weights
+from sklearn_compose.inputs.pairing import drop_zero_weights
 from sklearn_compose.objectives.row_losses import RowLosses
 
 

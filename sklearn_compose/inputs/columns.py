@@ -32,7 +32,8 @@ _WRITTEN_NUMBERS = (
         'If its commas separate thousands, read the file with thousands=",".',
     ),
 )
-_ADVISED_ROWS = 1000  # are searched for such a number
+#: The entries that are searched for such a number. A whole column of text would delay the error.
+_ADVISED_ROWS = 1000
 
 
 class NotNumericError(ValueError, TypeError):
@@ -76,7 +77,7 @@ def column_labels(table: Any) -> list[Any] | None:
 
 def to_array(values: Any, name: str) -> np.ndarray:
     """Return one column or several in their plainest dtype, and refuse missing values."""
-    if _is_index(values) and values.nlevels > 1:
+    if nw.dependencies.is_pandas_like_index(values) and values.nlevels > 1:
         values = values.to_frame()
     values = batch_as_table(values)
     if is_frame(values, name):
@@ -137,10 +138,6 @@ def number_advice(entry: Any) -> str:
 
 def _first_advice(values: np.ndarray) -> str:
     return next(filter(None, map(number_advice, values.ravel()[:_ADVISED_ROWS].tolist())), "")
-
-
-def _is_index(values: Any) -> bool:
-    return not isinstance(values, _BUILT_IN) and nw.dependencies.is_pandas_like_index(values)
 
 
 def _is_series(values: Any) -> bool:

@@ -11,12 +11,17 @@ import numpy as np
 import sklearn
 from scipy import sparse
 
+from sklearn_compose._typing import Mask
 from sklearn_compose._unstable import unordered_shuffles
 from sklearn_compose._warnings import warn
 from sklearn_compose.data import chunks
 from sklearn_compose.data.chunks import Chunks, in_chunks
-from sklearn_compose.inputs.columns import batch_as_table, is_frame, to_array
+from sklearn_compose.inputs.columns import batch_as_table, is_frame, to_array, to_numbers
 from sklearn_compose.inputs.dask_collections import is_lazy
+from sklearn_compose.inputs.targets import check_weights
+
+#: These have an entry for each row. Any other parameter is cut only if it is as long as X.
+_COLUMNS = ("y", "y_pred", "groups", "risk_groups", "sensitive_features", "sample_weight")
 
 
 def pair_rows(
@@ -53,6 +58,29 @@ def pair_rows(
     return [rows, *(found.get(name, values) for name, values in columns.items())]
 
 
+def drop_zero_weights(
+    X: Any, params: dict[str, Any], weights: str = "sample_weight", lead: str = "X"
+) -> tuple[Any, dict[str, Any], Mask | None]:
+    """Return X and its parameters without the rows of zero weight, and a mask of those kept.
+
+    No split, step or score can then depend on those rows. ``weights`` is the key of the weights in
+    ``params``. The mask is None if nothing is dropped, which is always so for a Dask X.
+    """
+    given = params.get(weights)
+    if given is None or isinstance(given, Real) or is_lazy(X):
+        return X, params, None
+    values = to_array(indexable_column(given), "sample_weight")
+    kept = to_numbers(values, "sample_weight") != 0
+    if kept.all():
+        return X, params, None
+    check_weights(values, len(values))
+    X, params = indexable_inputs(X, params, lead)
+    for name, column in params.items():
+        if column is not None and (name == weights or name.rpartition("__")[2] in _COLUMNS):
+            check_length(name, column, n_rows(X), lead)
+    return take_rows(X, kept), take_params(params, kept, len(kept)), kept
+
+
 def check_length(name: str, values: Any, length: int, lead: str = "X") -> None:
     """Require an entry for each of the ``length`` rows of X."""
     if not _has_rows(values):
@@ -79,6 +107,14 @@ def check_order(given: dict[str, Any], lazy_orders: dict[str, Any] | None = None
             f"The index of {' and '.join(moved)} has the labels of {first}'s, but in another "
             f"order. Rows are paired by position; to pair them by label, use .loc[{first}.index]."
         )
+
+
+def indexable_inputs(X: Any, params: Mapping[str, Any], lead: str = "X") -> tuple[Any, dict]:
+    """Return X and its parameters in forms whose rows can be selected, and check their order."""
+    X = indexable_rows(X)
+    params = {name: indexable_column(value) for name, value in params.items()}
+    check_order({lead: X, **params})
+    return X, params
 
 
 def indexable_rows(X: Any) -> Any:

@@ -12,9 +12,8 @@ from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.inputs.dask_collections import is_lazy
 from sklearn_compose.inputs.groups import balanced_groups
 from sklearn_compose.inputs.labels import label_positions
-from sklearn_compose.inputs.pairing import pair_rows
+from sklearn_compose.inputs.pairing import drop_zero_weights, pair_rows
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
-from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.objectives.row_losses import RowLosses
 
 

@@ -4,18 +4,13 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import clone, is_classifier
 
 from sklearn_compose._costs import SMALL_ENTRIES
-from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import silenced
 from sklearn_compose.estimators.inspection import row_losses
-from sklearn_compose.estimators.pipelines import (
-    Steps,
-    fit_and_trace_steps,
-    fit_earlier_steps,
-    last_step,
-)
+from sklearn_compose.estimators.pipelines import Steps, fit_and_trace_steps, last_step
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
 from sklearn_compose.inputs.columns import to_array, to_numbers
 from sklearn_compose.inputs.pairing import n_rows, take_params, take_rows
@@ -27,6 +22,8 @@ class Task(NamedTuple):
     estimator: Any
     X: Any
     y: Any
+    #: The same as a flat array, or None.
+    targets: Any
     params: dict[str, Any]
     aversions: Array
     alphas: Array
@@ -39,51 +36,48 @@ class Fold(NamedTuple):
 
     #: The test rows that can judge the fits. There are none if the fold has an ``error``.
     test: Indices
-    #: Each candidate's score, if the search has a scorer.
-    scores: Array | None
     #: Of shape (n_candidates, len(test)). It is float32, since all folds' are kept.
     losses: Array
-    #: The weights of the test rows.
-    weights: Array
-    converged: np.ndarray
+    #: Each candidate's score by the search's scorer, or NaN if there is none.
+    scores: Array
     fit_time: float
-    score_time: float
-    #: Why the fold could not be used, as when a portfolio's limits conflict on its training rows.
-    error: str = ""
+    score_time: float = 0.0
+    converged: tuple[bool, ...] = ()
     #: Whether the scorer has turned out to take no weights.
     is_unweighted: bool = False
+    #: Why the fold could not be used, as when a portfolio's limits conflict on its training rows.
+    error: str = ""
 
 
+@silenced()  # the search itself reports what matters of so many fits
 def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
     """Fit every candidate on the training rows, and measure it on the test rows."""
+    scores = np.full(len(task.alphas) * len(task.aversions), np.nan)
+    no_results = test[:0], np.empty((len(scores), 0), np.float32), scores
     started = time.perf_counter()
-    with silenced():  # the search itself reports what matters of so many fits
-        try:
-            steps, models = _fit_candidates(task, train)
-        except ValueError as error:
-            return _failed_fold(task, str(error), time.perf_counter() - started)
-        fitted = time.perf_counter()
+    try:
+        steps, models = _fit_candidates(task, train)
+    except ValueError as error:
+        return Fold(*no_results, time.perf_counter() - started, error=str(error))
+    fitted = time.perf_counter()
 
-        losses, judged = _test_losses(task, steps, models, test)
-        if not judged.all():
-            losses = losses[:, judged]
-            test = test[judged]
+    test, losses = _test_losses(task, steps, models, test)
+    is_unweighted = False
+    if task.scorer is not None and test.size:
         params = take_params(task.score_params, test, n_rows(task.X))
-        scores = None
-        is_unweighted = False
-        if task.scorer is not None:
-            try:
-                scores, is_unweighted = _scores(task, steps, models, test, params)
-            except ValueError as error:
-                lacking = _lacking_classes(task, test)
-                if not lacking:
-                    raise
-                reason = f"its test rows lack the classes {lacking}, and the scorer says: {error}"
-                return _failed_fold(task, reason, fitted - started)
-    weights = _row_weights(params.get("sample_weight"), len(test))
-    converged = np.array([model is None or model.converged_ for model in models])
+        try:
+            scores, is_unweighted = _scores(task, steps, models, test, params)
+        except ValueError as error:
+            if not is_classifier(task.estimator):
+                raise
+            lacking = np.setdiff1d(task.targets, task.targets[test]).tolist()
+            if not lacking:
+                raise
+            reason = f"its test rows lack the classes {lacking}, and the scorer says: {error}"
+            return Fold(*no_results, fitted - started, error=reason)
     times = fitted - started, time.perf_counter() - fitted
-    return Fold(test, scores, losses, weights, converged, *times, is_unweighted=is_unweighted)
+    converged = tuple(model is None or model.converged_ for model in models)
+    return Fold(test, losses, scores, *times, converged, is_unweighted)
 
 
 def _fit_candidates(task: Task, train: Indices) -> tuple[Steps, list[Any]]:
@@ -94,31 +88,16 @@ def _fit_candidates(task: Task, train: Indices) -> tuple[Steps, list[Any]]:
     return steps, [fit.model if isinstance(fit, Fit) else None for fit in found]
 
 
-def _lacking_classes(task: Task, test: Indices) -> list[Any]:
-    if not is_classifier(task.estimator):
-        return []
-    y = to_array(task.y, "y").ravel()
-    return np.setdiff1d(y, y[test]).tolist()
-
-
-def _failed_fold(task: Task, error: str, seconds: float) -> Fold:
-    count = len(task.alphas) * len(task.aversions)
-    scores = None if task.scorer is None else np.full(count, np.nan)
-    no_rows = np.empty((count, 0), np.float32), np.empty(0)
-    return Fold(np.arange(0), scores, *no_rows, np.empty(0, bool), seconds, 0.0, error)
-
-
 def _training_data(task: Task, train: Indices) -> tuple[Steps, Any, Any, dict[str, Any]]:
     """Return the fitted earlier steps, and the last step's X, y and metadata for one fold.
 
     If a fold has most of a large table, X is not copied, and the other rows get zero weight.
     """
     X = task.X
-    y = task.y
-    length = n_rows(task.X)
+    length = n_rows(X)
     large = np.prod(getattr(X, "shape", 0)) > SMALL_ENTRIES and 2 * len(train) > length
     if last_step(task.estimator)[1] is not task.estimator or not large:
-        y = take_rows(y, train)
+        y = take_rows(task.y, train)
         params = take_params(task.params, train, length)
         steps, X, params = fit_and_trace_steps(task.estimator, take_rows(X, train), y, params)
         return steps, X, y, params
@@ -126,27 +105,29 @@ def _training_data(task: Task, train: Indices) -> tuple[Steps, Any, Any, dict[st
     # The other rows take a training row's target and metadata, so that theirs cannot leak.
     stand_ins = np.where(counts, np.arange(length), train[0])
     params = take_params(task.params, stand_ins, length)
-    params["sample_weight"] = counts * _row_weights(params.get("sample_weight"), length)
-    y = None if y is None else to_array(y, "y")[stand_ins]
-    return fit_earlier_steps(task.estimator, X, y, {})[0], X, y, params
+    params["sample_weight"] = counts * row_weights(params.get("sample_weight"), length)
+    return Steps(None, clone(task.estimator)), X, take_rows(task.targets, stand_ins), params
 
 
-def _test_losses(task: Task, steps: Steps, models: list[Any], test: Indices) -> tuple[Array, Mask]:
-    """Return `row_losses` on the test rows. One slice of them at a time bounds the memory."""
+def _test_losses(task: Task, steps: Steps, models: list, test: Indices) -> tuple[Indices, Array]:
+    """Return the test rows that can judge the fits, and their `row_losses`.
+
+    One slice of the rows at a time bounds the memory.
+    """
     losses = np.full((len(models), len(test)), np.nan, np.float32)
-    judged = np.ones(len(test), bool)
     bounded = [k for k, model in enumerate(models) if model is not None]
     if not bounded:
-        return losses, judged
+        return test, losses
     models = [models[k] for k in bounded]
     width = max(models[0].n_features_in_, len(models))
     height = len(test) if steps.has_steps else SMALL_ENTRIES // width + 1
-    y = None if task.y is None else to_array(task.y, "y").reshape(-1)
+    judged = np.ones(len(test), bool)
     for start in range(0, len(test), height):
         part = slice(start, start + height)
         X = steps.transform(take_rows(task.X, test[part]))
-        losses[bounded, part], judged[part] = row_losses(models, X, take_rows(y, test[part]))
-    return losses, judged
+        y = take_rows(task.targets, test[part])
+        losses[bounded, part], judged[part] = row_losses(models, X, y)
+    return test[judged], losses.compress(judged, axis=1)
 
 
 def _scores(
@@ -154,14 +135,11 @@ def _scores(
 ) -> tuple[Array, bool]:
     """Return each model's score, and whether the scorer has refused the weights."""
     data = [take_rows(values, test) for values in (task.X, task.y) if values is not None]
-
-    def score(model: Any) -> Any:
-        if model is None or not len(test):
-            return np.nan
-        return task.scorer(steps.ending_in(model), *data, **params)
-
     try:
-        scores = list(map(score, models))
+        scores = [
+            np.nan if model is None else task.scorer(steps.ending_in(model), *data, **params)
+            for model in models
+        ]
     except TypeError as error:
         # scikit-learn's scorers all name weights, and only their metrics know whether they can.
         if not ("sample_weight" in params and "argument 'sample_weight'" in str(error)):
@@ -173,7 +151,8 @@ def _scores(
     return np.array(scores, float), False
 
 
-def _row_weights(weights: Any, length: int) -> Array:
+def row_weights(weights: Any, length: int) -> Array:
+    """Return ``sample_weight`` as a number for each row."""
     if weights is None or np.isscalar(weights):
         return np.broadcast_to(1.0, length)
     return to_numbers(to_array(weights, "sample_weight"), "sample_weight")

@@ -1,22 +1,39 @@
-"""Results that are kept in a `joblib.Memory` under a key, each with a checksum."""
+"""Results that are kept in a `joblib.Memory`, each with a checksum, under all that they need."""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import scipy
+import sklearn
+from sklearn.utils.validation import check_memory
+
+from sklearn_compose import _version
 from sklearn_compose.model_selection.fingerprint import fingerprint
 
+#: The settings of scikit-learn that change only how an estimator is shown.
+_DISPLAY = ("display", "print_changed_only")
 
-def prepare(memory: Any) -> None:
+
+def open_memory(memory: Any) -> Any:
     """Set up the folder before any worker starts: one that finds it half set up would empty it."""
+    memory = check_memory(memory)
     try:
-        look_up(memory, "", dict)
+        recall(memory, None, dict)
     except ValueError:  # joblib cannot read its own record of the cached function
         _cached(memory, dict).clear(warn=False)
-        look_up(memory, "", dict)
+        recall(memory, None, dict)
+    return memory
 
 
-def look_up(memory: Any, key: str, compute: Callable[[], Any]) -> Any:
-    """Return what is kept under a key. If that is missing or damaged, compute and keep it."""
+def recall(memory: Any, inputs: Any, compute: Callable[[], Any]) -> Any:
+    """Return what is kept for some inputs. If that is missing or damaged, compute and keep it.
+
+    The key is made where the work is done, as a worker may have other code than its parent.
+    """
+    settings = {name: value for name, value in sklearn.get_config().items() if name not in _DISPLAY}
+    versions = [library.__version__ for library in (_version, sklearn, np, scipy)]
+    key = fingerprint((inputs, settings, versions))
     cached = _cached(memory, compute)
     match cached(key):  # joblib itself computes again if a file does not load
         case (result, checksum) if checksum == fingerprint((key, result)):

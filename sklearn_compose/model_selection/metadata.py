@@ -10,8 +10,6 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.metadata import names_for
 
-_WEIGHT = "sample_weight"
-
 
 def assign_metadata(
     params: Mapping[str, Any], estimators: Mapping[str, Any], scoring: Any
@@ -20,25 +18,17 @@ def assign_metadata(
 
     ``groups`` are never unused, since the splitter has them too.
     """
-    routing = get_config()["enable_metadata_routing"]
     shares = {}
     unused = set(params) - {"groups"}
-    unweighted = []
     for name, estimator in estimators.items():
         scorer = check_scoring(estimator, scoring)
-        if routing:
-            names = {key: {key} for key in params if _is_routed(key, estimator, scorer)}
-            weighted = _is_routed(_WEIGHT, estimator)
-        else:
-            names = {key: own for key in params if (own := names_for(estimator, key))}
-            weighted = any(key.rpartition("__")[2] == _WEIGHT for key in names)
-        shares[name] = {own: params[key] for key in names for own in sorted(names[key])}
-        unused -= names.keys()
-        if not weighted:
-            unweighted.append(name)
+        names = {key: _names(key, estimator, scorer) for key in params}
+        shares[name] = {own: params[key] for key in params for own in sorted(names[key])}
+        unused -= {key for key in params if names[key]}
     if unused:
         raise ValueError(f"No estimator or scorer takes the params {sorted(unused)}.")
-    if _WEIGHT in params and 0 < len(unweighted) < len(estimators):
+    unweighted = [name for name in estimators if not fits_with_weights(estimators[name], params)]
+    if "sample_weight" in params and 0 < len(unweighted) < len(estimators):
         warn(
             f"The estimators {unweighted} are fitted without sample_weight, and the others with "
             "it. Either they take no weights, or they need metadata routing to be enabled and "
@@ -47,22 +37,22 @@ def assign_metadata(
     return shares
 
 
-def fits_with_weights(estimator: Any) -> bool:
-    """Return whether an estimator's ``fit`` gets the ``sample_weight`` of the metadata."""
-    if get_config()["enable_metadata_routing"]:
-        return _is_routed(_WEIGHT, estimator)
-    return bool(names_for(estimator, _WEIGHT))
+def fits_with_weights(estimator: Any, params: Mapping[str, Any]) -> bool:
+    """Return whether an estimator's ``fit`` gets any weights that are among the metadata."""
+    return any(_names(key, estimator) for key in params if key.split("__")[-1] == "sample_weight")
 
 
-def _is_routed(key: str, estimator: Any, scorer: Any = None) -> bool:
-    """Return whether metadata routing has a use for some metadata."""
+def _names(key: str, estimator: Any, scorer: Any = None) -> set[str]:
+    """Return the names under which to pass some metadata, if the estimator or scorer takes it."""
+    if not get_config()["enable_metadata_routing"]:
+        return names_for(estimator, key)
     router = MetadataRouter(owner="run_trials")
     router.add(estimator=estimator, method_mapping=MethodMapping().add(caller="fit", callee="fit"))
     if scorer is None:
-        return bool(router.consumes("fit", [key]))
+        return router.consumes("fit", [key])
     router.add(scorer=scorer, method_mapping=MethodMapping().add(caller="fit", callee="score"))
     try:
         router.validate_metadata(method="fit", params={key: True})
     except TypeError:
-        return False
-    return True
+        return set()
+    return {key}

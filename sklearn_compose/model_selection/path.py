@@ -11,8 +11,7 @@ from sklearn_compose._warnings import once
 from sklearn_compose.estimators.inspection import linear_terms
 from sklearn_compose.estimators.pipelines import fit_and_trace_steps
 from sklearn_compose.estimators.shared_fits import Fit, open_fits
-from sklearn_compose.inputs.pairing import check_order
-from sklearn_compose.inputs.zero_weights import drop_zero_weights
+from sklearn_compose.inputs.pairing import check_order, drop_zero_weights
 from sklearn_compose.splits.positions import for_rows
 from sklearn_compose.training.problem import UnboundedError
 from sklearn_compose.training.useless_optima import warn_if_useless

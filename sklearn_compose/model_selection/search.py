@@ -13,18 +13,12 @@ from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import (
-    MetadataRouter,
-    MethodMapping,
-    get_routing_for_object,
-    process_routing,
-)
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._arguments import check_choice, check_count
 from sklearn_compose._parallel import in_parallel
-from sklearn_compose._typing import Array
 from sklearn_compose._warnings import once, warn
 from sklearn_compose.estimators.inspection import params_for_folds
 from sklearn_compose.estimators.pipelines import (
@@ -37,15 +31,8 @@ from sklearn_compose.estimators.pipelines import (
 from sklearn_compose.estimators.shared_fits import open_fits
 from sklearn_compose.inputs.columns import to_array
 from sklearn_compose.inputs.groups import cluster_codes
-from sklearn_compose.inputs.pairing import (
-    check_order,
-    indexable_column,
-    indexable_rows,
-    n_rows,
-    take_params,
-)
-from sklearn_compose.inputs.zero_weights import drop_zero_weights
-from sklearn_compose.model_selection.folds import Fold, Task, run_fold
+from sklearn_compose.inputs.pairing import drop_zero_weights, indexable_inputs, n_rows, take_params
+from sklearn_compose.model_selection.folds import Fold, Task, row_weights, run_fold
 from sklearn_compose.model_selection.path import check_grid
 from sklearn_compose.model_selection.validation import choose, tabulate
 from sklearn_compose.splits.for_searches import Rows, make_folds
@@ -75,18 +62,15 @@ def _warn_of_unused(name: str) -> None:
 
 
 def _warn_of_untrained_classes(y: Any, folds: list[Fold], splits: list[Any]) -> None:
-    skipped = [
-        np.setdiff1d(test, fold.test)
-        for fold, (_, test) in zip(folds, splits, strict=True)
-        if not fold.error and len(fold.test) < len(test)
-    ]
+    pairs = zip(folds, splits, strict=True)
+    cut = [(test, fold.test) for fold, (_, test) in pairs if not fold.error]
+    skipped = [np.setdiff1d(test, judged) for test, judged in cut if len(judged) < len(test)]
     if skipped:
         rows = np.concatenate(skipped)
-        labels = np.unique(to_array(y, "y").ravel()[rows]).tolist()
         warn(
-            f"Some folds of the search do not train on the classes {labels}, so their test rows of "
-            f"those classes, {len(rows)} in all, are not scored. Merge rare classes to have them "
-            "count."
+            f"Some folds of the search do not train on the classes {np.unique(y[rows]).tolist()}, "
+            f"so their test rows of those classes, {len(rows)} in all, are not scored. Merge rare "
+            "classes to have them count."
         )
 
 
@@ -185,7 +169,6 @@ class RiskAversionCV(PathSearch):
     def get_metadata_routing(self) -> MetadataRouter:
         """Route metadata to the estimator, the splitter and the scorer."""
         fits = MethodMapping().add(caller="fit", callee="fit")
-        scores = MethodMapping()
         router = MetadataRouter(owner=type(self).__name__)
         splits = MethodMapping().add(caller="fit", callee="split")
         # Whatever cv is, the search itself has a use for groups: it requests them as this does.
@@ -193,7 +176,8 @@ class RiskAversionCV(PathSearch):
         if self.scoring is None:
             fits.add(caller="score", callee="score")
         else:
-            scores.add(caller="fit", callee="score").add(caller="score", callee="score")
+            scores = MethodMapping().add(caller="fit", callee="score")
+            scores.add(caller="score", callee="score")
             router.add(scorer=self._scorer(), method_mapping=scores)
         return router.add(estimator=self.estimator, method_mapping=fits)
 
@@ -216,41 +200,38 @@ class RiskAversionCV(PathSearch):
         check_count("verbose", self.verbose, 0)
         prefix = last_step(self.estimator)[0]
         scorer = self._scorer()
-        X = indexable_rows(X)
-        y = indexable_column(y)
-        params = {k: indexable_column(v) for k, v in params.items()}
-        check_order({"X": X, "y": y, **params})
+        X, params = indexable_inputs(X, {"y": y, **params})
+        y = params.pop("y")
         fit_params, split_params, score_params = self._route(params, prefix)
         rows = Rows(X, None if y is None else np.asarray(y), split_params)
         X, fit_params, kept = drop_zero_weights(X, {"y": y, **fit_params}, self._weights_key())
         y = fit_params.pop("y")
         if kept is not None:
             warn_if_splits_move(self.estimator)
-            rows = rows._replace(kept=kept)
             score_params = take_params(score_params, kept, len(kept))
-        aversions, alphas, weights, cells, for_folds = self._grids(X, y, fit_params)
-        if scorer is None:
-            score_params = {"sample_weight": weights}
 
-        splits = make_folds(self.cv, rows, cells, stratify=is_classifier(self.estimator))
-        y_rows = y if y is None or hasattr(y, "iloc") else to_array(y, "y")
-        tested = clone(self.estimator).set_params(**{prefix + k: v for k, v in for_folds.items()})
-        task = Task(tested, X, y_rows, fit_params, aversions, alphas, scorer, score_params)
+        task, of_model = self._pose(X, y, fit_params, scorer, score_params)
+        cells = of_model.get("risk_groups")
+        if cells is not None:
+            cells = cluster_codes(cells, n_rows(X), "risk_groups")
+        stratify = is_classifier(self.estimator)
+        splits = make_folds(self.cv, rows._replace(kept=kept), cells, stratify=stratify)
         folds = self._run(task, splits)
         self._check_folds(task, folds, splits)
 
-        of_alpha = np.repeat(alphas, len(aversions))
-        of_aversion = np.tile(aversions, len(alphas))
-        grid = {f"{prefix}alpha": of_alpha, f"{prefix}risk_aversion": of_aversion}
-        pairs = np.column_stack([of_alpha, of_aversion]).tolist()
+        alphas = np.repeat(task.alphas, len(task.aversions))
+        aversions = np.tile(task.aversions, len(task.alphas))
+        grid = {f"{prefix}alpha": alphas, f"{prefix}risk_aversion": aversions}
+        pairs = np.column_stack([alphas, aversions]).tolist()
         candidates = [dict(zip(grid, pair, strict=True)) for pair in pairs]
+        weights = (of_model if scorer is None else score_params).get("sample_weight")
         self.cv_results_: dict[str, Any] = {
             **{f"param_{name}": np.ma.array(values) for name, values in grid.items()},
             "params": candidates,
-            **tabulate(folds, cells),
+            **tabulate(folds, row_weights(weights, n_rows(X)), cells, pooled=scorer is None),
         }
         self.n_splits_ = len(folds)
-        self.best_index_ = choose(self.cv_results_, of_aversion, of_alpha, self.rule)
+        self.best_index_ = choose(self.cv_results_, aversions, alphas, self.rule)
         self.best_params_ = candidates[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
         self._refit(X, y, fit_params)
@@ -277,16 +258,16 @@ class RiskAversionCV(PathSearch):
         if not (prefix and get_config()["enable_metadata_routing"]):
             return f"{prefix}sample_weight"
         # A pipeline is handed its metadata under their aliases.
-        request = get_routing_for_object(model).fit.requests["sample_weight"]
+        request = model.get_metadata_routing().fit.requests["sample_weight"]
         if isinstance(request, str):
             return request
         return "sample_weight" if request else ""
 
     def _scorer(self) -> Any:
-        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
-            raise ValueError(f"scoring must be one scorer, a name or None; got {self.scoring!r}.")
         if self.scoring is None:
             return None
+        if not (isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one scorer, a name or None; got {self.scoring!r}.")
         return check_scoring(self.estimator, self.scoring)
 
     def _route(self, params: dict[str, Any], prefix: str) -> tuple[dict[str, Any], ...]:
@@ -309,28 +290,23 @@ class RiskAversionCV(PathSearch):
                 _warn_of_unused(name)
         return params, {"groups": groups}, scoring
 
-    def _grids(
-        self, X: Any, y: Any, params: dict[str, Any]
-    ) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
-        """Check all the data, and the grids.
-
-        Return the grids, the last step's weights and rows' groups, and its `params_for_folds`.
-        """
-        steps, X, params = fit_and_trace_steps(self.estimator, X, y, params)
-        with open_fits(steps.model, X, y, params) as fits:
+    def _pose(self, X: Any, y: Any, params: dict, scorer: Any, scoring: dict) -> tuple[Task, dict]:
+        """Check all the data and the grids. Return the task, and the last step's metadata."""
+        steps, seen, of_model = fit_and_trace_steps(self.estimator, X, y, params)
+        with open_fits(steps.model, seen, y, of_model) as fits:
             aversions = self.risk_aversions
             if aversions is None:
-                aversions = fits.tail_aversions() if self.scoring is None else fits.path_aversions()
+                aversions = fits.tail_aversions() if scorer is None else fits.path_aversions()
             aversions = check_grid("risk_aversions", aversions)
-            alphas = check_grid(
-                "alphas", fits.search_alphas() if self.alphas is None else self.alphas
-            )
+            alphas = fits.search_alphas() if self.alphas is None else self.alphas
+            alphas = check_grid("alphas", alphas)
             fits.check(aversions, alphas)
-        cells = params.get("risk_groups")
-        if cells is not None:
-            cells = cluster_codes(cells, n_rows(X), "risk_groups")
-        for_folds = params_for_folds(fits.template)
-        return aversions, alphas, params.get("sample_weight"), cells, for_folds
+        tested = clone(self.estimator)
+        last_step(tested)[1].set_params(**params_for_folds(fits.template))
+        if not (y is None or hasattr(y, "iloc")):
+            y = to_array(y, "y")
+        targets = None if y is None else to_array(y, "y").ravel()
+        return Task(tested, X, y, targets, params, aversions, alphas, scorer, scoring), of_model
 
     def _run(self, task: Task, splits: list[Any]) -> list[Fold]:
         folds = []
@@ -339,7 +315,7 @@ class RiskAversionCV(PathSearch):
             if self.verbose:
                 progress = f"{len(folds)}/{len(splits)}: {len(fold.losses)} candidates"
                 print(f"[RiskAversionCV] fold {progress} in {fold.fit_time:.3g} s", flush=True)
-        converged = np.concatenate([fold.converged for fold in folds])
+        converged = np.array([flag for fold in folds for flag in fold.converged], bool)
         if not converged.all():
             warn(
                 f"{np.sum(~converged)} of the search's {len(converged)} fits did not converge, "
@@ -375,7 +351,7 @@ class RiskAversionCV(PathSearch):
                 "returns. Use another cv."
             )
         if is_classifier(self.estimator):
-            _warn_of_untrained_classes(task.y, folds, splits)
+            _warn_of_untrained_classes(task.targets, folds, splits)
 
     def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
         started = time.perf_counter()

@@ -1,43 +1,47 @@
 """Repeated, paired, parallel trials of any estimators."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
-import scipy
-import sklearn
-from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import cross_validate
 from sklearn.utils import indexable
 from sklearn.utils.multiclass import type_of_target
-from sklearn.utils.validation import check_memory
 
-from sklearn_compose import _version
 from sklearn_compose._arguments import check_count
 from sklearn_compose._parallel import in_parallel
 from sklearn_compose._warnings import once, warn
 from sklearn_compose.inputs.pairing import (
     check_order,
+    drop_zero_weights,
     for_cross_validation,
     indexable_column,
     indexable_rows,
     take_rows,
 )
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.inputs.zero_weights import drop_zero_weights
 from sklearn_compose.model_selection.fingerprint import fingerprint
-from sklearn_compose.model_selection.memory import look_up, prepare
+from sklearn_compose.model_selection.memory import open_memory, recall
 from sklearn_compose.model_selection.metadata import assign_metadata, fits_with_weights
 from sklearn_compose.model_selection.results import TrialResults
 from sklearn_compose.splits.for_searches import Rows, Trial, make_trials
 from sklearn_compose.splits.positions import warn_if_splits_move
 
-#: The settings of scikit-learn that change only how an estimator is shown.
-_DISPLAY = ("display", "print_changed_only")
+
+class _Job(NamedTuple):
+    """What all the trials of one estimator share."""
+
+    estimator: Any
+    #: X and y.
+    data: tuple[Any, Any]
+    params: dict[str, Any]
+    scoring: Any
+    #: Where finished trials are kept, and the fingerprint of ``data`` and ``params``.
+    memory: Any = None
+    digest: str = ""
 
 
 def run_trials(
@@ -124,11 +128,12 @@ def run_trials(
     X, y, groups = indexable(indexable_rows(X), indexable_column(y), groups)
     check_order({"X": X, "y": y, "groups": groups, **params})
     rows = Rows(X, y, {"groups": groups})
-    if "sample_weight" in params and any(map(fits_with_weights, estimators.values())):
+    if any(fits_with_weights(estimator, params) for estimator in estimators.values()):
         X, params, kept = drop_zero_weights(X, params)
         rows = rows._replace(kept=kept)
-        y = y if kept is None else take_rows(y, kept)
-        for estimator in estimators.values() if kept is not None else ():
+    if rows.kept is not None:
+        y = take_rows(y, rows.kept)
+        for estimator in estimators.values():
             warn_if_splits_move(estimator)
     metadata = assign_metadata(params, estimators, scoring)
 
@@ -137,11 +142,15 @@ def run_trials(
     entropy = int(make_generator(random_state).integers(2**63))
     with once():
         trials = make_trials(cv, rows, stratify=stratify, n_trials=n_trials, entropy=entropy)
-    runs = _resumable(memory, X, y, metadata)
 
+    jobs = {name: _Job(estimators[name], (X, y), metadata[name], scoring) for name in estimators}
+    if memory is not None:
+        memory = open_memory(memory)
+        data = fingerprint((X, y))
+        for name, job in jobs.items():
+            jobs[name] = job._replace(memory=memory, digest=fingerprint((data, job.params)))
     tasks = [(name, number) for number in range(n_trials) for name in estimators]
-    calls = ((runs[n], trials[k], estimators[n], X, y, scoring, metadata[n]) for n, k in tasks)
-    outcomes = in_parallel(n_jobs, _attempt, calls)
+    outcomes = in_parallel(n_jobs, _attempt, ((trials[k], jobs[name]) for name, k in tasks))
     finished = {}
     for (name, number), outcome in zip(tasks, outcomes, strict=True):
         finished[name, number] = outcome
@@ -151,55 +160,27 @@ def run_trials(
     return _tabulate(list(estimators), trials, finished)
 
 
-def _resumable(
-    memory: Any, X: Any, y: Any, shares: Mapping[str, Any]
-) -> dict[str, Callable[..., dict[str, Any]]]:
-    """Return the function that runs each estimator's trials."""
-    if memory is None:
-        return dict.fromkeys(shares, _fit_and_score)
-    memory = check_memory(memory)
-    data = fingerprint((X, y))
-    prepare(memory)
-    return {
-        name: partial(_recall, memory, fingerprint((data, params)))
-        for name, params in shares.items()
-    }
-
-
-def _recall(
-    memory: Any, data: str, trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: Any
-) -> dict[str, Any]:
-    """Return a cached trial, or run it and cache it.
-
-    The key is made where the trial runs, as a worker may have imported other code than its parent.
-    """
-    settings = {name: value for name, value in get_config().items() if name not in _DISPLAY}
-    versions = [library.__version__ for library in (_version, sklearn, np, scipy)]
-    key = fingerprint((data, trial, clone(estimator), scoring, settings, versions))
-    return look_up(memory, key, partial(_fit_and_score, trial, estimator, X, y, scoring, params))
-
-
-def _attempt(run: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    """Catch a failure outside the cache, so that a resumed run tries again."""
+def _attempt(trial: Trial, job: _Job) -> dict[str, Any]:
+    """Run or recall a trial. A failure is not kept, so that a resumed run tries again."""
     try:
-        return run(*arguments)
+        if job.memory is None:
+            return _fit_and_score(trial, job)
+        inputs = job.digest, trial, clone(job.estimator), job.scoring
+        return recall(job.memory, inputs, lambda: _fit_and_score(trial, job))
     except Exception as error:
         return {"error": f"{type(error).__name__}: {error}"}
 
 
-def _fit_and_score(
-    trial: Trial, estimator: Any, X: Any, y: Any, scoring: Any, params: dict[str, Any]
-) -> dict[str, Any]:
-    estimator = clone(estimator)
+def _fit_and_score(trial: Trial, job: _Job) -> dict[str, Any]:
+    estimator = clone(job.estimator)
     for name, value in estimator.get_params().items():
         if name.split("__")[-1] == "random_state" and value is None:
             estimator.set_params(**{name: trial.seed})
+    data = map(for_cross_validation, job.data)
+    params = {name: for_cross_validation(value) for name, value in job.params.items()}
     split = [(trial.train, trial.test)]
-    X = for_cross_validation(X)
-    y = for_cross_validation(y)
-    params = {name: for_cross_validation(value) for name, value in params.items()}
     scores = cross_validate(
-        estimator, X, y, cv=split, scoring=scoring, params=params, error_score="raise"
+        estimator, *data, cv=split, scoring=job.scoring, params=params, error_score="raise"
     )
     return {name: float(values[0]) for name, values in scores.items()}
 

@@ -23,30 +23,31 @@ from sklearn_compose.objectives.row_losses import RowLosses
 _TAIL = 0.1  # the share of the pooled losses that the default score averages
 
 
-def tabulate(folds: Sequence[Fold], groups: Indices | None) -> dict[str, Any]:
+def tabulate(
+    folds: Sequence[Fold], weights: Array, groups: Indices | None, *, pooled: bool
+) -> dict[str, Any]:
     """Return the columns of ``cv_results_`` that hold scores and times.
 
+    The scores are the folds' own, unless they are to be ``pooled`` from the losses.
     A fold with no test rows has NaN for its own scores, and no part in the others.
     """
-    pool = _Pool(folds, groups)
-    usable = [fold.test.size > 0 for fold in folds]
-    count = len(folds[0].losses)
+    pool = _Pool(folds, weights, groups)
+    count = len(folds[0].scores)
     means, tails, mean_errors, tail_errors = np.transpose(list(map(pool.summary, range(count))))
-    if folds[0].scores is None:
-        all_splits = np.array([_fold_scores(fold, groups) for fold in folds])
-        splits = all_splits[usable]
-        scores = -tails
-    else:
-        all_splits = np.array([fold.scores for fold in folds])
-        splits = all_splits[usable]
-        scores = splits.mean(axis=0)
+    all_splits = np.array([fold.scores for fold in folds])
+    for k, fold in enumerate(folds):
+        if pooled and weights[fold.test].any():
+            alone = _Pool([fold], weights, groups)
+            all_splits[k] = [-alone.tail(candidate)[0] for candidate in range(count)]
+    splits = all_splits[[fold.test.size > 0 for fold in folds]]
+    scores = -tails if pooled else splits.mean(axis=0)
     if np.isnan(scores).all():
         raise ValueError("No candidate has a score: each is unbounded, or its score is NaN.")
 
     best = int(np.nanargmax(scores))
-    if folds[0].scores is None:
-        of_best = pool.influence(best)
-        errors = np.array([pool.error(pool.influence(k) - of_best) for k in range(count)])
+    if pooled:
+        _, of_best = pool.tail(best)
+        errors = np.array([pool.error(pool.tail(k)[1] - of_best) for k in range(count)])
     else:
         differences = splits - splits[:, [best]]
         errors = differences.std(axis=0) / np.sqrt(max(len(splits) - 1, 1))
@@ -82,14 +83,14 @@ def choose(results: dict[str, Any], aversions: Array, alphas: Array, rule: str) 
 class _Pool:
     """The out-of-fold losses of some folds together, whose CVaR is over rows or over groups."""
 
-    def __init__(self, folds: Sequence[Fold], groups: Indices | None) -> None:
+    def __init__(self, folds: Sequence[Fold], weights: Array, groups: Indices | None) -> None:
         self._folds = folds
-        self._cells = None
         self._rows = np.concatenate([fold.test for fold in folds])
-        weights = np.concatenate([fold.weights for fold in folds])
+        weights = weights[self._rows]
         if not weights.any():
             raise ValueError("sample_weight is zero for every test row.")
         self._weights = weights / weights.sum()
+        self._cells = None
         if groups is not None:
             _, self._cells, self._weights = balanced_groups(groups[self._rows], self._weights)
         self._repeats = np.bincount(self._rows).max() > 1
@@ -98,31 +99,27 @@ class _Pool:
     def summary(self, candidate: int) -> tuple[float, float, float, float]:
         """Return the mean loss and the mean of the tail, and their standard errors."""
         losses = self._losses(candidate)
-        errors = self.error(losses), self.error(self.influence(candidate))
-        return self._weights @ losses, self.tail(candidate), *errors
+        tail, influence = self.tail(candidate)
+        return self._weights @ losses, tail, self.error(losses), self.error(influence)
 
-    def tail(self, candidate: int) -> float:
-        """Return the CVaR of the rows' losses, or of the groups' mean losses."""
-        _, judged, edge = self._judged(candidate)
-        return edge + self._weights @ np.maximum(judged - edge, 0) / _TAIL
+    def tail(self, candidate: int) -> tuple[float, Array]:
+        """Return the CVaR, and its influence function at each row.
 
-    def influence(self, candidate: int) -> Array:
-        """Return the CVaR's influence function at each row. The set of groups counts as fixed."""
-        losses, judged, edge = self._judged(candidate)
-        if self._cells is None:
-            return np.maximum(losses - edge, 0) / _TAIL
-        in_tail = judged >= edge
-        return (losses - judged) * in_tail / (self._weights @ in_tail or 1.0)
-
-    def _judged(self, candidate: int) -> tuple[Array, Array, float]:
-        """Return each row's loss, the same or its group's mean, and the latter's quantile."""
+        With groups, each row is judged by its group's mean loss. The set of groups counts as fixed.
+        """
         judged = losses = self._losses(candidate)
         if self._cells is not None:
             totals = np.bincount(self._cells, self._weights * losses)
             judged = len(totals) * totals[self._cells]
         if candidate not in self._edges:
             self._edges[candidate] = RowLosses.of(judged, self._weights).tail_edge(_TAIL)
-        return losses, judged, self._edges[candidate]
+        edge = self._edges[candidate]
+        excess = np.maximum(judged - edge, 0) / _TAIL
+        cvar = edge + self._weights @ excess
+        if self._cells is None:
+            return cvar, excess
+        in_tail = judged >= edge
+        return cvar, (losses - judged) * in_tail / (self._weights @ in_tail or 1.0)
 
     def error(self, values: Array) -> float:
         """Return the standard error of a mean. A row that is tested twice is still one row."""
@@ -131,9 +128,3 @@ class _Pool:
 
     def _losses(self, candidate: int) -> Array:
         return np.concatenate([fold.losses[candidate] for fold in self._folds], dtype=float)
-
-
-def _fold_scores(fold: Fold, groups: Indices | None) -> Array:
-    if not fold.weights.any():
-        return np.full(len(fold.losses), np.nan)
-    return -np.array(list(map(_Pool([fold], groups).tail, range(len(fold.losses)))))

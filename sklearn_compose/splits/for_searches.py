@@ -10,16 +10,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import (
-    GroupKFold,
-    GroupShuffleSplit,
-    KFold,
-    ShuffleSplit,
-    StratifiedGroupKFold,
-    StratifiedKFold,
-    StratifiedShuffleSplit,
-    check_cv,
-)
+from sklearn import model_selection
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from sklearn_compose._arguments import check_count, check_number
@@ -69,7 +60,7 @@ class Trial(NamedTuple):
 def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bool) -> list[Split]:
     """Return a search's folds. A number keeps ``groups`` whole, or shares out ``risk_groups``."""
     if cv is not None and not isinstance(cv, Integral):
-        return _split(check_cv(cv), rows)
+        return _split(model_selection.check_cv(cv), rows)
     count = 5 if cv is None else int(cv)
     check_count("cv", count, 2)
     rows = _numbered(rows, stratify)
@@ -85,7 +76,7 @@ def make_trials(cv: Any, rows: Rows, *, stratify: bool, n_trials: int, entropy: 
         rows = _numbered(rows, stratify)
         splitter = _shuffled(0.25 if cv is None else cv, stratify, rows)
     else:
-        splitter = check_cv(cv)
+        splitter = model_selection.check_cv(cv)
     reseed = getattr(splitter, "shuffle", True) and hasattr(splitter, "random_state")
 
     def seed(*key: int) -> int:
@@ -109,20 +100,23 @@ def _shuffled(cv: Any, stratify: bool, rows: Rows) -> Any:
         return _k_fold(int(cv), stratify, rows, shuffle=True)
     check_number("cv", cv, 0, 1, ends="()")
     if rows.groups is not None:
-        return GroupShuffleSplit(1, test_size=cv)
-    return (StratifiedShuffleSplit if stratify else ShuffleSplit)(1, test_size=cv)
+        return model_selection.GroupShuffleSplit(1, test_size=cv)
+    kind = model_selection.StratifiedShuffleSplit if stratify else model_selection.ShuffleSplit
+    return kind(1, test_size=cv)
 
 
 def _k_fold(count: int, stratify: bool, rows: Rows, shuffle: bool) -> Any:
     if rows.groups is None:
-        return (StratifiedKFold if stratify else KFold)(count, shuffle=shuffle)
+        kind = model_selection.StratifiedKFold if stratify else model_selection.KFold
+        return kind(count, shuffle=shuffle)
     n_groups = rows.groups.max() + 1
     if n_groups < count:
         raise ValueError(
             f"cv={count} folds cannot keep only {n_groups} groups whole. Ask for fewer folds, or "
             "leave out groups."
         )
-    return (StratifiedGroupKFold if stratify else GroupKFold)(count, shuffle=shuffle)
+    kind = model_selection.StratifiedGroupKFold if stratify else model_selection.GroupKFold
+    return kind(count, shuffle=shuffle)
 
 
 def _split(splitter: Any, rows: Rows, at_most: int | None = None) -> list[Split]:
