@@ -13,13 +13,17 @@ from sklearn_compose._typing import Array, Mask
 EXACT = 1e-13
 TOLERABLE = 2e-11
 #: Penalty parameters, in units of the objective's slope over the size of the point. A small one
-#: lets many coordinates change at once, and a large one converges fast. At the largest, rounding
-#: moves a multiplier by 1e-7 of the slope.
+#: lets many coordinates change at once, and a large one converges fast: without the leap to
+#: `_LARGE_RHO`, a fit solves half as many faces again. At the largest, rounding moves a
+#: multiplier by 1e-7 of the slope.
 _FIRST_RHO = 30.0
 _LARGE_RHO = 1e6
 _MAX_RHO = 1e9
 _GROWTH = 30.0  # of the penalty parameter, after an update that cut the residual by less than this
 _DEPENDENT = 1e-6  # the relative singular value below which limits count as linearly dependent
+_PARALLEL = 1e-9  # a limit whose value changes at a lower rate along a ray is taken not to stop it
+
+_Linear = tuple[Array, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +40,12 @@ class Limits:
     lower: Array
     upper: Array
     anchor: Array | float = 0.0
+    #: What a message about a conflict calls each limit, and then the bounds and the budget.
     names: Sequence[str] = ()
-    #: What a message about a conflict calls the bounds on single coordinates.
-    bounds_name: str = "the bounds"
 
     @classmethod
     def of(
-        cls,
-        linear: list[tuple[Array, float, float]],
-        distances: Array,
-        anchor: Array,
-        names: Sequence[str],
-        bounds_name: str = "the bounds",
+        cls, linear: list[_Linear], distances: Array, anchor: Array, names: Sequence[str]
     ) -> Self | None:
         """Build the limits from triples ``(row, lower, upper)``, or return None if there are none.
 
@@ -60,22 +58,11 @@ class Limits:
         sizes = np.abs(rows).max(axis=1, keepdims=True)
         sizes += sizes == 0
         lower, upper = (np.reshape([ends for _, *ends in linear], (-1, 2)) / sizes).T
-        return cls(
-            rows / sizes,
-            np.append(lower, [-np.inf] * 2),
-            np.append(upper, distances),
-            anchor,
-            names,
-            bounds_name,
-        )
+        lower = np.append(lower, [-np.inf] * 2)
+        return cls(rows / sizes, lower, np.append(upper, distances), anchor, names)
 
     def values(self, x: Array) -> Array:
-        return np.concatenate([self.rows @ x, np.abs(x - self._origins).sum(axis=1)])
-
-    @cached_property
-    def _origins(self) -> Array:
-        """The two points that the L1 distances are measured from."""
-        return np.array([0 * self.anchor, self.anchor]).reshape(2, -1)
+        return np.concatenate([self.rows @ x, [np.abs(x).sum(), np.abs(x - self.anchor).sum()]])
 
     @cached_property
     def equations(self) -> Mask:
@@ -108,7 +95,7 @@ class Limits:
         rates = self.values(direction)
         rates[-1] = rates[-2]
         ahead = np.where(rates > 0, self.upper, self.lower)
-        return bool(np.all(np.isinf(ahead) | (np.abs(rates) <= 1e-9)))
+        return bool(np.all(np.isinf(ahead) | (np.abs(rates) <= _PARALLEL)))
 
 
 class LimitLagrangian:

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import warn
-from sklearn_compose.inputs.columns import frame_columns, is_frame
+from sklearn_compose.inputs.columns import column_labels, frame_columns, is_frame
 
 #: The names that scikit-learn's steps make up for columns whose labels are not strings.
 _GENERATED = re.compile(r"(.*__)?x\d+")
@@ -22,6 +23,11 @@ def listed(names: Iterable[Any], most: int = 3) -> str:
     plain = [name.item() if isinstance(name, np.generic) else name for name in names]
     shown = ", ".join(map(repr, plain[:most]))
     return f"{shown}, ..." if len(plain) > most else shown
+
+
+def asset_labels(table: Any) -> list[Any]:
+    """Return the labels of a table's columns, or failing any their positions."""
+    return column_labels(table) or list(range(table.shape[1]))
 
 
 def short_names(label: Any) -> list[Any]:
@@ -40,6 +46,16 @@ def labels_are_lost(labels: list[Any], found: list[Any] | None) -> bool:
     if found is None or found == list(range(len(found))):
         return True
     return not any(isinstance(label, str) or label in found for label in labels)
+
+
+class PerAsset(NamedTuple):
+    """An argument that has a number for each asset."""
+
+    numbers: Array
+    #: The names or positions that it was given under, or None if it was given in order.
+    keys: list[Any] | None
+    #: The numbers that it gives to names that are not columns.
+    unmatched: dict[Any, float]
 
 
 @dataclass(frozen=True)
@@ -134,13 +150,12 @@ class Assets:
         """Return what is given by name as a mapping, and None for what is given in order."""
         if isinstance(values, Mapping):
             return values
+        keys = None
         if is_frame(values, argument):
             keys, entries = self._frame_entries(values)
         elif hasattr(values, "iloc"):
             keys = list(values.index)
             entries = list(values.to_numpy())
-        else:
-            return None
         if keys is None:
             return None
         given = dict(zip(keys, entries, strict=True))
@@ -159,7 +174,7 @@ class Assets:
     def _check_row_numbers(self, keys: list[Any], argument: str) -> None:
         """Speak up if an index may be the row numbers of a table that was sorted or filtered."""
         size = len(self.names)
-        in_order = list(range(len(self.names)))
+        in_order = list(range(size))
         if keys == in_order or not all(isinstance(key, Integral) for key in keys):
             return
         is_labelled = self.names != in_order
@@ -189,9 +204,7 @@ class Assets:
 
         columns = [(label, np.asarray(part).tolist()) for label, part in frame_columns(frame)]
         header = [label for label, _ in columns]
-        keys = None
-        if hasattr(frame, "iloc"):
-            keys = list(frame.index)
+        keys = list(frame.index) if hasattr(frame, "iloc") else None
         if share_named(header) > share_named(keys or []):
             rows = zip(*(part for _, part in columns), strict=True)
             keys, columns = header, list(zip(keys or range(len(frame)), rows, strict=True))
@@ -204,35 +217,20 @@ class Assets:
         parts = [part for _, part in columns]
         return keys, list(parts[0] if len(parts) == 1 else zip(*parts, strict=True))
 
-    def numbers(self, values: Any, argument: str) -> Array:
+    def read(self, values: Any, argument: str) -> PerAsset:
         """Read a number, one for each asset, or a mapping, in which those left out have zero."""
+        size = len(self.names)
         given = self.as_mapping(values, argument)
-        if given is not None:
-            values = [0.0] * len(self.names)
-            for position, value in self.by_position(given, argument).items():
-                values[position] = value
-        try:
-            numbers = np.array(values, float)
-        except (TypeError, ValueError):
-            numbers = np.array(np.nan)
-        if numbers.shape not in ((), (len(self.names),)) or not np.isfinite(numbers).all():
-            raise ValueError(
-                f"{argument} must be a finite number, one for each of the {len(self.names)} "
-                "assets, or a mapping from their names."
-            )
-        return numbers + np.zeros(len(self.names))
-
-    def unmatched(self, values: Any, argument: str) -> dict[Any, float]:
-        """Return the numbers that a mapping gives to names that are not columns."""
-        given = self.as_mapping(values, argument) or {}
+        if given is None:
+            return PerAsset(_finite_numbers(values, size, argument), None, {})
+        found = self.by_position(given, argument)
+        numbers = _finite_numbers([found.get(k, 0.0) for k in range(size)], size, argument)
         others = [key for key in given if not self.knows(key)]
-        if not others:
-            return {}
-        numbers = Assets(others).numbers([given[key] for key in others], argument)
-        return dict(zip(others, numbers.tolist(), strict=True))
+        unmatched = _finite_numbers([given[key] for key in others], len(others), argument)
+        return PerAsset(numbers, list(given), dict(zip(others, unmatched.tolist(), strict=True)))
 
     def members(self, members: Any, argument: str) -> Any:
-        """Return the assets of a limit as coefficients, by name or in order, for `numbers`."""
+        """Return the assets of a limit as coefficients, by name or in order, for `read`."""
         if hasattr(members, "iloc") and members.ndim == 1:
             partial = len(members) < len(self.names)
             if all(isinstance(entry, str | tuple) for entry in members):
@@ -245,7 +243,10 @@ class Assets:
         given = self.as_mapping(members, argument)
         if given is not None:
             return given
-        if isinstance(members, str) or not np.iterable(members) or self._is_label(members):
+        is_label = isinstance(members, tuple) and any(
+            isinstance(name, tuple) and name == members for name in self.names
+        )
+        if is_label or isinstance(members, str) or not np.iterable(members):
             keys = [members]
         else:
             keys = members.to_pylist() if hasattr(members, "to_pylist") else list(members)
@@ -259,11 +260,6 @@ class Assets:
                 "coefficients."
             )
         return dict.fromkeys(keys, 1.0)
-
-    def _is_label(self, members: Any) -> bool:
-        return isinstance(members, tuple) and any(
-            isinstance(name, tuple) and name == members for name in self.names
-        )
 
     def _is_mask(self, keys: list[Any], argument: str) -> bool:
         """Tell a mask from a list of assets, and refuse numbers that may be coefficients."""
@@ -295,3 +291,14 @@ class Assets:
                 "each asset. Give a set for positions, or a mapping to coefficients."
             )
         return False
+
+
+def _finite_numbers(values: Any, size: int, argument: str) -> Array:
+    with suppress(TypeError, ValueError):
+        numbers = np.array(values, float)
+        if numbers.shape in ((), (size,)) and np.isfinite(numbers).all():
+            return numbers + np.zeros(size)
+    raise ValueError(
+        f"{argument} must be a finite number, one for each of the {size} assets, or a mapping "
+        "from their names."
+    )

@@ -35,7 +35,11 @@ _RISKLESS = 1e6  # a ratio above this has a risk that the solver cannot tell fro
 #: Weights that have no bound get one of these multiples of a feasible portfolio's size, in turn,
 #: so that every solve has a minimum. A ratio that still gains from the last has no maximum.
 _REACHES = (2.0, 50.0, 1e3, 3e4)
-_ROUGH, _NEAR = 1e-4, 0.03  # the tolerance of solves, until one raises the ratio by under `_NEAR`
+_AT_REACH = 0.99  # a weight beyond this share of such a bound is taken to be held by it
+#: Solves have the tolerance `_ROUGH` until one raises the ratio by under `_NEAR`. That spares a
+#: tenth of the epochs.
+_ROUGH = 1e-4
+_NEAR = 0.03
 _FINEST = 1e-12  # the least tolerance that a solve can be relied on to meet
 _STRIDE = 10.0  # the most by which one step changes the variance's aversion, with no bracket
 _RIDGE = 1e-12  # of the largest mean square: more than rounding takes from a covariance
@@ -82,7 +86,7 @@ def maximise_ratio(
         gains = found.excess > search.noise
         if best and converged and found.ratio <= best.ratio * (1 + search.allowed_gap):
             return search.optimum(best)  # the ratio does not depend on the size of the weights
-        at_reach = np.where(found.x > 0, no_upper, no_lower) & (np.abs(found.x) > 0.99 * reach)
+        at_reach = np.where(found.x > 0, no_upper, no_lower) & (np.abs(found.x) > _AT_REACH * reach)
         if not converged or (gains and not at_reach.any()):
             return search.optimum(found)
         if not at_reach.any():
@@ -201,7 +205,8 @@ class _Search:
             if found.risk <= 0 and found.excess - best.ratio * found.risk > self.noise:
                 raise _unbounded_ratio(self.problem.objective.risk)
             gain = found.ratio / best.ratio - 1 if found.excess > self.noise else -1.0
-            # Where all sizes of the weights tie, a solve may return any, even zero.
+            # Where all sizes of the weights tie, a solve may return any, even zero. So a tie that
+            # loses a tenth of the excess is not taken.
             as_good = gain >= -self.allowed_gap and found.excess > 0.9 * best.excess
             better = as_good or gain > self.allowed_gap
             best = found if better else best._replace(solution=found.solution)

@@ -8,7 +8,6 @@ parser returns a dict from the name of each such reading to the times that it gi
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from numbers import Real
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -16,7 +15,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
-from sklearn_compose.inputs.columns import frame_columns, is_frame, number_advice
+from sklearn_compose.inputs.columns import frame_columns, is_frame, number_advice, to_array
 from sklearn_compose.inputs.features import take_columns
 
 _DATE_WORDS = {"date", "dates", "datetime", "time", "timestamp", "period", "day", "week", "month"}
@@ -25,7 +24,7 @@ _LEAST_EPOCH = 1e8  # seconds from 1970 to 1973; no table has that many rows
 #: as another does, as 31/01/20 does when it is read with the year first.
 _WIDER = 3
 #: The numbers that are taken for years.
-YEARS = (1600, 2300)
+_YEARS = (1600, 2300)
 _ORDERS = {"year first": "ymd", "month first": "mdy", "day first": "dmy"}
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
@@ -74,7 +73,7 @@ def _holds_dates(label: Any, values: np.ndarray) -> bool:
     if values.dtype.kind in "iuf":
         present = values[~np.isnan(values)]  # one empty cell makes floats of whole numbers
         is_whole = present.size > 0 and bool(np.all(present % 1 == 0))
-        is_large = present.size > 0 and bool(np.all(present >= YEARS[0]))
+        is_large = present.size > 0 and bool(np.all(present >= _YEARS[0]))
         if is_named and (is_large or (is_whole and present.any())):
             return True
         return is_whole and is_large and _times(present).are_dates
@@ -86,7 +85,7 @@ def _holds_dates(label: Any, values: np.ndarray) -> bool:
 def _is_return(entry: Any) -> bool:
     """Whether an object or a text is a return, however it is written, or a missing one."""
     try:
-        return not isinstance(entry, np.datetime64) and not float(entry) >= YEARS[0]
+        return not isinstance(entry, np.datetime64) and not float(entry) >= _YEARS[0]
     except (TypeError, ValueError):
         return entry is None or str(entry) == "<NA>" or bool(number_advice(entry))
 
@@ -141,39 +140,30 @@ def check_chronological(dates: Any) -> Indices:
 
 def _times(labels: Any) -> _Times:
     """Return the readings of a column or an index level, of any type. There may be none."""
-    if _has_missing(labels):
+    if _is_index_of_times(labels) and not labels.hasnans:
+        return _Times({"as dates": np.asarray(labels.astype("int64"))}, True)
+    try:
+        values = to_array(getattr(labels, "left", labels), "dates")  # an interval's start
+    except ValueError:
         raise ValueError(
             "Some dates of returns are missing, so they are not in order. Drop those rows."
-        )
-    if _is_index_of_times(labels):
-        return _Times({"as dates": np.asarray(labels.astype("int64"))}, True)
-    values = np.asarray(getattr(labels, "left", labels))  # an interval's start
+        ) from None
     if values.dtype.kind in "mM":
         return _Times({"as dates": values.view(np.int64)}, True)
     if values.dtype.kind not in "iuf":
         texts = [v.decode() if isinstance(v, bytes) else str(v) for v in values.tolist()]
         if not all(text.strip().replace(".", "", 1).isdecimal() for text in texts):
-            readings = read_text(texts)
-            return _Times(readings or counters(texts), bool(readings))
-        readings = read_text(texts) if "." in texts[0] else {}
+            readings = _read_text(texts)
+            return _Times(readings or _counters(texts), bool(readings))
+        readings = _read_text(texts) if "." in texts[0] else {}
         if readings:  # 01.2020
             return _Times(readings, True)
         values = np.array(texts, float)
-    readings = read_numbers(values)
+    readings = _read_numbers(values)
     if readings:
         return _Times(readings, True)
-    are_years = YEARS[0] <= values.min() and values.max() <= YEARS[1]
+    are_years = _YEARS[0] <= values.min() and values.max() <= _YEARS[1]
     return _Times({"as numbers": values}, bool(are_years or values.max() >= _LEAST_EPOCH))
-
-
-def _has_missing(labels: Any) -> bool:
-    if hasattr(labels, "isna"):
-        return bool(labels.isna().any())
-    if labels.dtype.kind in "fmM":
-        return bool(np.isnan(labels).any())
-    return labels.dtype == object and any(
-        label is None or (isinstance(label, Real) and label != label) for label in labels
-    )
 
 
 class _Fields(NamedTuple):
@@ -187,7 +177,7 @@ class _Fields(NamedTuple):
     seconds: float
 
 
-def read_text(texts: list[str]) -> dict[str, Array]:
+def _read_text(texts: list[str]) -> dict[str, Array]:
     """Return the times in seconds, for each order of year, month and day that fits every text."""
     with suppress(ValueError):
         times = [datetime.fromisoformat(text) for text in texts]
@@ -199,7 +189,7 @@ def read_text(texts: list[str]) -> dict[str, Array]:
         return {}
 
 
-def read_numbers(numbers: Array) -> dict[str, Array]:
+def _read_numbers(numbers: Array) -> dict[str, Array]:
     """Return the readings of numbers such as 20200131, 1312020, 202001 or 200131."""
     if not (np.all(numbers % 1 == 0) and numbers.min() > 1e4 and numbers.max() < 1e8):
         return {}
@@ -214,7 +204,7 @@ def read_numbers(numbers: Array) -> dict[str, Array]:
     return {}
 
 
-def counters(texts: list[str]) -> dict[str, Array]:
+def _counters(texts: list[str]) -> dict[str, Array]:
     """Read labels that differ only in one number, such as "day 7", or that are months' names."""
     months = [_month(text.lower()) or 0 for text in texts]
     if all(months):
@@ -249,8 +239,10 @@ def _split(text: str) -> _Fields:
         seconds += _DAY * _PART_DAYS[part[2] or part[3]] * (count - 1)
         text = text.replace(part[0], " ")
     for word in re.findall(r"[a-z]+", text):
-        if not _FILLER.fullmatch(word) and not (month := _month(word)):
-            raise ValueError(word)
+        if not _FILLER.fullmatch(word):
+            month = _month(word)
+            if not month:
+                raise ValueError(word)
     numbers = re.findall(r"\d+", text)
     if len(numbers) == 1 and len(numbers[0]) == 8:  # 20200131 09:30
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
@@ -289,7 +281,7 @@ def _assign(field: _Fields, order: str) -> tuple[int, int, int]:
     roles = roles.replace("d", "") if len(numbers) < len(roles) else roles
     found = dict(zip(roles, numbers, strict=True))
     year = int(found["y"])
-    if len(found["y"]) != 2 and not YEARS[0] <= year <= YEARS[1]:
+    if len(found["y"]) != 2 and not _YEARS[0] <= year <= _YEARS[1]:
         raise ValueError(year)
     return year, field.month or int(found["m"]), int(found.get("d", 1))
 

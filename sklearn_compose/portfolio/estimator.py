@@ -369,16 +369,4 @@ class MeanVariancePortfolio(RiskEstimator):
         labels = column_labels(X) or []
         if labels_are_lost(labels, column_labels(seen)):
             kept = trace_assets(pipeline, X, seen)
-            fit_next_under(self, Mandate.of(self, labels).after_steps(kept), seen)
-
-
-def fit_next_under(portfolio: MeanVariancePortfolio, mandate: Mandate, X: Any) -> None:
-    """Have the next fit of an unfitted clone, to X, follow a mandate in place of its arguments.
-
-    Only a mandate knows of the assets that X lacks, whose sale costs money and turnover. The
-    arguments are restated for X too, so that the fitted model shows what it traded from.
-    """
-    labels = column_labels(X) or list(range(X.shape[1]))
-    keeps_names = labels == mandate.names and not mandate.absent
-    by_name = keeps_names and portfolio.unknown_assets == "raise"
-    portfolio.__dict__.update(mandate.params(by_name), _mandate=mandate)
+            Mandate.of(self, labels).subset(kept).impose(self, seen)

@@ -10,7 +10,7 @@ from sklearn_compose._bounds import read_bounds, read_sides
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import once, silenced, warn
 from sklearn_compose.engine.limits import Limits
-from sklearn_compose.portfolio.assets import Assets, listed
+from sklearn_compose.portfolio.assets import Assets, asset_labels, listed
 
 #: The arguments that are one number or None, and the least that each may be.
 _FLOORS = {"budget": -np.inf, "min_return": -np.inf, "max_gross": 0, "max_turnover": 0}
@@ -72,24 +72,21 @@ class Mandate:
         limits, limited = linear_limits(portfolio.limits, assets)
 
         previous = portfolio.previous_weights
-        fees = portfolio.transaction_cost
-        held = None if previous is None else assets.numbers(previous, "previous_weights")
-        cost = assets.numbers(fees, "transaction_cost")
-        other_costs = assets.unmatched(fees, "transaction_cost")
+        owned = assets.read(0.0 if previous is None else previous, "previous_weights")
+        held = None if previous is None else owned.numbers
+        cost, priced, other_costs = assets.read(portfolio.transaction_cost, "transaction_cost")
         least = min([cost.min(), *other_costs.values()])
         if least < 0:
             raise ValueError(f"transaction_cost must not be negative; got {least:g}.")
-        priced = assets.as_mapping(fees, "transaction_cost")
         # The cost of selling an asset that X lacks is unknown if the costs differ by position.
         common_cost = cost[0] if np.ptp(cost) == 0 else np.nan
         default = common_cost if priced is None else 0.0
         absent = tuple(
             Absence(name, "which X does not have", abs(weight), other_costs.get(name, default))
-            for name, weight in assets.unmatched(previous, "previous_weights").items()
+            for name, weight in owned.unmatched.items()
             if weight
         )
-        owned = assets.as_mapping(previous, "previous_weights")
-        _warn_of_unmatched_names(assets, bounded, limited, list(owned or ()), list(priced or ()))
+        _warn_of_unmatched_names(assets, bounded, limited, owned.keys or [], priced or [])
         return cls(names, lower, upper, tuple(limits), held, cost, absent, **scalars)
 
     @property
@@ -109,12 +106,15 @@ class Mandate:
             return None
         return max(self.max_turnover - self.sold, 0.0)
 
-    def subset(self, kept: Indices, reason: str) -> Self:
-        """Keep the assets at these positions, in this order. The others are sold, for a reason."""
+    def subset(self, kept: Indices, reason: str = "which the pipeline's steps drop") -> Self:
+        """Keep the assets at these positions, in this order. The others are sold, for a reason.
+
+        Raise if the bounds that are left miss the budget, or the sales alone trade too much.
+        """
         anchor = self.anchor
         others = np.delete(np.arange(len(self.names)), kept)
         gone = [Absence(self.names[k], reason, abs(anchor[k]), self.cost[k]) for k in others]
-        return replace(
+        rest = replace(
             self,
             names=[self.names[k] for k in kept],
             lower=self.lower[kept],
@@ -124,12 +124,13 @@ class Mandate:
             cost=self.cost[kept],
             absent=(*self.absent, *gone),
         )
-
-    def after_steps(self, kept: Indices) -> Self:
-        """Return the `subset` that a pipeline's steps leave, and raise if that is infeasible."""
-        mandate = self.subset(kept, "which the pipeline's steps drop")
-        mandate.check_feasible()
-        return mandate
+        conflict = budget_conflict(rest.lower, rest.upper, self.budget)
+        if self.max_turnover is not None and rest.sold > self.max_turnover + _ROUNDING:
+            conflict = f"the turnover is above max_turnover={self.max_turnover}"
+        if conflict:
+            cause = f", with {rest.absences}" if rest.absent else ""
+            raise ValueError(f"The problem is infeasible: {conflict}{cause}.")
+        return rest
 
     @property
     def forced_cost(self) -> float:
@@ -147,57 +148,46 @@ class Mandate:
         change = np.abs(weights - self.anchor)
         return float(change.sum() + self.sold), float(self.cost @ change + self.forced_cost)
 
-    def params(self, by_name: bool) -> dict[str, Any]:
-        """Return a portfolio's arguments by position, but for limits that may stay ``by_name``."""
-        params = {
-            "previous_weights": self.held,
-            "transaction_cost": self.cost,
-            "max_turnover": self.free_turnover,
-        }
-        if by_name:
-            return params
-        return params | {"bounds": (self.lower, self.upper), "limits": list(self.limits) or None}
+    def impose(self, portfolio: Any, X: Any) -> None:
+        """Have the next fit of an unfitted clone, to X, follow this in place of its arguments.
+
+        Only a mandate knows of the assets that X lacks, whose sale costs money and turnover. The
+        arguments are restated for X too, so that the fitted model shows what it traded from.
+        """
+        vars(portfolio)["_mandate"] = self
+        portfolio.previous_weights = self.held
+        portfolio.transaction_cost = self.cost
+        portfolio.max_turnover = self.free_turnover
+        if asset_labels(X) != self.names or self.absent or portfolio.unknown_assets != "raise":
+            portfolio.bounds = (self.lower, self.upper)
+            portfolio.limits = list(self.limits) or None
 
     def constraints(self, means: Array | None, excluded: Mask) -> dict[str, Any]:
         """Return it as fields of `Penalty`. The ``excluded`` assets get bounds of zero.
 
         ``means`` are the assets' mean returns, if there is a ``min_return``.
         """
-        tradable = self
-        if excluded.any():
-            tradable = self.subset(np.flatnonzero(~excluded), "left out for missing returns")
-        tradable.check_feasible()
+        tradable = self.subset(np.flatnonzero(~excluded), "left out for missing returns")
         linear = list(self.limits)
         if means is not None and self.min_return is not None:
             name = f"min_return={self.min_return}"
             linear.append(LinearLimit(name, means, self.min_return, np.inf))
         most = np.array([np.inf if m is None else m for m in (self.max_gross, self.free_turnover)])
-        names = [
-            *(limit.name for limit in linear),
-            f"max_gross={self.max_gross}",
-            self.turnover_name,
-        ]
         bounds_name = "the bounds"
         if tradable.absent:
             bounds_name = f"{tradable.absences}, and the other assets' bounds"
+        names = [limit.name for limit in linear]
+        names += [f"max_gross={self.max_gross}", self.turnover_name]
+        names += [bounds_name, f"budget={self.budget}"]
         return {
             "lower": np.where(excluded, 0.0, self.lower),
             "upper": np.where(excluded, 0.0, self.upper),
             "budget": self.budget,
-            "limits": Limits.of([row[1:] for row in linear], most, self.anchor, names, bounds_name),
+            "limits": Limits.of([row[1:] for row in linear], most, self.anchor, names),
             "cost": self.cost,
             "anchor": self.anchor,
             "constant": self.forced_cost,
         }
-
-    def check_feasible(self) -> None:
-        """Raise if the bounds miss the budget, or the forced sales alone trade too much."""
-        conflict = budget_conflict(self.lower, self.upper, self.budget)
-        if self.max_turnover is not None and self.sold > self.max_turnover + _ROUNDING:
-            conflict = f"the turnover is above max_turnover={self.max_turnover}"
-        if conflict:
-            cause = f", with {self.absences}" if self.absent else ""
-            raise ValueError(f"The problem is infeasible: {conflict}{cause}.")
 
     @property
     def absences(self) -> str:
@@ -265,8 +255,9 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[LinearLimit], list[
     keys: list[Any] = []
     for number, limit in enumerate(limits or ()):
         argument = f"limits[{number}]"
-        if isinstance(limit, LinearLimit):  # already read, by `Mandate.params`
-            found.append(limit._replace(coefficients=assets.numbers(limit.coefficients, argument)))
+        if isinstance(limit, LinearLimit):  # already read, by `Mandate.impose`
+            coefficients = assets.read(limit.coefficients, argument).numbers
+            found.append(limit._replace(coefficients=coefficients))
             continue
         if not (isinstance(limit, list | tuple) and len(limit) == 3):
             raise ValueError(f"{argument} must be (assets, lower, upper); got {limit!r}.")
@@ -276,12 +267,10 @@ def linear_limits(limits: Any, assets: Assets) -> tuple[list[LinearLimit], list[
                 ends[side] = infinite
             else:
                 check_number(f"Each end of {argument}, if not None,", ends[side], -np.inf)
-        members = assets.members(members, argument)
-        coefficients = assets.numbers(members, argument)
-        keys += assets.as_mapping(members, argument) or ()
+        coefficients, named, others = assets.read(assets.members(members, argument), argument)
+        keys += named or ()
         shown = listed(assets.names[k] for k in np.flatnonzero(coefficients)[:4])
         name = f"{argument} ({shown or 'no asset'} within {ends[0]:g} and {ends[1]:g})"
-        others = assets.unmatched(members, argument)
         if others:
             name += f" without {listed(others)}, which X does not have"
         if ends[0] > ends[1]:
@@ -324,9 +313,7 @@ def _as_sides(bounds: Any, assets: Assets) -> list[Any]:
         return []  # a Series of the lower and the upper bound of all assets
     given = assets.as_mapping(bounds, "bounds")
     if given is None:
-        if isinstance(bounds, list | tuple) and len(bounds) == 2:
-            return list(bounds)
-        return []
+        return list(bounds) if isinstance(bounds, list | tuple) and len(bounds) == 2 else []
     if not all(np.shape(np.array(pair, object)) == (2,) for pair in given.values()):
         raise ValueError("A mapping of bounds must give a (lower, upper) pair for each name.")
     return [{name: list(pair)[side] for name, pair in given.items()} for side in (0, 1)]

@@ -21,7 +21,6 @@ from sklearn_compose.estimators.pipelines import (
     pipeline_end,
     with_last_step,
 )
-from sklearn_compose.portfolio.estimator import fit_next_under
 from sklearn_compose.portfolio.mandate import Mandate
 from sklearn_compose.portfolio.tracing import trace_assets
 from sklearn_compose.splits.positions import Split, split_positions
@@ -61,7 +60,7 @@ class Account:
             mandate = replace(mandate, held=self.drifted, absent=())
         elif mandate.held is None:  # a start from cash is free of max_turnover
             mandate = replace(mandate, max_turnover=None)
-        fit_next_under(portfolio, mandate.after_steps(kept), X)
+        mandate.subset(kept).impose(portfolio, X)
         # Where trades cost something or are limited, what is held is the nearer start. But it may
         # have drifted past limits, which the last weights still meet.
         portfolio.warm_start = True

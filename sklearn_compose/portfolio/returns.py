@@ -4,7 +4,7 @@ No warning stops a fit, which takes returns in any unit.
 """
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +13,7 @@ from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose._warnings import warn
 from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.data.table import Table
-from sklearn_compose.inputs.dask_collections import is_lazy
-from sklearn_compose.inputs.features import abridged, as_matrix, as_table
+from sklearn_compose.inputs.features import abridged, as_matrix
 
 _INSPECTED_ROWS = 256  # are enough to tell prices from returns
 _FIRST_ROWS = 64  # span some months of daily dates
@@ -40,11 +39,10 @@ _LEAST_CODE = 60.0
 _MOST_CODES = 8
 #: Returns whose median size is above this are in per cent. Monthly fractions have about 0.05.
 _PER_CENT_SIZE = 0.1
-
-
-def table_in_memory(returns: Any) -> Any:
-    """Return whatever ``fit`` takes as a table with its labels, whose rows can be selected."""
-    return as_table(returns.compute() if is_lazy(returns) else returns)
+#: The least and the most that a return can be. No asset loses more than all, and a gain of 9,000%
+#: in one period is a code. In per cent, the usual codes are -99, -99.99, -999 and 999.
+FRACTIONS = (-1.0, 90.0)
+_PER_CENT = (-98.0, 900.0)
 
 
 def dense_returns(table: Any) -> Array:
@@ -97,62 +95,40 @@ def has_returns(table: Any) -> Mask:
     return np.asarray(~np.isnan(dense_returns(table)).all(axis=1))
 
 
-class Range(NamedTuple):
-    """The values that a return can have."""
-
-    least: float
-    most: float
-
-
-#: No asset loses more than all, and a gain of 9,000% in one period is a code.
-FRACTIONS = Range(-1.0, 90.0)
-#: The usual codes are -99, -99.99, -999 and 999.
-_PER_CENT = Range(-98.0, 900.0)
-
-
-class _Summary(NamedTuple):
-    """Some evenly spaced rows, the first rows, and each column's extremes."""
-
-    spread: Array
-    first: Array
-    least: Array
-    most: Array
-
-
-def warn_unless_returns(table: Table, names: list[str]) -> None:
+def warn_unless_returns(returns: Table | Array, names: list[str]) -> None:
     """Warn of prices, of dates or row numbers, and of codes. ``names`` are as they are printed."""
-    stride = table.n_rows // _INSPECTED_ROWS + 1
-    _warn(table.map(lambda block: _summarise(block.stored(), stride)), names)
-
-
-def warn_unless_raw_returns(returns: Array, names: list[str]) -> None:
-    """Do the same for a table that no fit has seen as it is. It may have missing values."""
-    _warn([_summarise_raw(returns)], names)
+    spread, first, least, most = _summaries(returns)
+    if not _warn_of_prices(spread, names):
+        _warn_of_counters(first, names)
+        _warn_of_codes(spread, least, most, names)
 
 
 def warn_of_scored_codes(returns: Array, names: list[str]) -> None:
     """Warn of codes alone. The dates of a test may be too few to show prices or counts."""
-    summary = _summarise_raw(returns)
-    _warn_of_codes(summary.spread, summary.least, summary.most, names)
+    spread, _, least, most = _summaries(returns)
+    _warn_of_codes(spread, least, most, names)
 
 
-def _summarise_raw(returns: Array) -> _Summary:
-    filled = np.where(np.isfinite(returns), returns, 0.0)
-    return _summarise(filled, len(filled) // _INSPECTED_ROWS + 1)
+def _summaries(returns: Table | Array) -> tuple[Array, Array, Array, Array]:
+    """Return some evenly spaced rows, the first rows, and each column's least and greatest entry.
 
+    An array is one that no fit has seen as it is, so it may have missing values.
+    """
+    n_rows = returns.n_rows if isinstance(returns, Table) else len(returns)
+    stride = n_rows // _INSPECTED_ROWS + 1
 
-def _summarise(rows: Matrix, stride: int) -> _Summary:
-    parts = rows[::stride].copy(), rows[:_FIRST_ROWS].copy(), rows.min(axis=0), rows.max(axis=0)
-    spread, first, least, most = (p.toarray() if sparse.issparse(p) else p for p in parts)
-    return _Summary(spread, first, least.ravel(), most.ravel())
+    def summarise(rows: Matrix) -> list[Array]:
+        parts = rows[::stride], rows[:_FIRST_ROWS], rows.min(axis=0), rows.max(axis=0)
+        return [np.array(_dense(part), ndmin=2) for part in parts]
 
-
-def _warn(parts: list[_Summary], names: list[str]) -> None:
-    spread, first, least, most = zip(*parts, strict=True)
-    rows = np.concatenate(spread)
-    if not _warn_of_prices(rows, names):
-        _warn_of_counters(max(first, key=len), names)
-        _warn_of_codes(rows, np.min(least, axis=0), np.max(most, axis=0), names)
+    if isinstance(returns, Table):
+        blocks = returns.map(lambda block: summarise(block.stored()))
+    else:
+        blocks = [summarise(np.where(np.isfinite(returns), returns, 0.0))]
+    spread, first, minima, maxima = zip(*blocks, strict=True)
+    least = np.vstack(minima).min(axis=0)
+    most = np.vstack(maxima).max(axis=0)
+    return np.vstack(spread), max(first, key=len), least, most
 
 
 def _named(names: list[str], columns: Mask) -> str:
@@ -236,11 +212,11 @@ def _warn_of_codes(rows: Array, least: Array, most: Array, names: list[str]) -> 
     sizes = np.unique(np.abs(some[some != 0]))  # so that a code counts once, however common
     if np.count_nonzero(sizes >= _LEAST_CODE) > _MOST_CODES:
         return  # basis points or amounts of money, which have no limits
-    allowed = _PER_CENT if sizes.size and np.median(sizes) > _PER_CENT_SIZE else FRACTIONS
-    odd = (least < allowed.least) | (most > allowed.most)
+    lowest, highest = _PER_CENT if sizes.size and np.median(sizes) > _PER_CENT_SIZE else FRACTIONS
+    odd = (least < lowest) | (most > highest)
     if odd.any():
         column = odd.argmax()
-        value = least[column] if least[column] < allowed.least else most[column]
+        value = least[column] if least[column] < lowest else most[column]
         warn(
             f"These columns of X have values that cannot be returns, such as {value:g}: "
             f"{_named(names, odd)}. If that is a code for a missing value, replace it with NaN and "

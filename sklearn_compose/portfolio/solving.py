@@ -58,18 +58,14 @@ def first_weights(penalty: Penalty, size: int) -> Array:
 def _conflict(penalty: Penalty, held: Array) -> list[str]:
     """Name an irreducible infeasible subset: drop each limit if the rest provably conflict."""
     assert penalty.limits is not None
-    names = [*penalty.limits.names, penalty.limits.bounds_name, f"budget={penalty.budget}"]
-    kept = np.ones(len(names), bool)
+    kept = np.ones(len(penalty.limits.names), bool)
     for position in range(len(kept)):
         kept[position] = False
-        some = replace(
-            penalty,
-            limits=penalty.limits.only(kept[:-2]),
-            budget=penalty.budget if kept[-1] else None,
-        )
+        budget = penalty.budget if kept[-1] else None
+        some = replace(penalty, limits=penalty.limits.only(kept[:-2]), budget=budget)
         some = some if kept[-2] else replace(some, lower=-np.inf, upper=np.inf)
         kept[position] = not search_feasible(some, held).proven_infeasible
-    return list(compress(names, kept))
+    return list(compress(penalty.limits.names, kept))
 
 
 def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
@@ -90,18 +86,6 @@ def exactly_feasible(penalty: Penalty, weights: Array) -> Array:
         elif abs(error) > _SUM_ERROR:
             return nearest_feasible(penalty, weights)
     return weights
-
-
-def recession_direction(penalty: Penalty, move: Array) -> Array | None:
-    """Return a direction ``d`` such that ``x + t * d`` is feasible for all ``t > 0``, or None.
-
-    The candidate is the part of a move that heads for no bound, scaled to an L1 norm of 1.
-    """
-    direction = np.where(np.isinf(np.where(move > 0, penalty.upper, penalty.lower)), move, 0.0)
-    size = np.abs(direction).sum()
-    balanced = penalty.budget is None or abs(direction.sum()) <= _BALANCED * size
-    allowed = size > 0 and (penalty.limits is None or penalty.limits.allow_ray(direction / size))
-    return direction / size if allowed and balanced else None
 
 
 def with_unit(problem: Problem) -> Problem:
@@ -165,15 +149,21 @@ def _minimise(problem: Problem, start: Array, tol: float, log: Log) -> Solution:
 
 
 def _check_bounded(problem: Problem, move: Array) -> None:
-    """Raise if the objective falls without end along a feasible ray near this move."""
-    table = problem.table
+    """Raise if the objective falls without end along a feasible ray near this move.
+
+    The candidate is the part of the move that heads for no bound, scaled to an L1 norm of 1.
+    """
     penalty = problem.penalty
-    direction = None if np.any(penalty.l2) else recession_direction(penalty, move)
-    if direction is None:
+    direction = np.where(np.isinf(np.where(move > 0, penalty.upper, penalty.lower)), move, 0.0)
+    if np.any(penalty.l2) or not direction.any():
         return
-    slope = problem.objective.risk.recession(problem.objective.losses_at(table, direction))
+    direction /= np.abs(direction).sum()
+    is_balanced = penalty.budget is None or abs(direction.sum()) <= _BALANCED
+    if not is_balanced or (penalty.limits and not penalty.limits.allow_ray(direction)):
+        return
+    slope = problem.objective.risk.recession(problem.objective.losses_at(problem.table, direction))
     slope += sum(np.sum(kink.weight * np.abs(direction)) for kink in penalty.kinks)
-    if slope < -_FLAT * score_size(table, direction):
+    if slope < -_FLAT * score_size(problem.table, direction):
         raise UnboundedError(
             "The problem is unbounded: some mix of the assets gains more than its risk "
             "costs at any size, as one does when there are more assets than dates. Set "

@@ -12,7 +12,7 @@ import narwhals as nw
 import numpy as np
 from scipy import sparse
 
-from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import silenced, warn
 from sklearn_compose.inputs.columns import column_labels, is_frame
 from sklearn_compose.portfolio.assets import labels_are_lost, listed, short_names
@@ -47,12 +47,11 @@ def trace_assets(pipeline: Any, table: Any, transformed: Any) -> Indices:
         given, reported = _reported_names(step, len(kept))
         # A FunctionTransformer repeats what it was told, whatever its function does.
         declared = getattr(step, "feature_names_out", None) == "one-to-one"
-        if declared or (found := _by_name(given, reported)) is None:
+        found = None if declared else _by_name(given, reported)
+        if found is None:
             for k in range(len(tables) - 1, number + 1):
                 tables.append(transformed if k == len(steps) - 1 else steps[k].transform(tables[k]))
-            found = _by_output(step, tables[-2], tables[-1], declared, reported is not None)
-            if found is None:
-                raise ValueError(_untraceable(step, reported))
+            found = _by_output(step, tables[-2], tables[-1], declared, reported)
         kept = kept[found]
     if len(kept) != transformed.shape[1]:
         raise ValueError(
@@ -92,24 +91,14 @@ def _by_name(given: list[Any] | None, found: list[Any] | None) -> Indices | None
     return np.array(matches, int) if distinct and -1 not in matches else None
 
 
-def _untraceable(step: Any, reported: list[Any] | None) -> str:
-    finding = f"{type(step).__name__} gives {listed(reported)}." if reported else _doubt(step)
-    return f"the pipeline's steps must keep the assets' names, once each, but {finding}"
+def _by_output(
+    step: Any, before: Any, after: Any, declared: bool, reported: list[Any] | None
+) -> Indices:
+    """Match the columns of a step's output to those of its input, or raise.
 
-
-def _doubt(step: Any) -> str:
-    return (
-        f"{type(step).__name__} does not say which assets it returns, and its output does not show "
-        "it. They could be in their order, or in another. Have it return a dataframe with their "
-        'labels, or if it keeps their order, give it feature_names_out="one-to-one".'
-    )
-
-
-def _by_output(step: Any, before: Any, after: Any, declared: bool, named: bool) -> Indices | None:
-    """Match the columns of a step's output to those of its input, or return None.
-
-    A step that has ``named`` its outputs otherwise than its inputs must only copy them. One that
-    has ``declared`` that it keeps their order is believed, unless its output shows another.
+    A step that has ``reported`` other names for its outputs than its inputs' must only copy them.
+    One that has ``declared`` that it keeps their order is believed, unless its output shows
+    another.
     """
     labels = column_labels(after)
     claimed = _by_name(column_labels(before), labels)
@@ -120,17 +109,25 @@ def _by_output(step: Any, before: Any, after: Any, declared: bool, named: bool) 
     if declared and after.shape[1] == before.shape[1]:
         claimed = np.arange(after.shape[1])
     found = _copied_columns(_values(before), _values(after))
-    if (found < 0).any() and (declared or not named):
-        found = np.where(found < 0, _moved_columns(step, before, found < 0), found)
+    if (found < 0).any() and (declared or reported is None):
+        found = _moved_columns(step, before, found)
     if (found >= 0).all() and len(set(found)) == len(found):
         return found
     if claimed is not None and _agrees(claimed, found):
         return claimed
-    likeliest = None if named else _likeliest_columns(_values(before), _values(after))
+    finding = (
+        f"{type(step).__name__} does not say which assets it returns, and its output does not show "
+        "it. They could be in their order, or in another. Have it return a dataframe with their "
+        'labels, or if it keeps their order, give it feature_names_out="one-to-one".'
+    )
+    likeliest = _likeliest_columns(_values(before), _values(after)) if reported is None else None
     if likeliest is None or not _agrees(likeliest, found):
-        return None
+        finding = f"{type(step).__name__} gives {listed(reported)}." if reported else finding
+        raise ValueError(
+            f"the pipeline's steps must keep the assets' names, once each, but {finding}"
+        )
     warn(
-        f"The pipeline's {_doubt(step)} Until then they are taken to be its columns "
+        f"The pipeline's {finding} Until then they are taken to be its columns "
         f"{listed(likeliest, 5)}, and so on."
     )
     return likeliest
@@ -142,14 +139,12 @@ def _agrees(positions: Indices, known: Indices) -> bool:
 
 def _likeliest_columns(before: Array, after: Array) -> Indices | None:
     """Return the inputs that the outputs are most correlated with, or else their own positions."""
-    same_shape = before.shape == after.shape
-    same_width = before.shape[1] == after.shape[1]
     correlations = _correlations(before, after)
     best = correlations.argmax(axis=1)
-    least = _PERMUTED if same_shape else _SELECTED
+    least = _PERMUTED if before.shape == after.shape else _SELECTED
     if len(set(best)) == len(best) and correlations.max(axis=1).min() >= least:
         return best
-    return np.arange(after.shape[1]) if same_width else None
+    return np.arange(after.shape[1]) if before.shape[1] == after.shape[1] else None
 
 
 def _correlations(before: Array, after: Array) -> Array:
@@ -183,17 +178,14 @@ def _copied_columns(before: Array, after: Array) -> Indices:
     return np.where(close.diagonal(), own, found) if same_width else found
 
 
-def _moved_columns(step: Any, before: Any, wanted: Mask) -> Indices:
-    """Return the input whose small change moves each output most, or -1.
+def _moved_columns(step: Any, before: Any, found: Indices) -> Indices:
+    """Replace each -1 in ``found`` by the input whose small change moves that output most, if any.
 
-    The outputs that are ``wanted`` are tried with ever larger changes.
+    Ever larger changes are tried.
     """
-    found = np.full(len(wanted), -1)
     baseline = _values(step.transform(before))
-    if baseline.shape[1] != len(wanted):
-        return found
     for nudge in _NUDGES:
-        if np.any(wanted & (found < 0)):
+        if baseline.shape[1] == len(found) and (found < 0).any():
             found = np.where(found < 0, _responses(step, before, baseline, nudge), found)
     return found
 
@@ -276,8 +268,10 @@ def check_lost_labels(portfolio: Any, pipeline: Any, given: Any, seen: Any) -> N
     numbers = [_number_in(label) for label in labels]
     if any(isinstance(number, int) for number in numbers) and depends_on_labels(portfolio, numbers):
         raise ValueError(message)
+    # An argument names assets by number if renumbering them changes its meaning.
+    renumbered = np.roll(np.arange(seen.shape[1]), 1).tolist()
     # These are the labels of a dataframe that was given none, so positions may well be meant.
-    if labels == list(range(len(labels))) and _has_numbers(portfolio, seen.shape[1]):
+    if labels == list(range(len(labels))) and depends_on_labels(portfolio, renumbered):
         kept = labels
         with suppress(ValueError), silenced():  # columns that are no assets have only positions
             kept = trace_assets(pipeline, given, seen).tolist()
@@ -289,8 +283,3 @@ def _number_in(label: Any) -> Any:
     """Return the whole number that would name a column, or failing one its label."""
     spellings = [str(name) for name in (label, *short_names(label))]
     return next((int(text) for text in spellings if text.isdecimal()), label)
-
-
-def _has_numbers(portfolio: Any, n_assets: int) -> bool:
-    """Whether any argument names an asset by a number, so that renumbering changes its meaning."""
-    return depends_on_labels(portfolio, np.roll(np.arange(n_assets), 1).tolist())

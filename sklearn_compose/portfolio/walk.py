@@ -1,5 +1,6 @@
 """A portfolio that is refitted as time goes on, and traded."""
 
+from collections import defaultdict
 from dataclasses import replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import once, warn
 from sklearn_compose._wrappers import final_step
 from sklearn_compose.estimators.pipelines import fit_earlier_steps, pipeline_end
-from sklearn_compose.inputs.columns import column_labels
+from sklearn_compose.inputs.dask_collections import is_lazy
+from sklearn_compose.inputs.features import as_table
 from sklearn_compose.inputs.pairing import take_rows
-from sklearn_compose.portfolio.assets import listed
+from sklearn_compose.portfolio.assets import asset_labels, listed
 from sklearn_compose.portfolio.dates import check_chronological, split_dates
 from sklearn_compose.portfolio.estimator import MeanVariancePortfolio
 from sklearn_compose.portfolio.mandate import Mandate
@@ -23,12 +25,7 @@ from sklearn_compose.portfolio.rebalancing import (
     splitter_in_time,
     without_searches,
 )
-from sklearn_compose.portfolio.returns import (
-    FRACTIONS,
-    dense_returns,
-    table_in_memory,
-    warn_unless_raw_returns,
-)
+from sklearn_compose.portfolio.returns import FRACTIONS, dense_returns, warn_unless_returns
 from sklearn_compose.portfolio.tracing import trace_assets
 from sklearn_compose.splits.positions import split_positions
 
@@ -105,10 +102,10 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
             "estimator must be or end in a MeanVariancePortfolio, or a search around one; got "
             f"{template!r}."
         )
-    whole = table_in_memory(returns)
+    whole = as_table(returns.compute() if is_lazy(returns) else returns)
     table, dates, date_column = split_dates(whole)
     windows = _windows(cv, whole, dates)
-    assets = column_labels(table) or list(range(table.shape[1]))
+    assets = asset_labels(table)
     market = _Market(dense_returns(table), assets, dates)
     columns = np.arange(len(assets))
     if date_column is not None and _drops_column(untuned, whole, windows[0][0], date_column):
@@ -118,12 +115,7 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
     mandate = Mandate.of(template, assets) if untuned is estimator else None
     account = Account(assets, columns, mandate)
 
-    estimators = []
-    weights = []
-    turnover = []
-    costs = []
-    gains = []
-    daily_weights = []
+    log: dict[str, list[Any]] = defaultdict(list)
     fitted_to = np.zeros(len(assets), bool)
     stops = [test[0] for _, test in windows[1:]] + [windows[-1][1][-1] + 1]
     for (train, test), stop in zip(windows, stops, strict=True):
@@ -137,27 +129,20 @@ def walk_forward(estimator: Any, returns: Any, *, cv: Any) -> Bunch:
         daily, drifting = _hold(market, chosen, test[0], stop, missing_is_zero)
         daily[0] -= cost
         account = replace(account, last=chosen, drifted=drifting[-1].copy())
-        estimators.append(fitted)
-        weights.append(chosen)
-        turnover.append(traded)
-        costs.append(cost)
-        gains.append(daily[test - test[0]])
-        daily_weights.append(drifting[test - test[0]])
+        log["estimators"].append(fitted)
+        log["weights"].append(chosen)
+        log["turnover"].append(traded)
+        log["costs"].append(cost)
+        log["returns"].extend(daily[test - test[0]])
+        log["daily_weights"].extend(drifting[test - test[0]])
 
     if template is not untuned:  # the steps may have disguised what they were given
         names = [listed([asset]) for asset in compress(assets, fitted_to)]
-        warn_unless_raw_returns(market.returns[:, fitted_to], names)
-    result = Bunch(
-        returns=np.concatenate(gains),
-        weights=np.array(weights),
-        daily_weights=np.concatenate(daily_weights),
-        turnover=np.array(turnover),
-        costs=np.array(costs),
-        dates=dates[np.concatenate([test for _, test in windows])],
-        trade_dates=dates[[test[0] for _, test in windows]],
-        assets=assets,
-        estimators=estimators,
-    )
+        warn_unless_returns(market.returns[:, fitted_to], names)
+    result = Bunch(assets=assets, estimators=log.pop("estimators"))
+    result.update({name: np.array(entries) for name, entries in log.items()})
+    result.dates = dates[np.concatenate([test for _, test in windows])]
+    result.trade_dates = dates[[test[0] for _, test in windows]]
     return _labelled(result, table.columns) if hasattr(table, "iloc") else result
 
 
@@ -209,7 +194,8 @@ def _hold(
     returns = market.returns[start:stop, held].astype(float)
     if missing_is_zero:
         returns[np.isnan(returns)] = 0.0
-    possible = (FRACTIONS.least <= returns) & (returns <= FRACTIONS.most)
+    lowest, highest = FRACTIONS
+    possible = (lowest <= returns) & (returns <= highest)
     if not possible.all():
         date, asset = np.argwhere(~possible)[0]
         advice = 'missing="exclude" counts NaN as zero.'

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
+from sklearn_compose.inputs.features import as_table
 from sklearn_compose.portfolio.dates import check_chronological, split_dates
-from sklearn_compose.portfolio.returns import table_in_memory
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,7 +84,7 @@ def test_a_column_of_dates_is_no_asset(container, spelling):
     when = SPELLINGS[spelling].tolist()[::-1]
     size = len(when)
     whole = container({"a": [0] * size, "when": when, "DAY": [0.01] * size})
-    table, dates, position = split_dates(table_in_memory(whole))
+    table, dates, position = split_dates(as_table(whole))
     assert (table.shape, position) == ((size, 2), 1)
     assert_array_equal(check_chronological(dates[::-1]), np.arange(size))
     with pytest.raises(ValueError, match="not in order"):

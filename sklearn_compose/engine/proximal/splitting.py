@@ -17,7 +17,8 @@ _ITERATIONS = 40  # leave about ten faces to solve for 100 assets; twice as many
 #: The part of ``rho`` that is not curvature, in units of the slopes' spread over a typical
 #: coordinate. From 0.3 to 1.2 it makes little difference, and 0.03 leaves twice the faces.
 _STIFFNESS = 0.5
-_RELAXATION = 1.7  # the usual range is 1.5 to 1.8
+#: The usual range is 1.5 to 1.8. With none, a walk with costs solves 30% more faces.
+_RELAXATION = 1.7
 
 
 def rough_step(
