@@ -19,6 +19,7 @@ from sklearn_compose.inputs.columns import frame_columns, is_frame, number_advic
 from sklearn_compose.inputs.features import take_columns
 
 _DATE_WORDS = {"date", "dates", "datetime", "time", "timestamp", "period", "day", "week", "month"}
+_GAPS = ("None", "nan", "<NA>", "NaT")
 _LEAST_EPOCH = 1e8  # seconds from 1970 to 1973; no table has that many rows
 #: A reading is dismissed if it is out of order and spreads the dates this many times as widely
 #: as another does, as 31/01/20 does when it is read with the year first.
@@ -79,7 +80,9 @@ def _holds_dates(label: Any, values: np.ndarray) -> bool:
         return is_whole and is_large and _times(present).are_dates
     if values.dtype.kind == "b" or all(map(_is_return, values)):
         return False
-    return bool(_times(values).readings) or is_named
+    if values.dtype == object:  # a gap says nothing of what the other entries are
+        values = values[[str(entry) not in _GAPS for entry in values]]
+    return is_named or bool(_times(values).readings)
 
 
 def _is_return(entry: Any) -> bool:
@@ -87,7 +90,7 @@ def _is_return(entry: Any) -> bool:
     try:
         return not isinstance(entry, np.datetime64) and not float(entry) >= _YEARS[0]
     except (TypeError, ValueError):
-        return entry is None or str(entry) == "<NA>" or bool(number_advice(entry))
+        return str(entry) in _GAPS or bool(number_advice(entry))
 
 
 def check_chronological(dates: Any) -> Indices:

@@ -181,7 +181,8 @@ def _warn_of_counters(rows: Array, names: list[str]) -> None:
 def _is_count(column: Array, typical: float) -> bool:
     """Whether a column that never changes sign has the changes of a count, in any usual form."""
     sizes = np.abs(column)
-    if sizes.mean() < _TINY * typical and sizes.max() > _SPIKE * np.quantile(sizes, 0.75):
+    usual = np.quantile(sizes[sizes > 0], 0.75)
+    if sizes.mean() < _TINY * typical and sizes.max() > _SPIKE * usual:
         return True
     changes = column[column != 0][: _COMPARED_STEPS + 1]
     return any(map(_has_whole_steps, [changes, changes / 100, np.expm1(changes.clip(max=1))]))

@@ -152,3 +152,15 @@ def test_a_walk_looks_at_the_raw_returns_of_the_assets_that_its_steps_pass_on():
         walk_forward(make_pipeline(excess, MeanVariancePortfolio()), DATE_CHANGES, cv=2)
     dropping = FunctionTransformer(lambda X: X.drop(columns="odd"))
     walk_forward(make_pipeline(dropping, MeanVariancePortfolio()), DATE_CHANGES, cv=2)
+
+
+def test_a_few_tiny_gains_are_no_dates():
+    table = RETURNS.assign(e=0.0)
+    table.iloc[[3, 20, 41], -1] = 1.3e-5, 0.7e-5, 2.9e-5
+    assert MeanVariancePortfolio().fit(table).converged_
+
+
+def test_a_column_of_text_with_a_gap_is_not_called_dates():
+    table = RETURNS.assign(note=["open", None] + ["shut"] * (len(RETURNS) - 2))
+    with pytest.raises(ValueError, match="note"):
+        walk_forward(MeanVariancePortfolio(), table, cv=2)
