@@ -14,9 +14,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.certificates import false_positive_cap as one_cap
-from sklearn_compose.certificates.held_out import (
-    before_first_failure,
-)
+from sklearn_compose.certificates.held_out import before_first_failure
 
 
 @dataclass(frozen=True, eq=False)

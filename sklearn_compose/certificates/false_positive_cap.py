@@ -10,7 +10,7 @@ Here ``k`` is called the number of *exceedances*.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -69,7 +69,7 @@ def best_calibration_size(
     The two constants are the misses that each costs when the classes are Gaussian and
     moderately apart. Only sizes at which one more negative may pass are worth trying.
     """
-    largest = n_negatives - (MIN_TRAINING_NEGATIVES if n_unknowns else 0)
+    largest = n_negatives - MIN_TRAINING_NEGATIVES
     counts = np.unique(np.geomspace(1, max_fpr * n_negatives + 1, 64).astype(int)) - 1
     sizes = _smallest_sizes(counts, max_fpr, confidence)
     counts = counts[sizes <= largest]
@@ -96,16 +96,22 @@ class CapRequest(NamedTuple):
     confidence: float
     calibration_size: Any
     #: Gives the size of the model that so many independent rows of a class would train. It is None
-    #: if nothing is to be fitted, so that every row may be held out.
+    #: if nothing is to be fitted.
     n_unknowns: Callable[[int], float] | None
-    #: The classes of which some rows must be left.
-    required: Iterable[int]
-    #: For messages: the argument that has the caps, and the words that follow a count of each
-    #: class's rows.
-    argument: str
-    nouns: list[str]
-    #: The rows that are needed, with a field for all the counts and then one for each number.
-    needs: str
+    #: The labels of the classes, for messages. None stands for the negatives and the positives.
+    classes: list[Any] | None = None
+
+    @property
+    def nouns(self) -> list[str]:
+        """The words that follow a count of each class's rows."""
+        if self.classes is None:
+            return ["negatives", "positives"]
+        return [f"of class {label!r}" for label in self.classes]
+
+    @property
+    def leaves_rows(self) -> bool:
+        """Whether some rows must be left: to train on, or to balance several caps on."""
+        return self.n_unknowns is not None or len(self.caps) > 1
 
     def hold_out(
         self, labels: Indices, clusters: Indices | None, rng: np.random.Generator
@@ -120,7 +126,8 @@ class CapRequest(NamedTuple):
         if (sizes >= needed).all():
             held_out = candidates.hold_out(sizes, rng)
             left = np.bincount(labels[~held_out.withheld], minlength=len(self.nouns))
-            gone = [self.nouns[k] for k in self.required if not left[k]]
+            required = self.caps if self.n_unknowns is None else range(len(left))
+            gone = [self.nouns[k] for k in required if self.leaves_rows and not left[k]]
             if not gone:
                 return held_out
             shortfall = (
@@ -134,16 +141,20 @@ class CapRequest(NamedTuple):
             source = "y has" if clusters is None else "the groups give"
             shortfall = f"{source} {self._counted(candidates.counts)}"
             spare = 0
-            if self.n_unknowns is not None:
+            if self.leaves_rows:
                 spare = MIN_TRAINING_NEGATIVES
                 shortfall += f", and training takes {spare} of a class"
             advice = candidates.advice_on_groups(
                 np.max((needed + spare) / candidates.counts.clip(1))
             )
+        argument = "max_errors"
+        needs = f"these held-out rows: {self._counted(needed)}"
+        if self.classes is None:
+            argument = f"max_fpr={self.caps[0]}"
+            needs = f"{needed[0]} held-out negatives"
         warn(
-            f"Certifying {self.argument} with confidence={self.confidence} needs "
-            f"{self.needs.format(self._counted(needed), *needed)}; but {shortfall}. It is met on "
-            f"the training data only, and certified_ is False.{advice}",
+            f"Certifying {argument} with confidence={self.confidence} needs {needs}; but "
+            f"{shortfall}. It is met on the training data only, and certified_ is False.{advice}",
             cause="too few rows of a class",
         )
         return HeldOut.nothing(len(labels))
@@ -151,21 +162,20 @@ class CapRequest(NamedTuple):
     def _sizes(self, available: Indices, total: int) -> Indices:
         """Return how many of the ``available`` independent rows, out of ``total``, to hold out."""
         size = self.calibration_size
-        leaves_rows = self.n_unknowns is not None
         if size != "auto":
             count = int(size) if isinstance(size, Integral) else round(size * total)
-            if count > total - leaves_rows:
+            if count > total - self.leaves_rows:
                 rows = " or ".join(self.nouns[k] for k in sorted(self.caps))
-                reason = ", and some must be left to train on" if leaves_rows else ""
+                reason = ", and some must be left to train on" if self.leaves_rows else ""
                 raise ValueError(
                     f"calibration_size asks for {count} rows ({rows}), but y has {total}{reason}."
                 )
             return count * available // total  # the same share of the independent ones
-        if self.n_unknowns is None:
+        if not self.leaves_rows:
             return available
         sizes = np.zeros_like(available)
         for k, cap in enumerate(self.caps.values()):
-            unknowns = self.n_unknowns(available[k])
+            unknowns = (self.n_unknowns or assumed_unknowns)(available[k])
             sizes[k] = best_calibration_size(available[k], unknowns, cap, self.confidence)
         if len(self.caps) > 1:  # on a few rows, one stray row can fail every model
             return np.where(sizes > 0, np.maximum(sizes, available // 2), 0)
@@ -201,16 +211,7 @@ class FalsePositiveCapMixin:
         """
         if self.confidence is None:
             return HeldOut.nothing(len(positive))
-        request = CapRequest(
-            {0: self.max_fpr},
-            self.confidence,
-            self.calibration_size,
-            n_unknowns,
-            required=[] if n_unknowns is None else [1],
-            argument=f"max_fpr={self.max_fpr}",
-            nouns=["negatives", "positives"],
-            needs="{1} held-out negatives",
-        )
+        request = CapRequest({0: self.max_fpr}, self.confidence, self.calibration_size, n_unknowns)
         return request.hold_out(positive.astype(np.intp), clusters, rng)
 
     def _operating_rate(self, n_held_out: int) -> float:

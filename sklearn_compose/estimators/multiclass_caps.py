@@ -1,14 +1,11 @@
 """Caps on the error rates of several classes, for any classifier."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import softmax
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
-from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._parallel import in_parallel
@@ -19,14 +16,12 @@ from sklearn_compose.certificates.false_positive_cap import NO_RECALL, CapReques
 from sklearn_compose.certificates.held_out import HeldOut, check_certificate
 from sklearn_compose.certificates.score_noise import winning_margin
 from sklearn_compose.estimators import wrapping
-from sklearn_compose.estimators.classifier_base import ScoreClassifierMixin
 from sklearn_compose.inputs.features import align_columns
 from sklearn_compose.inputs.labels import class_weights, encode_classes, label_positions, read_caps
 from sklearn_compose.inputs.metadata import given_groups
-from sklearn_compose.inputs.pairing import indexable_rows, take_params, take_rows
+from sklearn_compose.inputs.pairing import indexable_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.splits.for_wrappers import RowLabels, folds_of_all_rows
-from sklearn_compose.splits.positions import Split, for_rows
+from sklearn_compose.splits.for_wrappers import Rows, folds_of_all_rows
 from sklearn_compose.training.class_caps.choice import cautious_sequence, uncertified_offsets
 from sklearn_compose.training.class_caps.least_offsets import CappedRows
 from sklearn_compose.training.class_caps.recalibration import CostedRows, best_start
@@ -34,7 +29,7 @@ from sklearn_compose.training.class_caps.recalibration import CostedRows, best_s
 _PROBED_ROWS = 500  # are enough to find typical scores, whose rounding is measured
 
 
-class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin, BaseEstimator):
+class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
     """Any probabilistic classifier, with its classes reweighted to cap their error rates.
 
     It predicts ``argmax_k (log p_k(x) + offsets_[k])``, with the offsets of the least overall error
@@ -115,13 +110,6 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Tags:
-        return wrapping.with_input_tags(super().__sklearn_tags__(), self.estimator)
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Route what ``fit`` is given to the classifier's ``fit`` and to the splitter."""
-        return wrapping.fit_router(self, {"estimator": self.estimator}, self.cv)
-
     def fit(self, X: Any, y: Any, **params: Any) -> Self:
         """Fit the classifier, choose offsets by cross-validation, and test them on held-out rows.
 
@@ -137,59 +125,62 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
             unweighted rates. ``groups`` marks rows that are not independent. Whole groups are then
             held out, and each gives at most one row to the test.
         """
-        if hasattr(self, "offsets_"):  # a refit that is refused must not leave a mixed model
-            delattr(self, "offsets_")
+        self.__dict__.pop("offsets_", None)  # a refit that is refused must not leave a mixed model
         check_certificate(self.confidence, self.calibration_size)
-        wrapping.check_classifier("estimator", self.estimator, "predict_proba")
+        self._check_models("predict_proba")
         frozen = wrapping.is_frozen(self.estimator)
-        X, y, params, weights = wrapping.weighted_rows(self, X, y, params)
-        kept = weights > 0
-        weights = weights[weights > 0]
-        estimator = for_rows(self.estimator, kept, len(kept))
-        keywords, for_splitter = wrapping.fit_keywords(self, params)
-        labels = self._encode(y)
-        caps = self._caps(labels)
-        masses = np.bincount(labels, weights, len(self.classes_))
+        rows = self._weighted_rows(X, y, params)
+        X = rows.X
+        labels = self._encode(rows.y)
+        caps = read_caps(self.max_errors, self.classes_, labels)
+        masses = np.bincount(labels, rows.weights, len(self.classes_))
         costs = self._class_costs(masses)
 
-        clusters = given_groups(self, params, len(y))
+        # 1. Hold rows out, and fit the classifier and its folds on the others.
+        rows = replace(rows, clusters=given_groups(self, rows.params, len(labels)))
         rng = make_generator(self.random_state)
-        withheld, tested = self._hold_out(labels, caps, clusters, rng)
+        withheld, tested = HeldOut.nothing(len(labels))
+        if self.confidence is not None:
+            unknowns = None if frozen else assumed_unknowns
+            names = self.classes_.tolist()
+            request = CapRequest(caps, self.confidence, self.calibration_size, unknowns, names)
+            withheld, tested = request.hold_out(labels, rows.clusters, rng)
         used = np.flatnonzero(~withheld)
-        splits = []
         # With two classes and one cap, the order statistic leaves nothing for folds to choose.
-        if not frozen and not (tested.any() and len(caps) == 1 and len(self.classes_) == 2):
-            kept[kept] = ~withheld
-            rows = RowLabels(labels[used], labels[used], weights[used], take_rows(clusters, used))
-            for_splitter = take_params(for_splitter, used, len(y))
-            found = folds_of_all_rows(self.cv, take_rows(X, used), rows, kept, rng, for_splitter)
-            splits = [(used[train], used[test]) for train, test in found]
-        scored, scores = self._fit_models(estimator, X, y, ~withheld, splits, keywords)
-        margin = winning_margin(self._scores, take_rows(X, _some(used if used.size else tested)))
+        is_threshold = tested.any() and len(caps) == 1 and len(self.classes_) == 2
+        needs_folds = not (frozen or is_threshold)
+        scored, scores = self._fit_models(rows, labels, ~withheld, needs_folds, rng)
+        probed = _some(used if used.size else np.flatnonzero(tested))
+        margin = winning_margin(self._scores, take_rows(X, probed))
 
+        # 2. Choose the offsets from which those of the capped classes are raised.
         start = np.log(np.maximum(costs, np.finfo(float).tiny))
         if not frozen:  # holding out has made the capped classes look rarer than they are
-            start += np.log(masses / np.bincount(labels[used], weights[used]))
-        unseen = CappedRows.of([(scores, labels[scored])], list(caps), margin)
-        costed = CostedRows.of(
-            scores, labels[scored], weights[scored], costs * masses / masses.sum()
-        )
+            start += np.log(masses / np.bincount(labels[used], rows.weights[used]))
+        unseen = CappedRows.of(scores, labels[scored], caps, margin)
+        totals = costs * masses / masses.sum()
+        costed = CostedRows.of(scores, labels[scored], rows.weights[scored], totals)
         meet_caps = partial(unseen.least_offsets, caps)
         start = best_start(costed, start, meet_caps, margin, final=not tested.any())
 
-        offsets = self._certified_offsets(X, labels, tested, unseen, caps, start)
+        # 3. Raise them until the held-out rows certify the caps, or else the other rows meet them.
+        offsets = None
+        if self.confidence is not None and tested.any():
+            held_out = self._scores(take_rows(X, tested))
+            test = CapTest.on(held_out, labels[tested], caps, self.confidence, margin)
+            offsets = test.run(cautious_sequence(unseen, test, start))
         self.certified_ = offsets is not None
         self.n_calibration_ = int(tested.sum()) if self.certified_ else 0
         if offsets is None:
             own = scores if frozen and not withheld.any() else self._scores(X)
-            seen = CappedRows.of([(own, labels)], list(caps), margin)
+            seen = CappedRows.of(own, labels, caps, margin)
             unseen = CappedRows([], margin) if frozen else unseen
             offsets = uncertified_offsets(unseen, seen, caps, start, self.classes_.tolist())
             if tested.any():
                 self._warn_of_failed_test()
         self.offsets_ = offsets
         if not scored.size:
-            scored = _some(np.arange(len(y)))
+            scored = _some(np.arange(len(labels)))
             scores = self._scores(take_rows(X, scored))
         self._warn_if_blind(scores, labels[scored], caps)
         return self
@@ -202,9 +193,6 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
         self.classes_ = np.unique(self.estimator.classes_)
         return label_positions(self.classes_, y)
 
-    def _caps(self, labels: Indices) -> dict[int, float]:
-        return read_caps(self.max_errors, self.classes_, labels)
-
     def _class_costs(self, masses: Array) -> Array:
         """Return ``class_weight`` with a largest entry of 1. An absent class counts as average."""
         masses = np.where(masses > 0, masses, masses[masses > 0].mean())
@@ -213,66 +201,22 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
             raise ValueError("class_weight is zero for every class.")
         return costs / costs.max()
 
-    def _hold_out(
-        self,
-        labels: Indices,
-        caps: dict[int, float],
-        clusters: Indices | None,
-        rng: np.random.Generator,
-    ) -> HeldOut:
-        if self.confidence is None:
-            return HeldOut.nothing(len(labels))
-        # Rows are left to train on, or for a frozen classifier to balance several caps on.
-        required: Iterable[int] = range(len(self.classes_))
-        if wrapping.is_frozen(self.estimator):
-            required = caps if len(caps) > 1 else []
-        unknowns = assumed_unknowns if required else None
-        nouns = [f"of class {label!r}" for label in self.classes_.tolist()]
-        request = CapRequest(
-            caps,
-            self.confidence,
-            self.calibration_size,
-            unknowns,
-            required,
-            "max_errors",
-            nouns,
-            needs="these held-out rows: {0}",
-        )
-        return request.hold_out(labels, clusters, rng)
-
     def _fit_models(
-        self,
-        estimator: Any,
-        X: Any,
-        y: np.ndarray,
-        used: Mask,
-        splits: list[Split],
-        keywords: dict[str, Any],
+        self, rows: Rows, labels: Indices, used: Mask, needs_folds: bool, rng: np.random.Generator
     ) -> tuple[Indices, Array]:
         """Set ``estimator_``, and return used rows with scores from models not trained on them."""
         frozen = wrapping.is_frozen(self.estimator)
-        jobs = [(used, np.flatnonzero(used & frozen)), *splits]
-        fit = partial(_fit_and_score, estimator, X, y, self.classes_, keywords)
+        keywords, for_splitter = self._keywords(rows.params)
+        jobs: list[tuple[Mask | Indices, Indices]] = [(used, np.flatnonzero(used & frozen))]
+        if needs_folds:
+            to_split = replace(rows, y=labels, params=for_splitter)
+            splits = folds_of_all_rows(self.cv, to_split.take(used), rng)
+            positions = np.flatnonzero(used)
+            jobs += [(positions[train], positions[test]) for train, test in splits]
+        fit = partial(_fit_and_score, self.estimator, replace(rows, params=keywords), self.classes_)
         models, scores = zip(*in_parallel(None if frozen else self.n_jobs, fit, jobs), strict=True)
-        self.estimator_ = models[0]
-        wrapping.copy_columns(self)
+        self._set_estimator(models[0])
         return np.concatenate([test for _, test in jobs]), np.vstack(scores)
-
-    def _certified_offsets(
-        self,
-        X: Any,
-        labels: Indices,
-        tested: Mask,
-        unseen: CappedRows,
-        caps: dict[int, float],
-        start: Array,
-    ) -> Array | None:
-        """Return the offsets that the ``tested`` rows certify for ``estimator_``, if any."""
-        if self.confidence is None or not tested.any():
-            return None
-        scores = self._scores(take_rows(X, tested))
-        test = CapTest.on(scores, labels[tested], caps, self.confidence, unseen.margin)
-        return test.run(cautious_sequence(unseen, test, start))
 
     def _warn_of_failed_test(self) -> None:
         warn(
@@ -316,22 +260,15 @@ class NeymanPearsonMulticlassClassifier(ScoreClassifierMixin, MetaEstimatorMixin
 
 
 def _fit_and_score(
-    estimator: Any,
-    X: Any,
-    y: np.ndarray,
-    classes: np.ndarray,
-    keywords: dict[str, Any],
-    train: Mask | Indices,
-    test: Indices,
+    estimator: Any, rows: Rows, classes: np.ndarray, train: Mask | Indices, test: Indices
 ) -> tuple[Any, Array]:
     """Return a model that is fitted on the ``train`` rows, and its scores for the ``test`` rows."""
-    model = wrapping.fitted_on(estimator, X, y, train, keywords)
+    model = wrapping.fitted_on(estimator, rows, train)
     wrapping.check_classes(model, classes)
     if not test.size:
         return model, np.empty((0, len(classes)))
-    return model, wrapping.class_log_probabilities(model, take_rows(X, test), classes)
+    return model, wrapping.class_log_probabilities(model, take_rows(rows.X, test), classes)
 
 
-def _some(rows: Mask | Indices) -> Indices:
-    positions = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp)
-    return positions[:: len(positions) // _PROBED_ROWS + 1]
+def _some(rows: Indices) -> Indices:
+    return rows[:: len(rows) // _PROBED_ROWS + 1]

@@ -1,12 +1,10 @@
 """A cap on false positives for any classifier."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
-from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -14,15 +12,14 @@ from sklearn_compose._typing import Array, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, assumed_unknowns
 from sklearn_compose.certificates.score_noise import safe_threshold, score_noise
-from sklearn_compose.estimators import wrapping
 from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
+from sklearn_compose.estimators.wrapping import WrapperClassifier, fitted_on, is_frozen
 from sklearn_compose.inputs.features import align_columns
 from sklearn_compose.inputs.labels import encode_classes, positive_index
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.splits.positions import for_rows
 
 _SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
 _CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too
@@ -35,7 +32,7 @@ def _delegates(method: str) -> Callable[[Any], bool]:
 
 @with_shared_docs
 class NeymanPearsonThresholdClassifier(
-    FalsePositiveCapMixin, BinaryClassifierMixin, MetaEstimatorMixin, BaseEstimator
+    FalsePositiveCapMixin, BinaryClassifierMixin, WrapperClassifier
 ):
     """Any binary classifier, with its threshold moved to cap the false-positive rate.
 
@@ -92,13 +89,6 @@ class NeymanPearsonThresholdClassifier(
         self.calibration_size = calibration_size
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Tags:
-        return wrapping.with_input_tags(super().__sklearn_tags__(), self.estimator)
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Route what ``fit`` is given to the classifier's ``fit``."""
-        return wrapping.fit_router(self, {"estimator": self.estimator})
-
     def fit(self, X: Any, y: Any, **params: Any) -> Self:
         """Fit the classifier on some rows, and the threshold on the other negatives.
 
@@ -116,11 +106,11 @@ class NeymanPearsonThresholdClassifier(
             gives at most one negative to the threshold.
         """
         self._check_cap()
-        wrapping.check_classifier("estimator", self.estimator, "decision_function", "predict_proba")
-        frozen = wrapping.is_frozen(self.estimator)
-        X, y, params, weights = wrapping.weighted_rows(self, X, y, params)
-        estimator = for_rows(self.estimator, weights > 0, len(weights))
-        keywords = self._keywords(params)
+        self._check_models("decision_function", "predict_proba")
+        frozen = is_frozen(self.estimator)
+        rows = self._weighted_rows(X, y, params)
+        y = rows.y
+        keywords, _ = self._keywords(rows.params)
         self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
         self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
         positive = y == self.pos_label_
@@ -129,28 +119,22 @@ class NeymanPearsonThresholdClassifier(
                 f"y must have negatives, and only the classifier's labels {self.classes_.tolist()}."
             )
 
-        clusters = None if self.confidence is None else given_groups(self, params, len(y))
-        rng = make_generator(self.random_state)
-        unknowns = None if frozen else assumed_unknowns
-        withheld, tested = self._hold_out(positive, unknowns, rng, clusters)
-        self.estimator_ = wrapping.fitted_on(estimator, X, y, ~withheld, keywords)
-        wrapping.copy_columns(self)
-
-        self._set_threshold(X, positive, tested)
-        return self
-
-    def _keywords(self, params: dict[str, Any]) -> dict[str, Any]:
-        """Return what the classifier's ``fit`` is to be given."""
-        groups = params.get("groups")
-        keywords, _ = wrapping.fit_keywords(self, params)
-        passed_on = any(value is groups for value in keywords.values())
-        if groups is not None and self.confidence is None and not passed_on:
+        clusters = None
+        groups = rows.params.get("groups")
+        if self.confidence is not None:
+            clusters = given_groups(self, rows.params, len(y))
+        elif groups is not None and not any(value is groups for value in keywords.values()):
             warn(
                 "groups is ignored: with confidence=None nothing is held out, and estimator does "
                 "not take them.",
                 cause="groups ignored",
             )
-        return keywords
+        rng = make_generator(self.random_state)
+        unknowns = None if frozen else assumed_unknowns
+        withheld, tested = self._hold_out(positive, unknowns, rng, clusters)
+        self._set_estimator(fitted_on(self.estimator, replace(rows, params=keywords), ~withheld))
+        self._set_threshold(rows.X, positive, tested)
+        return self
 
     def _set_threshold(self, X: Any, positive: Mask, held_out: Mask) -> None:
         certifying = bool(held_out.any())
@@ -180,23 +164,20 @@ class NeymanPearsonThresholdClassifier(
     def decision_function(self, X: Any) -> Array:
         """Return the scores less the threshold, signed so that ``classes_[1]`` is positive."""
         check_is_fitted(self, "threshold_")
-        X = align_columns(self, X)
-        margins = self._scores(X) - self.threshold_
+        margins = self._scores(align_columns(self, X)) - self.threshold_
         return margins if self.pos_label_ == self.classes_[1] else -margins
 
     @available_if(_delegates("predict_proba"))
     def predict_proba(self, X: Any) -> Array:
         """Return the classifier's own probabilities, which know nothing of the threshold."""
         check_is_fitted(self, "threshold_")
-        X = align_columns(self, X)
-        return self.estimator_.predict_proba(X)
+        return self.estimator_.predict_proba(align_columns(self, X))
 
     @available_if(_delegates("predict_log_proba"))
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithms of the classifier's own probabilities."""
         check_is_fitted(self, "threshold_")
-        X = align_columns(self, X)
-        return self.estimator_.predict_log_proba(X)
+        return self.estimator_.predict_log_proba(align_columns(self, X))
 
     def _scores(self, X: Any) -> Array:
         """Return scores that are higher for the positive class."""

@@ -15,6 +15,7 @@ from sklearn_compose.objectives.losses import logistic
 #: Maps the constraints' values to the sum of the terms that stand for them, with each
 #: term's slope and curvature.
 Augmentation: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
+_SIDES = np.array([[1.0], [-1.0]])  # a floor's sign in a band's lower and upper constraints
 
 
 @compilable
@@ -77,3 +78,84 @@ class ConstrainedMoments(Objective):
 
         gradient = self.costs + slopes @ self.matrix
         return Outer(cost + terms, gradient, curvature, size + abs(terms), convex)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BandedRates(ConstrainedMoments):
+    """Groups' rates held within a common band, at a cost that is linear in the groups.
+
+    All pairs have ``slope * r - r' <= level`` just when some floor has ``floor <= r`` and
+    ``slope * r <= floor + level`` for every group. The floor is not one of the engine's unknowns:
+    each evaluation puts it where the augmented Lagrangian is least.
+
+    Cell ``2 * group + label`` has two moments: a loss, and a smoothed decision.
+
+    Rates have the shape (comparison, group), and constraints (band, comparison, side, group).
+    ``levels`` has the shape (band, comparison).
+    """
+
+    #: What each cell's decisions add to each rate, of shape (comparison, group, label).
+    shares: Array
+    #: What each rate has besides.
+    offsets: Array
+    slopes: Array
+    augmentation: Any
+
+    is_heuristic = True
+
+    def without_floors(self, rates: Array) -> Array:
+        """Return the constraints at floors of zero. Each floor's multipliers cancel."""
+        values = self._factors * rates[:, None]
+        values[:, :, 1] -= np.asarray(self.levels)[..., None]
+        return values
+
+    def constraints(self, moments: Array) -> Array:
+        values = self.without_floors(self._rates(moments[:, 1]) + self.offsets)
+        shifted = values + self.augmentation.multipliers / self.augmentation.weight
+        for band in np.ndindex(values.shape[:2]):
+            values[band] += _SIDES * _best_floor(*shifted[band])
+        return values
+
+    def outer(self, moments: Array, params: Array) -> Outer:
+        parts = self.costs * moments.ravel()
+        terms, slopes, curvatures = self.augmentation(self.constraints(moments))
+        gradient = self.costs.reshape(-1, 2).copy()
+        of_rates = np.sum(slopes * self._factors, axis=(0, 2))
+        gradient[:, 1] += np.einsum("cg,cgl->gl", of_rates, self.shares).ravel()
+        curvature = partial(self._curvature, curvatures)
+        size = np.abs(parts).sum() + abs(terms)
+        return Outer(parts.sum() + terms, gradient.ravel(), curvature, size, False)
+
+    @property
+    def _factors(self) -> Array:
+        """The derivative of each constraint in its group's rate."""
+        return np.column_stack([-np.ones_like(self.slopes), self.slopes])[:, None, :, None]
+
+    def _rates(self, decisions: Array) -> Array:
+        by_label = decisions.reshape(-1, 2, *decisions.shape[1:])
+        return np.einsum("cgl,gl...->cg...", self.shares, by_label)
+
+    def _curvature(self, curvatures: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The floor follows the mean of a band's active constraints, which leaves their spread."""
+        of_rates = self._rates(jacobian[1::2])
+        parts = [jacobian[:0]]
+        for band, comparison in np.argwhere(curvatures.any(axis=(2, 3))):
+            sides, groups = np.nonzero(curvatures[band, comparison])
+            rows = of_rates[comparison, groups] * np.where(sides, self.slopes[band], 1.0)[:, None]
+            parts.append(np.sqrt(self.augmentation.weight) * (rows - rows.mean(axis=0)))
+        rows = np.concatenate(parts)
+        return rows, np.ones(len(rows))
+
+
+def _best_floor(lower: Array, upper: Array) -> float:
+    """Minimise the sum of the squares of the positive ``lower + floor`` and ``upper - floor``."""
+    if lower.max() + upper.max() <= 0:
+        return (upper.max() - lower.max()) / 2
+    knots = np.concatenate([-lower, upper])
+    order = np.argsort(knots)
+    knots = knots[order]
+    is_lower = order < len(lower)
+    # The derivative is piecewise linear, and gains or loses one term at each knot.
+    terms = len(upper) + np.cumsum(np.where(is_lower, 1, -1))
+    derivatives = np.cumsum(np.r_[np.sum(knots[0] - upper), terms[:-1] * np.diff(knots)])
+    return float(np.interp(0.0, derivatives, knots))

@@ -6,14 +6,13 @@ some rows from every fold: only on those does it score as it will on new rows. W
 refitted model predicts, `folds_of_all_rows` keeps none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn import model_selection
 
-from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.inputs.groups import by_appearance
 from sklearn_compose.inputs.pairing import take_params, take_rows
@@ -41,123 +40,123 @@ _OF_INDEPENDENT_ROWS = (
 
 
 @dataclass(frozen=True, eq=False)
-class RowLabels:
-    """What the folds must respect. Each array has an entry for each row."""
+class Rows:
+    """Some of the rows that a wrapper's ``fit`` was given, with all that must follow them."""
 
-    #: The classes, numbered from 0.
-    labels: Indices
-    #: The classes or finer strata, each of which is spread evenly over the folds.
-    strata: Indices
-    #: `folds` needs them to sum to 1.
+    X: Any
+    y: np.ndarray
     weights: Array
+    #: Keywords for a ``fit`` or a ``split``. Those with an entry for each row follow the rows.
+    params: dict[str, Any]
+    #: Where the rows are among the ``n_given`` that the user passed, which listed splits count.
+    positions: Indices
+    n_given: int
     #: The ``groups`` that were given to ``fit``, numbered from 0. Each stays whole.
-    clusters: Indices | None
+    clusters: Indices | None = None
+
+    @classmethod
+    def with_weight(cls, X: Any, y: np.ndarray, weights: Array, params: dict[str, Any]) -> Self:
+        """Return those of the user's rows whose weight is not zero."""
+        return cls(X, y, weights, params, np.arange(len(y)), len(y)).take(weights > 0)
+
+    def take(self, chosen: Mask | Indices) -> Self:
+        return replace(
+            self,
+            X=take_rows(self.X, chosen),
+            y=self.y[chosen],
+            weights=self.weights[chosen],
+            params=take_params(self.params, chosen, len(self.y)),
+            positions=self.positions[chosen],
+            clusters=take_rows(self.clusters, chosen),
+        )
 
 
 def folds(
-    cv: Any,
-    X: Any,
-    rows: RowLabels,
-    kept: Mask,
-    rng: np.random.Generator,
-    params: dict[str, Any],
+    cv: Any, rows: Rows, strata: Indices, rng: np.random.Generator
 ) -> tuple[list[Split], Indices]:
     """Return the folds, and the unseen rows, which are in none of them.
 
-    X has the rows that were ``kept`` of the user's. ``params`` go to a splitter.
-    A fold that lacks a class to train on is dropped.
+    ``rows.y`` numbers the classes from 0, and ``rows.params`` go to a splitter. The ``strata`` are
+    the classes or parts of them, and each is spread evenly. A fold that lacks a class to train on
+    is dropped.
     """
-    cv = _DEFAULT_FOLDS if cv is None else cv
-    if isinstance(cv, Integral):
-        splits, unseen = _dealt(int(cv), rows, rng)
-    elif type(cv) in _OF_INDEPENDENT_ROWS and cv.get_n_splits(X) > 1:
-        units, order = _stratified_order(rows, rng)
+    is_dealt = isinstance(cv, Integral | None)
+    if is_dealt or (type(cv) in _OF_INDEPENDENT_ROWS and cv.get_n_splits(rows.X) > 1):
+        units, order = _stratified_order(rows, strata, rng)
         unseen = np.isin(units, order[::_ONE_IN])
-        rest = np.flatnonzero(~unseen)
-        own = take_params(params, rest, len(unseen))
-        found = cv.split(take_rows(X, rest), rows.labels[rest], **own)
-        splits = [(rest[train], rest[test]) for train, test in split_positions(found, len(rest))]
+        if is_dealt:
+            splits = _dealt(cv, units, np.delete(order, np.s_[::_ONE_IN]))
+        else:
+            rest = np.flatnonzero(~unseen)
+            splits = [(rest[train], rest[test]) for train, test in _given(cv, rows.take(rest))]
     else:
-        splits = _given(cv, X, rows.labels, kept, params)
-        unseen = _last_test_sets(splits, rows.weights)
+        splits = _given(cv, rows)
+        unseen = _last_test_sets(splits, rows.weights / rows.weights.sum())
 
     warn_if_groups_are_cut(rows.clusters, splits)
     splits = [(train[~unseen[train]], test[~unseen[test]]) for train, test in splits]
-    n_classes = rows.labels.max(initial=1) + 1
-    splits = [split for split in splits if len(np.unique(rows.labels[split[0]])) == n_classes]
+    n_classes = rows.y.max(initial=1) + 1
+    splits = [split for split in splits if len(np.unique(rows.y[split[0]])) == n_classes]
     if not splits:
         few = "only one class" if n_classes == 2 else "only some classes"
         raise ValueError(
-            f"Every training fold of cv has {few} "
-            "of y, or none, once rows are set aside for the threshold; every class is needed."
+            f"Every training fold of cv has {few} of y, or none, once rows are set aside for the "
+            "threshold; every class is needed."
         )
     return splits, np.flatnonzero(unseen)
 
 
-def folds_of_all_rows(
-    cv: Any,
-    X: Any,
-    rows: RowLabels,
-    kept: Mask,
-    rng: np.random.Generator,
-    params: dict[str, Any],
-) -> list[Split]:
+def folds_of_all_rows(cv: Any, rows: Rows, rng: np.random.Generator) -> list[Split]:
     """Return folds as `folds` does, but with no unseen rows.
 
     A fold that would lack a class, such as one with a single row, trains on all of that class.
     """
-    cv = _DEFAULT_FOLDS if cv is None else cv
-    if isinstance(cv, Integral):
-        splits = _deal(int(cv), *_stratified_order(rows, rng))
+    if isinstance(cv, Integral | None):
+        splits = _dealt(cv, *_stratified_order(rows, rows.y, rng))
     else:
-        splits = _given(cv, X, rows.labels, kept, params)
+        splits = _given(cv, rows)
     warn_if_groups_are_cut(rows.clusters, splits)
     complete = []
     for train, test in splits:
-        lacking = ~np.isin(rows.labels, rows.labels[train])
+        lacking = ~np.isin(rows.y, rows.y[train])
         complete.append((np.r_[train, np.flatnonzero(lacking)], test[~lacking[test]]))
     return [(train, test) for train, test in complete if len(test)]
 
 
-def _stratified_order(rows: RowLabels, rng: np.random.Generator) -> tuple[Indices, Indices]:
+def _stratified_order(
+    rows: Rows, strata: Indices, rng: np.random.Generator
+) -> tuple[Indices, Indices]:
     """Return each row's unit (its cluster, or itself), and the units shuffled within strata.
 
     A unit's stratum is its size, and the stratum of its first row.
     """
-    units = np.arange(len(rows.strata))
+    units = np.arange(len(strata))
     if rows.clusters is not None:
         units = by_appearance(rows.clusters)
     _, first, sizes = np.unique(units, return_index=True, return_counts=True)
     if len(first) < 2:
         raise ValueError("groups has only one label, and whole groups are held out; it needs two.")
-    cells, labels = (by_appearance(codes)[first] for codes in (rows.strata, rows.labels))
+    cells, labels = (by_appearance(codes)[first] for codes in (strata, rows.y))
     return units, np.lexsort((rng.permutation(len(first)), sizes, cells, labels))
 
 
-def _dealt(count: int, rows: RowLabels, rng: np.random.Generator) -> tuple[list[Split], Mask]:
-    """Share out each stratum among the unseen rows and ``count`` folds."""
-    units, order = _stratified_order(rows, rng)
-    unseen = order[::_ONE_IN]
-    rest = np.delete(order, np.s_[::_ONE_IN])
-    return _deal(count, units, rest), np.isin(units, unseen)
-
-
-def _deal(count: int, units: Indices, order: Indices) -> list[Split]:
-    """Deal the units that are in ``order`` to ``count`` folds, and return the splits of rows."""
-    check_count("cv", count, 2)
-    places = np.arange(len(order))
-    dealt = dealt_folds(places, count) if len(order) > 1 else [(places, places[:0])]
+def _dealt(cv: Any, units: Indices, order: Indices) -> list[Split]:
+    """Deal the units that are in ``order`` to ``cv`` folds, and return the splits of rows."""
+    dealt = dealt_folds(np.arange(len(order)), _DEFAULT_FOLDS if cv is None else cv)
+    if len(order) == 1:  # the only unit trains
+        dealt = [(test, train) for train, test in dealt]
     masks = [(np.isin(units, order[train]), np.isin(units, order[test])) for train, test in dealt]
     return split_positions(masks, len(units))
 
 
-def _given(cv: Any, X: Any, labels: Indices, kept: Mask, params: dict[str, Any]) -> list[Split]:
+def _given(cv: Any, rows: Rows) -> list[Split]:
     """Return the splits of a splitter, or of a list that counts all of the user's rows."""
-    splitter = model_selection.check_cv(cv, labels, classifier=True)
+    splitter = model_selection.check_cv(cv, rows.y, classifier=True)
     if hasattr(cv, "split") and not isinstance(cv, model_selection.PredefinedSplit):
-        splits = split_positions(splitter.split(X, labels, **params), len(labels))
+        splits = split_positions(splitter.split(rows.X, rows.y, **rows.params), len(rows.y))
     else:
-        splits = split_positions(splitter.split(), len(kept), kept)
+        kept = np.isin(np.arange(rows.n_given), rows.positions)
+        splits = split_positions(splitter.split(), rows.n_given, kept)
     overlap = any(np.isin(test, train).any() for train, test in splits)
     if overlap or not any(len(test) for _, test in splits):
         raise ValueError(

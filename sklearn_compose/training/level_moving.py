@@ -30,6 +30,7 @@ from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import Solution, first_point, solve, solve_constrained
 
 _MAX_LEVEL_MOVES = 10
+_STIFFNESS = 300  # the penalty parameter, for an objective and a level of 1
 _CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
 _NORMAL_IQR = 1.35  # the interquartile range of a standard normal
 #: A sigmoid fit's threshold is near enough to zero within this many bandwidths, at the default
@@ -138,7 +139,7 @@ class CappedTrainer:
                 scale = min(scale, level)
             # The penalty parameter follows the objective's size. On separable classes that is tiny,
             # and a fixed parameter would make the problem too ill-conditioned to solve.
-            lagrangian.weight = 300 * (scale + lagrangian.multipliers[0] * level) / level**2
+            lagrangian.weight = _STIFFNESS * (scale + lagrangian.multipliers[0] * level) / level**2
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
             last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)

@@ -11,8 +11,7 @@ from sklearn_compose.data.loading import make_table
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.objectives import losses
-from sklearn_compose.objectives.bands import BandedRates
-from sklearn_compose.objectives.constraints import loss_and_decision
+from sklearn_compose.objectives.constraints import BandedRates, loss_and_decision
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import RISKS, make_risk

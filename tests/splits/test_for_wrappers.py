@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from sklearn.model_selection import StratifiedKFold
 
-from sklearn_compose.splits.for_wrappers import RowLabels, folds
+from sklearn_compose.splits.for_wrappers import Rows, folds
 
 LABELS = np.repeat([0, 1, 2], [54, 27, 9])
 
 
 def split(cv):
-    rows, everyone = RowLabels(LABELS, LABELS, np.full(90, 1 / 90), None), np.ones(90, bool)
-    return folds(cv, np.zeros((90, 1)), rows, everyone, np.random.default_rng(0), {})
+    rows = Rows.with_weight(np.zeros((90, 1)), LABELS, np.ones(90), {})
+    return folds(cv, rows, LABELS, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("cv", [3, StratifiedKFold(3)])

@@ -23,7 +23,9 @@ from sklearn_compose.inputs.labels import encode_classes, positive_index, requir
 from sklearn_compose.inputs.targets import check_target, check_weights, collected
 from sklearn_compose.training.fair.goals import Goal
 from sklearn_compose.training.fair.rounds import cautious_sequence
-from sklearn_compose.training.fair.search import warn_if_ruined
+
+_NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is all but constant
+_NOTICEABLE = 0.01  # a loss of accuracy that is more than a few rows changing sides
 
 
 class FairMixin(BinaryClassifierMixin):
@@ -164,21 +166,69 @@ class FairMixin(BinaryClassifierMixin):
         self._set_certificate(test, gap)
         return sequence[passed]
 
-    def _report_gaps(self, goal: Goal, x: Array) -> None:
-        parity = goal.parity
-        scores = goal.problem.table.scores(x)
+    def _report_gaps(
+        self, parity: Parity, weights: Array, scores: Array, unconstrained: Callable[[], Array]
+    ) -> None:
+        """Set the gaps of the training ``scores``. ``weights`` are the rows' in the objective."""
         self.gaps_ = {k: replace(parity, constraint=k).gap(scores) for k in self._constraints}
         self.gap_ = self.gaps_[self.constraint]
         self._accuracy = float(parity.weights @ ((scores > 0) == parity.labels))  # beside that gap
         self.ratio_ = parity.ratio(scores) if self.constraint in RATE_CONSTRAINTS else math.nan
-        warn_if_ruined(
-            goal.weights,
-            parity.labels == 1,
-            self.classes_,
-            scores,
-            goal.unconstrained_scores,
-            self.certified_,
-        )
+        self._warn_if_ruined(weights, parity.labels == 1, scores, unconstrained)
+
+    def _warn_if_ruined(
+        self, weights: Array, positive: Mask, scores: Array, unconstrained: Callable[[], Array]
+    ) -> None:
+        """Warn of a model that the bound has ruined, or that predicts a single class.
+
+        Where the ``unconstrained`` scores are poor too, a fault is seldom the bound's. But a
+        certified model that is less accurate than a constant is always reported.
+        """
+        majority = max(float(weights @ positive), float(weights @ ~positive))
+
+        def accuracy(scores: Array) -> float:
+            return float(weights @ ((scores > 0) == positive))
+
+        def one_class(scores: Array) -> str | None:
+            shares = [weights @ (scores <= 0), weights @ (scores > 0)]
+            label = self.classes_.tolist()[np.argmax(shares)]
+            if min(shares) == 0:
+                return f"predicts only one class, {label!r}, on the training data"
+            if max(shares) > _NEARLY_ALL:
+                return f"predicts one class, {label!r}, for {max(shares):.1%} of the training rows"
+            return None
+
+        def inaccuracy(scores: Array) -> str | None:
+            own = accuracy(scores)
+            if own < majority - 1e-12:
+                return f"has an accuracy of {own:.3f}, below the majority's {majority:.3f}"
+            return None
+
+        found = one_class(scores) or inaccuracy(scores)
+        if not found:
+            return
+        more_rows = "certify it on more rows, " if self.certified_ else ""
+        remedy = f"Loosen the bound, {more_rows}or merge small groups."
+        free = unconstrained()
+        if not (one_class(free) or inaccuracy(free)):
+            advice = f"Without the bound it does not. {remedy}"
+        elif accuracy(scores) < min(majority, accuracy(free)) - _NOTICEABLE:
+            found = inaccuracy(scores)
+            advice = f"Without the bound it has {accuracy(free):.3f}. {remedy}"
+        elif "only one" in found:
+            advice = (
+                "That meets any bound trivially, and the model without the bound is little better. "
+                "Balance the classes with sample_weight, or add features."
+            )
+        elif self.certified_ and inaccuracy(scores):
+            found = inaccuracy(scores)
+            advice = (
+                f"Without the bound it has {accuracy(free):.3f}. Unless the classes are weighted "
+                "on purpose, add features or calibrate the probabilities."
+            )
+        else:
+            return
+        warn(f"The model {found}. {advice}", cause="useless under the bound")
 
 
 def training_accuracy(model: FairMixin) -> float:

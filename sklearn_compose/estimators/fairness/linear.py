@@ -181,7 +181,8 @@ class FairClassifier(FairMixin, LinearClassifier):
                 x, value = self._certify(goal, result.x, test, test.parity.sizes, score)
                 result = replace(result, x=x, objective=value)
             self._report(problem, result, log)
-            self._report_gaps(goal, result.x)
+            scores = problem.table.scores(result.x)
+            self._report_gaps(parity, goal.weights, scores, goal.unconstrained_scores)
         return self
 
     @lazy_for_dask

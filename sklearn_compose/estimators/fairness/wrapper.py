@@ -1,51 +1,38 @@
 """A limit on the differences between groups, for any classifier."""
 
 import operator
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import MetadataRouter, process_routing
+from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._parallel import in_parallel
-from sklearn_compose._typing import Array, Indices, Mask
+from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.fairness_gap import Parity
 from sklearn_compose.certificates.population_gap import GapTest
-from sklearn_compose.engine.result import Log, Status
+from sklearn_compose.engine.result import Status
 from sklearn_compose.estimators import wrapping
-from sklearn_compose.estimators.base import row_products
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.fairness import cross_fitting, group_model
 from sklearn_compose.estimators.fairness.base import FairMixin
-from sklearn_compose.estimators.fairness.correction import (
-    Orientation,
-    Scored,
-    folds_act_as_their_mean,
-    trusted_rows,
-)
+from sklearn_compose.estimators.fairness.correction import Found, Scored, corrected_scores
 from sklearn_compose.inputs.features import align_columns, as_table, fitted_columns, record_columns
 from sklearn_compose.inputs.metadata import given_groups
-from sklearn_compose.inputs.pairing import (
-    check_order,
-    indexable_rows,
-    take_params,
-    take_rows,
-)
+from sklearn_compose.inputs.pairing import check_order, indexable_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_weights
-from sklearn_compose.splits.for_wrappers import RowLabels, folds
-from sklearn_compose.splits.positions import Split, for_rows
+from sklearn_compose.splits.for_wrappers import Rows, folds
+from sklearn_compose.splits.positions import Split
 from sklearn_compose.training.method import method_report
 
 
 @with_shared_docs
-class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
+class FairThresholdClassifier(FairMixin, wrapping.WrapperClassifier):
     """Any probabilistic classifier, with a threshold for each row that makes it fair.
 
     A second model estimates each row's chances of belonging to each group. The threshold is the
@@ -141,13 +128,6 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Tags:
-        return wrapping.with_input_tags(super().__sklearn_tags__(), *self._models.values())
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Route what ``fit`` is given to the two classifiers and to the splitter."""
-        return wrapping.fit_router(self, self._trained_models, self.cv)
-
     @property
     def _models(self) -> dict[str, Any]:
         of_groups = self.group_estimator
@@ -156,7 +136,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         return {"estimator": self.estimator, "group_estimator": of_groups}
 
     @property
-    def _trained_models(self) -> dict[str, Any]:
+    def _routed_models(self) -> dict[str, Any]:
         return {name: m for name, m in self._models.items() if not wrapping.is_frozen(m)}
 
     def fit(
@@ -188,52 +168,44 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
             ``estimator``.
         """
         self._check_limit()
-        self._check_models()
-        X, y, weights, features = self._read(X, y, sample_weight, sensitive_features, params)
-        kept = np.ones(len(y), bool) if weights is None else check_weights(weights, len(y)) > 0
-        X, y, features = (take_rows(values, kept) for values in (X, y, features))
-        weights = np.asarray(weights, float)[kept] if np.ndim(weights) else None
-        weights = None if np.all(weights == 1) else weights  # forests draw otherwise with weights
-        params = take_params(params, kept, len(kept))
-        parity = self._parity(y, weights, features)
+        self._check_models("predict_proba")
+        if wrapping.is_frozen(self.group_estimator):
+            raise ValueError("group_estimator is fitted for each fold, so it cannot be frozen.")
+        rows, parity = self._read(X, y, sample_weight, sensitive_features, params)
         rng = make_generator(self.random_state)
-        clusters = given_groups(self, params, len(y))
-        held_out, test = self._hold_out(parity, rng, clusters)
+        held_out, test = self._hold_out(parity, rng, rows.clusters)
 
-        kept[kept] = used = ~held_out
-        routed = self._route(weights, params)
-        routed = {name: take_params(own, used, len(y)) for name, own in routed.items()}
-        table = take_rows(X, used)
-        training = parity.subset(used)
-        labels = RowLabels(
-            training.labels, training.cells, training.weights, take_rows(clusters, used)
-        )
-        splits, unseen = folds(self.cv, table, labels, kept, rng, routed["cv"])
-        self._fit_folds(table, training, splits, routed, kept)
-        scored, by_fold = self._score_folds(table, training, splits, unseen)
-        scored, correction, status, log = self._fit_threshold(scored, by_fold)
-        self._set_threshold(scored, correction, test, take_rows(X, held_out))
+        training = rows.take(~held_out)
+        parity = parity.subset(~held_out)
+        routed = self._route(training.params)
+        to_split = replace(training, y=parity.labels, params=routed["cv"])
+        splits, unseen = folds(self.cv, to_split, parity.cells, rng)
+        self._fit_folds(training, parity, splits, routed)
+        scored, by_fold = self._score_folds(training.X, parity, splits, unseen)
+        found = scored.search(self._limit)
+        trusted = cross_fitting.trusted_rows(scored.parity, by_fold, found.correction, self.groups_)
+        if not trusted.all():
+            scored = scored.subset(trusted)
+            found = scored.search(self._limit)
+        self._set_threshold(scored, found, test, take_rows(rows.X, held_out))
 
-        self.method_ = method_report(log)
-        self.converged_ = status is Status.CONVERGED
+        self.method_ = method_report(found.log)
+        self.converged_ = found.status is Status.CONVERGED
         if not self.converged_:
             warn(
-                f"The threshold did not converge: {status.value}. The best fair one is kept. "
-                "Loosen the bound, or merge small groups.",
+                f"The threshold did not converge: {found.status.value}. The best fair one is "
+                "kept. Loosen the bound, or merge small groups.",
                 ConvergenceWarning,
             )
         return self
 
-    def _check_models(self) -> None:
-        for name, model in self._models.items():
-            wrapping.check_classifier(name, model, "predict_proba")
-        if wrapping.is_frozen(self.group_estimator):
-            raise ValueError("group_estimator is fitted for each fold, so it cannot be frozen.")
-
     def _read(
-        self, X: Any, y: Any, weights: Any, features: Any, params: Mapping[str, Any]
-    ) -> list[Any]:
-        """Return X without the groups, and the columns beside it. X is for the models to judge."""
+        self, X: Any, y: Any, weights: Any, features: Any, params: dict[str, Any]
+    ) -> tuple[Rows, Parity]:
+        """Return the rows that have weight, without the groups, and the rows' cells.
+
+        X is for the models to judge. The weights, as the user gave them, are among the ``params``.
+        """
         X = indexable_rows(X)
         if self.sensitive_columns is not None:
             X = as_table(X)
@@ -241,55 +213,51 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         X, groups = self._set_apart(X, features)
         given = {"y": y, "sample_weight": weights, **groups}
         check_order({"X": X, **given, **params})
-        return [X, *wrapping.columns_beside(X, **given)]
+        y, weights, features = wrapping.columns_beside(X, **given)
+        shares = np.ones(len(y)) if weights is None else check_weights(weights, len(y))
+        rows = Rows.with_weight(X, y, shares, params)
+        weights = np.asarray(weights, float)[shares > 0] if np.ndim(weights) else None
+        weights = None if np.all(weights == 1) else weights  # forests draw otherwise with weights
+        parity = self._parity(rows.y, weights, take_rows(features, shares > 0))
+        clusters = given_groups(self, rows.params, len(rows.y))
+        params = rows.params | {"sample_weight": weights}
+        return replace(rows, params=params, clusters=clusters), parity
 
-    def _route(self, weights: Array | None, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    def _route(self, params: dict[str, Any]) -> dict[str, dict[str, Any]]:
         """Return the keywords for each model and for the splitter."""
-        trained = self._trained_models
         if get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, "fit", **params, sample_weight=weights)
+            routed = process_routing(self, "fit", **params)
             keywords = {"estimator": {}, "cv": routed.splitter.split}
-            keywords |= {name: routed[name].fit for name in trained}
+            keywords |= {name: routed[name].fit for name in self._routed_models}
         else:
-            own = {name: value for name, value in params.items() if name != "groups"}
+            own = {k: value for k, value in params.items() if k not in ("groups", "sample_weight")}
             keywords = {
                 "estimator": own,
                 "group_estimator": dict(own) if self.group_estimator is None else {},
                 "cv": {name: params[name] for name in params.keys() & {"groups"}},
             }
-            if weights is not None:
-                for name, model in trained.items():
-                    keywords[name] |= wrapping.weight_keywords(name, model, weights)
+            if params["sample_weight"] is not None:
+                for name, model in self._routed_models.items():
+                    keywords[name] |= wrapping.weight_keywords(name, model, params["sample_weight"])
         if self.group_estimator is None:
             keywords["group_estimator"] = group_model.about_x(keywords["group_estimator"])
         return keywords
 
     def _fit_folds(
-        self,
-        X: Any,
-        parity: Parity,
-        splits: list[Split],
-        routed: dict[str, dict[str, Any]],
-        kept: Mask,
+        self, rows: Rows, parity: Parity, splits: list[Split], routed: dict[str, dict[str, Any]]
     ) -> None:
-        """Fit, on each fold, a model of y and a model of the groups for each comparison.
-
-        X has the rows that were ``kept`` of the user's.
-        """
-        labels = self.classes_[parity.labels]
-        groups = parity.cells // 2
-        jobs: list[tuple[Any, ...]] = []
-        fit = wrapping.fitted_on
-        fit_groups = cross_fitting.fitted_to_groups
+        """Fit, on each fold, a model of y and a model of the groups for each comparison."""
+        labels = replace(rows, y=self.classes_[parity.labels], params=routed["estimator"])
+        groups = replace(rows, y=parity.cells // 2, params=routed["group_estimator"])
         of_groups = self.group_estimator
         if of_groups is None:
             stops = group_model.has_eval_set(routed["estimator"])
             of_groups = group_model.for_groups(self.estimator, stops_early=stops)
-        of_labels, of_groups = (for_rows(m, kept, len(kept)) for m in (self.estimator, of_groups))
+        jobs: list[tuple[Any, ...]] = []
         for train, _ in splits:
-            jobs.append((fit, of_labels, X, labels, train, routed["estimator"]))
-            for rows in cross_fitting.group_rows(parity, train):
-                jobs.append((fit_groups, of_groups, X, groups, rows, routed["group_estimator"]))
+            jobs.append((wrapping.fitted_on, self.estimator, labels, train))
+            for chosen in cross_fitting.group_rows(parity, train):
+                jobs.append((cross_fitting.fitted_to_groups, of_groups, groups, chosen))
         models = list(in_parallel(self.n_jobs, operator.call, jobs))
         each = len(jobs) // len(splits)
         self.estimators_ = models[::each]
@@ -315,36 +283,26 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         scored.parity.require_rates(self.groups_, self.classes_)
         return scored, by_fold
 
-    def _fit_threshold(self, scored: Scored, by_fold: Array) -> tuple[Scored, Array, Status, Log]:
-        """Return the rows that can be trusted, the correction on them, and how its search went."""
-        unseen = np.arange(len(scored.signals)) < by_fold.shape[1]
-        found = scored.fair_correction(self._limit)
-        if unseen.all() or folds_act_as_their_mean(scored.parity.subset(unseen), by_fold, found[0]):
-            return scored, *found
-        scored = scored.subset(trusted_rows(scored.parity, unseen, self.groups_))
-        return scored, *scored.fair_correction(self._limit)
-
-    def _set_threshold(
-        self, scored: Scored, correction: Array, test: GapTest | None, held_out: Any
-    ) -> None:
-        """Keep the correction, or with a test the best that the ``held_out`` rows certify."""
+    def _set_threshold(self, scored: Scored, found: Found, test: GapTest | None, X: Any) -> None:
+        """Keep the correction, or with a test the best that the held-out rows ``X`` certify."""
+        correction = found.correction
         if test is None:
             self._set_certificate()
         else:
-            orientation = Orientation.of(scored.parity)
-            signals = self._signals(held_out)
-            with orientation.apply(scored).goal() as goal:
-                x, _ = self._certify(
-                    goal,
-                    orientation.point(goal, correction),
-                    test,
-                    test.parity.sizes[:, orientation.groups],
-                    lambda x: _scores(signals, orientation.correction(goal, x)),
-                )
-                correction = orientation.correction(goal, x)
+            signals = self._signals(X)
+            with scored.goal() as goal:
+
+                def score(x: Array) -> Array:
+                    return corrected_scores(signals, scored.correction(goal, x))
+
+                sizes = test.parity.sizes[:, scored.groups]
+                x, _ = self._certify(goal, found.x, test, sizes, score)
+                correction = scored.correction(goal, x)
         self.correction_ = correction
-        with scored.goal() as goal:
-            self._report_gaps(goal, goal.problem.table.point(correction[:-1], correction[-1]))
+        scores = corrected_scores(scored.signals, correction)
+        self._report_gaps(
+            scored.parity, scored.parity.weights, scores, lambda: scored.signals[:, 0]
+        )
 
     def _fold_signals(self, fold: int, X: Any) -> Array:
         chances = wrapping.class_probabilities(self.estimators_[fold], X, self.classes_)[:, 1]
@@ -364,7 +322,7 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
             X = self._blind(fitted_columns(self, as_table(X)))
         else:
             X = align_columns(self, X)
-        return _scores(self._signals(X), self.correction_)
+        return corrected_scores(self._signals(X), self.correction_)
 
     def predict_proba(self, X: Any) -> Array:
         """Return the probabilities with the correction, which puts the decision at 1/2.
@@ -372,7 +330,3 @@ class FairThresholdClassifier(FairMixin, MetaEstimatorMixin, BaseEstimator):
         They are no longer calibrated where the correction is large.
         """
         return np.clip((1 + np.outer(self.decision_function(X), [-1, 1])) / 2, 0, 1)
-
-
-def _scores(signals: Array, correction: Array) -> Array:
-    return row_products(signals, correction[:-1]) + correction[-1]

@@ -9,7 +9,8 @@ every offset changes nothing, so if there is a solution, there is one above the 
 it for some class. An iteration that has raised *every* class thus proves that there is none.
 """
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -36,11 +37,9 @@ class CappedRows:
     margin: float
 
     @classmethod
-    def of(
-        cls, samples: Sequence[tuple[Array, Indices]], capped: Sequence[int], margin: float
-    ) -> Self:
-        """Collect the capped classes' rows from pairs of scores and labels."""
-        sets = (ClassRows.of(label, *sample) for label in capped for sample in samples)
+    def of(cls, scores: Array, labels: Indices, caps: Mapping[int, float], margin: float) -> Self:
+        """Collect the rows of the capped classes."""
+        sets = (ClassRows.of(label, scores, labels) for label in caps)
         return cls([rows for rows in sets if len(rows)], margin)
 
     def least_offsets(self, caps: Mapping[int, float], start: Array) -> Array | None:
@@ -127,12 +126,8 @@ class CappedRows:
             if not more:
                 return sorted(involved), None
             involved += more
-        low = 0
-        high = _STEPS
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if self.can_meet(at(middle)) else (middle, high)
-        return sorted(involved), at(high)
+        least = bisect_left(range(_STEPS), True, lo=1, key=lambda step: self.can_meet(at(step)))
+        return sorted(involved), at(least)
 
 
 def _only(classes: Mask, offsets: Array) -> Array:

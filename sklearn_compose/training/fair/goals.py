@@ -45,18 +45,9 @@ class Goal(ABC):
     problem: Problem
     parity: Parity
 
-    @property
-    def weights(self) -> Array:
-        """Each row's weight in the objective. They sum to 1."""
-        return self.parity.weights
-
     @abstractmethod
     def smoothed(self, width: float, scores: Array) -> Formula:
         """Return the loss, and a sigmoid in place of the decision. ``width`` has no units."""
-
-    @abstractmethod
-    def unconstrained_scores(self) -> Array:
-        """Return the scores of the best model under no limit."""
 
     @abstractmethod
     def values(self, points: Array, scores: Array) -> Array:
@@ -82,6 +73,7 @@ class LogLoss(Goal):
 
     @cached_property
     def weights(self) -> Array:
+        """Each row's weight in the objective. They sum to 1."""
         return self.parity.weights * self.problem.objective.costs[2 * self.parity.cells]
 
     @cached_property
@@ -93,6 +85,7 @@ class LogLoss(Goal):
         return logistic_and_decision(width * max(spread, _LEAST_SCALE))
 
     def unconstrained_scores(self) -> Array:
+        """Return the scores of the best model under no limit."""
         return solve(self.problem, first_point(self.problem), 1e-6, Log(100)).scores()
 
     def values(self, points: Array, scores: Array) -> Array:
@@ -133,9 +126,6 @@ class ErrorRate(Goal):
 
     def smoothed(self, width: float, scores: Array) -> Formula:
         return Formula(losses.soft_error, loss_and_decision, 2, np.full(2, width))
-
-    def unconstrained_scores(self) -> Array:
-        return self.margins
 
     def values(self, points: Array, scores: Array) -> Array:
         return (1 - np.where(scores > 0, self.margins, -self.margins) @ self.parity.weights) / 2

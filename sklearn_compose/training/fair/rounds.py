@@ -21,7 +21,7 @@ from sklearn_compose.certificates.fairness_gap import ParityLimit
 from sklearn_compose.certificates.population_gap import margins
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.result import Log, Result
-from sklearn_compose.objectives.bands import BandedRates
+from sklearn_compose.objectives.constraints import BandedRates
 from sklearn_compose.training.fair.goals import Goal
 from sklearn_compose.training.solving import solve
 
@@ -30,7 +30,9 @@ _FAR_TOL = 3e-4  # for a round whose levels will move far
 #: The sigmoid's bandwidth in each round, and from then on. The wide ones find the right region,
 #: and the narrow ones see enough of the rates' jumps to steer among them.
 _WIDTHS = 0.2, 0.1, 0.05, 0.03, 0.02, 0.01
-_STUCK = 0.8  # a round that leaves this share of a violation is at a local minimum of it
+#: A round that leaves this share of a violation is at a local minimum of it. Further rounds from
+#: there would magnify rounding errors, until the model depended on the order of the columns.
+_STUCK = 0.8
 _TIGHTER = 0.5, 0.02  # the shares of the limit's room at which further models are fitted
 _BLENDS = 10  # between two fits, so that a failed test costs a twentieth of the room
 _RARE = 0.01, 0.02, 0.04, 0.08, 0.15, 0.25, 0.35, 0.45  # shares of rows that differ from a constant

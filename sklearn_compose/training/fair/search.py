@@ -9,21 +9,18 @@ the constant model. The result is thus fair, and no worse than a constant, whate
    on the predictions alone.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_compose import _costs as costs
-from sklearn_compose._typing import Array, Mask
-from sklearn_compose._warnings import warn
+from sklearn_compose._typing import Array
 from sklearn_compose.certificates.fairness_gap import ParityLimit
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.training.fair.goals import ErrorRate, LogLoss
-from sklearn_compose.training.fair.incumbent import GoalT, Incumbent, random_search
+from sklearn_compose.training.fair.incumbent import Incumbent, random_search
 from sklearn_compose.training.fair.penalty_refit import penalty_refit
 from sklearn_compose.training.fair.rounds import rounds
 from sklearn_compose.training.solving import first_point, solve, solve_constrained
@@ -33,16 +30,6 @@ _MAX_ROUNDS = 12
 _CLOSE = 2e-3  # a fair fit whose objective is within this share of an optimum's will do
 _FEW_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed optimum by 1%
 _SMALL_RHO, _LARGE_RHO = 0.3, 30.0  # penalty parameters that let many rows change sides, and few
-_NEARLY_ALL = 0.99  # a model that gives one class to this share of the rows is all but constant
-_NOTICEABLE = 0.01  # a loss of accuracy that is more than a few rows changing sides
-
-
-class _Starts(NamedTuple):
-    """The points from which the second and third methods start."""
-
-    unconstrained: Array
-    first_round: Array
-    last_round: Array
 
 
 def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -> Result:
@@ -53,7 +40,7 @@ def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -
         plain = solve(goal.problem, plain.x, tol, log)
         if limit.admits(parity.rates(plain.scores())):
             return plain.result
-    return _search(Incumbent(goal, limit), plain.x, plain.scores(), tol, log, _refit)
+    return _search(Incumbent(goal, limit), plain.x, plain.scores(), tol, log)
 
 
 def minimise_error_rate(
@@ -69,37 +56,30 @@ def minimise_error_rate(
     return result.x, result.status
 
 
-def _search(
-    best: Incumbent[GoalT],
-    unconstrained: Array,
-    scores: Array,
-    tol: float,
-    log: Log,
-    refit: Callable[[Incumbent[GoalT], _Starts, list[Array], int, float], None] | None = None,
-) -> Result:
+def _search(best: Incumbent, unconstrained: Array, scores: Array, tol: float, log: Log) -> Result:
     """Run the methods from the unconstrained optimum, as far as the table's size allows."""
-    parity = best.goal.parity
-    table = best.goal.problem.table
+    goal = best.goal
+    table = goal.problem.table
     best.offer(unconstrained, scores)
     result, visited, settled = _follow_rounds(best, unconstrained, tol, log)
 
-    few_rows = np.count_nonzero(parity.weights) * parity.sizes.min() < _FEW_ROWS
+    few_rows = np.count_nonzero(goal.parity.weights) * goal.parity.sizes.min() < _FEW_ROWS
     if (few_rows or not settled) and not log.exhausted:
         size, generations, refits = costs.fair_search_budget(
             table.n_rows, table.width, table.row_entries
         )
-        enough = (1 + _CLOSE) * best.goal.values(unconstrained[None], scores[None])[0]
-        starts = _Starts(unconstrained, visited[0], visited[-1])
-        found = [best.x]
+        enough = (1 + _CLOSE) * goal.values(unconstrained[None], scores[None])[0]
         if generations and table.has_gram and best.objective > enough:
-            found = random_search(best, list(starts), size, generations)
-        if refit is not None:
-            refit(best, starts, found, refits, enough)
+            random_search(best, [unconstrained, visited[0], visited[-1]], size, generations)
+        starts = [(visited[-1], _LARGE_RHO), (best.x, _LARGE_RHO), (unconstrained, _SMALL_RHO)]
+        for x, rho in starts[:refits]:
+            if isinstance(goal, LogLoss) and best.objective > enough:
+                best.offer(*penalty_refit(goal, best.limit, x, rho, best.objective))
     return replace(result, x=best.x, objective=best.objective)
 
 
 def _follow_rounds(
-    best: Incumbent[GoalT], start: Array, tol: float, log: Log
+    best: Incumbent, start: Array, tol: float, log: Log
 ) -> tuple[Result, list[Array], bool]:
     """Return the last round's result, every round's point, and whether the rounds settled."""
     visited: list[Array] = []
@@ -117,29 +97,6 @@ def _follow_rounds(
                 break
         start = best.x
     return result, visited, False
-
-
-def _refit(
-    best: Incumbent[LogLoss], starts: _Starts, found: list[Array], count: int, enough: float
-) -> None:
-    """Run up to ``count`` penalty refits, the likeliest first, until the objective is ``enough``.
-
-    ``found`` has the random search's best models. A start of None is the best model at that time.
-    """
-    one_class = np.full(len(best.goal.signs), 1.0 if best.goal.constant()[-1] > 0 else -1.0)
-    attempts = [
-        (starts.last_round, _LARGE_RHO, None),
-        (found[0], _LARGE_RHO, None),
-        (starts.unconstrained, _SMALL_RHO, None),
-        (starts.unconstrained, _LARGE_RHO, one_class),
-        (starts.first_round, _LARGE_RHO, None),
-        *((x, _LARGE_RHO, None) for x in found[1:3]),
-        (None, _SMALL_RHO, None),
-        (None, _LARGE_RHO, None),
-    ]
-    for x, rho, sides in attempts[:count]:
-        if best.objective > enough:
-            penalty_refit(best, best.x if x is None else x, rho, sides)
 
 
 def bound_covariances(
@@ -164,62 +121,3 @@ def bound_covariances(
     return solve_constrained(
         problem.with_objective(objective), lagrangian, start, tol, feasibility, log
     ).result
-
-
-def warn_if_ruined(
-    weights: Array,
-    positive: Mask,
-    classes: np.ndarray,
-    scores: Array,
-    unconstrained: Callable[[], Array],
-    certified: bool,
-) -> None:
-    """Warn of a model that a fairness bound has ruined, or that predicts a single class.
-
-    Where the model without the bound is poor too, a fault is seldom the bound's. But a certified
-    model that is less accurate than a constant is always reported.
-    """
-    majority = max(float(weights @ positive), float(weights @ ~positive))
-
-    def accuracy(scores: Array) -> float:
-        return float(weights @ ((scores > 0) == positive))
-
-    def fault(scores: Array) -> str | None:
-        shares = [weights @ (scores <= 0), weights @ (scores > 0)]
-        label = classes.tolist()[np.argmax(shares)]
-        if min(shares) == 0:
-            return f"predicts only one class, {label!r}, on the training data"
-        if max(shares) > _NEARLY_ALL:
-            return f"predicts one class, {label!r}, for {max(shares):.1%} of the training rows"
-        return inaccuracy(scores)
-
-    def inaccuracy(scores: Array) -> str | None:
-        if accuracy(scores) < majority - 1e-12:
-            return f"has an accuracy of {accuracy(scores):.3f}, below the majority's {majority:.3f}"
-        return None
-
-    found = fault(scores)
-    if not found:
-        return
-    more_rows = "certify it on more rows, " if certified else ""
-    remedy = f"Loosen the bound, {more_rows}or merge small groups."
-    free = unconstrained()
-    if not fault(free):
-        advice = f"Without the bound it does not. {remedy}"
-    elif accuracy(scores) < min(majority, accuracy(free)) - _NOTICEABLE:
-        found = inaccuracy(scores)
-        advice = f"Without the bound it has {accuracy(free):.3f}. {remedy}"
-    elif "only one" in found:
-        advice = (
-            "That meets any bound trivially, and the model without the bound is little better. "
-            "Balance the classes with sample_weight, or add features."
-        )
-    elif certified and inaccuracy(scores):
-        found = inaccuracy(scores)
-        advice = (
-            f"Without the bound it has {accuracy(free):.3f}. Unless the classes are weighted on "
-            "purpose, add features or calibrate the probabilities."
-        )
-    else:
-        return
-    warn(f"The model {found}. {advice}", cause="useless under the bound")

@@ -22,7 +22,7 @@ def test_the_least_solution_is_found_whenever_there_is_one(seed, n_capped):
     wrong = (weighted > weighted[:, np.arange(60), y][..., None] - 0.1).sum(axis=2) > 1
     meets = np.all([wrong[:, y == k].mean(axis=1) <= cap for k, cap in caps.items()], axis=0)
 
-    found = CappedRows.of([(scores, y)], list(caps), 1e-9).least_offsets(caps, np.zeros(3))
+    found = CappedRows.of(scores, y, caps, 1e-9).least_offsets(caps, np.zeros(3))
     assert (found is not None) == meets.any()
     if found is not None:
         assert np.all(
@@ -34,6 +34,7 @@ def test_the_least_solution_is_found_whenever_there_is_one(seed, n_capped):
 def test_classes_that_trade_a_tied_row_rise_together():
     # Classes 0 and 1 can keep only one of the first two rows, so one must win a row from class 2.
     scores = np.array([[0, 0, -99], [0, 0, -99], [0, -9, 5], [-9, 0, 5.0]])
-    rows = CappedRows.of([(scores, np.array([0, 1, 0, 1]))], [0, 1], 1e-10)
-    found = rows.least_offsets({0: 0.5, 1: 0.5}, np.zeros(3))
+    caps = {0: 0.5, 1: 0.5}
+    rows = CappedRows.of(scores, np.array([0, 1, 0, 1]), caps, 1e-10)
+    found = rows.least_offsets(caps, np.zeros(3))
     assert np.all(class_errors(np.array([0, 1, 0, 1]), (scores + found).argmax(axis=1)) <= 0.5)
