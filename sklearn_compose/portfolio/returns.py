@@ -28,6 +28,8 @@ _COUNTER_NAME = re.compile(
 #: month's end they are this many times their usual size.
 _TINY = 1e-3
 _SPIKE = 50
+#: A share of the dates, a little below that of the ends of months.
+_MONTH_ENDS = 0.025
 #: Steps between dates are whole numbers up to this: 97 to 103 from one month's end to the next.
 _LONGEST_STEP = 128
 _COMPARED_STEPS = 24  # no returns have so many whole ratios by chance
@@ -181,8 +183,9 @@ def _warn_of_counters(rows: Array, names: list[str]) -> None:
 def _is_count(column: Array, typical: float) -> bool:
     """Whether a column that never changes sign has the changes of a count, in any usual form."""
     sizes = np.abs(column)
-    usual = np.quantile(sizes[sizes > 0], 0.75)
-    if sizes.mean() < _TINY * typical and sizes.max() > _SPIKE * usual:
+    is_spiky = sizes.max() > _SPIKE * np.quantile(sizes, 0.75)
+    is_regular = np.mean(sizes > 0) > _MONTH_ENDS  # rounding leaves only the spikes
+    if sizes.mean() < _TINY * typical and is_spiky and is_regular:
         return True
     changes = column[column != 0][: _COMPARED_STEPS + 1]
     return any(map(_has_whole_steps, [changes, changes / 100, np.expm1(changes.clip(max=1))]))

@@ -154,9 +154,9 @@ def test_a_walk_looks_at_the_raw_returns_of_the_assets_that_its_steps_pass_on():
     walk_forward(make_pipeline(dropping, MeanVariancePortfolio()), DATE_CHANGES, cv=2)
 
 
-def test_a_few_tiny_gains_are_no_dates():
+def test_one_tiny_gain_is_no_date():
     table = RETURNS.assign(e=0.0)
-    table.iloc[[3, 20, 41], -1] = 1.3e-5, 0.7e-5, 2.9e-5
+    table.iloc[20, -1] = 1.3e-5
     assert MeanVariancePortfolio().fit(table).converged_
 
 

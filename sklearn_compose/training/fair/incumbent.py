@@ -6,8 +6,10 @@ smoothed problem misses. Each generation tries many candidates ::
     x + step * |R x| * R^-1 z / sqrt(width),    z ~ N(0, I),    R' R = Gram matrix + ridge
 
 around a few parents ``x``, so that ``step`` is the relative change in the scores. Each candidate
-is made fair by `Incumbent.offer`. The best so far is always among the parents.
+is made fair by `Incumbent.offer`, and the best few join the parents.
 """
+
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -21,27 +23,31 @@ TIE = 1e-9  # of the largest score: nearer scores may change places by rounding
 _CLEARANCE = 1e-3  # between a threshold and the scores, when all are on one side
 #: Objectives that agree this far are tied, and the earlier model wins. Models that predict alike
 #: have the same error rate, and rounding must not choose among them.
-_OBJECTIVE_DECIMALS = 10
+OBJECTIVE_DECIMALS = 10
+
+
+GoalT = TypeVar("GoalT", bound=Goal)
 _STEPS = 0.01, 1.5  # the least and the greatest
 _JITTER = 1e-4  # of the Gram matrix's diagonal, which keeps steps off its null space
+_PARENTS = 6
 _COSINE_DECIMALS = 8  # columns whose cosines agree this far are copies, up to rounding
 
 
-class Incumbent:
+class Incumbent(Generic[GoalT]):
     """The best fair model ``x`` so far, and its ``objective``. The first is the best constant."""
 
-    def __init__(self, goal: Goal, limit: ParityLimit) -> None:
+    def __init__(self, goal: GoalT, limit: ParityLimit) -> None:
         self.goal = goal
         self.limit = limit
         self.x = goal.constant()
         scores = np.full((1, len(goal.parity.cells)), self.x[-1])
         self.objective = float(goal.values(self.x[None], scores)[0])
 
-    def offer(self, points: Array, scores: Array) -> None:
-        """Make a stack of points fair, and keep the best.
+    def offer(self, points: Array, scores: Array) -> tuple[Array, Array]:
+        """Make a stack of points fair, keep the best, and return them with their objectives.
 
         Each gets the nearest intercept at which the limit holds, and then its best scale. Without
-        an intercept, a point that breaks the limit is dropped.
+        an intercept, a point that breaks the limit has an infinite objective.
         """
         goal = self.goal
         points = np.array(points, ndmin=2)
@@ -57,10 +63,11 @@ class Incumbent:
         points *= scales
         values = goal.values(points, scales * scores)
         values = np.where(fair & np.isfinite(values), values, np.inf)
-        first = values.round(_OBJECTIVE_DECIMALS).argmin()
-        if values[first] < self.objective - 10.0**-_OBJECTIVE_DECIMALS:
+        first = values.round(OBJECTIVE_DECIMALS).argmin()
+        if values[first] < self.objective - 10.0**-OBJECTIVE_DECIMALS:
             self.x = points[first]
             self.objective = float(values[first])
+        return points, values
 
 
 def nearest_fair_thresholds(parity: Parity, limit: ParityLimit, scores: Array) -> Array:
@@ -99,10 +106,12 @@ def nearest_fair_thresholds(parity: Parity, limit: ParityLimit, scores: Array) -
     return thresholds[np.arange(len(scores)), np.abs(thresholds).argmin(axis=1)]
 
 
-def random_search(best: Incumbent, starts: list[Array], size: int, generations: int) -> None:
-    """Offer ``size`` candidates in each generation.
+def random_search(
+    best: Incumbent[GoalT], starts: list[Array], size: int, generations: int
+) -> list[Array]:
+    """Offer ``size`` candidates in each generation, and return the best few fair ones.
 
-    ``starts`` are the other parents, and the first is the unconstrained fit. The draws are
+    ``starts`` are always among the parents, and the first is the unconstrained fit. The draws are
     the same in every fit, so that the result does not depend on ``random_state``.
     """
     problem = best.goal.problem
@@ -112,13 +121,21 @@ def random_search(best: Incumbent, starts: list[Array], size: int, generations: 
     columns, signs = _canonical_columns(gram, starts[0])
     gram += np.diag(_JITTER * gram.diagonal() + problem.penalty.l2 + (gram.diagonal() == 0))
     root = linalg.cholesky(gram[np.ix_(columns, columns)], check_finite=False) * signs[:, None]
+    kept = best.x[None]
+    values = np.array([best.objective])
 
     for _ in range(generations):
-        points = np.vstack([starts, best.x])[rng.integers(len(starts) + 1, size=size)]
+        points = np.vstack([starts, kept])[rng.integers(len(starts) + len(kept), size=size)]
         draws = rng.standard_normal((table.width, size)) / np.sqrt(table.width)
         lengths = np.linalg.norm(points[:, columns] @ root.T, axis=1) * np.geomspace(*_STEPS, size)
         points[:, columns] += linalg.solve_triangular(root, draws * lengths, check_finite=False).T
-        best.offer(points, table.scores(points))
+        points, found = best.offer(points, table.scores(points))
+        kept = np.vstack([kept, points])
+        values = np.append(values, found)
+        order = np.argsort(values.round(OBJECTIVE_DECIMALS), kind="stable")[:_PARENTS]
+        kept = kept[order]
+        values = values[order]
+    return list(kept[np.isfinite(values)])
 
 
 def _canonical_columns(gram: Array, x: Array) -> tuple[Indices, Array]:

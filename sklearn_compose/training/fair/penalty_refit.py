@@ -21,7 +21,7 @@ from sklearn_compose.objectives.base import loss_alone
 from sklearn_compose.objectives.constraints import ConstrainedMoments
 from sklearn_compose.objectives.losses import logistic
 from sklearn_compose.training.fair.goals import LogLoss
-from sklearn_compose.training.fair.incumbent import TIE
+from sklearn_compose.training.fair.incumbent import TIE, Incumbent
 from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import approach
 
@@ -52,25 +52,26 @@ def _loss_of_packed_target(score: Real, target: Real, rho: float) -> Jet:
 
 
 def penalty_refit(
-    goal: LogLoss, limit: ParityLimit, x: Array, rho: float, to_beat: float
-) -> tuple[Array, Array]:
-    """Refit from ``x`` with a growing ``rho``, and return the last model with its scores.
-
-    The loss rises with ``rho``, so the refit gives up once it reaches ``to_beat``.
-    """
+    best: Incumbent[LogLoss], x: Array, rho: float, sides: Array | None = None
+) -> None:
+    """Refit from ``x`` with a growing ``rho``, and offer the result. Given ``sides`` stay fixed."""
+    goal = best.goal
+    parity = best.goal.parity
     scores = goal.problem.table.scores(x)
     while rho < _MAX_RHO:
-        table = _table_for(goal, nearest_fair_sides(goal.parity, limit, scores))
+        chosen = nearest_fair_sides(parity, best.limit, scores) if sides is None else sides
         formula = Formula(_loss_of_packed_target, loss_alone, 1, np.array([rho]))
         objective = ConstrainedMoments(formula, np.ones(1))
-        solution = approach(Problem(table, objective, goal.problem.penalty), x, _TOL, _EPOCHS)
+        solution = approach(
+            Problem(_table_for(goal, chosen), objective, goal.problem.penalty), x, _TOL, _EPOCHS
+        )
         x = solution.x
         scores = solution.scores()
-        hopeless = goal.values(x[None], scores[None])[0] >= to_beat
-        if hopeless or (rho >= _SUFFICIENT_RHO and limit.admits(goal.parity.rates(scores))):
+        hopeless = goal.values(x[None], scores[None])[0] >= best.objective
+        if hopeless or (rho >= _SUFFICIENT_RHO and best.limit.admits(parity.rates(scores))):
             break
         rho *= _GROWTH
-    return x, scores
+    best.offer(x, scores)
 
 
 def _table_for(goal: LogLoss, sides: Array) -> Table:

@@ -9,8 +9,10 @@ the constant model. The result is thus fair, and no worse than a constant, whate
    on the predictions alone.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from sklearn_compose.certificates.fairness_gap import ParityLimit
 from sklearn_compose.engine.lagrangian import AugmentedLagrangian
 from sklearn_compose.engine.result import Log, Result, Status
 from sklearn_compose.training.fair.goals import ErrorRate, LogLoss
-from sklearn_compose.training.fair.incumbent import Incumbent, random_search
+from sklearn_compose.training.fair.incumbent import GoalT, Incumbent, random_search
 from sklearn_compose.training.fair.penalty_refit import penalty_refit
 from sklearn_compose.training.fair.rounds import rounds
 from sklearn_compose.training.solving import first_point, solve, solve_constrained
@@ -32,6 +34,14 @@ _FEW_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed o
 _SMALL_RHO, _LARGE_RHO = 0.3, 30.0  # penalty parameters that let many rows change sides, and few
 
 
+class _Starts(NamedTuple):
+    """The points from which the second and third methods start."""
+
+    unconstrained: Array
+    first_round: Array
+    last_round: Array
+
+
 def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -> Result:
     """Return the best fair model that is found, which is the unconstrained one if that is fair."""
     parity = goal.parity
@@ -40,7 +50,7 @@ def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -
         plain = solve(goal.problem, plain.x, tol, log)
         if limit.admits(parity.rates(plain.scores())):
             return plain.result
-    return _search(Incumbent(goal, limit), plain.x, plain.scores(), tol, log)
+    return _search(Incumbent(goal, limit), plain.x, plain.scores(), tol, log, _refit)
 
 
 def minimise_error_rate(
@@ -56,30 +66,37 @@ def minimise_error_rate(
     return result.x, result.status
 
 
-def _search(best: Incumbent, unconstrained: Array, scores: Array, tol: float, log: Log) -> Result:
+def _search(
+    best: Incumbent[GoalT],
+    unconstrained: Array,
+    scores: Array,
+    tol: float,
+    log: Log,
+    refit: Callable[[Incumbent[GoalT], _Starts, list[Array], int, float], None] | None = None,
+) -> Result:
     """Run the methods from the unconstrained optimum, as far as the table's size allows."""
-    goal = best.goal
-    table = goal.problem.table
+    parity = best.goal.parity
+    table = best.goal.problem.table
     best.offer(unconstrained, scores)
     result, visited, settled = _follow_rounds(best, unconstrained, tol, log)
 
-    few_rows = np.count_nonzero(goal.parity.weights) * goal.parity.sizes.min() < _FEW_ROWS
+    few_rows = np.count_nonzero(parity.weights) * parity.sizes.min() < _FEW_ROWS
     if (few_rows or not settled) and not log.exhausted:
         size, generations, refits = costs.fair_search_budget(
             table.n_rows, table.width, table.row_entries
         )
-        enough = (1 + _CLOSE) * goal.values(unconstrained[None], scores[None])[0]
+        enough = (1 + _CLOSE) * best.goal.values(unconstrained[None], scores[None])[0]
+        starts = _Starts(unconstrained, visited[0], visited[-1])
+        found = [best.x]
         if generations and table.has_gram and best.objective > enough:
-            random_search(best, [unconstrained, visited[0], visited[-1]], size, generations)
-        starts = [(visited[-1], _LARGE_RHO), (best.x, _LARGE_RHO), (unconstrained, _SMALL_RHO)]
-        for x, rho in starts[:refits]:
-            if isinstance(goal, LogLoss) and best.objective > enough:
-                best.offer(*penalty_refit(goal, best.limit, x, rho, best.objective))
+            found = random_search(best, list(starts), size, generations)
+        if refit is not None:
+            refit(best, starts, found, refits, enough)
     return replace(result, x=best.x, objective=best.objective)
 
 
 def _follow_rounds(
-    best: Incumbent, start: Array, tol: float, log: Log
+    best: Incumbent[GoalT], start: Array, tol: float, log: Log
 ) -> tuple[Result, list[Array], bool]:
     """Return the last round's result, every round's point, and whether the rounds settled."""
     visited: list[Array] = []
@@ -97,6 +114,29 @@ def _follow_rounds(
                 break
         start = best.x
     return result, visited, False
+
+
+def _refit(
+    best: Incumbent[LogLoss], starts: _Starts, found: list[Array], count: int, enough: float
+) -> None:
+    """Run up to ``count`` penalty refits, the likeliest first, until the objective is ``enough``.
+
+    ``found`` has the random search's best models. A start of None is the best model at that time.
+    """
+    one_class = np.full(len(best.goal.signs), 1.0 if best.goal.constant()[-1] > 0 else -1.0)
+    attempts = [
+        (starts.last_round, _LARGE_RHO, None),
+        (found[0], _LARGE_RHO, None),
+        (starts.unconstrained, _SMALL_RHO, None),
+        (starts.unconstrained, _LARGE_RHO, one_class),
+        (starts.first_round, _LARGE_RHO, None),
+        *((x, _LARGE_RHO, None) for x in found[1:3]),
+        (None, _SMALL_RHO, None),
+        (None, _LARGE_RHO, None),
+    ]
+    for x, rho, sides in attempts[:count]:
+        if best.objective > enough:
+            penalty_refit(best, best.x if x is None else x, rho, sides)
 
 
 def bound_covariances(

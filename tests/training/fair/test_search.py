@@ -47,7 +47,7 @@ def test_the_random_search_finds_what_the_other_methods_miss(monkeypatch):
     model.fit(-X[:, ::-1], 1 - y, sensitive_features=2 - groups)
     assert model.objective_ == pytest.approx(found, rel=1e-6)
 
-    monkeypatch.setattr(search, "random_search", lambda *_: None)
+    monkeypatch.setattr(search, "random_search", lambda best, *_: [best.x])
     without = model.fit(X, y, sensitive_features=groups).objective_
     assert found < 0.97 * without  # half of the measured gain, from 0.529 to 0.497
 
