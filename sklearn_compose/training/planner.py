@@ -6,6 +6,7 @@ from sklearn_compose.data.sampling import Batch
 from sklearn_compose.engine.oracle import Point
 from sklearn_compose.engine.planner import Gap, Plan, gap_estimate, inexact_gap, with_small_slopes
 from sklearn_compose.engine.schedule import Nock, Schedule, full_sum_schedule, katyusha_schedule
+from sklearn_compose.engine.step_control import EASING, StepControl
 from sklearn_compose.training.batches import epoch_shape
 from sklearn_compose.training.hessian_model import HessianModel
 from sklearn_compose.training.method import Method, fallback, on_all_rows
@@ -18,12 +19,6 @@ _MAX_FALL = 0.2
 _PROGRESS = 10  # the factor by which the gap must fall within `Tuning.max_slow_epochs`
 _MAX_IDLE = 4  # epochs in a row with no visible gain
 _WITHIN_REACH = 1e4  # times tol: a larger bound takes longer to bring down than an exact Hessian
-
-# Damping.
-_EASING = 5  # each good step divides it by this
-_LEAST_DAMPING = 1e-5  # what a failed step starts from
-_NO_DAMPING = 1e-10  # what counts as none
-_DEEPEST_CUT = 0.03  # a step that is cut to less raises it no further
 
 # What an exact Hessian can be trusted with.
 _FAR = 1e-3  # further from the optimum, a stand-in for it is not worth measuring
@@ -60,8 +55,7 @@ class HessianPlanner:
         self._refines = False
         #: By how much the bound on the gap has been above what was expected, with a margin.
         self._bound_excess = 1.0
-        self._damping = 0.0
-        self._step_divisor = 1.0
+        self._control = StepControl()
         self._nock = Nock(strength=0.01, decay=0.01, stage_length=1, moving_anchor=True)
         self._uses_nock = problem.solver == "nock"
         #: The start of the running epoch, its plan, and the gap there.
@@ -115,16 +109,8 @@ class HessianPlanner:
         if end is not None and math.isfinite(end.objective):
             model.learn(start, end, plan.schedule.epoch_length == 1)
 
-        # A long epoch that had to be cut was too bold. Any other was so only if nothing was gained.
         is_long = model.is_rough and plan.estimates is not None
-        if share == 0 or (is_long and share < 1):
-            self._step_divisor *= 2
-        else:
-            self._step_divisor = max(self._step_divisor / model.tuning.step_growth, 1.0)
-        if share < model.tuning.harmless_cut:
-            self._damping = max(self._damping, _LEAST_DAMPING) / max(share, _DEEPEST_CUT)
-        else:
-            self._damping = self._damping / _EASING if self._damping > _NO_DAMPING else 0.0
+        self._control.observe(share, is_long, model.tuning.harmless_cut, model.tuning.step_growth)
 
     # The metric
 
@@ -138,7 +124,7 @@ class HessianPlanner:
             del self._model  # frees its sample before the next is drawn
         is_retry = method != self._first_method
         sample = None if is_retry else self._sample
-        model = HessianModel(problem, method, point, self._damping, is_retry, sample, axes)
+        model = HessianModel(problem, method, point, self._control.damping, is_retry, sample, axes)
         model.build(self._refines)
         if self._needs_measuring(model):
             model.measure()
@@ -169,10 +155,10 @@ class HessianPlanner:
         return self._gap(point, tol)
 
     def _gap_without_damping(self, point: Point, tol: float) -> Gap:
-        eased = self._damping / _EASING
-        self._damping = 0.0
+        eased = self._control.damping / EASING
+        self._control.damping = 0.0
         gap = self._gap_in_new_model(point, tol)
-        self._damping = eased
+        self._control.damping = eased
         return gap
 
     def _still_serves(self, point: Point) -> bool:
@@ -183,9 +169,10 @@ class HessianPlanner:
         if self._method.is_exact:  # only while the objective is the quadratic that it describes
             error = abs(last.objective - gap.decrease - point.objective)
             is_quadratic = error <= _QUADRATIC * gap.decrease + point.rounding
-            is_current = model.damping == self._damping and model.metric.is_hessian
+            is_current = model.damping == self._control.damping and model.metric.is_hessian
             return is_quadratic and is_current and not model.saturates(last, point.x - last.x)
-        if self._damping > model.damping or (self._damping < model.damping and self._has_paid):
+        damping = self._control.damping
+        if damping > model.damping or (damping < model.damping and self._has_paid):
             return False
         # A rough metric takes several passes to build, and secants mend it meanwhile.
         if model.is_rough and not self._has_paid:
@@ -326,7 +313,7 @@ class HessianPlanner:
         """Return an epoch's constants and its ``L``. NoCK's ``pull`` adds to ``L`` and ``mu``."""
         model = self._model
         table = self._problem.table
-        divisor = self._step_divisor
+        divisor = self._control.divisor
         if kind == "quasi_newton":
             return full_sum_schedule(divisor + pull, divisor + pull, table.n_rows), divisor
         lipschitz = divisor * model.largest

@@ -15,7 +15,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.composition.levels import Composition
-from sklearn_compose.engine.composition.probing import FLOORS, Measurement, Probe
+from sklearn_compose.engine.composition.probing import FLOORS, Measurement, Probe, guessed_metric
 from sklearn_compose.engine.oracle import GradientEstimate, Point
 from sklearn_compose.engine.planner import SLOPE_ROUNDING
 from sklearn_compose.engine.preconditioners.norms import Preconditioner
@@ -63,8 +63,6 @@ class LearnedMetric:
     Where that is expensive the metric is a diagonal, until the run has cost as much as a Hessian.
     """
 
-    metric: Preconditioner
-
     def __init__(self, problem: Composition, point: Point) -> None:
         self._problem = problem
         self._order = len(point.x)
@@ -76,10 +74,11 @@ class LearnedMetric:
         self.flat = False
         self._floor = FLOORS[0]
         self._refinements = _REFINEMENTS
+        self.metric: Preconditioner = guessed_metric(point)
         if self._order <= _SMALL_ORDER or self.price <= _FIRST_PASSES * sum(problem.sum_sizes):
-            self._measure_hessian(point, None)
+            self._measure_hessian(point)
         else:
-            self._measure_scales(point, None)
+            self._measure_scales(point)
 
     @property
     def dense(self) -> bool:
@@ -109,13 +108,11 @@ class LearnedMetric:
         huge = metric.diagonal @ point.x**2 * FLOORS[-1] > _HUGE * point.scale
         return bool(huge or metric.least_curvature < 2 * self._floor)
 
-    def correct(self, previous: Point, point: Point, noise: float) -> None:
-        """Apply a BFGS update from two snapshots, unless their objectives differ only by noise."""
-        progress = previous.objective - point.objective > point.rounding + noise
-        if progress and isinstance(self.metric, TriangularPreconditioner):
+    def correct(self, previous: Point, point: Point) -> None:
+        """Apply a BFGS update to a Hessian, from two snapshots."""
+        if self.dense:
             move = point.x - previous.x
-            change = point.gradient - previous.gradient
-            self.metric = corrected(self.metric, move, change)
+            self.metric = corrected(self.metric, move, point.gradient - previous.gradient)
 
     def renew(self, point: Point, slow: bool) -> bool:
         """Measure the metric again if that is due, and return whether it was.
@@ -128,11 +125,11 @@ class LearnedMetric:
         refine = slow and self.flat and self._refinements > 0
         self._refinements -= refine
         if refine or ((slow and paid >= _RENEWAL) if self.dense else paid >= 1):
-            self._measure_hessian(point, self.metric)
+            self._measure_hessian(point)
             self._batch_factor *= _SLOW_GROWTH
             return True
         if slow and not self.dense and calls >= self._rescale_at:
-            self._measure_scales(point, self.metric)
+            self._measure_scales(point)
             return True
         return False
 
@@ -146,11 +143,11 @@ class LearnedMetric:
         exact = _is_full(size, max(self._problem.sum_sizes))
         # The batches are independent: sharing one would add its noise, squared, to the curvature.
         found = Probe(point, self.metric, tol, self._floor).hessian(self._estimate(point, size))
-        if self.dense and _least_curvature(found.relative(), exact) >= CONFIRMED:
+        if self.dense and found.least_ratio(exact and self._floor == FLOORS[-1]) >= CONFIRMED:
             return True
         self._adopt(found)
         self._batch_factor *= _REFUTED_GROWTH
-        return exact and found.clear
+        return exact and found.is_clear()
 
     def hides_slope(self, point: Point, target: Array, least: float = 0.0) -> bool:
         """Whether the floor is holding back a step along a direction with a significant slope.
@@ -184,7 +181,7 @@ class LearnedMetric:
             return False
         self._floor = FLOORS[FLOORS.index(self._floor) + 1]
         self._refinements = _REFINEMENTS
-        self._measure_hessian(point, self.metric)
+        self._measure_hessian(point)
         return True
 
     def exact(self, point: Point) -> GradientEstimate:
@@ -196,17 +193,18 @@ class LearnedMetric:
         size = self._batch_size() if self.dense else max(self._scales_batch, PROBE_BATCH)
         return self._estimate(point, size)
 
-    def _measure_hessian(self, point: Point, earlier: Preconditioner | None) -> None:
+    def _measure_hessian(self, point: Point) -> None:
         estimate = self._estimate(point, self._batch_size(), shared=True)
-        self._adopt(Probe(point, earlier, floor=self._floor).hessian(estimate))
+        floor = self._floor if self.dense else 0.0  # a diagonal may be far too large for a floor
+        self._adopt(Probe(point, self.metric, floor=floor).hessian(estimate))
 
     def _adopt(self, found: Measurement) -> None:
         self.metric = found.metric
         self.flat = found.flat
         self._measured_at = self._problem.oracle_calls
 
-    def _measure_scales(self, point: Point, earlier: Preconditioner | None) -> None:
-        probe = Probe(point, earlier)
+    def _measure_scales(self, point: Point) -> None:
+        probe = Probe(point, self.metric)
         calls = self._problem.oracle_calls
         while True:
             self.metric, seen = probe.scales(partial(self._estimate, point, self._scales_batch))
@@ -239,7 +237,7 @@ class LearnedMetric:
     def _estimate(self, point: Point, size: int, shared: bool = False) -> GradientEstimate:
         """Draw batches of one size. If ``shared``, sums of the same length share theirs."""
         problem = self._problem
-        totals = self._problem.sum_sizes
+        totals = problem.sum_sizes
         batches = problem.draw([total if _is_full(size, total) else size for total in totals])
         if shared:
             batches = [batches[totals.index(total)] for total in totals]
@@ -249,12 +247,3 @@ class LearnedMetric:
 def _is_full(size: int, total: int) -> bool:
     """Whether a batch of ``size`` saves so little that all ``total`` terms are taken instead."""
     return total <= _FULL_SHARE * size + PROBE_BATCH
-
-
-def _least_curvature(relative: Array, exact: bool) -> float:
-    """Return the least eigenvalue. On batches, the asymmetry is noise, and counts against it."""
-    symmetric = (relative + relative.T) / 2
-    skew = (relative - relative.T) / 2
-    if exact:
-        return float(np.abs(np.linalg.eigvalsh(symmetric)).min())
-    return float(np.linalg.eigvalsh(symmetric - skew.T @ skew)[0])

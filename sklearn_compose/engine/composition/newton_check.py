@@ -93,12 +93,16 @@ def check_by_newton(
     return NewtonCheck(np.clip(target, low, high), decrease, complete, share < 1 or not settled)
 
 
-def only_corrects_rounding(point: Point, metric: Preconditioner, gap: Gap) -> bool:
-    """Whether a step only corrects the rounding of ``x``, as at a large root of a residual."""
+def beyond_rounding(point: Point, metric: Preconditioner, gap: Gap) -> Gap:
+    """Return the gap, as zero if its step only corrects the rounding of ``x``.
+
+    That happens at a large root of a residual.
+    """
     diagonal = metric.diagonal
     extent = float(diagonal @ point.x**2)
     short = diagonal @ (gap.target - point.x) ** 2 <= _SAME_POINT**2 * extent
-    return bool(short and gap.decrease <= _ULPS**2 * extent < math.inf)
+    is_rounding = short and gap.decrease <= _ULPS**2 * extent < math.inf
+    return gap._replace(relative=0.0) if is_rounding else gap
 
 
 def is_needlessly_large(point: Point, metric: Preconditioner, start: Array, tol: float) -> bool:

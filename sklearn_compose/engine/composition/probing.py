@@ -7,7 +7,7 @@ that does not depend on the units of the variables.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,16 +17,15 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose.engine.oracle import GradientEstimate, Point
 from sklearn_compose.engine.planner import SLOPE_ROUNDING
 from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner, Preconditioner
-from sklearn_compose.engine.preconditioners.triangular import TriangularPreconditioner
+from sklearn_compose.engine.preconditioners.triangular import TriangularPreconditioner, triangle
 
 _ENERGY = 1e-12  # a relative step of 1e-6, which balances truncation and rounding errors
 _MAX_ENERGY = 1e-6  # over longer probes, the objective is not close to one quadratic
 _LEEWAY, _NARROW_LEEWAY = 1e4, 5.0  # a probe whose energy is off by a larger factor is taken again
-_MAX_RESIZE, _MAX_TRIES = 1e4, 40  # each try changes its length by at most this factor
+_MAX_TRIES = 40  # each changes its length by at most `_LEEWAY`, which spans 160 powers of ten
 #: The preferred and the least length of a probe, relative to x, so that x + d does not round to x.
 _FAIR_STEP = 1e-10
 _LEAST_STEP = 1e-13
-_FIRST_STEP = 1e-3  # with no metric yet, a probe is at most this times max(|x|, 1)
 # Eigenvalues of the Hessian in the basis of the probes, in which its diagonal is 1.
 _RESOLUTION = 1e-6  # the least that can be told from zero
 _CLEAR = 1e-2  # one this large is known to a few digits
@@ -37,9 +36,8 @@ _CLEAR = 1e-2  # one this large is known to a few digits
 FLOORS = 4e-13, 4e-17, 4e-21, 4e-25
 _NULL_SLOPE = 1e-16  # times g**2 / f
 _NULL_SIZE = 1e-40  # times f / max(|x|, 1)**2, for a variable with no slope
-_NULL_RANGE = 1e-12  # times f / (upper - lower)**2, which can hide a relative gap of only this size
 
-_CLEARANCE = 10.0  # a probe changes the slope by so many times that error, even at the floor
+_CLEARANCE = 10.0  # a probe changes the slope by so many times its rounding, even at the floor
 
 # For `Probe.scales`.
 _ROUND_PROBES, _MAX_ROUNDS = 8, 12  # a round at least halves the error of a scale's logarithm
@@ -51,53 +49,59 @@ class Measurement(NamedTuple):
     """A measured Hessian as a metric, and how it compares with the earlier metric."""
 
     metric: TriangularPreconditioner
-    #: Whether every direction had a curvature well above the error of the differences.
-    clear: bool
-    #: Whether some direction had none that they could tell from zero.
+    #: Whether some direction had no curvature that the differences could tell from zero.
     flat: bool
-    #: Returns the unsymmetrised Hessian, in a basis in which the earlier metric is the identity.
-    relative: Callable[[], Array]
+    #: Tells whether every direction had a curvature well above their error.
+    is_clear: Callable[[], bool]
+    #: Returns the least eigenvalue of ``inv(M) @ H``, for an earlier metric that is a Hessian.
+    #: It is told whether the flattest directions may show only rounding error, of either sign.
+    least_ratio: Callable[[bool], float]
+
+
+def slope_curvature(point: Point) -> Array:
+    """Return ``g**2 / f``: the curvature at which a variable's Newton step would gain ``f / 2``."""
+    return (point.gradient / math.sqrt(point.scale or 1.0)) ** 2
+
+
+def guessed_metric(point: Point) -> DiagonalPreconditioner:
+    """Return a metric from no measurement, which only sets the lengths of the first probes."""
+    return DiagonalPreconditioner(np.maximum(slope_curvature(point), _size_curvature(point)))
+
+
+def _size_curvature(point: Point) -> Array:
+    """Return the curvature at which a move of a variable's own size would change ``f`` by half."""
+    return (point.scale or 1.0) / np.maximum(np.abs(point.x), 1.0) ** 2
 
 
 class Probe:
     """Finite differences of the gradient around a point, within its bounds.
 
-    ``metric`` is an earlier estimate of the Hessian, if there is one, which sets the probes'
-    directions and first lengths. Given ``tol``, their energy is that share of the objective. This
-    measures the mean curvature over the distance that matters for such a gap. The curvature at the
-    point itself may be far higher, as that of ``x log x`` is near zero.
+    ``metric`` is an earlier estimate of the Hessian, which sets the probes' directions and first
+    lengths. Given ``tol``, their energy is that share of the objective. This measures the mean
+    curvature over the distance that matters for such a gap. The curvature at the point itself may
+    be far higher, as that of ``x log x`` is near zero.
     """
 
     def __init__(
-        self,
-        point: Point,
-        metric: Preconditioner | None,
-        tol: float = 0.0,
-        floor: float = FLOORS[0],
+        self, point: Point, metric: Preconditioner, tol: float = 0.0, floor: float = FLOORS[0]
     ) -> None:
         x = point.x
         penalty = point.penalty
         self._point = point
         self._metric = metric
-        self._floor = floor
         size = point.scale or 1.0
         self._energy = min(max(_ENERGY, tol), _MAX_ENERGY) * size
         self._leeway = _NARROW_LEEWAY if tol else _LEEWAY
-        # Two guesses at the Hessian's diagonal, for want of a measurement.
-        self._slope_curvature = (point.gradient / math.sqrt(size)) ** 2
-        self._size_curvature = size / np.maximum(np.abs(x), 1.0) ** 2
-        self._null_ridge = (
-            _NULL_SLOPE * self._slope_curvature
-            + _NULL_SIZE * self._size_curvature * (self._slope_curvature == 0)
-        )
-        width = penalty.upper - penalty.lower
-        self._null_ridge += _NULL_RANGE * size / np.where(width > 0, width, np.inf) ** 2
-        if metric is not None:
-            extent = float(metric.diagonal @ x**2)
-            fair = min(_FAIR_STEP**2 * extent, _MAX_ENERGY * size)
-            self._energy += max(fair, _LEAST_STEP**2 * extent)
+        extent = float(metric.diagonal @ x**2)
+        fair = min(_FAIR_STEP**2 * extent, _MAX_ENERGY * size)
+        self._energy += max(fair, _LEAST_STEP**2 * extent)
         if isinstance(metric, TriangularPreconditioner):
             self._energy = max(self._energy, size * (_CLEARANCE * SLOPE_ROUNDING) ** 2 / floor)
+        slopes = slope_curvature(point)
+        null = np.where(slopes > 0, _NULL_SLOPE * slopes, _NULL_SIZE * _size_curvature(point))
+        #: The diagonal that is added to the Hessian, without and with the floor.
+        self._least_ridge = penalty.l2 + null
+        self._ridge = self._least_ridge + floor * metric.diagonal
         self._above = penalty.upper - x
         self._below = x - penalty.lower
         self._bounded = bool(np.isfinite(self._above).any() or np.isfinite(self._below).any())
@@ -115,60 +119,58 @@ class Probe:
         nearly the identity. So each measurement resolves curvatures a million times smaller than
         the last did, along whatever direction they lie.
         """
-        earlier = self._metric
-        ridge = self._ridge()
         planned, order, held = self._conjugate_steps()
-        pairs = [self._difference(estimate, step, ridge) for step in planned]
+        pairs = [self._difference(estimate, step, self._ridge) for step in planned]
         steps, changes = (np.array(rows) for rows in zip(*pairs, strict=True))
-        energies = steps @ (changes + ridge * steps).T
+        energies = steps @ (changes + self._ridge * steps).T
         lengths = np.sqrt(np.maximum(np.abs(energies.diagonal()), self._energy / _LEEWAY))
         steps = steps / lengths[:, None]
         energies = energies / np.outer(lengths, lengths)
-        triangle = steps[order][:, order]
-        if not (np.isfinite(energies).all() and triangle.diagonal().all()):
+        ordered = steps[order][:, order]
+        if not (np.isfinite(energies).all() and ordered.diagonal().all()):
             return self._unmeasured()
 
         # The objective is convex, so a negative eigenvalue is noise, of about its size.
-        symmetric = (energies + energies.T) / 2
-        values, vectors = np.linalg.eigh(symmetric)
+        values, vectors = np.linalg.eigh((energies + energies.T) / 2)
         root = vectors * np.sqrt(np.maximum(np.abs(values), _RESOLUTION))
-        root[order] = lapack.dtrtrs(triangle.T, root[order], trans=1)[0]
+        root[order] = lapack.dtrtrs(ordered.T, root[order], trans=1)[0]
         unused = ~changes.any(axis=0) & (self._point.snapshot.gradient == 0)
-        metric = TriangularPreconditioner.from_root(root.T, unused)
+        metric = TriangularPreconditioner(triangle(root.T), unused)
         if not (np.isfinite(metric.diagonal).all() and metric.factor.diagonal().all()):
             return self._unmeasured()
 
         # A variable that is held at a bound can neither move nor be probed jointly with others.
         coupled = np.outer(~held, ~held) | np.eye(len(held), dtype=bool)
 
-        def relative() -> Array:
-            assert isinstance(earlier, TriangularPreconditioner)
-            images = steps @ earlier.factor.T
-            whitening = _whitening(coupled * (images @ images.T))
-            return whitening @ (coupled * energies) @ whitening.T
+        def least_ratio(is_rounding: bool) -> float:
+            images = steps @ cast(TriangularPreconditioner, self._metric).factor.T
+            factor = cholesky(coupled * (images @ images.T))
+            if factor is None:
+                return 0.0
+            whitening = lapack.dtrtri(factor, lower=True)[0]
+            relative = whitening @ (coupled * energies) @ whitening.T
+            if is_rounding:
+                return float(np.abs(np.linalg.eigvalsh(relative + relative.T)).min() / 2)
+            return _least_eigenvalue(relative)
 
         flat = bool(np.abs(values).min() < _RESOLUTION)
-        if held.any():
-            values = np.linalg.eigvalsh(coupled * symmetric)
-        return Measurement(metric, bool(np.abs(values).min() > _CLEAR), flat, relative)
+        return Measurement(
+            metric, flat, lambda: _least_eigenvalue(coupled * energies) > _CLEAR, least_ratio
+        )
 
     def product(self, estimate: GradientEstimate, direction: Array) -> Array:
         """Return ``(H + diag(ridge)) @ direction``, from one difference."""
-        assert self._metric is not None
         weighted = self._metric.matvec(direction)
-        ridge = self._ridge()
-        step = self._roomier(direction * self.radius / np.sqrt(direction @ weighted))
-        step, change = self._difference(estimate, step, ridge)
-        return change * (direction @ weighted) / (step @ weighted) + ridge * direction
+        step = direction * self.radius / np.sqrt(direction @ weighted)
+        step, change = self._difference(estimate, step, self._ridge)
+        return change * (direction @ weighted) / (step @ weighted) + self._ridge * direction
 
     def rounding_errors(self, estimate: GradientEstimate, count: int) -> list[Array]:
         """Sample the gradient's rounding error, as its change over steps of a few ulps."""
-        assert self._metric is not None
         point = self._point
-        penalty = self._point.penalty
         sizes = SLOPE_ROUNDING * (np.abs(point.x) + np.sqrt(point.scale / self._metric.diagonal))
         steps = sizes * np.random.default_rng(0).standard_normal((count, len(sizes)))
-        nearby = np.clip(point.x + steps, penalty.lower, penalty.upper)
+        nearby = np.clip(point.x + steps, point.penalty.lower, point.penalty.upper)
         return [estimate(x) - point.snapshot.gradient for x in nearby]
 
     def scales(self, draw: Callable[[], GradientEstimate]) -> tuple[DiagonalPreconditioner, bool]:
@@ -179,12 +181,13 @@ class Probe:
         """
         point = self._point
         rng = np.random.default_rng(0)
-        ridge = point.penalty.l2 + self._null_ridge
-        diagonal = self._size_curvature if self._metric is None else self._metric.diagonal
+        ridge = self._least_ridge
+        slopes = slope_curvature(point)
+        diagonal = self._metric.diagonal
         for _ in range(_MAX_ROUNDS):
             axes = self._inward(self.radius / np.sqrt(len(diagonal) * diagonal))
             edge = self._at_edge(axes)
-            squares = 0.0
+            squares = np.zeros(len(axes))
             seen = np.zeros(len(axes), dtype=bool)
             for signs in rng.choice([-1.0, 1.0], (_ROUND_PROBES, len(axes))):
                 step = axes * np.where(edge, np.maximum(signs, 0.0), signs)
@@ -193,7 +196,7 @@ class Probe:
                     seen |= change != 0
                     squares += (change + ridge * step) ** 2 / (diagonal @ step**2 or math.inf)
             balanced = np.sqrt(diagonal * squares * len(axes) / _ROUND_PROBES)
-            unseen = np.where(self._slope_curvature > 0, self._slope_curvature + ridge, diagonal)
+            unseen = np.where(slopes > 0, slopes + ridge, diagonal)
             previous = diagonal
             diagonal = np.where(seen & (balanced > 0), balanced, unseen)
             if np.abs(np.log(diagonal / previous)).max() < _SETTLED:
@@ -208,17 +211,16 @@ class Probe:
 
         ``draw()`` returns the gradient on new batches, and ``count`` is the number of probes.
         """
-        assert self._metric is not None
-        ridge = self._point.penalty.l2 + self._null_ridge
         ratios = []
         for step in self.random_steps(count):
             change = draw()(self._point.x + step) - self._point.snapshot.gradient
-            ratios.append(step @ (change + ridge * step) / self._metric.squared_norm(step))
-        return len(ridge) * float(np.nan_to_num(np.mean(ratios)) - 1)
+            ratios.append(
+                step @ (change + self._least_ridge * step) / self._metric.squared_norm(step)
+            )
+        return len(self._ridge) * float(np.nan_to_num(np.mean(ratios)) - 1)
 
     def random_steps(self, count: int) -> list[Array]:
         """Return feasible probes that favour no direction in the metric."""
-        assert self._metric is not None
         axes = self._inward(self.radius / np.sqrt(self._metric.diagonal))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(axes)))
         signs[:, self._at_edge(axes)] = 1.0
@@ -226,70 +228,39 @@ class Probe:
         steps = signs @ self._conjugate_steps()[0] if dense else signs * axes
         return [step * min(self._room(step), len(axes) ** -0.5) for step in steps]
 
-    def _ridge(self) -> Array:
-        """Return the diagonal that is added to the Hessian: the L2 penalty and the floors."""
-        floor = 0.0 if self._metric is None else self._floor * self._metric.diagonal
-        return self._point.penalty.l2 + self._null_ridge + floor
-
     def _unmeasured(self) -> Measurement:
         """Return a stand-in that confirms nothing, for differences that overflow or vanish."""
         metric = self._metric
         if not isinstance(metric, TriangularPreconditioner):
-            if metric is None:
-                diagonal = self._size_curvature + self._slope_curvature
-            else:
-                diagonal = metric.diagonal
-            metric = TriangularPreconditioner(np.diag(np.sqrt(diagonal)))
-        return Measurement(metric, False, True, lambda: np.zeros((1, 1)))
+            metric = TriangularPreconditioner(np.diag(np.sqrt(metric.diagonal)))
+        return Measurement(metric, flat=True, is_clear=lambda: False, least_ratio=lambda _: 0.0)
 
     def _conjugate_steps(self) -> tuple[Array, Indices, Mask]:
         """Return the probes as rows, an order that makes them triangular, and the held variables.
 
         For ``M = R.T @ R`` they are the columns of ``inv(R)``, so that ``S @ M @ S.T`` is diagonal.
-        For a diagonal metric, or none, they are along the axes.
+        For a diagonal metric they are along the axes.
 
-        A variable at the edge of its range moves inwards. If a conjugate step would take another
-        such variable outwards, it is made conjugate only to the steps of the variables with room.
-        Such a variable is *held* if the gradient presses it against its bound.
+        A variable at the edge of its range moves inwards, and no other probe may move it. So its
+        probe is conjugate only to those of the variables with room. Such a variable is *held* if
+        the gradient presses it against its bound.
         """
         metric = self._metric
         point = self._point
-        guess = np.maximum(self._slope_curvature, self._size_curvature * _ENERGY / _FIRST_STEP**2)
-        axes = self._inward(self.radius / np.sqrt(guess if metric is None else metric.diagonal))
-        held = np.zeros(len(axes), dtype=bool)
+        axes = self._inward(self.radius / np.sqrt(metric.diagonal))
         if not isinstance(metric, TriangularPreconditioner):
-            return np.diag(axes), np.arange(len(axes)), held
-        if not self._bounded:
-            inverse = lapack.dtrtri(metric.factor)[0]
-            rows = np.ascontiguousarray((inverse * np.sign(inverse.diagonal())).T)
-            return self.radius * rows, np.arange(len(axes)), held
-
+            return np.diag(axes), np.arange(len(axes)), np.zeros(len(axes), dtype=bool)
         edge = self._at_edge(axes)
-        pressure = (point.gradient + point.penalty.l1 * np.sign(point.x + axes)) * axes
-        pressure[self._above + self._below == 0] = np.inf
-        order = np.argsort(np.where(edge, pressure, -np.inf), kind="stable")
-        factor = metric.factor_of(order)
-        n_free = np.count_nonzero(~edge)
+        order = np.argsort(edge, kind="stable")
+        factor = metric.factor_of(order).copy()
+        last = slice(np.count_nonzero(~edge), None)
+        factor[last, last] = np.diag(np.linalg.norm(factor[last, last], axis=0))
         inverse = lapack.dtrtri(factor)[0]
-        inward = np.sign(axes[order])
-        rows = (inverse * inward * np.sign(inverse.diagonal())).T
-        blocked = np.flatnonzero(((rows * inward)[:, n_free:] < 0).any(axis=1))
-        rows[blocked] = 0.0
-        rows[blocked, :n_free] = -(inverse[:n_free, :n_free] @ factor[:n_free, blocked]).T
-        rows[blocked, blocked] = 1.0
-        norms = np.linalg.norm(factor[n_free:, blocked], axis=0)
-        rows[blocked] *= (inward[blocked] / norms)[:, None]
-        held[order[blocked]] = pressure[order[blocked]] > 0
-
-        steps = np.empty_like(rows)
-        steps[np.ix_(order, order)] = self.radius * rows
-        steps[~edge] = np.reshape([self._roomier(s) for s in steps[~edge]], (-1, len(axes)))
-        return steps, order, held
-
-    def _roomier(self, step: Array) -> Array:
-        """Return a step, or its opposite if the bounds cut that less short."""
-        cut_short = self._bounded and self._room(step) < min(self._room(-step), _MAX_RESIZE)
-        return -step if cut_short else step
+        steps = np.empty_like(factor)
+        steps[np.ix_(order, order)] = (inverse * np.sign(axes[order] * inverse.diagonal())).T
+        pressure = (point.gradient + point.penalty.l1 * np.sign(point.x + axes)) * axes
+        is_fixed = self._above + self._below == 0
+        return self.radius * steps, order, (edge & (pressure > 0)) | is_fixed
 
     def _inward(self, lengths: Array) -> Array:
         """Give each length the sign that leads away from the variable's nearer bound."""
@@ -324,8 +295,8 @@ class Probe:
             if short and long < math.inf:  # far from a quadratic, so bisect
                 length = math.sqrt(short * long)
             else:
-                factor = max(math.sqrt(excess), 1 / _MAX_RESIZE) if excess < math.inf else math.inf
-                length = min(length / min(factor, _MAX_RESIZE), room)
+                factor = max(math.sqrt(excess), 1 / _LEEWAY) if excess < _LEEWAY**2 else _LEEWAY
+                length = min(length / factor, room)
         return found
 
     def _room(self, step: Array) -> float:
@@ -335,9 +306,12 @@ class Probe:
         return float(np.min(space[limited] / np.abs(step[limited]), initial=math.inf))
 
 
-def _whitening(matrix: Array) -> Array:
-    """Return a ``W`` for which ``W @ matrix @ W.T`` is the identity, or zeros if there is none."""
-    factor = cholesky(matrix)
-    if factor is None:
-        return np.zeros_like(matrix)
-    return lapack.dtrtri(factor, lower=True)[0]
+def _least_eigenvalue(measured: Array) -> float:
+    """Return the least curvature that some differences show, less the square of their asymmetry.
+
+    A Hessian is symmetric. So asymmetry is the noise of batches, or comes from probes across a jump
+    in curvature, as the Huber loss has. Either can feign curvature along a flat direction.
+    """
+    symmetric = (measured + measured.T) / 2
+    skew = measured - symmetric
+    return float(np.linalg.eigvalsh(symmetric - skew.T @ skew)[0])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack, qr_update
 
 from sklearn_compose._typing import Array, Indices, Mask
-from sklearn_compose.engine.preconditioners.linalg import LinearMap
+from sklearn_compose.engine.preconditioners.linalg import LinearMap, triangular_solver
 from sklearn_compose.engine.preconditioners.norms import Preconditioner
 
 _FLAT = 1e-11  # relative to the diagonal: well above the floor that a measured Hessian has
@@ -28,15 +28,10 @@ class TriangularPreconditioner(Preconditioner):
         self.unused = np.zeros(len(factor), dtype=bool) if unused is None else unused
         self.diagonal = np.einsum("ij,ij->j", factor, factor)
 
-    @classmethod
-    def from_root(cls, root: Array, unused: Mask) -> Self:
-        """Return ``root.T @ root``."""
-        return cls(triangle(root), unused)
-
     def with_ridge(self, ridge: Array) -> Self:
         """Return ``M + diag(ridge)``."""
         root = np.vstack([self.factor, np.diag(np.sqrt(ridge))])
-        return self.from_root(root, self.unused)
+        return type(self)(triangle(root), self.unused)
 
     def updated(self, move: Array, change: Array) -> Self:
         """Return the BFGS update, for which ``M @ move == change``, as a rank-one change of ``R``.
@@ -73,12 +68,12 @@ class TriangularPreconditioner(Preconditioner):
         factor = self.factor_of(free)
         if len(rows):
             factor = triangle(np.vstack([factor, rows]))
-        lower = np.asfortranarray(factor.T)
+        solve = triangular_solver(np.asfortranarray(factor.T))
         if not self.unused.any():
-            return lambda rhs: lapack.dpotrs(lower, rhs, lower=True)[0]
+            return solve
         apart = self.unused[free] & ~rows.any(axis=0)
         diagonal = self.diagonal[free]
-        return lambda rhs: np.where(apart, rhs / diagonal, lapack.dpotrs(lower, rhs, lower=True)[0])
+        return lambda rhs: np.where(apart, rhs / diagonal, solve(rhs))
 
     @cached_property
     def least_curvature(self) -> float:
