@@ -132,7 +132,7 @@ class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
         rows = self._weighted_rows(X, y, params)
         X = rows.X
         labels = self._encode(rows.y)
-        caps = read_caps(self.max_errors, self.classes_, labels)
+        caps = self._caps(labels)
         masses = np.bincount(labels, rows.weights, len(self.classes_))
         costs = self._class_costs(masses)
 
@@ -184,6 +184,9 @@ class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
             scores = self._scores(take_rows(X, scored))
         self._warn_if_blind(scores, labels[scored], caps)
         return self
+
+    def _caps(self, labels: Indices) -> dict[int, float]:
+        return read_caps(self.max_errors, self.classes_, labels)
 
     def _encode(self, y: np.ndarray) -> Indices:
         """Set the classes, and return each row's position among them."""
