@@ -4,6 +4,8 @@ Each mean is checked against a median of means: the rows are split into `_PARTS`
 median of the parts' means is not moved by one or two outliers, however large.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sklearn_compose._typing import Array, Indices
@@ -25,33 +27,22 @@ def column_centres(table: Table) -> Array:
     is the constant exactly: a scale-free solver would fit the rounding errors otherwise.
     A mean that an outlier has moved would cancel the other rows' digits, so a median replaces it.
     """
-
-    def summarise(block: Block) -> tuple[Array, Array, Array]:
-        some = _some_rows(block, stride)
-        top = int(some.weights.argmax())
-        ((_, heaviest),) = some.take(slice(top, top + 1)).tiles()
-        weights = _part_weights(some.weights)
-        return some.transposed_dot(weights), weights.sum(axis=1), heaviest[0]
-
-    stride = _stride(table)
-    sums, weights, rows = map(np.array, zip(*table.map(summarise), strict=True))
-    row = rows[weights.sum(axis=1).argmax()]
-    means, of_parts = _means(sums.sum(axis=0), weights.sum(axis=0))
+    some = table.statistic(some_rows)
+    top = int(some.weights.argmax())
+    ((_, (heaviest,)),) = some.take(slice(top, top + 1)).tiles()
+    means, of_parts = _means(some, some.transposed_dot)
     median = _median(of_parts)
     spread = _median(np.abs(of_parts - median))
     means = np.where((np.abs(means - median) > _GROSS * spread) & (spread > 0), median, means)
-    return np.where(np.abs(means - row) < _ROUNDING * np.abs(row), row, means)[: len(table.centre)]
+    is_constant = np.abs(means - heaviest) < _ROUNDING * np.abs(heaviest)
+    return np.where(is_constant, heaviest, means)[: len(table.centre)]
 
 
 def target_centre(table: Table) -> float:
     """Return the targets' mean, to be subtracted for accuracy, or 0 if not worth a copy."""
-
-    def summarise(block: Block) -> tuple[Array, Array]:
-        some = _some_rows(block, stride)
-        return some.targets, some.weights
-
-    stride = _stride(table)
-    targets, weights = map(np.concatenate, zip(*table.map(summarise), strict=True))
+    some = table.statistic(some_rows)
+    targets = some.targets
+    weights = some.weights
     anchor = targets[weights.argmax()]  # makes the mean of a constant target exact
     centre = anchor + ((targets - anchor) * weights).sum() / weights.sum()
     harmless = table.n_rows > _LONG_TARGET and abs(centre) < _HARMLESS_OFFSET * targets.std()
@@ -65,58 +56,43 @@ def score_size(table: Table, x: Array) -> np.float64:
 
 def column_sizes(table: Table) -> Array:
     """Return the root mean square of each column of the design, outliers aside."""
-
-    def squares(block: Block) -> Array:
-        some = _some_rows(block, stride)
-        weights = _part_weights(some.weights)
-        return np.column_stack([some.gram_diagonal(weights), weights.sum(axis=1)])
-
-    stride = _stride(table)
-    total = table.total(squares)
-    means, of_parts = _means(total[:, :-1], total[:, -1])
+    some = table.statistic(some_rows)
+    means, of_parts = _means(some, some.gram_diagonal)
     median = _median(of_parts)
     return np.sqrt(np.where((means > _GROSS**2 * median) & (median > 0), median, means))
 
 
 def target_size(table: Table) -> float:
     """Return the mean absolute target."""
-    stride = _stride(table)
-    some = table.map(lambda block: block.targets[::stride])
-    return float(np.abs(np.concatenate(some)).mean())
+    return float(np.abs(table.statistic(some_rows).targets).mean())
 
 
 def dummy_columns(table: Table) -> Indices:
     """Return the columns that seem to hold only 0 and 1."""
-
-    def non_binary(block: Block) -> Array:
-        stored = _some_rows(block, stride).stored()
-        return np.ravel(abs(stored * stored - stored).sum(axis=0))
-
-    stride = _stride(table)
-    return np.flatnonzero(table.total(non_binary) == 0)
+    stored = table.statistic(some_rows).stored()
+    return np.flatnonzero(np.ravel(abs(stored * stored - stored).sum(axis=0)) == 0)
 
 
-def _part_weights(weights: Array) -> Array:
-    """Return the rows' weights in each part, of shape (part, row)."""
-    return weights * (np.arange(len(weights)) % _PARTS == np.arange(_PARTS)[:, None])
-
-
-def _means(sums: Array, weights: Array) -> tuple[Array, Array]:
+def _means(some: Block, weighted_sums: Callable[[Array], Array]) -> tuple[Array, Array]:
     """Return the mean of all rows, and that of each part that has any."""
-    present = weights > 0
-    return sums.sum(axis=0) / weights.sum(), sums[present] / weights[present, None]
+    n_parts = min(_PARTS, len(some))
+    weights = some.weights * (np.arange(len(some)) % n_parts == np.arange(n_parts)[:, None])
+    sums = weighted_sums(weights)
+    return sums.sum(axis=0) / weights.sum(), sums / weights.sum(axis=1, keepdims=True)
 
 
 def _median(values: Array) -> Array:
     return np.sort(values, axis=0)[len(values) // 2]
 
 
-def _stride(table: Table) -> int:
-    return max(table.n_rows // _SAMPLED_ROWS, 1)
+def some_rows(table: Table) -> Block:
+    """Return an even selection of the rows, and the heaviest of each block."""
+    stride = max(table.n_rows // _SAMPLED_ROWS, 1)
+    if stride == 1 and table.local and len(table.blocks) == 1:
+        return table.blocks[0]
 
+    def pick(block: Block) -> tuple[Block, Array]:
+        positions = np.union1d(np.arange(0, len(block), stride), block.weights.argmax())
+        return block.take(positions), np.empty(0)
 
-def _some_rows(block: Block, stride: int) -> Block:
-    """Return an even selection of the rows, and the heaviest."""
-    if stride == 1:
-        return block
-    return block.take(np.union1d(np.arange(0, len(block), stride), block.weights.argmax()))
+    return table.select(pick)[0].compact()

@@ -41,6 +41,8 @@ class _Stage(NamedTuple):
     tol: float
     #: Whether it is expected to be the last, and so is solved in full.
     final: bool = False
+    #: The mean loss at its start, if a pilot sample has shown it. That saves the first sweep.
+    mean_loss: float | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Continuation:
         while True:
             # 1. Solve the stage.
             risk = replace(objective.risk, smoothing=stage.smoothing)
+            if stage.mean_loss is not None:
+                risk = replace(risk, first_shift=stage.mean_loss)
             smoothed = self.problem.with_objective(replace(objective, risk=risk))
             x = self._stage_start(smoothed, path) if path else start
             solution = self._solve_stage(smoothed, stage, x, size, log)
@@ -121,7 +125,8 @@ class Continuation:
         if self._is_root_over_rows and self.problem.table.large and objective.is_regression:
             spread = objective.risk.spread(losses)
             if spread > _FAR_FROM_KINK * losses.mean > 0:  # one stage will do
-                return _Stage(math.sqrt(self._allowed_gap) * spread / 10, self.tol, final=True)
+                smoothing = math.sqrt(self._allowed_gap) * spread / 10
+                return _Stage(smoothing, self.tol, final=True, mean_loss=losses.mean)
         share = 1.0 if self.start_gap is None else min(self.start_gap / _BARRIER_GAP, 1)
         widest = self._widest_smoothing(losses, self.problem.penalty.value(start))
         return _Stage(share * widest, max(self.tol, share * _STAGE_TOL))

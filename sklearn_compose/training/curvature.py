@@ -32,9 +32,6 @@ _MIN_LOG_DAMPING = 1e-24
 _BARRIER_DAMPING = 1e-6
 #: Of the mean curvature, added to each row's for sampling: one that is flat may not be a step away.
 _CURVATURE_FLOOR = 0.25
-#: Rows for each sampled row, from which a copy of the sample is too small to matter. It speeds
-#: up products with one score; those with many take as long either way.
-_COPIED_SHARE = 8
 
 
 def hessian_at(
@@ -63,8 +60,6 @@ def lower_hessian(problem: Problem, sample: Batch | None, snapshot: TableSnapsho
     """
     rows = problem.table
     if sample is not None:
-        if rows.n_scores == 1 and _COPIED_SHARE * sample.table.n_rows <= rows.n_rows:
-            sample = sample.copied()
         blocks = sample.table.map(
             lambda block, own: replace(block, weights=own), sample.own_weights
         )

@@ -47,6 +47,9 @@ _PROBE = 1e-5  # the length of a difference of gradients, over the root of the o
 _BOUND_MARGIN = 1.5
 #: A step that saturates a row is too long to trust. This asks for one that is a few times shorter.
 _SATURATED = 10.0
+#: Rows for each sampled row, from which a copy of the sample is too small to matter. It speeds
+#: up products with one score; those with many take as long either way.
+_COPIED_SHARE = 8
 
 
 class Tuning(NamedTuple):
@@ -100,6 +103,8 @@ class HessianModel:
         if self.sample is None and 0 < self.method.sample_size < table.n_rows:
             size = min(self.method.sample_size, table.max_sample)
             (self.sample,) = self._sampler.draw(size, 1, self.point.snapshot.scores)
+            if table.n_scores == 1 and _COPIED_SHARE * size <= table.n_rows:
+                self.sample = self.sample.copied()
         #: The effective number of unknowns: those that the data, and not the ridge, determine.
         self.dimension: float = min(table.n_unknowns, table.n_rows)
         #: The order of the matrix that the rows' outer products are added to.

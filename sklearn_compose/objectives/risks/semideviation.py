@@ -53,7 +53,7 @@ class Semideviation(RootRisk):
 
     def better_shift(self, moments: Array, shift: float, losses: LazyLosses) -> float | None:
         near = (moments[0] - shift) ** 2 <= _NEAR_MEAN**2 * moments[1]
-        return None if near and shift != self.first_shift else moments[0]
+        return None if near and shift else moments[0]
 
     def next_shift(self, moments: Array, drift: float) -> float:
         return moments[0] + drift
