@@ -1,11 +1,13 @@
-"""Logistic regression on TF-IDF of WordNet's definitions, against scikit-learn's solvers.
+"""Classifiers on TF-IDF of WordNet's definitions, and on the one-hot columns of InstEval.
 
-Our time is all of ``fit`` at the default settings. Each peer is told the optimum: its tolerance is
-tightened until it comes within `GAP` of it, and only that last fit is timed. liblinear penalises
-the intercept, so the intercept's column is scaled up until that costs less than the gap.
+Our time is all of ``fit`` at the default settings. `sparse_peers` has the peers.
 """
 
-import math
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import cache, partial
@@ -14,34 +16,36 @@ from typing import Any
 
 import numpy as np
 from sklearn.feature_extraction.text import TfidfVectorizer
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss
 
-from benchmarks.harness import duration, race, rst_table, timed_within, versus, warmed
+from benchmarks.harness import duration, race, ratio, rst_table
+from benchmarks.sparse_peers import Contest
 from sklearn_compose import RiskAverseClassifier
+from tests.support.memory import peak_memory
+from tests.support.tables import course_ratings, text_like
 
 WORDNET = Path("/usr/share/wordnet")
-GAP = 1e-7
 FEATURES: dict[str, dict[str, Any]] = {
     "words": {},
     "word 1-2-grams": {"ngram_range": (1, 2)},
     "character 2-4-grams": {"analyzer": "char_wb", "ngram_range": (2, 4)},
 }
-#: Features, classes, the most rows, and the values of alpha.
+#: Features, classes and the most rows.
 CASES = [
-    ("word 1-2-grams", 2, 120_000, (1e-4, 1e-6, 1e-7)),
-    ("character 2-4-grams", 2, 40_000, (1e-4, 1e-7)),
-    ("words", 20, 40_000, (1e-4,)),
+    ("word 1-2-grams", 2, 120_000),
+    ("character 2-4-grams", 2, 40_000),
+    ("words", 20, 40_000),
+    ("character 2-4-grams", 20, 20_000),
+    ("InstEval", 2, 80_000),
 ]
-#: Each solver's tolerances, loosest first. The likeliest winner leads, to limit the others' time.
-TOLERANCES = {
-    "newton-cg": np.geomspace(1e-5, 1e-10, 11),
-    "liblinear": np.geomspace(1e-3, 1e-8, 11),
-    "sag": np.geomspace(1e-2, 1e-7, 11),
-    "lbfgs": np.geomspace(1e-5, 1e-10, 11),
-}
-INTERCEPT_SCALING = 30.0
-LONGEST = 120.0  # seconds for any one fit of a peer
+ALPHAS = 1e-4, 1e-6, 1e-7
+FIRST_FIT = """
+import pickle, sys, time
+from sklearn_compose import RiskAverseClassifier
+X, y = pickle.load(sys.stdin.buffer)
+start = time.perf_counter()
+RiskAverseClassifier(risk_aversion=float(sys.argv[1])).fit(X, y)
+print(time.perf_counter() - start)
+"""
 
 
 @cache
@@ -57,8 +61,12 @@ def definitions() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array(texts, object), np.array(files), np.array(nouns)
 
 
+@cache
 def load(features: str, n_classes: int, n_rows: int) -> tuple[Any, np.ndarray]:
     """Return TF-IDF, with nouns against the rest or with the largest lexicographer files."""
+    if features == "InstEval":
+        X, ratings = course_ratings()
+        return X, ratings > 3
     texts, files, nouns = definitions()
     rows = np.random.default_rng(0).permutation(len(texts))
     if n_classes > 2:
@@ -68,47 +76,89 @@ def load(features: str, n_classes: int, n_rows: int) -> tuple[Any, np.ndarray]:
     return X, (files if n_classes > 2 else nouns)[rows]
 
 
-def objective(model: Any, X: Any, y: np.ndarray, alpha: float) -> float:
-    return log_loss(y, model.predict_proba(X)) + alpha / 2 * np.sum(model.coef_**2)
+def timed(model: Any, X: Any, y: np.ndarray, **metadata: Any) -> float:
+    """Return a fit's seconds, once it has earned its kernels."""
+    fit = partial(model.fit, X, y, **metadata)
+    race(3, 3.0, fit=fit)
+    seconds = race(7, 3.0, fit=fit)[0]["fit"]
+    assert model.converged_
+    return seconds
 
 
-def fastest_peer(X: Any, y: np.ndarray, alpha: float, optimum: float) -> tuple[str, float]:
-    """Return the quickest solver to reach the gap, and its seconds. Slower fits are cut short."""
-    best, least = "none", math.inf
-    for solver, tolerances in TOLERANCES.items():
-        if solver == "liblinear" and len(np.unique(y)) > 2:  # it has no multinomial loss
-            continue
-        for tol in tolerances:
-            peer = LogisticRegression(C=1 / (alpha * len(y)), solver=solver, tol=tol)
-            peer.set_params(max_iter=10_000, intercept_scaling=INTERCEPT_SCALING, random_state=0)
-            seconds, fitted = timed_within(min(least, LONGEST), partial(peer.fit, X, y))
-            if fitted is None or seconds >= least:
-                break
-            if objective(fitted, X, y, alpha) <= (1 + GAP) * optimum:
-                best, least = solver, seconds
-                break
-    return best, least
+def epochs(model: Any) -> str:
+    return " + ".join(str(model.method_["epochs"][kind]) for kind in ("sampled", "newton"))
 
 
-def rows() -> Iterator[list[str]]:
-    for features, n_classes, n_rows, alphas in CASES:
-        X, y = load(features, n_classes, n_rows)
-        warmed(partial(RiskAverseClassifier(risk_aversion=0, alpha=max(alphas)).fit, X, y))
-        for alpha in alphas:
+def speed() -> Iterator[list[str]]:
+    for case in CASES:
+        X, y = load(*case)
+        for alpha in ALPHAS:
             model = RiskAverseClassifier(risk_aversion=0, alpha=alpha, random_state=0)
-            ours = race(3, 3.0, ours=partial(model.fit, X, y))[0]["ours"]
-            assert model.converged_
-            peer, theirs = fastest_peer(X, y, alpha, objective(model, X, y, alpha))
-            table = [features, f"{X.shape[0]:,} x {X.shape[1]:,}", str(n_classes), f"{alpha:.0e}"]
-            speed = versus(ours, min(theirs, LONGEST), finished=math.isfinite(theirs))
-            yield [*table, duration(ours), peer, speed]
+            ours = timed(model, X, y)
+            peers = Contest(X, y, alpha, model.objective_, ours).results()
+            yield [case[0], str(case[1]), f"{alpha:.0e}", epochs(model), duration(ours), *peers]
+
+
+def costs() -> Iterator[list[str]]:
+    for case in CASES:
+        X, y = load(*case)
+        plain = RiskAverseClassifier(risk_aversion=0, random_state=0)
+        default = RiskAverseClassifier(random_state=0)
+        seconds = timed(default, X, y)
+        grouped = timed(default, X, y, risk_groups=y)
+        peaks = [peak_memory(partial(model.fit, X, y)) for model in (plain, default)]
+        sizes = *peaks, X.data.nbytes + X.indices.nbytes, plain.coef_.nbytes
+        table = case[0], str(case[1]), f"{X.shape[0]:,} x {X.shape[1]:,}"
+        times = duration(seconds), ratio(grouped / seconds)
+        yield [*table, *times, *(f"{size / 1e6:.3g}" for size in sizes)]
+
+
+def first_fits() -> Iterator[list[str]]:
+    data = pickle.dumps(load("word 1-2-grams", 2, 100_000))
+
+    def first_fit(aversion: str, **settings: str) -> str:
+        command = [sys.executable, "-c", FIRST_FIT, aversion]
+        return duration(
+            float(subprocess.check_output(command, input=data, env=os.environ | settings))
+        )
+
+    for aversion in "0", "0.5":
+        with tempfile.TemporaryDirectory() as folder:
+            compiled = [first_fit(aversion, NUMBA_CACHE_DIR=folder) for _ in range(2)]
+        yield [aversion, *compiled, first_fit(aversion, NUMBA_DISABLE_JIT="1")]
+
+
+def growth() -> Iterator[list[str]]:
+    X, y = text_like(1_000_000, 100_000)
+    found = []
+    for rows in 100_000, 1_000_000:
+        model = RiskAverseClassifier(random_state=0)
+        data = X[:rows], y[:rows] > 0
+        found.append((timed(model, *data), peak_memory(partial(model.fit, *data))))
+        yield [f"{rows:,}", duration(found[-1][0]), f"{found[-1][1] / 1e6:.0f} MB"]
+    yield ["ratio", *map(ratio, np.divide(found[1], found[0]))]
 
 
 def run() -> dict[str, str]:
     if not (WORDNET / "data.noun").exists():
         print("Skipping the text benchmark: it needs Debian's wordnet-base.")
         return {}
-    header = ["TF-IDF of", "table", "classes", "alpha", "fit", "fastest peer", "vs that peer"]
+    peers = "fastest solver", "vs that", "vs liblinear-multicore", "vs Cyanure"
+    memory = "MB, no aversion", "MB, default risk", "MB of X", "MB of coef"
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="sklearn[.]")
-        return {"text-speed": rst_table(header, list(rows()))}
+        warnings.simplefilter("ignore")
+        return {
+            "text-costs": rst_table(
+                ["columns", "classes", "table", "default risk", "with groups / that", *memory],
+                list(costs()),
+            ),
+            "text-first": rst_table(
+                ["aversion", "no kernel on disk", "kernel on disk", "Newton, in NumPy"],
+                list(first_fits()),
+            ),
+            "text-growth": rst_table(["rows", "fit", "extra memory"], list(growth())),
+            "text-speed": rst_table(
+                ["columns", "classes", "alpha", "sampled + Newton epochs", "fit", *peers],
+                list(speed()),
+            ),
+        }

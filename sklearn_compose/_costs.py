@@ -11,6 +11,8 @@ pass over ``n`` rows with ``d`` stored entries each is ``n * (d + ROW_OVERHEAD)`
 
 #: Work in evaluating one row's formula, apart from reading its entries.
 ROW_OVERHEAD = 16
+#: Work in a block for each column, which it must repay to be worth a thread.
+COLUMN_OVERHEAD = 8
 #: Entries of X below which NumPy on a dense copy is faster than kernels and threads.
 SMALL_ENTRIES = 2**20
 #: Entries in a dense tile of the design, so that it stays in the L2 cache.

@@ -3,7 +3,7 @@
 A fit must reach the optimum, or a point that SciPy cannot improve where the problem is not
 convex; or it must warn, or refuse with a ``ValueError``. A third of the estimators' problems come
 from real tables, two fifths are fitted from a hostile warm start, and a quarter are fitted again
-with the data in another form. The last 2,000 are those of `flags`, on raw columns.
+with the data in another form. The last 2,400 are those of `flags`, on raw and sparse columns.
 """
 
 import warnings
@@ -26,7 +26,7 @@ from tests.support.raw_problems import raw_columns
 
 OUTCOMES = ["optimal", "behind", "warned", "refused", "unchecked", "wrong"]
 KINDS = [regression, classification, portfolio, regression, capped, fair]
-SEEDS = range(12_600)
+SEEDS = range(13_000)
 CLASS_CAP_SEEDS = SEEDS[10_000:10_600]  # the seeds below take the `KINDS` in turn
 RAW_COLUMN_SEEDS = SEEDS[10_600:]
 FITTED_AGAIN = 0.25

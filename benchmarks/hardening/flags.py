@@ -17,9 +17,10 @@ from benchmarks.hardening.descent import Objective, descend
 from benchmarks.hardening.problems import RISKS
 from sklearn_compose.model_selection import risk_path
 from tests.support.paths import forced
-from tests.support.raw_columns import RawTable, raw_table
+from tests.support.raw_columns import RawTable, raw_table, sparse_table
 
 _REAL_SIZE = 20  # one problem in so many
+_TAIL_PATHS = "screened", "one-hot tail"
 
 
 class Shape(NamedTuple):
@@ -32,6 +33,8 @@ class Shape(NamedTuple):
     density: float = 1.0
     #: A fit that needs more warns, which is no false flag. Iterative epochs can take seconds.
     max_iter: int = 300
+    #: The kind of `sparse_table`, if it is one.
+    kind: str = ""
 
 
 SMALL = {
@@ -54,13 +57,29 @@ LARGE = {
 }
 
 
+SPARSE = {
+    "tf-idf": Shape("row steps", 2000, 48, (0, 2, 2, 4), 0.1, kind="tf-idf"),
+    "counts": Shape("row steps", 2000, 48, (0, 2, 2, 4), 0.1, kind="counts"),
+    "one-hot": Shape("row steps", 2000, 48, (0, 2, 2, 4), 0.1, kind="one-hot"),
+    "one-hot tail": Shape("one-hot tail", 2000, 48, (0, 2), 0.1, 100, kind="one-hot"),
+}
+#: The seeds from here on are for the `SPARSE` tables.
+FIRST_SPARSE = 2000
+
+
 def attempt(seed: int) -> tuple[str, str, str]:
     """Return the kind of table, the outcome, and what was fitted."""
     turn, position = divmod(seed, _REAL_SIZE)
     shapes, index = (LARGE, turn) if position == _REAL_SIZE - 1 else (SMALL, seed + turn)
+    if seed >= FIRST_SPARSE:
+        shapes, index = SPARSE, seed
     name = list(shapes)[index % len(shapes)]
     rng, shape = np.random.default_rng([seed, 4]), shapes[name]
-    table = raw_table(rng, shape.n_rows, shape.width, rng.choice(shape.classes), shape.density)
+    sizes = shape.n_rows, shape.width, rng.choice(shape.classes)
+    if shape.kind:
+        table = sparse_table(rng, *sizes, shape.kind)
+    else:
+        table = raw_table(rng, *sizes, shape.density)
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
         try:
@@ -87,6 +106,8 @@ def _fit(rng: np.random.Generator, shape: Shape, table: RawTable) -> tuple[Any, 
     if alpha < 1e-4 and shape.n_rows < 4 * shape.width:  # there may be no minimum
         alpha = 1e-4
     l1_ratio = float(rng.choice([0, 0, 0, 0, 0.5, 1])) if shape.width < 100 else 0.0
+    if shape.kind:  # whose methods are for a ridge alone
+        alpha, l1_ratio = max(alpha, 1e-5), 0.0
     settings = {"alpha": alpha, "l1_ratio": l1_ratio, "max_iter": shape.max_iter, "random_state": 0}
     weights = rng.exponential(size=n_rows) if rng.random() < 0.2 else np.ones(n_rows)
     design = np.column_stack([table.X - _centre(table), np.ones(n_rows)])
@@ -99,7 +120,7 @@ def _fit(rng: np.random.Generator, shape: Shape, table: RawTable) -> tuple[Any, 
         settings["loss"] = "huber" if huber else "squared_error"
     elif y.max() > 1:
         plain = replace(plain, targets=np.eye(y.max() + 1)[y])
-    elif shape.path not in ("batched", "screened") and rng.random() < 0.4:
+    elif shape.path not in ("batched", *_TAIL_PATHS) and rng.random() < 0.4:
         return _fit_constrained(rng, X, y, plain, settings)
 
     risk, aversion = _risk(rng, shape)
@@ -112,7 +133,9 @@ def _fit(rng: np.random.Generator, shape: Shape, table: RawTable) -> tuple[Any, 
         model = risk_path(model, X, y, risk_aversions=grid, sample_weight=weights).estimators[3]
         return model, replace(plain, risk=risk, aversion=model.risk_aversion)
     groups = (
-        rng.permutation(n_rows) % 5 if shape.path != "screened" and rng.random() < 0.15 else None
+        rng.permutation(n_rows) % 5
+        if shape.path not in _TAIL_PATHS and rng.random() < 0.15
+        else None
     )
     model.fit(X, y, sample_weight=weights, risk_groups=groups)
     return model, replace(plain, risk=risk, aversion=aversion, groups=groups)
@@ -121,7 +144,7 @@ def _fit(rng: np.random.Generator, shape: Shape, table: RawTable) -> tuple[Any, 
 def _risk(rng: np.random.Generator, shape: Shape) -> tuple[str, float]:
     if shape.path == "batched":
         return "variance", float(rng.choice([0.1, 2]))
-    if shape.path == "screened":
+    if shape.path in _TAIL_PATHS:
         return str(rng.choice(["cvar", "cvar", "entropic"])), float(rng.choice([0.5, 1]))
     risks = RISKS if shape.width < 50 else RISKS[:3]  # a barrier takes minutes on the wide tables
     return str(rng.choice(["semideviation", *risks])), float(rng.choice([0, 0.1, 0.5, 0.5]))

@@ -13,8 +13,9 @@ from tests.support.transformations import TRANSFORMATIONS, all_at_once, applicab
 
 _ALL_AT_ONCE = 0.4  # the share of the second fits that meet one transformation of each kind
 _PLAIN = 0.4  # the share of them on the path that their size gives them
-# Kernels take seconds to compile, and a single fit is never batched.
-_FORCED = [name for name in PATHS if name not in ("plain", "compiled", "batched")]
+# Kernels take seconds to compile, a single fit is never batched, and these tables are dense.
+_UNUSED = "plain", "compiled", "batched", "row steps", "one-hot tail"
+_FORCED = [name for name in PATHS if name not in _UNUSED]
 _GROUPS = "risk_groups", "sensitive_features"
 
 

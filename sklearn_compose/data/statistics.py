@@ -7,6 +7,7 @@ median of the parts' means is not moved by one or two outliers, however large.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose.data.block import Block
@@ -27,7 +28,7 @@ def column_centres(table: Table) -> Array:
     is the constant exactly: a scale-free solver would fit the rounding errors otherwise.
     A mean that an outlier has moved would cancel the other rows' digits, so a median replaces it.
     """
-    some = table.statistic(some_rows)
+    used, some = _used_columns(table)
     top = int(some.weights.argmax())
     ((_, (heaviest,)),) = some.take(slice(top, top + 1)).tiles()
     means, of_parts = _means(some, some.transposed_dot)
@@ -35,7 +36,9 @@ def column_centres(table: Table) -> Array:
     spread = _median(np.abs(of_parts - median))
     means = np.where((np.abs(means - median) > _GROSS * spread) & (spread > 0), median, means)
     is_constant = np.abs(means - heaviest) < _ROUNDING * np.abs(heaviest)
-    return np.where(is_constant, heaviest, means)[: len(table.centre)]
+    centres = np.zeros(table.width)
+    centres[used] = np.where(is_constant, heaviest, means)
+    return centres[: len(table.centre)]
 
 
 def target_centre(table: Table) -> float:
@@ -56,10 +59,12 @@ def score_size(table: Table, x: Array) -> np.float64:
 
 def column_sizes(table: Table) -> Array:
     """Return the root mean square of each column of the design, outliers aside."""
-    some = table.statistic(some_rows)
+    used, some = _used_columns(table)
     means, of_parts = _means(some, some.gram_diagonal)
     median = _median(of_parts)
-    return np.sqrt(np.where((means > _GROSS**2 * median) & (median > 0), median, means))
+    squares = np.zeros(table.width)
+    squares[used] = np.where((means > _GROSS**2 * median) & (median > 0), median, means)
+    return np.sqrt(squares)
 
 
 def target_size(table: Table) -> float:
@@ -71,6 +76,15 @@ def dummy_columns(table: Table) -> Indices:
     """Return the columns that seem to hold only 0 and 1."""
     stored = table.statistic(some_rows).stored()
     return np.flatnonzero(np.ravel(abs(stored * stored - stored).sum(axis=0)) == 0)
+
+
+def _used_columns(table: Table) -> tuple[Indices | slice, Block]:
+    """Return `some_rows` without the columns that they lack, and the positions of the others."""
+    some = table.statistic(some_rows)
+    if not sparse.issparse(some.matrix):
+        return slice(None), some
+    used = np.union1d(some.stored().indices, [table.width - 1])
+    return used, some.keep_columns(used)
 
 
 def _means(some: Block, weighted_sums: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -23,7 +23,8 @@ class Sums(NamedTuple):
 
     @staticmethod
     def total(parts: Sequence["Sums"]) -> "Sums":
-        return Sums(*(sum(arrays[1:], arrays[0]) for arrays in zip(*parts, strict=True)))
+        """Add the parts up, in the arrays of the first."""
+        return Sums(*(reduce(iadd, arrays) for arrays in zip(*parts, strict=True)))
 
 
 def sweep(

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array, Indices
@@ -90,6 +91,11 @@ class Table:
         return self.row_entries >= self.width / 2
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether it is a sparse matrix in this process, and less than half full."""
+        return self.local and sparse.issparse(self.blocks[0].matrix) and not self.is_half_full
+
+    @property
     def n_unknowns(self) -> int:
         return self.n_scores * self.width
 
@@ -151,7 +157,7 @@ class Table:
     def of(self, block: Block) -> "Table":
         """Return a table like this one with the rows of ``block``, cut up for the threads."""
         work = len(block) * (self.row_entries + costs.ROW_OVERHEAD)
-        least_work = max(costs.BLOCK_WORK, costs.ROW_OVERHEAD * self.width)
+        least_work = max(costs.BLOCK_WORK, costs.COLUMN_OVERHEAD * self.width)
         count = int(min(work / least_work, costs.MAX_BLOCKS, len(block)))
         if self.width <= costs.MAX_GRAM_ORDER:  # each block has a Gram matrix to add up
             count = min(count, max(len(block) // (2 * self.width), 2))

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.engine.epoch import Iterates, run_epoch
+from sklearn_compose.engine.epoch import run_epoch
 from sklearn_compose.engine.line_search import LineSearch, leave_saddle
 from sklearn_compose.engine.oracle import Oracle, Point, Snapshot
 from sklearn_compose.engine.penalty import Penalty
-from sklearn_compose.engine.planner import Plan, Planner
+from sklearn_compose.engine.planner import Iterates, Plan, Planner
 from sklearn_compose.engine.proximal.step import nearest_feasible
 from sklearn_compose.engine.result import Log, Result, Status
 

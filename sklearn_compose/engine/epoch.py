@@ -2,19 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from sklearn_compose._typing import Array
 from sklearn_compose.engine.oracle import GradientEstimate, Oracle, Point
-from sklearn_compose.engine.planner import Plan
+from sklearn_compose.engine.planner import Iterates, Plan
 from sklearn_compose.engine.proximal.step import proximal_step
-
-
-class Iterates(NamedTuple):
-    """The gradient iterate (the paper's ``y``) and the mirror iterate (``z``)."""
-
-    gradient: Array
-    mirror: Array
 
 
 def run_epoch(
@@ -37,6 +29,8 @@ def run_epoch(
     ``z`` takes ``mu / 2 * |x|^2`` out of the smooth part and minimises over it exactly. For an L2
     penalty of ``mu`` that is its proximal map.
     """
+    if plan.compiled_epoch is not None:
+        return plan.compiled_epoch(iterates)
     metric = plan.metric
     schedule = plan.schedule
     penalty = point.penalty

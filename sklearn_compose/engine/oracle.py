@@ -7,6 +7,7 @@ The objective is ``f(x) + h(x)``. An `Oracle` evaluates the smooth composition `
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, Self, TypeAlias
 
 from sklearn_compose._typing import Array
@@ -66,7 +67,7 @@ class Point:
     def x(self) -> Array:
         return self.snapshot.x
 
-    @property
+    @cached_property
     def gradient(self) -> Array:
         """The gradient of all that is smooth: ``f`` and the L2 penalty."""
         return self.snapshot.gradient + self.penalty.slope(self.x)

@@ -76,9 +76,15 @@ class Penalty:
 
     def value(self, x: Array) -> float:
         """Return the penalty at a feasible point."""
-        kinks = sum(kink.weight * np.abs(x - kink.at) for kink in self.kinks)
-        terms = kinks + 0.5 * self.l2 * x * x + self.tilt * (x - self.origin)
-        return float(terms.sum() + self.constant)
+        total = (self.l2 * x) @ x / 2 + self.constant
+        total += sum((kink.weight * np.abs(x - kink.at)).sum() for kink in self.kinks)
+        if self._is_tilted:
+            total += (self.tilt * (x - self.origin)).sum()
+        return float(total)
+
+    @cached_property
+    def _is_tilted(self) -> bool:
+        return bool(np.any(self.tilt))
 
     def kinks_rise(self, start: Array, end: Array) -> float:
         """Return the change of ``sum(l1 * |x| + cost * |x - anchor|)`` between two points."""

@@ -1,6 +1,7 @@
 """What the driver asks of whatever chooses each epoch's constants, and how that judges a point."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -23,6 +24,13 @@ _LIMITS_ERROR = 1e-9
 SLOPE_ROUNDING = 1e-15
 
 
+class Iterates(NamedTuple):
+    """The gradient iterate (the paper's ``y``) and the mirror iterate (``z``)."""
+
+    gradient: Array
+    mirror: Array
+
+
 @dataclass(frozen=True)
 class Plan:
     """How to run the epoch that starts at a point, and how good that point is."""
@@ -40,6 +48,8 @@ class Plan:
     unit_step: Array | None = None
     #: Where the steps get their gradients from. By default they are exact.
     estimates: Estimates | None = None
+    #: Does what `run_epoch` does, for steps that are too short to be taken from Python.
+    compiled_epoch: Callable[[Iterates | None], tuple[Array, Iterates]] | None = None
     #: The names of the metric and of the kind of epoch, for the log.
     label: tuple[str, str] = ("", "")
     #: A direction of negative curvature, if one was seen.

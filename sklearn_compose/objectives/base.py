@@ -57,7 +57,7 @@ def factored(hessian: Array, jacobian: Array) -> tuple[Array, Array]:
     """Return ``rows, signs`` with ``rows.T @ diag(signs) @ rows = J.T @ hessian @ J``."""
     curved = np.flatnonzero(hessian.any(axis=0))
     core = hessian.take(curved, 0).take(curved, 1)
-    rows = jacobian.take(curved, 0)
+    rows = jacobian if len(curved) == len(jacobian) else jacobian.take(curved, 0)
     if len(curved) < 2:  # already diagonal
         return np.sqrt(np.abs(core)) @ rows, np.sign(core.diagonal())
     values, vectors = np.linalg.eigh(core)

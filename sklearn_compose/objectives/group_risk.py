@@ -4,8 +4,8 @@ The table's cells are the groups, and each has the same weight. A sweep sums onl
 risk's own formula then runs on the groups' means, as it does elsewhere on rows.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,9 @@ _ALIKE = 0.05
 @dataclass(frozen=True)
 class GroupRiskObjective(RiskObjective):
     """``risk(mean loss of each group)``."""
+
+    #: Added to the groups' losses in a smoothed risk, as in the method of multipliers.
+    offsets: Array | float = 0.0
 
     over_groups = True
 
@@ -73,6 +76,26 @@ class GroupRiskObjective(RiskObjective):
     def loss_shift(self, snapshot: Any) -> float:
         return self._shift_and_moments(snapshot.sums.moments[:, 0])[0]
 
+    def smoothing_gap(self, losses: RowLosses, snapshot: Any) -> float:
+        """Add how far the risk lies above its tangent, which touches it at the offset losses."""
+        totals = snapshot.sums.moments[:, 0]
+        offsets = np.broadcast_to(self.offsets, totals.shape) / len(totals)
+        touched = RowLosses.of_groups(totals + offsets)
+        tangent = self.risk.value(touched) - snapshot.outer.gradient @ offsets
+        return self.risk.value(losses) - tangent + super().smoothing_gap(touched, snapshot)
+
+    def smoothed(self, smoothing: float, last: Any) -> Self:
+        """Keep the groups' weights of the last stage as those of equal losses.
+
+        A root's weights depend only on ``(losses + offsets) / smoothing``. Without offsets, losses
+        that tie at the optimum would have to differ in proportion to the smoothing.
+        """
+        smoothed = super().smoothed(smoothing, last)
+        if self.has_barrier or smoothing == self.risk.smoothing:
+            return smoothed
+        seen = self.group_losses(last.sums.moments) + self.offsets
+        return replace(smoothed, offsets=(seen - seen.mean()) * smoothing / self.risk.smoothing)
+
     def mean_and_spread(self, table: Table, snapshot: Any) -> tuple[float, float]:
         losses = RowLosses.of_groups(snapshot.sums.moments[:, 0])
         return losses.mean, self.risk.spread(losses)
@@ -91,7 +114,7 @@ class GroupRiskObjective(RiskObjective):
     def _shift_and_moments(self, totals: Array) -> tuple[float, Array]:
         """Return the shift, and the risk's moments with the shape (derivative, moment, group)."""
         risk = self.risk
-        losses = len(totals) * totals
+        losses = len(totals) * totals + self.offsets
 
         def jets(shift: float) -> Array:
             params = self._shifted_by(shift).params
@@ -102,6 +125,8 @@ class GroupRiskObjective(RiskObjective):
 
         first = jets(risk.first_shift)
         shift = risk.better_shift(
-            first[0].mean(axis=1), risk.first_shift, lambda: RowLosses.of_groups(totals)
+            first[0].mean(axis=1),
+            risk.first_shift,
+            lambda: RowLosses.of_groups(losses / len(losses)),
         )
         return (risk.first_shift, first) if shift is None else (shift, jets(shift))

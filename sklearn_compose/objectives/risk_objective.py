@@ -152,6 +152,14 @@ class RiskObjective(Objective):
         """Return the loss that the risk's moments are measured from at a snapshot."""
         return snapshot.formula.params[1]
 
+    def smoothing_gap(self, losses: RowLosses, snapshot: Any) -> float:
+        """Bound how far the smoothed minimiser, with this snapshot and losses, is from optimal."""
+        return self.risk.smoothing_gap(losses, self.loss_shift(snapshot))
+
+    def smoothed(self, smoothing: float, last: Any) -> Self:
+        """Return the next stage's objective, given the ``last`` snapshot of this one."""
+        return replace(self, risk=replace(self.risk, smoothing=smoothing))
+
     def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
         loss = self.loss
         width = self.width

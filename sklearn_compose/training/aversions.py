@@ -11,10 +11,9 @@ from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
 from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.problem import Problem, with_aversion
+from sklearn_compose.training.problem import Problem, trivial_loss, with_aversion
 from sklearn_compose.training.risks import fit_risk
 from sklearn_compose.training.solving import Solution
-from sklearn_compose.training.useless_optima import trivial_loss
 
 #: The most that "auto" lets the mean loss rise, as a share of the mean loss at zero aversion.
 _MAX_RISE = 0.1

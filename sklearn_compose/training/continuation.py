@@ -16,19 +16,23 @@ from sklearn_compose.engine.result import Log, Status
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.method import Method
-from sklearn_compose.training.problem import Problem
+from sklearn_compose.training.problem import Problem, trivial_loss, with_risk
 from sklearn_compose.training.solving import Solution, on_pilot, solve
 
 _STAGE_TOL = 1e-4  # the tolerance of a stage that only leads to the next
 _SHRINK = 0.1  # a stage's smoothing is at most this share of the last one's
 _LEAST_SMOOTHING = 1e-20  # a smoothing below this share of the objective changes no digit of it
 _BARRIER_GAP = 0.01  # about the relative gap that the widest barrier leaves
-_FAR_FROM_KINK = 0.2  # a ratio of spread to mean loss that no regression will bring near zero
+_FAR_FROM_KINK = 0.2  # a ratio of spread to mean loss that no descent will bring near zero
 #: Where groups' losses are equal, the objective is a curved valley as narrow as the smoothing. A
 #: step then promises only the smoothing times the squared error of the groups' weights, so each
 #: stage is solved to this share of the smoothing, down to what rounding allows.
 _VALLEY = 1e-6
 _FINEST = 1e-14
+#: The same for a root's stage that only leads to the next, whose offsets make up for its error.
+_ROUGH_VALLEY = 1e-3
+#: A stage that starts more than a few widths outside its valley has its steps cut.
+_SHRINK_IN_VALLEY = 0.3
 _STALLED_IN_VALLEY = 1e-10  # a stage that rounding stops at this optimality has done enough
 _WIDE_VALLEY = 10  # makes a square root's first smoothing a tenth of the groups' mean loss
 
@@ -67,13 +71,13 @@ class Continuation:
         stage = self._first_stage(start)
         size = None
         path: _Path = []
+        risk = replace(objective.risk, smoothing=stage.smoothing)
+        if stage.mean_loss is not None:
+            risk = replace(risk, first_shift=stage.mean_loss)
+        smoothed = with_risk(self.problem, risk)
 
         while True:
             # 1. Solve the stage.
-            risk = replace(objective.risk, smoothing=stage.smoothing)
-            if stage.mean_loss is not None:
-                risk = replace(risk, first_shift=stage.mean_loss)
-            smoothed = self.problem.with_objective(replace(objective, risk=risk))
             x = self._stage_start(smoothed, path) if path else start
             solution = self._solve_stage(smoothed, stage, x, size, log)
             path.append((stage.smoothing, solution.x))
@@ -84,8 +88,7 @@ class Continuation:
             value = objective.risk.value(losses)
             penalty = self.problem.penalty.value(solution.x)
             size = objective.size(value, losses.mean, abs(penalty), table, solution.x)
-            shift = objective.loss_shift(solution.snapshot)
-            gap = risk.smoothing_gap(losses, shift) / size if size else 0.0
+            gap = smoothed.objective.smoothing_gap(losses, solution.snapshot) / (size or math.inf)
             is_inflated = solution.snapshot.scale > 2 * size > 0
             is_sharp = gap <= self._allowed_gap and not is_inflated
 
@@ -98,8 +101,9 @@ class Continuation:
             if is_sharp:
                 stage = _Stage(stage.smoothing, self.tol, final=True)
             else:
-                widest = self._widest_smoothing(losses, penalty)
-                stage = self._next_stage(stage, gap, is_inflated, widest)
+                stage = self._next_stage(stage, gap, is_inflated, losses, penalty)
+            next_objective = smoothed.objective.smoothed(stage.smoothing, solution.snapshot)
+            smoothed = self.problem.with_objective(next_objective)
 
         if solution.result.converged and not (is_done and is_within_tol):
             solution = solution.cut_short(gap)
@@ -122,24 +126,35 @@ class Continuation:
         objective = self.problem.objective
         table = on_pilot(self.problem).table if self._is_root_over_rows else self.problem.table
         losses = objective.losses_at(table, start)
-        if self._is_root_over_rows and self.problem.table.large and objective.is_regression:
+        penalty = self.problem.penalty.value(start)
+        if self._is_root_over_rows and self.problem.table.large:
             spread = objective.risk.spread(losses)
-            if spread > _FAR_FROM_KINK * losses.mean > 0:  # one stage will do
+            # A classifier's kink is at even odds, which a descent from below them cannot reach.
+            is_safe = objective.is_regression
+            if objective.saturates:
+                is_safe = objective.risk.value(losses) + penalty < trivial_loss(self.problem)
+            if is_safe and spread > _FAR_FROM_KINK * losses.mean > 0:  # one stage will do
                 smoothing = math.sqrt(self._allowed_gap) * spread / 10
                 return _Stage(smoothing, self.tol, final=True, mean_loss=losses.mean)
         share = 1.0 if self.start_gap is None else min(self.start_gap / _BARRIER_GAP, 1)
-        widest = self._widest_smoothing(losses, self.problem.penalty.value(start))
+        widest = self._widest_smoothing(losses, penalty)
         return _Stage(share * widest, max(self.tol, share * _STAGE_TOL))
 
-    def _next_stage(self, last: _Stage, gap: float, is_inflated: bool, widest: float) -> _Stage:
+    def _next_stage(
+        self, last: _Stage, gap: float, is_inflated: bool, losses: RowLosses, penalty: float
+    ) -> _Stage:
         """Shrink the smoothing, and solve to a hundredth of the gap that it will leave."""
+        objective = self.problem.objective
+        is_root = not (is_inflated or objective.has_barrier)
         factor = _SHRINK
-        if not (is_inflated or self.problem.objective.has_barrier or gap > _STAGE_TOL):
+        if is_root and objective.over_groups and objective.risk.spread(losses) < last.smoothing:
+            factor = _SHRINK_IN_VALLEY
+        elif is_root and gap <= _STAGE_TOL:
             # Far from its kink, a square root's gap falls as the square of the smoothing.
             factor = min(math.sqrt(self._allowed_gap / gap) / 2, _SHRINK)
         expected_gap = gap * factor ** (2 if self.start_gap is None else 1)
         tol = max(self.tol / 10, min(expected_gap / 100, _STAGE_TOL))
-        return _Stage(min(factor * last.smoothing, widest), tol)
+        return _Stage(min(factor * last.smoothing, self._widest_smoothing(losses, penalty)), tol)
 
     def _widest_smoothing(self, losses: RowLosses, penalty: float) -> float:
         """Return a smoothing that hides the kinks, even where the losses are equal or zero."""
@@ -157,7 +172,7 @@ class Continuation:
         smoothing = smoothed.objective.risk.smoothing
         last, x = path[-1]
         wider, before = path[-2] if len(path) > 1 else path[-1]
-        if self._is_root_over_rows or last in (wider, smoothing):
+        if not smoothed.objective.has_barrier or last in (wider, smoothing):
             return x
         ahead = x + (x - before) * (last - smoothing) / (wider - last)
         ahead = nearest_feasible(smoothed.penalty, ahead)
@@ -176,7 +191,8 @@ class Continuation:
         tol = stage.tol
         if smoothed.objective.over_groups:  # the optimum is often a kink, where losses tie
             size = smoothed.objective.value(smoothed.table, x) if size is None else size
-            tol = min(tol, max(_VALLEY * stage.smoothing / (size or 1.0), _FINEST))
+            share = _VALLEY if stage.final or smoothed.objective.has_barrier else _ROUGH_VALLEY
+            tol = min(tol, max(share * stage.smoothing / (size or 1.0), _FINEST))
         solution = solve(smoothed, x, tol, log, self.method, intermediate=not stage.final)
         is_stalled = solution.result.status is Status.STALLED
         is_near = solution.result.optimality <= _STALLED_IN_VALLEY < self.tol

@@ -17,7 +17,7 @@ from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.objectives.snapshot import LossDerivatives, RowFunction, TableSnapshot
 from sklearn_compose.training.hessians.multinomial import (
     MultinomialHessian,
-    curvature_traces,
+    curvature_bounds,
     row_blocks,
 )
 from sklearn_compose.training.hessians.rows import RowHessian
@@ -101,16 +101,15 @@ def scores_of(problem: Problem, rows: Table, snapshot: TableSnapshot) -> RowVect
 
 def curvature_sampler(table: Table, snapshot: TableSnapshot, thorough: bool) -> Sampler:
     """Sample by ``leverage * (|curvature| + floor)``, about a row's share of the Hessian."""
-    row = snapshot.row_function
-    sizes_of = _curvature_sizes if table.n_scores == 1 else curvature_traces
-
-    def measure(block: Block, scores: Array) -> tuple[Array, float]:
-        sizes = sizes_of(row, block, scores)
-        return sizes, float(block.weights @ sizes)
-
-    sizes, sums = table.derive(measure, snapshot.scores)
-    floor = _CURVATURE_FLOOR * sum(sums) or 1.0
+    sizes = curvature_sizes(table, snapshot)
+    floor = _CURVATURE_FLOOR * table.total(lambda block, c: block.weights @ c, sizes) or 1.0
     return Sampler(table, lambda _, c, own: own * (c + floor), sizes, leverages(table, thorough))
+
+
+def curvature_sizes(table: Table, snapshot: TableSnapshot) -> RowVector:
+    """Return the size of each row's curvature in its scores, without its weight."""
+    sizes_of = _curvature_sizes if table.n_scores == 1 else curvature_bounds
+    return table.vector(partial(sizes_of, snapshot.row_function), snapshot.scores)
 
 
 def _curvature_sizes(row: RowFunction, block: Block, scores: Array) -> Array:

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose import _costs as costs
+from sklearn_compose._cholesky import JITTER
 from sklearn_compose._typing import Array
 from sklearn_compose.data.sampling import Batch, Sampler
 from sklearn_compose.data.table import Table
 from sklearn_compose.engine.curvature import Curvature, estimate_curvature, secant_convexity
 from sklearn_compose.engine.oracle import Estimates, Point
-from sklearn_compose.engine.planner import inexact_gap
+from sklearn_compose.engine.planner import Gap, gap_estimate, inexact_gap
+from sklearn_compose.engine.preconditioners.linalg import RidgeBound
 from sklearn_compose.engine.preconditioners.norms import (
     DiagonalPreconditioner,
     MatrixFreePreconditioner,
@@ -47,9 +49,6 @@ _PROBE = 1e-5  # the length of a difference of gradients, over the root of the o
 _BOUND_MARGIN = 1.5
 #: A step that saturates a row is too long to trust. This asks for one that is a few times shorter.
 _SATURATED = 10.0
-#: Rows for each sampled row, from which a copy of the sample is too small to matter. It speeds
-#: up products with one score; those with many take as long either way.
-_COPIED_SHARE = 8
 
 
 class Tuning(NamedTuple):
@@ -65,6 +64,8 @@ class Tuning(NamedTuple):
     step_growth: float
     #: The epochs within which the gap must fall tenfold, or else the method falls back.
     max_slow_epochs: int
+    #: An inexact metric is built again once the objective has fallen by this share.
+    max_fall: float = 0.2
 
 
 # Samples of the usual size leave a mu of 0.5 to 0.8. The structured metric leaves a condition
@@ -103,8 +104,6 @@ class HessianModel:
         if self.sample is None and 0 < self.method.sample_size < table.n_rows:
             size = min(self.method.sample_size, table.max_sample)
             (self.sample,) = self._sampler.draw(size, 1, self.point.snapshot.scores)
-            if table.n_scores == 1 and _COPIED_SHARE * size <= table.n_rows:
-                self.sample = self.sample.copied()
         #: The effective number of unknowns: those that the data, and not the ridge, determine.
         self.dimension: float = min(table.n_unknowns, table.n_rows)
         #: The order of the matrix that the rows' outer products are added to.
@@ -212,6 +211,12 @@ class HessianModel:
 
     # The gap
 
+    def gap(self, point: Point, tol: float) -> Gap:
+        """Estimate the gap by a step in the metric."""
+        if self.method.metric == "diagonal":  # a step of length 1 may be far too long
+            return gap_estimate(point, self.metric, self.largest, self.smallest)
+        return inexact_gap(point, self.metric, self.smallest, tol)
+
     def expected_bound(self, point: Point, decrease: float) -> float:
         """Return about what `gap_bound` would, given the ``decrease`` that a step promises.
 
@@ -240,6 +245,8 @@ class HessianModel:
         """
         penalty = point.penalty
         lower = lower_hessian(self.problem, self.sample, point.snapshot)
+        if self.sample is None and (bound := _ridge_bound(point, lower, tol)) <= tol:
+            return bound
         metric: Preconditioner
         if np.any(penalty.l2) or penalty.has_kinks:
             metric = MatrixFreePreconditioner(lower, penalty.l2, self.metric)
@@ -258,3 +265,13 @@ class HessianModel:
         if not (self.problem.objective.saturates and step.any()):
             return False
         return grows_margins(self.rows, scores_of(self.problem, self.rows, point.snapshot), step)
+
+
+def _ridge_bound(point: Point, hessian: TableHessian, tol: float) -> float:
+    """Return the relative `RidgeBound`, or infinity where it is plainly above ``tol``."""
+    intercepts, block = hessian.of_intercepts()
+    inverse = np.linalg.pinv(block, JITTER, hermitian=True)
+    bound = RidgeBound(hessian.matvec, np.asarray(point.penalty.l2), intercepts, inverse)
+    if point.penalty.has_kinks or not point.relative(bound.rough(point.gradient)) <= tol:
+        return math.inf
+    return point.relative(bound.sure(point.gradient))

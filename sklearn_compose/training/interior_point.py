@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_compose._typing import Array
+from sklearn_compose.engine.preconditioners.linalg import Forcing
 from sklearn_compose.engine.preconditioners.norms import make_preconditioner
 from sklearn_compose.engine.preconditioners.refined import refined_preconditioner
 from sklearn_compose.engine.proximal.step import proximal_step
@@ -96,7 +97,7 @@ class InteriorPoint:
             # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
             if share * total <= allowed_gap:
                 value = self.problem.value(target)
-                bound, step = system.lower_bound()
+                bound, step = system.lower_bound(Forcing(abs(value), allowed_gap / 2))
                 is_held_back = system.metric.holds_back(
                     step, abs(value) + self.problem.objective.unit
                 )
@@ -156,7 +157,7 @@ class _NewtonSystem:
         stiffness = self._share * self._stiffness
         rows = self._weights * curvatures + stiffness * self._slopes**2
         of_edge = block.transposed_dot(stiffness * self._slopes) / np.sqrt(stiffness.sum())
-        hessian = RowHessian(table, [rows], of_edge[None], -np.ones(1), formable=True, convex=True)
+        hessian = RowHessian(table, [rows], of_edge[None], -np.ones(1), table.has_gram, convex=True)
         if refined:
             self.metric = refined_preconditioner(hessian, self._penalty)
         else:
@@ -175,18 +176,19 @@ class _NewtonSystem:
         slacks = aimed_slacks - now.slacks * (1 + margins / now.margins)
         return target, _Variables(move, edge, margins, slacks)
 
-    def lower_bound(self) -> tuple[float, Array]:
+    def lower_bound(self, forcing: Forcing) -> tuple[float, Array]:
         """Return the Lagrangian less its slope along a Newton step, and that step in ``x``."""
         now = self._now
         penalty = self._penalty
         duals, edge = self._dual_change(np.zeros_like(self._excess))
         gradient = self._gradient(duals)
+        self.metric.forcing = forcing
         target = self._proximal_step(gradient, now.x)
         slope = gradient @ (target - now.x) + penalty.kinks_rise(now.x, target)
         of_duals = now.edge * self._missing - abs(edge * self._missing) - self._cost
         of_losses = self._weights @ self._losses
         lagrangian = of_losses + self._share * of_duals + penalty.value(now.x)
-        return lagrangian - abs(slope), target - now.x
+        return lagrangian - abs(slope) - 2 * self.metric.neglected, target - now.x
 
     def _dual_change(self, residuals: Array) -> tuple[Array, float]:
         """Return ``dq = stiffness * (residuals - d_edge)`` and ``d_edge``, for a sum of 1."""

@@ -12,12 +12,18 @@ from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sklearn_compose import _costs as costs
 from sklearn_compose._typing import Array
+from sklearn_compose.data.kernels.policy import can_compile
 from sklearn_compose.data.table import Table
 from sklearn_compose.engine.result import Log
 from sklearn_compose.objectives.risk_objective import RiskObjective
+from sklearn_compose.objectives.risks.mean import Mean
+from sklearn_compose.training.hessians.rows import can_eliminate
 from sklearn_compose.training.problem import Problem, with_risk
+from sklearn_compose.training.sparse.columns import summarise_columns
 
 #: The kinds of epoch, as ``method_`` counts them.
 EPOCHS = "sampled", "quasi_newton", "newton", "interior_point"
@@ -39,6 +45,15 @@ _STRUCTURED_SAMPLE = 8000
 #: Columns from which reading a row outweighs drawing it. Sampled epochs then took 1.0 to 1.2 times
 #: as long as quasi-Newton steps, and on narrower tables 1.2 to 1.4 times.
 _WIDE_ROW = 64
+#: Unknowns up to which a formed Hessian is as quick as steps on single sparse rows.
+_FORMED_UNKNOWNS = 400
+#: Dense columns beside the sparse ones. With 100, such steps only tied with Newton's method.
+_FEW_DENSE = 64
+#: The ``L / (n_rows * ridge)`` at zero up to which such steps are the quicker. A classifier's ``L``
+#: falls as it learns, often tenfold. Least squares takes Newton's method only one step.
+_CLASSIFIER_CONDITION = 100.0
+_REGRESSION_CONDITION = 4.0
+_QUADRATIC_CONDITION = 0.25
 #: A batch solves both ends of its grid alone, so a shorter grid gains nothing from it.
 _LEAST_BATCH = 4
 
@@ -53,6 +68,8 @@ class Method(NamedTuple):
     #: - "subsampled": the Hessian of a sample, formed and factored.
     #: - "structured": an approximation to the Hessian of a sample.
     #: - "diagonal": the diagonal of the Hessian of all rows.
+    #: - "column_scales": the same for a sparse table's steps on single rows, with a full block
+    #:   for its few dense columns.
     #: - "screened": the Hessian of a subproblem on the rows that decide a tail risk.
     metric: str
     #: One of `EPOCHS`.
@@ -72,6 +89,8 @@ def simplest_form(problem: Problem[RiskObjective], start: Array) -> Problem[Risk
     The second lets rows be sampled, so it is for a large table of a model, or if that is asked for.
     """
     objective = problem.objective
+    if objective.risk.is_mean and _row_steps_pay(problem):  # a second moment is not free there
+        return with_risk(problem, Mean(0.0))
     if objective.risk.is_mean:
         return problem.with_objective(objective.plain)
     wants_sampling = problem.solver != "auto"
@@ -89,9 +108,15 @@ def choose_method(problem: Problem) -> Method:
 
     # A tail risk has its curvature in a few rows, which any sample would miss.
     if problem.objective.has_barrier:
-        if not _can_screen(problem):
-            return newton(table)
-        return Method("screened", "interior_point" if has_interior_point(table) else "newton")
+        if _can_screen(problem):
+            return Method("screened", "interior_point" if table.n_scores == 1 else "newton")
+        if _is_one_hot_tail(problem):
+            return Method("matrix_free", "interior_point")
+        return newton(table)
+
+    # On a large sparse table the paper's epochs are the quickest, at one row a step.
+    if _row_steps_pay(problem):
+        return Method("column_scales", "sampled")
 
     # 1. The metric is the cheapest that is near the Hessian. An active-set method factors it for
     # each face, so with kinks one that can be formed is better than a structured one.
@@ -145,14 +170,40 @@ def can_batch(problem: Problem[RiskObjective], n_aversions: int) -> bool:
     return is_simple and is_tall and n_aversions >= _LEAST_BATCH
 
 
-def has_interior_point(table: Table) -> bool:
-    """Whether the primal-dual method can solve a tail risk on these rows."""
-    return table.n_scores == 1 and table.has_gram
+def has_interior_point(problem: Problem) -> bool:
+    """Whether the primal-dual method can solve a tail risk, which takes nearly exact solves."""
+    return (problem.table.n_scores == 1 and problem.table.has_gram) or _is_one_hot_tail(problem)
 
 
 def has_pilot(table: Table) -> bool:
     """Whether a fit to a sample is a cheaper start than one to the table itself."""
     return _can_sample(table) and not _structure_pays(table)
+
+
+def _row_steps_pay(problem: Problem) -> bool:
+    """Whether compiled steps on single rows are the quickest way through a sparse table.
+
+    Their epochs grow as the root of ``L / (n_rows * ridge)``. Newton's method depends less on that.
+    """
+    table = problem.table
+    penalty = problem.penalty
+    objective = problem.objective
+    is_large = costs.is_large(table.n_scores * table.n_rows, table.row_entries)
+    is_wide = table.n_unknowns > _FORMED_UNKNOWNS and not _has_few_rows(table)
+    if not (is_large and is_wide and table.is_sparse) or problem.solver == "nock":
+        return False
+    ridge = np.ravel(penalty.l2)[0]
+    if not ridge or penalty.has_kinks or penalty.has_sums:
+        return False
+
+    columns = table.statistic(summarise_columns)
+    if objective.saturates or problem.solver == "sock":
+        limit = _CLASSIFIER_CONDITION
+    else:
+        limit = _QUADRATIC_CONDITION if objective.is_quadratic else _REGRESSION_CONDITION
+    curvature = 0.25 if objective.saturates else 1.0  # of the loss, at a score of zero
+    pays = len(columns.dense) <= _FEW_DENSE and columns.condition(curvature, ridge) <= limit
+    return pays and can_compile(objective.formula())
 
 
 def _structure_pays(table: Table) -> bool:
@@ -219,6 +270,14 @@ def _can_screen(problem: Problem) -> bool:
         return False
     near, sampled = costs.screening_rows(table.n_unknowns)
     return 2 * near + sampled <= _most_sampled(table)
+
+
+def _is_one_hot_tail(problem: Problem) -> bool:
+    """Whether it is a tail risk of rows whose Hessian is too large to form, but cheap to invert."""
+    table = problem.table
+    is_wide = table.is_sparse and table.n_scores == 1 and not table.has_gram
+    is_simple = problem.objective.has_rows_in_tail(table.n_rows) and not problem.penalty.has_kinks
+    return is_wide and is_simple and table.statistic(can_eliminate)
 
 
 def method_report(log: Log) -> dict[str, Any]:

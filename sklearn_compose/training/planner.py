@@ -4,16 +4,14 @@ import math
 
 from sklearn_compose.data.sampling import Batch
 from sklearn_compose.engine.oracle import Point
-from sklearn_compose.engine.planner import Gap, Plan, gap_estimate, inexact_gap, with_small_slopes
+from sklearn_compose.engine.planner import Gap, Plan, with_small_slopes
 from sklearn_compose.engine.schedule import Nock, Schedule, full_sum_schedule, katyusha_schedule
 from sklearn_compose.engine.step_control import EASING, StepControl
 from sklearn_compose.training.batches import epoch_shape
 from sklearn_compose.training.hessian_model import HessianModel
 from sklearn_compose.training.method import Method, fallback, on_all_rows
 from sklearn_compose.training.problem import Problem
-
-#: An inexact metric is built again once the objective has fallen by this share.
-_MAX_FALL = 0.2
+from sklearn_compose.training.sparse.model import SparseModel
 
 # When to fall back on a more exact method.
 _PROGRESS = 10  # the factor by which the gap must fall within `Tuning.max_slow_epochs`
@@ -70,7 +68,7 @@ class HessianPlanner:
         # 1. Estimate the gap in the present metric, or in a new one if that is out of date.
         if self._last is None or not self._still_serves(point):
             self._build_model(point)
-        gap = self._gap(point, tol)
+        gap = self._model.gap(point, tol)
         self._record(gap)
 
         # 2. Replace a method that gains too slowly.
@@ -109,7 +107,7 @@ class HessianPlanner:
         if end is not None and math.isfinite(end.objective):
             model.learn(start, end, plan.schedule.epoch_length == 1)
 
-        is_long = model.is_rough and plan.estimates is not None
+        is_long = bool(plan.compiled_epoch or (model.is_rough and plan.estimates))
         self._control.observe(share, is_long, model.tuning.harmless_cut, model.tuning.step_growth)
 
     # The metric
@@ -124,7 +122,8 @@ class HessianPlanner:
             del self._model  # frees its sample before the next is drawn
         is_retry = method != self._first_method
         sample = None if is_retry else self._sample
-        model = HessianModel(problem, method, point, self._control.damping, is_retry, sample, axes)
+        kind = SparseModel if method.metric == "column_scales" else HessianModel
+        model = kind(problem, method, point, self._control.damping, is_retry, sample, axes)
         model.build(self._refines)
         if self._needs_measuring(model):
             model.measure()
@@ -136,23 +135,20 @@ class HessianPlanner:
     def _needs_measuring(self, model: HessianModel) -> bool:
         """Whether ``L`` and ``mu`` are worth some Lanczos steps, and are not 1 by construction."""
         if self._method.is_exact:
+            # Each Lanczos step is a solve, and by iterations those cost more than they save.
+            if model.metric.iterative and not self._confirms:
+                return False
             is_far = self._last is None or self._last[2].relative > _FAR
             return not (model.metric.is_hessian or is_far or self._problem.objective.is_heuristic)
+        if not model.tuning.lanczos_steps:
+            return False
         if self._method.epoch == "quasi_newton":  # its step has length 1, whatever they are
             return False
         return self._problem.solver != "auto" or not model.metric.is_hessian
 
-    def _gap(self, point: Point, tol: float) -> Gap:
-        # A step of length 1 in a diagonal metric may be far too long.
-        if self._method.metric == "diagonal":
-            return gap_estimate(
-                point, self._model.metric, self._model.largest, self._model.smallest
-            )
-        return inexact_gap(point, self._model.metric, self._model.smallest, tol)
-
     def _gap_in_new_model(self, point: Point, tol: float) -> Gap:
         self._build_model(point)
-        return self._gap(point, tol)
+        return self._model.gap(point, tol)
 
     def _gap_without_damping(self, point: Point, tol: float) -> Gap:
         eased = self._control.damping / EASING
@@ -177,7 +173,7 @@ class HessianPlanner:
         # A rough metric takes several passes to build, and secants mend it meanwhile.
         if model.is_rough and not self._has_paid:
             return True
-        return model.point.objective - point.objective <= _MAX_FALL * point.scale
+        return model.point.objective - point.objective <= model.tuning.max_fall * point.scale
 
     @property
     def _has_paid(self) -> bool:
@@ -275,6 +271,8 @@ class HessianPlanner:
 
     def _epoch(self, point: Point, gap: Gap, tol: float, saturates: bool) -> Plan:
         model = self._model
+        if isinstance(model, SparseModel):
+            return model.plan(point, gap.relative, self._control.divisor)
         penalty = point.penalty
         kind = self._method.epoch
         # Only a whole proximal step puts every coefficient exactly on its kink.

@@ -1,5 +1,6 @@
 """An objective and a penalty on a table: what every fit minimises."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,8 +14,10 @@ from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.table import RowVector, Table
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.objectives.base import Objective
+from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Risk
+from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.objectives.snapshot import TableSnapshot
 
 _Objective = TypeVar("_Objective", bound=Objective)
@@ -105,3 +108,18 @@ def with_risk(problem: Problem[RiskObjective], risk: Risk) -> Problem[RiskObject
 
 class UnboundedError(ValueError):
     """The limits let the objective fall without end."""
+
+
+def trivial_loss(problem: Problem[RiskObjective]) -> float:
+    """Return the mean loss of even odds, or of a constant, which without an intercept is zero."""
+    objective = problem.objective
+    if not objective.is_regression:
+        return math.log(max(problem.table.n_scores, 2))
+    table = problem.table
+    loss = objective.loss
+    width = objective.width
+    targets = RowLosses.on(table, table.vector(lambda block: block.targets))
+    constant = 0.0
+    if table.intercept:
+        constant = targets.mean if loss is squared_error else targets.tail_edge(0.5)
+    return float(targets.average(lambda values: loss(constant, values, width)[0]))

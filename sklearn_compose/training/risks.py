@@ -47,8 +47,8 @@ def minimise_risk(problem: Problem[RiskObjective], start: Array, tol: float, log
         solution = solve(simplest, start, tol, log, method)
     elif not simplest.objective.has_barrier:
         solution = Continuation(problem, method, tol).minimise(start, log)
-    elif method.metric == "screened":
-        solution = _by_subproblems(problem, start, tol, log, screens=True)
+    elif method != newton(problem.table):
+        solution = _by_subproblems(problem, start, tol, log, screens=method.metric == "screened")
     else:
         solution = _by_barrier(Continuation(problem, method, tol), start, log)
     return solution._replace(problem=problem)
@@ -57,8 +57,7 @@ def minimise_risk(problem: Problem[RiskObjective], start: Array, tol: float, log
 def _by_barrier(barrier: Continuation, start: Array, log: Log) -> Solution:
     """Follow a barrier by Newton's method. If it crawls, go on by the primal-dual method."""
     problem = barrier.problem
-    table = problem.table
-    if problem.objective.over_groups or not (table.local and has_interior_point(table)):
+    if problem.objective.over_groups or not (problem.table.local and has_interior_point(problem)):
         return barrier.minimise(start, log)
     max_epochs = log.max_epochs
     log.max_epochs = min(max_epochs, len(log.epochs) + _BARRIER_EPOCHS)
@@ -140,6 +139,8 @@ def _is_final(solution: Solution) -> bool:
 def _classifier_start(problem: Problem[RiskObjective]) -> Array:
     """Return rough logistic regression on a pilot sample."""
     plain = problem.with_objective(problem.objective.plain)
+    if choose_method(problem).metric == "column_scales":  # its own formula spares a second kernel
+        plain = with_risk(problem, replace(problem.objective.risk, aversion=0.0, smoothing=1.0))
     start = first_point(plain)
     # At zero all losses are equal, which is a kink of most risks.
     if problem.objective.risk.aversion > 0 and not start.any():

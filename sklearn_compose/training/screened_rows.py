@@ -73,6 +73,8 @@ class Subproblem(NamedTuple):
     @classmethod
     def of_all_rows(cls, problem: Problem) -> Self:
         block = Block.join([part.take(np.arange(len(part))) for part in problem.table.blocks])
+        if problem.table.is_sparse:  # each product would copy rows that are taken by position
+            block = block.compact()
         return cls(
             problem.on(problem.table.with_plain_sweeps().of(block)), np.ones(len(block), bool)
         )

@@ -14,6 +14,7 @@ barrier method of `continuation` does.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,6 +72,8 @@ class _Subproblems:
         self._screen = screen
         self._gaps: list[float] = []
         self._failures = 0
+        #: The plan at the minimum of a subproblem on all rows, which needs no second look.
+        self._solved: Plan | None = None
         self.oracle_calls = 0
 
     def snapshot(self, x: Array) -> TailSnapshot:
@@ -80,12 +83,15 @@ class _Subproblems:
     def plan(self, point: Point, tol: float) -> Plan:
         problem = self._problem
         slack = problem.objective.risk.slack
+        if self._solved is not None and point.x is self._solved.unit_step:
+            return self._solved
+        expected = min([*self._gaps[-1:], _FIRST_GAP])
+        accuracy = _TRUST * tol / 10
         if self._screen is None:
             subproblem = Subproblem.of_all_rows(problem)
         else:
             subproblem = self._screen.subproblem(point.snapshot, thorough=self._failures > 0)
-        expected = min([*self._gaps[-1:], _FIRST_GAP])
-        accuracy = max(_TRUST * tol / 10, _ACCURACY * expected / slack)
+            accuracy = max(accuracy, _ACCURACY * expected / slack)
         target, kind, is_solved = _solve(subproblem.problem, point, accuracy, expected)
 
         gain = max(subproblem.problem.value(point.x) - subproblem.problem.value(target), 0.0)
@@ -102,18 +108,21 @@ class _Subproblems:
             optimality = max(optimality, math.nextafter(tol, math.inf))
 
         idle = max(self._failures, len(self._gaps) - 1 - int(np.argmin(self._gaps)))
-        return Plan(
+        plan = Plan(
             DiagonalPreconditioner(np.ones(len(point.x))),
             full_sum_schedule(1.0, 1.0, subproblem.problem.table.n_rows),
             lipschitz=1.0,  # as for any step in the metric of an exact Hessian
             strong_convexity=1.0,
             optimality=optimality,
             unit_step=target,
-            label=("exact" if self._screen is None else "screened", kind),
+            label=(newton(problem.table).metric if self._screen is None else "screened", kind),
             slope=-2 * gain,  # as for a quadratic
             max_cuts=_MAX_CUTS,
             gives_up=idle >= _MAX_IDLE or len(self._gaps) > _MAX_EPOCHS or subproblem.is_crowded,
         )
+        if self._screen is None and kind == "interior_point":
+            self._solved = replace(plan, optimality=accuracy)
+        return plan
 
     def observe(self, share: float, end: Point | None) -> None:
         self._failures = 0 if share else self._failures + 1
@@ -125,7 +134,7 @@ def _solve(
     problem: Problem[RiskObjective], point: Point, accuracy: float, expected: float
 ) -> tuple[Array, str, bool]:
     """Return a subproblem's minimiser, the kind of steps taken, and whether it is that accurate."""
-    if has_interior_point(problem.table):
+    if has_interior_point(problem):
         allowed_gap = point.scale * accuracy * problem.objective.risk.slack
         x = InteriorPoint(problem).minimise(point.x, point.scale * expected, allowed_gap)
         if x is not None:

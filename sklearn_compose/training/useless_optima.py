@@ -12,31 +12,14 @@ from sklearn_compose._typing import Array
 from sklearn_compose._warnings import warn
 from sklearn_compose.data.block import Block
 from sklearn_compose.engine.result import Log
-from sklearn_compose.objectives.losses import squared_error
 from sklearn_compose.objectives.risk_objective import RiskObjective
-from sklearn_compose.objectives.row_losses import RowLosses
-from sklearn_compose.training.problem import Problem, with_aversion
+from sklearn_compose.training.problem import Problem, trivial_loss, with_aversion
 from sklearn_compose.training.risks import minimise_risk
 from sklearn_compose.training.solving import Solution, approach
 
 _WORSE = 1 + 1e-6  # a loss that is this many times a constant's is not a rounding error
 _EVEN = 1e-3  # log losses with a smaller deviation and gain are those of even odds
 _REFINEMENTS = 3  # of the aversion at which a classifier collapses; each gains about a digit
-
-
-def trivial_loss(problem: Problem[RiskObjective]) -> float:
-    """Return the mean loss of even odds, or of a constant, which without an intercept is zero."""
-    objective = problem.objective
-    if not objective.is_regression:
-        return math.log(max(problem.table.n_scores, 2))
-    table = problem.table
-    loss = objective.loss
-    width = objective.width
-    targets = RowLosses.on(table, table.vector(lambda block: block.targets))
-    constant = 0.0
-    if table.intercept:
-        constant = targets.mean if loss is squared_error else targets.tail_edge(0.5)
-    return float(targets.average(lambda values: loss(constant, values, width)[0]))
 
 
 def warn_if_useless(fit: Solution) -> None:

@@ -11,8 +11,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
+from scipy import sparse
+
 import sklearn_compose.model_selection
 import sklearn_compose.plotting  # noqa: F401  (a module imported under a patch would keep its values)
+from sklearn_compose.data import loading
 from sklearn_compose.data.kernels import policy
 
 
@@ -49,6 +52,22 @@ _WIDE = _STRUCTURED | {"STRUCTURED_WIDTH": 0, "training.hessians.structured._LEA
 # No square matrix is formed, so a Newton step is solved by iterating, unless the rows are few.
 _ITERATIVE = _LARGE | {"gram_fits": lambda *_: False, "training.method._STRUCTURED_UNKNOWNS": 10**9}
 
+
+def _stored_sparse(matrix, *arguments, load=loading._in_memory, **fields):
+    return load(sparse.csr_array(matrix), *arguments, **fields)
+
+
+# Any table is stored as a sparse one, and counts as such however full it is.
+_SPARSE = _LARGE | {
+    "data.loading._in_memory": _stored_sparse,
+    "data.table.Table.is_sparse": property(lambda table: table.local),
+}
+_ROW_STEPS = _SPARSE | {
+    "training.method._FORMED_UNKNOWNS": 0,
+    "training.method._REGRESSION_CONDITION": 100,
+    "training.method._QUADRATIC_CONDITION": 100,
+}
+
 _STRUCTURED_SOLVE = "training.hessians.structured.StructuredPreconditioner._solve_rows"
 
 
@@ -71,6 +90,8 @@ PATHS = {
     **_both_epochs("structured classes", _MANY_CLASSES, _STRUCTURED_SOLVE),
     **_both_epochs("structured columns", _WIDE, _STRUCTURED_SOLVE),
     "iterative": Path(_ITERATIVE, ("engine.preconditioners.linalg.conjugate_gradients",)),
+    "row steps": Path(_ROW_STEPS, ("data.kernels.row_steps.run_steps",)),
+    "one-hot tail": Path(_SPARSE | _ITERATIVE, ("training.method._is_one_hot_tail",)),
     "screened": Path(_SCREENED, ("training.screened_rows.RowScreen.subproblem",)),
     "batched": Path(_SAMPLED, ("training.batched_path.minimise_together",)),
     "compiled": Path(_LARGE | {"COMPILE_WORK": 0}, ("data.kernels.fused_sweep.sweep",)),

@@ -28,10 +28,39 @@ def raw_table(
     if density < 1:
         latent *= rng.random(latent.shape) < density
     flaws = [str(flaw) for flaw in rng.choice(list(_FLAWS), rng.choice([1, 1, 2, 3]))]
-    places = rng.permutation(width)[: 3 * len(flaws)].reshape(-1, 3)
+    return _flawed(rng, latent, flaws, n_classes, density)
+
+
+def sparse_table(
+    rng: np.random.Generator, n_rows: int, width: int, n_classes: int, kind: str
+) -> RawTable:
+    """Return "one-hot" columns, "tf-idf", or the "counts" of rows that differ much in length.
+
+    Half of the tables have a flaw, in three dense columns.
+    """
+    flaws = [str(rng.choice(list(_FLAWS)))] * (rng.random() < 0.5)
+    if kind == "one-hot":
+        sizes = width - 9 - 3 * len(flaws), 6, 3
+        chances = [rng.dirichlet(np.ones(size)) for size in sizes]
+        parts = [np.eye(len(p))[rng.choice(len(p), n_rows, p=p)] for p in chances]
+        latent = np.hstack([np.zeros((n_rows, 3 * len(flaws))), *parts])
+    else:
+        lengths = rng.lognormal(0, 1.2, (n_rows, 1))
+        latent = rng.poisson(lengths / np.arange(1, width + 1)).astype(float)
+    if kind == "tf-idf":
+        latent /= np.maximum(np.linalg.norm(latent, axis=1, keepdims=True), 1)
+    places = np.arange(3 * len(flaws))
+    table = _flawed(rng, latent, flaws, n_classes, np.mean(latent**2), places)
+    return table._replace(flaws=[kind, *flaws])
+
+
+def _flawed(rng, latent, flaws, n_classes, mean_square, places=None):
+    n_rows, width = latent.shape
+    places = rng.permutation(width) if places is None else places
+    places = places[: 3 * len(flaws)].reshape(-1, 3)
     latent[:, places.ravel()] = rng.standard_normal((n_rows, places.size))
 
-    coef = rng.standard_normal((width, max(n_classes, 1))) / np.sqrt(density * width)
+    coef = rng.standard_normal((width, max(n_classes, 1))) / np.sqrt(mean_square * width)
     coef[places.ravel()] = rng.standard_normal((places.size, 1)) * np.linspace(1, -1, coef.shape[1])
     coef[places.ravel()] *= rng.choice([1, 1, 0.03])  # a weak signal hides a small gap
     scores = latent @ coef

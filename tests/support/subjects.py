@@ -67,6 +67,14 @@ def _datasets():
 NUMBERS, TWO_CLASSES, THREE_CLASSES, GROUP_IN_X, RETURNS = _datasets()
 
 
+def _mostly_zero(data):
+    """Keep a raw column, and turn two others into a category's levels and into counts."""
+    X = data.X
+    levels = np.eye(8)[np.digitize(X[:, 0], np.linspace(-1, 1.5, 7))]
+    counts = np.floor(np.maximum(np.outer(X[:, 3] + 3, [-0.7, 0.7]), 0))
+    return data._replace(X=np.column_stack([counts, levels, X[:, 1]]))
+
+
 class Positional(GaussianNB):
     """A classifier that ignores column names, so that a wrapper must check them itself."""
 
@@ -456,6 +464,33 @@ def _each_model(name, ask, paths, regression_paths=()):
     }
 
 
+def _sparse_tables():
+    """Return a subject for each kind of model that has a method of its own on a sparse table."""
+    two, three, numbers = map(_mostly_zero, (TWO_CLASSES, THREE_CLASSES, NUMBERS))
+    by_groups = partial(fit, classifier, groups_as="risk_groups")
+    covariance = partial(fair, constraint="covariance")
+    calls = {
+        "MeanVarianceRegressor: sparse": (partial(fit, mean_variance), numbers, _REGRESSION),
+        "RiskAverseClassifier: sparse": (partial(fit, classifier), three, _CLASSIFICATION),
+        "RiskAverseClassifier: sparse, groups": (by_groups, two, _FAIRNESS),
+        "NeymanPearsonClassifier: sparse": (
+            partial(fit, capped, weighted=False),
+            two,
+            _MODEL | {"classes"},
+        ),
+        "FairClassifier: sparse": (
+            partial(fit, covariance, groups_as="sensitive_features"),
+            two,
+            _FAIRNESS,
+        ),
+        "RiskAversionCV: sparse": (partial(search, classifier), two, _CLASSIFICATION),
+        "risk_path: sparse": (partial(path, mean_variance), numbers, _REGRESSION),
+    }
+    subjects = {name: Subject(*call, ("row steps",), True) for name, call in calls.items()}
+    tail = Subject(partial(fit, regressor), numbers, _REGRESSION, ("one-hot tail",), True)
+    return subjects | {"RiskAverseRegressor: sparse, cvar": tail}
+
+
 #: Each name begins with that of the public class or function.
 SUBJECTS = {
     "MeanVarianceRegressor": Subject(
@@ -518,6 +553,7 @@ SUBJECTS = {
     ),
     **_fair_models("FairClassifier", fair, {"constraint": "covariance"}, _ALL_SWEEPS),
     **_fair_models("FairThresholdClassifier", fair_wrapper, {"bound": 1.0}, ()),
+    **_sparse_tables(),
     **_each_model("RiskAversionCV", search, _SAMPLED, ("batched",)),
     **_each_model("risk_path", path, _SAMPLED, ("batched", "compiled")),
     **_each_model("make_risk_scorer", risk_score, ("large",)),

@@ -110,12 +110,17 @@ class _StackSweep:
         for part in parts[1:]:
             moments += part.moments
             jacobian += part.jacobian
-        if self._is_sparse:
-            if self._centre.any():
-                jacobian[..., :-1, :] -= self._centre[:, None] * jacobian[..., -1:, :]
-            jacobian = jacobian.swapaxes(2, 3)
-        jacobian = np.ascontiguousarray(jacobian[..., :n_classes, :width], float)
-        return Sums(moments, jacobian.reshape(*moments.shape, -1))
+        if not self._is_sparse:
+            jacobian = np.ascontiguousarray(jacobian[..., :n_classes, :width])
+            return Sums(moments, jacobian.reshape(*moments.shape, -1))
+        # Each gradient is centred and transposed into its own memory, since all may be many.
+        flat = jacobian.reshape(*moments.shape, -1)[..., : n_classes * width]
+        for index in np.ndindex(moments.shape):
+            gradient = jacobian[index].T.copy()
+            for row in gradient:
+                row[:-1] -= row[-1] * self._centre
+            flat[index] = gradient[:, :width].ravel()
+        return Sums(moments, flat)
 
     def _add(self, block: Block, base: Array | None, sums: Sums) -> Array:
         """Add a block to the sums, and return its scores."""

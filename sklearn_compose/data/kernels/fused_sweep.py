@@ -51,7 +51,8 @@ def sweep(
     )
     jacobian[..., -1] = slope_sums
     if sparse.issparse(block.matrix):
-        jacobian[..., :-1] -= slope_sums[..., None] * centre
+        for cell, moment in zip(*slope_sums.nonzero(), strict=True):
+            jacobian[cell, moment, :-1] -= slope_sums[cell, moment] * centre
     return scores, Sums(moments, jacobian[..., : len(x)])
 
 

@@ -205,5 +205,7 @@ def accumulate_sparse(
         cell = cells[r]
         for k in range(len(slopes)):
             slope = slopes[k, r]
+            if slope == 0:
+                continue
             for entry in range(pointers[rows[r]], pointers[rows[r] + np.uint64(1)]):
                 jacobian[cell, k, columns[entry]] += slope * data[entry]

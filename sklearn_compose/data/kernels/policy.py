@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Hashable
 
 from sklearn_compose import _costs as costs
+from sklearn_compose.data.formula import REGISTRY, Formula
 
 #: For each kernel, the work that NumPy has done in its place in this process.
 _PROCESS_WORK: Counter[Hashable] = Counter()
@@ -16,7 +17,12 @@ _PROCESS_WORK: Counter[Hashable] = Counter()
 _COMPILED: set[Hashable] = set()
 
 
-def _can_compile() -> bool:
+def can_compile(formula: Formula) -> bool:
+    """Whether numba is on, and a user's formula has been marked as `compilable`."""
+    return formula.moments in REGISTRY and _is_numba_on()
+
+
+def _is_numba_on() -> bool:
     """Under ``NUMBA_DISABLE_JIT`` a kernel would run as plain Python, far slower than NumPy."""
     import numba
 
@@ -38,7 +44,7 @@ class CompilePolicy:
         this_fit = self._fit_work[kernel]
         other_fits = _PROCESS_WORK[kernel] - this_fit
         expected = this_fit + costs.LEAST_SWEEPS * work + costs.FITS_TO_COME * other_fits
-        if kernel in _COMPILED or (expected >= costs.COMPILE_WORK and _can_compile()):
+        if kernel in _COMPILED or (expected >= costs.COMPILE_WORK and _is_numba_on()):
             _COMPILED.add(kernel)
             return True
         self._fit_work[kernel] += int(work)

@@ -103,12 +103,13 @@ class _Emitter:
 
 def _emit_prefetch(context: Any, builder: Any, kinds: Any, arguments: list[Any]) -> None:
     emit = _Emitter(context, builder, kinds)
-    emit.prefetch(builder.ptrtoint(emit.entry(*arguments), arguments[1].type))
+    array, position = arguments
+    emit.prefetch(builder.ptrtoint(builder.gep(array.data, [position]), position.type))
 
 
 @emitted_by(_emit_prefetch)
-def prefetch(matrix: Array, row: int, column: int) -> None:
-    """Start to bring an entry to the cache. This changes no result."""
+def prefetch(array: Array, position: Any) -> None:
+    """Start to bring ``array.flat[position]`` to the cache. This changes no result."""
 
 
 def _emit_inner_products(context: Any, builder: Any, kinds: Any, arguments: list[Any]) -> None:

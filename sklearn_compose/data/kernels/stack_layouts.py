@@ -80,7 +80,7 @@ def _prefetch_ahead(by_column: Array, columns: Any, entry: int) -> None:
     """Prefetch the row of ``by_column`` that a later entry will need."""
     column: Any = np.intp(columns[min(np.intp(entry) + _AHEAD, len(columns) - 1)])
     for k in range(0, by_column.shape[1], PAIR * VECTOR_BYTES // by_column.itemsize):
-        prefetch(by_column, column, k)
+        prefetch(by_column, column * by_column.shape[1] + k)
 
 
 @compilable

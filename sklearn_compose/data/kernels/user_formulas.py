@@ -23,7 +23,7 @@ def name_in_package(function: Any) -> str | None:
     There is one if the package defines the function, and all that is in its closure.
     """
     if not isinstance(function, FunctionType):
-        return None
+        return "None" if function is None else None
     code = function.__code__
     if not Path(code.co_filename).is_relative_to(PACKAGE):
         return None

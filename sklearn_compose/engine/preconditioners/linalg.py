@@ -57,7 +57,7 @@ def woodbury(solve: LinearMap, rows: Array, signs: Array) -> LinearMap:
     """Turn a solver for ``A`` into one for ``A + rows.T @ diag(signs) @ rows``. Signs are ±1."""
     if not len(rows):
         return solve
-    solved = np.array([solve(row) for row in rows])
+    solved = np.fromiter(map(solve, rows), (float, rows.shape[1:]), len(rows))
     core = lu_factor(np.diag(signs) + rows @ solved.T, check_finite=False)
     return lambda rhs: solve(rhs) - lu_solve(core, solved @ rhs, check_finite=False) @ solved
 

@@ -73,8 +73,9 @@ class VarianceRisk(DispersionRisk):
     def better_shift(self, moments: Array, shift: float, losses: LazyLosses) -> float | None:
         """Shift by the mean only if the variance is a small difference of large moments."""
         mean, square = moments
-        value, slope, _ = self.term(square - self.centred * mean * mean)
-        cancels = slope * mean**2 > 4 * (abs(self.with_mean * mean) + abs(value))
+        offset = mean - shift
+        value, slope, _ = self.term(square - self.centred * offset**2)
+        cancels = slope * offset**2 > 4 * (abs(self.with_mean * mean) + abs(value))
         return mean if cancels else None
 
     def outer(self, moments: Array, shift: float) -> Outer:

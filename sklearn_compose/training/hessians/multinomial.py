@@ -19,6 +19,9 @@ from sklearn_compose.objectives.snapshot import LossDerivatives, RowFunction
 from sklearn_compose.training.hessians.structured import RowCurvature
 
 _SMOOTHING = 0.001  # of the mean doubt: a class that is flat on a sample need not be on all rows
+#: The least chance that is assumed of a row's likeliest class. At even odds it is about to rise:
+#: without this, 20 classes of text with a small ridge took 70 epochs in place of 40.
+_LIKELIEST = 0.15
 
 
 class _RowBlocks(NamedTuple):
@@ -131,7 +134,11 @@ class MultinomialHessian:
 
     def _times(self, vector: Array) -> Array:
         stack = vector.reshape(self.table.n_scores, -1)
-        if hessian_product.pays(self.table, self.table.n_scores):
+        if not stack[:, : len(self.table.centre)].any():  # a move of the intercepts alone
+            product = self.table.total(
+                lambda block, rows: block.transposed_dot(rows.times(stack[:, -1:])), self.pieces
+            ).ravel()
+        elif hessian_product.pays(self.table, self.table.n_scores):
             product = hessian_product.product(self.table, self._by_row, stack).ravel()
         else:
             product = self.table.total(
@@ -201,9 +208,12 @@ def _kronecker_gram(block: Block, rows: _RowBlocks) -> Array:
     return gram.reshape(n_classes * width, -1)
 
 
-def curvature_traces(row: RowFunction, block: Block, scores: Array) -> Array:
-    """Return the trace of each row's Hessian in its scores, to a few digits."""
-    traces = np.empty(len(block))
+def curvature_bounds(row: RowFunction, block: Block, scores: Array) -> Array:
+    """Bound the largest eigenvalue of each row's Hessian in its scores, to a few digits.
+
+    That of ``diag(p) - p p'`` is at most its trace, and at most ``max(p)``.
+    """
+    bounds = np.empty(len(block))
     height = max(costs.TILE_ENTRIES // len(scores), 1)
     for start in range(0, len(block), height):
         rows = slice(start, min(start + height, len(block)))
@@ -213,6 +223,7 @@ def curvature_traces(row: RowFunction, block: Block, scores: Array) -> Array:
         right = odds[part.targets.astype(np.intp), np.arange(len(part))]
         squares = np.einsum("kr,kr->r", odds, odds)
         a, b = row.in_loss(part, -np.log(np.maximum(right, 1e-30, dtype=float)))
-        weighted = np.abs(a * (1 - squares)) + np.abs(b * (1 - 2 * right + squares))
-        traces[rows] = weighted / part.weights
-    return traces
+        of_loss = np.minimum(1 - squares, np.maximum(odds.max(axis=0), _LIKELIEST))
+        weighted = np.abs(a * of_loss) + np.abs(b * (1 - 2 * right + squares))
+        bounds[rows] = weighted / part.weights
+    return bounds

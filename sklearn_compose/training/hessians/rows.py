@@ -110,12 +110,9 @@ def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Ar
     those, so their block is diagonal. Eliminating it leaves a small dense system (the Schur
     complement), whatever the weights. Conjugate gradients then need a few steps, not hundreds.
     """
+    if not table.statistic(can_eliminate):
+        return None
     levels = table.exclusive_columns
-    n_levels = levels.stop - levels.start
-    if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):
-        return None
-    if not _is_category(table, levels):
-        return None
     rest = np.delete(np.arange(table.width), levels)
     gram = sparse.csr_array(table.total(_uncentred_gram, weights))
     diagonal = gram.diagonal()
@@ -144,14 +141,21 @@ def gram_inverse(table: Table, weights: RowVector, shift: Array) -> Callable[[Ar
     return solve if table.intercept or not centre.any() else None
 
 
-def _is_category(table: Table, levels: slice) -> bool:
-    """Whether some exclusive columns are too many, or in too many rows, to be so by chance."""
+def can_eliminate(table: Table) -> bool:
+    """Whether `gram_inverse` is cheap, since a category's levels leave few other columns.
+
+    Exclusive columns are a category if they are too many, or in too many rows, to be so by chance.
+    """
+    levels = table.exclusive_columns
+    n_levels = levels.stop - levels.start
+    if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):
+        return False
 
     def count(block: Block) -> int:
         columns = block.stored().indices
         return int(np.count_nonzero((levels.start <= columns) & (columns < levels.stop)))
 
-    many = levels.stop - levels.start >= _CATEGORY_SHARE * table.width
+    many = n_levels >= _CATEGORY_SHARE * table.width
     return many or table.total(count) >= _CATEGORY_SHARE * table.n_rows
 
 

@@ -1,0 +1,1 @@
+"""SoCK on a sparse table, with one row a step."""
