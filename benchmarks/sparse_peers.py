@@ -25,6 +25,7 @@ SOLVERS = {"newton-cg": 1e-5, "sag": 1e-2, "liblinear": 1e-3, "lbfgs": 1e-5}
 INTERCEPT_SCALING = 30.0
 PATIENCE = 6  # a peer's fit is stopped at so many times ours
 TRIES = 12
+HOPELESS = 1.0  # a gap that shows a peer to diverge, if its tolerance is tight
 
 Model = tuple[np.ndarray, np.ndarray]
 
@@ -51,28 +52,33 @@ class Contest:
             if is_binary or solver != "liblinear":
                 seconds = self._seconds(partial(self._sklearn, solver), tol, min(least, limit))
                 best, least = (solver, seconds) if seconds < least else (best, least)
-        times = [least, math.nan, math.nan]
+        found = [best, self._versus(least), "", ""]
         if is_binary and find_spec("liblinear"):
-            times[1] = self._seconds(self._multicore, 1e-3, limit)
+            found[2] = self._versus(self._seconds(self._multicore, 1e-3, limit))
         if find_spec("cyanure"):
-            times[2] = self._seconds(self._cyanure, 1e-3, limit)
-        ratios = [versus(self.ours, min(t, limit), t < limit) if t > 0 else "" for t in times]
-        return [best, *ratios]
+            found[3] = self._versus(self._seconds(self._cyanure, 1e-3, limit))
+        return found
+
+    def _versus(self, seconds: float) -> str:
+        return versus(self.ours, min(seconds, PATIENCE * self.ours), seconds < math.inf)
 
     def _seconds(self, fit: Callable[[float], Model], tol: float, limit: float) -> float:
-        """Return the time of the first fit that reaches the gap, or infinity beyond the limit."""
+        """Return the time of the first fit that reaches the gap.
+
+        It is infinite beyond the limit, and NaN if the peer fails or stays short of the gap.
+        """
         for _ in range(TRIES):
             seconds, model = timed_within(limit + 0.1, partial(fit, tol))
-            if math.isnan(seconds):
-                raise RuntimeError(f"{fit} failed.")
-            if model is None or seconds >= limit:
-                break
-            gap = self._objective(*model) / self.optimum - 1
+            if seconds >= limit:
+                return math.inf
+            gap = math.nan if model is None else self._objective(*model) / self.optimum - 1
             if gap <= GAP:
                 return seconds
+            if not (gap < HOPELESS or tol > GAP):
+                break
             # The gap falls about as the square of the tolerance, so this stops short of it.
-            tol *= min((GAP / gap) ** (1 / 3), 0.4)
-        return math.inf
+            tol *= min(0.4, (GAP / gap) ** (1 / 3))
+        return math.nan
 
     def _objective(self, coef: np.ndarray, intercept: np.ndarray) -> float:
         scores = self.X @ coef.T + intercept

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from benchmarks.harness import duration, race, ratio, rst_table
+from benchmarks.harness import duration, race, ratio, rst_table, warmed
 from benchmarks.sparse_peers import Contest
 from sklearn_compose import RiskAverseClassifier
 from tests.support.memory import peak_memory
@@ -79,8 +79,8 @@ def load(features: str, n_classes: int, n_rows: int) -> tuple[Any, np.ndarray]:
 def timed(model: Any, X: Any, y: np.ndarray, **metadata: Any) -> float:
     """Return a fit's seconds, once it has earned its kernels."""
     fit = partial(model.fit, X, y, **metadata)
-    race(3, 3.0, fit=fit)
-    seconds = race(7, 3.0, fit=fit)[0]["fit"]
+
+    seconds = race(7, 3.0, fit=warmed(fit, 2))[0]["fit"]
     assert model.converged_
     return seconds
 
@@ -106,7 +106,7 @@ def costs() -> Iterator[list[str]]:
         default = RiskAverseClassifier(random_state=0)
         seconds = timed(default, X, y)
         grouped = timed(default, X, y, risk_groups=y)
-        peaks = [peak_memory(partial(model.fit, X, y)) for model in (plain, default)]
+        peaks = [peak_memory(warmed(partial(model.fit, X, y))) for model in (plain, default)]
         sizes = *peaks, X.data.nbytes + X.indices.nbytes, plain.coef_.nbytes
         table = case[0], str(case[1]), f"{X.shape[0]:,} x {X.shape[1]:,}"
         times = duration(seconds), ratio(grouped / seconds)

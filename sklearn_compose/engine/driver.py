@@ -10,7 +10,7 @@ its objective.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -183,7 +183,7 @@ def _begin_epoch(state: State) -> None:
 def _end_epoch(state: State, point: Point, share: float) -> None:
     """Move to the point that the line search chose, plan from there, and record the epoch."""
     previous = state.point.objective
-    state.last_plan = state.plan
+    state.last_plan = replace(state.plan, compiled_epoch=None)  # which would keep its snapshot
     if math.isinf(point.objective):  # only a plan that is not safeguarded accepts such a point
         state.diverged = True
         return

@@ -64,7 +64,8 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         **not convex**, so its result is a local minimum; it can miss far fewer positives,
         or overfit. "auto" validates both on the training rows against plain logistic
         regression, which is the convex fit at another level, and keeps that unless one
-        of them is clearly better. It never sees the calibration rows.
+        of them is clearly better. It never sees the calibration rows. On a large sparse table
+        of thousands of columns it leaves out "sigmoid", which can take hours there.
     {penalty}
     {solver}
 

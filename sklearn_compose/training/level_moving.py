@@ -203,7 +203,7 @@ def choose_surrogate(trainer: CappedTrainer) -> str:
             break
     of_candidate = np.concatenate(misses, axis=1)
     best = 0
-    for candidate in range(1, len(CANDIDATES)):
+    for candidate in range(1, len(of_candidate)):
         gains = of_candidate[best] - of_candidate[candidate]
         if gains.mean() > max(_CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)), _CLEAR_GAIN):
             best = candidate
@@ -219,9 +219,13 @@ def _validate(trainer: CappedTrainer, training: Mask, testing: Mask) -> Array:
     fold = replace(trainer, problem=trainer.problem.on(rows), negative=negative)
     plain = fold.plain(None, _TOL, Log(30))
     logistic = fold.logistic(plain.solution.x, _TOL, Log(30))
-    sigmoid = fold.sigmoid(logistic, _TOL, Log(30))
+    fits = [plain, logistic]
+    # On a large vocabulary, rows can cross the threshold one by one. The sigmoid fit then passes
+    # thousands of saddles, and takes hundreds of times as long as the others.
+    if table.has_hessian or not (table.large and table.is_sparse):
+        fits.append(fold.sigmoid(logistic, _TOL, Log(30)))
 
-    stack = np.array([fit.solution.x for fit in (plain, logistic, sigmoid)])
+    stack = np.array([fit.solution.x for fit in fits])
     test = subset(table, testing, np.ones(np.count_nonzero(testing)))
     scores = test.scores(stack)
     rates = np.minimum(trainer.max_fpr * np.linspace(0.5, 1.5, 11), 1)

@@ -20,6 +20,7 @@ _WITHIN_REACH = 1e4  # times tol: a larger bound takes longer to bring down than
 
 # What an exact Hessian can be trusted with.
 _FAR = 1e-3  # further from the optimum, a stand-in for it is not worth measuring
+_FAR_IF_ITERATIVE = 1e-7  # each Lanczos step is then a long solve, so it is only to find a saddle
 _QUADRATIC = 1e-6  # it serves another epoch if it has predicted the decrease to within this share
 _NEGATIVE = 1e-3  # a curvature below minus this share of the metric's is no error of measurement
 _JITTER_SHARE = 0.1  # of a step's curvature: with more, Newton's method converges only linearly
@@ -62,7 +63,9 @@ class HessianPlanner:
         self._milestone = math.inf
         self._slow_epochs = 0
         self._idle_epochs = 0
+        #: The epochs since the model was built, and the objective then.
         self._model_age = 0
+        self._built_at = math.inf
 
     def plan(self, point: Point, tol: float) -> Plan:
         # 1. Estimate the gap in the present metric, or in a new one if that is out of date.
@@ -131,14 +134,13 @@ class HessianPlanner:
             self._uses_nock = model.metric.singular
         self._model = model
         self._model_age = 0
+        self._built_at = point.objective
 
     def _needs_measuring(self, model: HessianModel) -> bool:
         """Whether ``L`` and ``mu`` are worth some Lanczos steps, and are not 1 by construction."""
         if self._method.is_exact:
-            # Each Lanczos step is a solve, and by iterations those cost more than they save.
-            if model.metric.iterative and not self._confirms:
-                return False
-            is_far = self._last is None or self._last[2].relative > _FAR
+            far = _FAR_IF_ITERATIVE if model.metric.iterative else _FAR
+            is_far = self._last is None or self._last[2].relative > far
             return not (model.metric.is_hessian or is_far or self._problem.objective.is_heuristic)
         if not model.tuning.lanczos_steps:
             return False
@@ -173,7 +175,7 @@ class HessianPlanner:
         # A rough metric takes several passes to build, and secants mend it meanwhile.
         if model.is_rough and not self._has_paid:
             return True
-        return model.point.objective - point.objective <= model.tuning.max_fall * point.scale
+        return self._built_at - point.objective <= model.tuning.max_fall * point.scale
 
     @property
     def _has_paid(self) -> bool:
@@ -272,7 +274,7 @@ class HessianPlanner:
     def _epoch(self, point: Point, gap: Gap, tol: float, saturates: bool) -> Plan:
         model = self._model
         if isinstance(model, SparseModel):
-            return model.plan(point, gap.relative, self._control.divisor)
+            return model.plan(gap.relative, self._control.divisor)
         penalty = point.penalty
         kind = self._method.epoch
         # Only a whole proximal step puts every coefficient exactly on its kink.

@@ -1,5 +1,7 @@
 """The metric of a sparse table: a scale for each sparse column, and a block for the dense ones."""
 
+from functools import partial
+
 import numpy as np
 
 from sklearn_compose._cholesky import jitter_for
@@ -37,7 +39,9 @@ class ColumnScales(Preconditioner):
     def stiffen(self, stiff: Array) -> None:
         """Set the rows of the outer function's curvature."""
         self.stiff = stiff
-        self.solve = woodbury(self._solve_rows, stiff, np.ones(len(stiff)))
+        # The solver must not refer back to this metric, or their arrays would outlive both.
+        of_rows = partial(_solve_rows, self._scales, self._dense, self.axes)
+        self.solve = woodbury(of_rows, stiff, np.ones(len(stiff)))
 
     @property
     def diagonal(self) -> Array:  # type: ignore[override]
@@ -52,8 +56,9 @@ class ColumnScales(Preconditioner):
     def _factor(self, free: Indices, rows: Array) -> LinearMap:
         return self.solve  # no unknown is ever held at a kink
 
-    def _solve_rows(self, rhs: Array) -> Array:
-        stack = rhs.reshape(self._shape)
-        solution = stack / self._scales
-        solution[:, self._dense] = stack[:, self._dense] @ self.axes @ self.axes.T
-        return solution.ravel()
+
+def _solve_rows(scales: Array, dense: Indices, axes: Array, rhs: Array) -> Array:
+    stack = rhs.reshape(-1, len(scales))
+    solution = stack / scales
+    solution[:, dense] = stack[:, dense] @ axes @ axes.T
+    return solution.ravel()

@@ -54,6 +54,7 @@ class SparseModel(HessianModel):
 
         The dense columns and the stiff directions count by their own curvature in both.
         """
+        self.point = point
         metric = self.metric
         if self.problem.table.n_cells > 1:
             outer, signs = point.snapshot.outer_curvature()
@@ -73,7 +74,7 @@ class SparseModel(HessianModel):
         estimate = max(min(bound, decrease / self.tuning.convexity), decrease)
         return Gap(point.x, decrease, point.relative(estimate))
 
-    def plan(self, point: Point, optimality: float, divisor: float) -> Plan:
+    def plan(self, optimality: float, divisor: float) -> Plan:
         """Return the epoch from the point whose `gap` was estimated last."""
         if self._epoch is None or self._epoch.divisor != divisor:
             table = self.problem.table
@@ -84,12 +85,13 @@ class SparseModel(HessianModel):
             self._epoch.lipschitz,
             self._ridge,
             optimality,
-            compiled_epoch=partial(self._run, self._epoch, point),
+            compiled_epoch=partial(self._run, self._epoch),
             label=(self.method.metric, self.method.epoch),
             continues=True,
         )
 
-    def _run(self, epoch: RowEpoch, point: Point, last: Iterates | None) -> tuple[Array, Iterates]:
+    def _run(self, epoch: RowEpoch, last: Iterates | None) -> tuple[Array, Iterates]:
+        point = self.point
         mirror = np.zeros_like(point.x) if last is None else last.mirror - point.x
         move = epoch.run(point, self._gradient, mirror.reshape(self._gradient.shape)).ravel()
         self.problem.oracle_calls += 2 * epoch.schedule.epoch_length

@@ -19,6 +19,7 @@ from sklearn_compose import (
 )
 from sklearn_compose.data.kernels import policy
 from sklearn_compose.training import method
+from sklearn_compose.training.level_moving import CappedTrainer
 from sklearn_compose.training.sparse import epoch
 from tests.support import tables
 
@@ -209,3 +210,9 @@ def test_a_missing_value_is_named():
     X.data[5] = np.nan
     with pytest.raises(ValueError, match="NaN"):
         fit(RiskAverseClassifier(), X, text()[2])
+
+
+def test_a_capped_fit_does_not_choose_the_sigmoid():
+    X, y = tables.text_like(N_ROWS, 6000)
+    with mock.patch.object(CappedTrainer, "sigmoid", side_effect=AssertionError):
+        assert_sampled(fit(NeymanPearsonClassifier(confidence=None), X / 2, y > 0))
