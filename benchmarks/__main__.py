@@ -13,6 +13,7 @@ SECTIONS = [
     "choice",
     "constrained",
     "class_caps",
+    "promises",
     "fairness",
     "groups",
     "trading",

@@ -8,6 +8,8 @@ from sklearn_compose.estimators.classification import RiskAverseClassifier
 from sklearn_compose.estimators.fairness import FairClassifier, FairThresholdClassifier
 from sklearn_compose.estimators.multiclass_caps import NeymanPearsonMulticlassClassifier
 from sklearn_compose.estimators.neyman_pearson import NeymanPearsonClassifier
+from sklearn_compose.estimators.precision import PrecisionThresholdClassifier
+from sklearn_compose.estimators.quantile import QuantileRegressor
 from sklearn_compose.estimators.regression import MeanVarianceRegressor, RiskAverseRegressor
 from sklearn_compose.estimators.thresholded import NeymanPearsonThresholdClassifier
 from sklearn_compose.portfolio.estimator import MeanVariancePortfolio
@@ -24,6 +26,8 @@ __all__ = [
     "NeymanPearsonClassifier",
     "NeymanPearsonMulticlassClassifier",
     "NeymanPearsonThresholdClassifier",
+    "PrecisionThresholdClassifier",
+    "QuantileRegressor",
     "RiskAverseClassifier",
     "RiskAverseRegressor",
     "datasets",

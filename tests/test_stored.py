@@ -44,6 +44,13 @@ def store():
             ),
             y,
         ),
+        (sc.QuantileRegressor(0.8, confidence=0.9, random_state=0), X[:, 0] ** 2 + y),
+        (
+            sc.PrecisionThresholdClassifier(
+                sc.RiskAverseClassifier(), min_precision=0.6, random_state=0
+            ),
+            y,
+        ),
         (RiskAversionCV(sc.MeanVarianceRegressor(), cv=2), y),
         (by_group := sc.RiskAverseRegressor(risk_aversion="auto"), y),
         (

@@ -3,7 +3,7 @@
 A fit must reach the optimum, or a point that SciPy cannot improve where the problem is not
 convex; or it must warn, or refuse with a ``ValueError``. A third of the estimators' problems come
 from real tables, two fifths are fitted from a hostile warm start, and a quarter are fitted again
-with the data in another form. The last 2,400 are those of `flags`, on raw and sparse columns.
+with the data in another form. Some 2,400 are those of `flags`, on raw and sparse columns.
 """
 
 import warnings
@@ -20,19 +20,23 @@ from benchmarks.hardening.invariance import fit_again
 from benchmarks.hardening.linear import capped, classification, fair, regression
 from benchmarks.hardening.portfolios import portfolio
 from benchmarks.hardening.problems import Problem
+from benchmarks.hardening.promises import precision, quantile
 from benchmarks.hardening.verdicts import Verdict
 from benchmarks.harness import rst_table
 from tests.support.raw_problems import raw_columns
 
 OUTCOMES = ["optimal", "behind", "warned", "refused", "unchecked", "wrong"]
 KINDS = [regression, classification, portfolio, regression, capped, fair]
-SEEDS = range(13_000)
+SEEDS = range(13_600)
 CLASS_CAP_SEEDS = SEEDS[10_000:10_600]  # the seeds below take the `KINDS` in turn
-RAW_COLUMN_SEEDS = SEEDS[10_600:]
+RAW_COLUMN_SEEDS = SEEDS[10_600:13_000]
+PROMISE_SEEDS = SEEDS[13_000:]
 FITTED_AGAIN = 0.25
 
 
 def _kind(seed: int) -> Callable[[Problem], str]:
+    if seed in PROMISE_SEEDS:
+        return precision if seed % 3 == 1 else quantile
     return class_caps if seed in CLASS_CAP_SEEDS else KINDS[seed % len(KINDS)]
 
 
@@ -51,7 +55,7 @@ def attempt(seed: int) -> tuple[str, str, str]:
     turn, position = divmod(seed, len(KINDS))
     real, is_minimize = (
         turn % 3 == 2,
-        position == 0 and turn % 2 == 1 and seed not in CLASS_CAP_SEEDS,
+        position == 0 and turn % 2 == 1 and seed < CLASS_CAP_SEEDS.start,
     )
     name = "minimize" if is_minimize else _kind(seed).__name__ + ", real" * real
     with warnings.catch_warnings():

@@ -100,10 +100,14 @@ class CapRequest(NamedTuple):
     n_unknowns: Callable[[int], float] | None
     #: The labels of the classes, for messages. None stands for the negatives and the positives.
     classes: list[Any] | None = None
+    #: If set, the only class is all rows, and its errors are those beyond this quantile.
+    quantile: float | None = None
 
     @property
     def nouns(self) -> list[str]:
         """The words that follow a count of each class's rows."""
+        if self.quantile is not None:
+            return ["rows"]
         if self.classes is None:
             return ["negatives", "positives"]
         return [f"of class {label!r}" for label in self.classes]
@@ -143,15 +147,15 @@ class CapRequest(NamedTuple):
             spare = 0
             if self.leaves_rows:
                 spare = MIN_TRAINING_NEGATIVES
-                shortfall += f", and training takes {spare} of a class"
+                shortfall += f", and training takes {spare}{' of a class' * (not self.quantile)}"
             advice = candidates.advice_on_groups(
                 np.max((needed + spare) / candidates.counts.clip(1))
             )
         argument = "max_errors"
         needs = f"these held-out rows: {self._counted(needed)}"
         if self.classes is None:
-            argument = f"max_fpr={self.caps[0]}"
-            needs = f"{needed[0]} held-out negatives"
+            argument = f"quantile={self.quantile}" if self.quantile else f"max_fpr={self.caps[0]}"
+            needs = f"{needed[0]} held-out {self.nouns[0]}"
         warn(
             f"Certifying {argument} with confidence={self.confidence} needs {needs}; but "
             f"{shortfall}. It is met on the training data only, and certified_ is False.{advice}",

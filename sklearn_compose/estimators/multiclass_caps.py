@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import softmax
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.class_caps import CapTest
@@ -21,7 +20,7 @@ from sklearn_compose.inputs.labels import class_weights, encode_classes, label_p
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import indexable_rows, take_rows
 from sklearn_compose.inputs.seeds import make_generator
-from sklearn_compose.splits.for_wrappers import Rows, folds_of_all_rows
+from sklearn_compose.splits.for_wrappers import Rows
 from sklearn_compose.training.class_caps.choice import cautious_sequence, uncertified_offsets
 from sklearn_compose.training.class_caps.least_offsets import CappedRows
 from sklearn_compose.training.class_caps.recalibration import CostedRows, best_start
@@ -208,18 +207,13 @@ class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
         self, rows: Rows, labels: Indices, used: Mask, needs_folds: bool, rng: np.random.Generator
     ) -> tuple[Indices, Array]:
         """Set ``estimator_``, and return used rows with scores from models not trained on them."""
-        frozen = wrapping.is_frozen(self.estimator)
-        keywords, for_splitter = self._keywords(rows.params)
-        jobs: list[tuple[Mask | Indices, Indices]] = [(used, np.flatnonzero(used & frozen))]
-        if needs_folds:
-            to_split = replace(rows, y=labels, params=for_splitter)
-            splits = folds_of_all_rows(self.cv, to_split.take(used), rng)
-            positions = np.flatnonzero(used)
-            jobs += [(positions[train], positions[test]) for train, test in splits]
-        fit = partial(_fit_and_score, self.estimator, replace(rows, params=keywords), self.classes_)
-        models, scores = zip(*in_parallel(None if frozen else self.n_jobs, fit, jobs), strict=True)
-        self._set_estimator(models[0])
-        return np.concatenate([test for _, test in jobs]), np.vstack(scores)
+        fits = self._cross_fit(rows, labels, used, needs_folds, rng)
+        scored = np.concatenate([np.empty(0, np.intp), *(test for _, test in fits)])
+        scores = [
+            wrapping.class_log_probabilities(model, take_rows(rows.X, test), self.classes_)
+            for model, test in fits
+        ]
+        return scored, np.vstack([np.empty((0, len(self.classes_))), *scores])
 
     def _warn_of_failed_test(self) -> None:
         warn(
@@ -260,17 +254,6 @@ class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
         They are no longer calibrated where the offsets differ much.
         """
         return softmax(self._weighted_scores(X), axis=1)
-
-
-def _fit_and_score(
-    estimator: Any, rows: Rows, classes: np.ndarray, train: Mask | Indices, test: Indices
-) -> tuple[Any, Array]:
-    """Return a model that is fitted on the ``train`` rows, and its scores for the ``test`` rows."""
-    model = wrapping.fitted_on(estimator, rows, train)
-    wrapping.check_classes(model, classes)
-    if not test.size:
-        return model, np.empty((0, len(classes)))
-    return model, wrapping.class_log_probabilities(model, take_rows(rows.X, test), classes)
 
 
 def _some(rows: Indices) -> Indices:

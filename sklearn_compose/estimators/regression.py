@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_compose._arguments import check_choice, check_flag, check_number
 from sklearn_compose._typing import Array
 from sklearn_compose.data.loading import make_table
+from sklearn_compose.estimators.base import EngineEstimator
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.risk_base import RiskEstimator
@@ -22,23 +23,49 @@ from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.problem import Problem
 
 
-class _RiskRegressor(RegressorMixin, RiskEstimator):
-    """The fit of both regressors, which differ only in their arguments."""
+class LinearRegressor(RegressorMixin, EngineEstimator):
+    """What the regressors share: their line, and its predictions."""
+
+    fit_intercept: bool
+    positive: bool
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_flag("fit_intercept", self.fit_intercept)
+        check_flag("positive", self.positive)
+
+    def _lower_bounds(self) -> Array | float:
+        if not self.positive:
+            return -np.inf
+        return np.append(np.zeros(self.n_features_in_), [-np.inf] * self.fit_intercept)
+
+    def _attributes(self, problem: Problem, x: Array) -> dict[str, Any]:
+        return dict(zip(("coef_", "intercept_"), problem.table.coefficients(x), strict=True))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R^2 of the predictions, which takes no account of risk."""
+        return r_squared(self.predict, X, y, sample_weight)
+
+    @lazy_for_dask
+    def predict(self, X: Any) -> Array:
+        """Return ``X @ coef_ + intercept_``."""
+        check_is_fitted(self, "coef_")
+        return self._linear_scores(X, self.coef_) + self.intercept_
+
+
+class _RiskRegressor(LinearRegressor, RiskEstimator):
+    """The fit of both risk-averse regressors, which differ only in their arguments."""
 
     __metadata_request__fit = {"risk_groups": True}  # noqa: RUF012
     _scoring_loss = "squared_error"
 
     loss: str
     epsilon: float
-    fit_intercept: bool
-    positive: bool
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_choice("loss", self.loss, REGRESSION_LOSSES)
         check_number("epsilon", self.epsilon, ends="()")
-        check_flag("fit_intercept", self.fit_intercept)
-        check_flag("positive", self.positive)
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, risk_groups: Any = None) -> Self:
@@ -69,14 +96,8 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
         targets = check_target(targets, numeric=True)
         rows = self._grouped(groups, check_weights(weights, len(targets)), matrix.shape[1] + 1)
         table = make_table(matrix, targets, intercept=self.fit_intercept, **rows)
-        lower: Any = -np.inf
-        if self.positive:
-            lower = np.append(np.zeros(matrix.shape[1]), [-np.inf] * self.fit_intercept)
         objective = self._objective(REGRESSION_LOSSES[self.loss], self.epsilon)
-        return self._posed(table, objective, lower=lower)
-
-    def _attributes(self, problem: Problem, x: Array) -> dict[str, Any]:
-        return dict(zip(("coef_", "intercept_"), problem.table.coefficients(x), strict=True))
+        return self._posed(table, objective, lower=self._lower_bounds())
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         return regression_losses(self, self._loss, X, y, sample_weight, risk_groups)
@@ -86,16 +107,6 @@ class _RiskRegressor(RegressorMixin, RiskEstimator):
 
     def _loss(self, predictions: Array, targets: Array) -> Array:
         return REGRESSION_LOSSES[self.loss](predictions, targets, self.epsilon)[0]
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R^2 of the predictions, which takes no account of risk."""
-        return r_squared(self.predict, X, y, sample_weight)
-
-    @lazy_for_dask
-    def predict(self, X: Any) -> Array:
-        """Return ``X @ coef_ + intercept_``."""
-        check_is_fitted(self, "coef_")
-        return self._linear_scores(X, self.coef_) + self.intercept_
 
 
 @with_shared_docs

@@ -1,39 +1,26 @@
 """A cap on false positives for any classifier."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted
 
-from sklearn_compose._typing import Array, Mask
+from sklearn_compose._typing import Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, assumed_unknowns
 from sklearn_compose.certificates.score_noise import safe_threshold, score_noise
-from sklearn_compose.estimators.classifier_base import BinaryClassifierMixin
 from sklearn_compose.estimators.docstrings import with_shared_docs
-from sklearn_compose.estimators.wrapping import WrapperClassifier, fitted_on, is_frozen
-from sklearn_compose.inputs.features import align_columns
-from sklearn_compose.inputs.labels import encode_classes, positive_index
+from sklearn_compose.estimators.threshold_base import CERTAIN, SATURATED, ThresholdWrapper
+from sklearn_compose.estimators.wrapping import fitted_on, is_frozen
 from sklearn_compose.inputs.metadata import given_groups
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
 
-_SATURATED = 1e-4  # nearer than this to 0 or 1, probabilities may tie only by rounding
-_CERTAIN = 2.0**120  # stands for infinite log-odds, in float32 too
 _INSPECTED_POSITIVES = 2000  # are enough to see that none is caught
 
 
-def _delegates(method: str) -> Callable[[Any], bool]:
-    return lambda self: hasattr(getattr(self, "estimator_", self.estimator), method)
-
-
 @with_shared_docs
-class NeymanPearsonThresholdClassifier(
-    FalsePositiveCapMixin, BinaryClassifierMixin, WrapperClassifier
-):
+class NeymanPearsonThresholdClassifier(FalsePositiveCapMixin, ThresholdWrapper):
     """Any binary classifier, with its threshold moved to cap the false-positive rate.
 
     Parameters
@@ -69,8 +56,6 @@ class NeymanPearsonThresholdClassifier(
     """
 
     __metadata_request__fit = {"groups": True}  # noqa: RUF012
-
-    _in_log_odds = False
 
     def __init__(
         self,
@@ -111,13 +96,9 @@ class NeymanPearsonThresholdClassifier(
         rows = self._weighted_rows(X, y, params)
         y = rows.y
         keywords, _ = self._keywords(rows.params)
-        self.classes_, _ = encode_classes(self.estimator.classes_ if frozen else y, binary=True)
-        self.pos_label_ = self.classes_[positive_index(self.classes_, self.pos_label)]
-        positive = y == self.pos_label_
-        if frozen and (positive.all() or not np.isin(y, self.classes_).all()):
-            raise ValueError(
-                f"y must have negatives, and only the classifier's labels {self.classes_.tolist()}."
-            )
+        positive = self._encode(y)
+        if positive.all():
+            raise ValueError("y must have negatives, to set the threshold on.")
 
         clusters = None
         groups = rows.params.get("groups")
@@ -144,12 +125,12 @@ class NeymanPearsonThresholdClassifier(
         if not np.isfinite(scores).all():
             raise ValueError("The classifier's scores contain NaN or infinity.")
         threshold = self._calibrate(scores, certifying)
-        saturated = abs(threshold - 0.5) > 0.5 - _SATURATED
+        saturated = abs(threshold - 0.5) > 0.5 - SATURATED
         if saturated and not hasattr(self.estimator_, "decision_function"):
             # Log-odds order the rows as the probabilities do, so this choice only breaks ties.
-            odds = self._log_odds(negatives)
+            odds = self._log_odds(negatives, self.estimator_)
             refined = self._calibrate(odds, certifying)
-            if abs(refined) < _CERTAIN:
+            if abs(refined) < CERTAIN:
                 scores = odds.astype(float)
                 threshold = refined
                 self._in_log_odds = True
@@ -160,42 +141,3 @@ class NeymanPearsonThresholdClassifier(
         some = positive & (np.cumsum(positive) % stride == 0)
         caught = self._scores(take_rows(X, some)) if some.any() else np.empty(0)
         self._warn_if_blind(scores, caught, self.threshold_)
-
-    def decision_function(self, X: Any) -> Array:
-        """Return the scores less the threshold, signed so that ``classes_[1]`` is positive."""
-        check_is_fitted(self, "threshold_")
-        margins = self._scores(align_columns(self, X)) - self.threshold_
-        return margins if self.pos_label_ == self.classes_[1] else -margins
-
-    @available_if(_delegates("predict_proba"))
-    def predict_proba(self, X: Any) -> Array:
-        """Return the classifier's own probabilities, which know nothing of the threshold."""
-        check_is_fitted(self, "threshold_")
-        return self.estimator_.predict_proba(align_columns(self, X))
-
-    @available_if(_delegates("predict_log_proba"))
-    def predict_log_proba(self, X: Any) -> Array:
-        """Return the logarithms of the classifier's own probabilities."""
-        check_is_fitted(self, "threshold_")
-        return self.estimator_.predict_log_proba(align_columns(self, X))
-
-    def _scores(self, X: Any) -> Array:
-        """Return scores that are higher for the positive class."""
-        return self._raw_scores(X).astype(float)
-
-    def _raw_scores(self, X: Any) -> np.ndarray:
-        index = positive_index(self.classes_, self.pos_label_)
-        if hasattr(self.estimator_, "decision_function"):
-            return (2 * index - 1) * np.asarray(self.estimator_.decision_function(X)).ravel()
-        if self._in_log_odds:
-            return self._log_odds(X)
-        return np.asarray(self.estimator_.predict_proba(X))[:, index]
-
-    def _log_odds(self, X: Any) -> np.ndarray:
-        index = positive_index(self.classes_, self.pos_label_)
-        with np.errstate(divide="ignore"):
-            if hasattr(self.estimator_, "predict_log_proba"):
-                logs = np.asarray(self.estimator_.predict_log_proba(X))
-            else:
-                logs = np.log(self.estimator_.predict_proba(X))
-        return np.clip(logs[:, index] - logs[:, 1 - index], -_CERTAIN, _CERTAIN)

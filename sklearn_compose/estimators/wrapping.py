@@ -4,6 +4,8 @@ A ``FrozenEstimator`` is used as it is. It is never fitted, gets no metadata, an
 columns in the order that it was fitted on.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from sklearn_compose._parallel import in_parallel
 from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.estimators.classifier_base import ScoreClassifierMixin
@@ -21,7 +24,7 @@ from sklearn_compose.inputs.labels import encode_classes, require_weighted_class
 from sklearn_compose.inputs.metadata import given_weights, names_for, names_for_groups
 from sklearn_compose.inputs.pairing import check_order, indexable_rows, n_rows, pair_rows
 from sklearn_compose.inputs.targets import check_target
-from sklearn_compose.splits.for_wrappers import Rows
+from sklearn_compose.splits.for_wrappers import Rows, folds_of_all_rows
 from sklearn_compose.splits.positions import for_rows
 
 _OF_COLUMNS = "n_features_in_", "feature_names_in_"
@@ -99,6 +102,33 @@ class WrapperClassifier(ScoreClassifierMixin, MetaEstimatorMixin, BaseEstimator)
             return keywords, {}
         passed_on = dict.fromkeys(names_for_groups(self.estimator), groups)
         return passed_on | keywords, {"groups": groups}
+
+    def _cross_fit(
+        self: Any,
+        rows: Rows,
+        labels: Indices,
+        used: Mask,
+        needs_folds: bool,
+        rng: np.random.Generator,
+    ) -> list[tuple[Any, Indices]]:
+        """Fit ``estimator_`` on the ``used`` rows. Return models, with used rows that each lacked.
+
+        They are those of the folds of ``cv``, or a frozen classifier itself.
+        """
+        frozen = is_frozen(self.estimator)
+        keywords, for_splitter = self._keywords(rows.params)
+        positions = np.flatnonzero(used)
+        splits: list[tuple[Mask | Indices, Indices]] = [(used, np.flatnonzero(used & frozen))]
+        if needs_folds:
+            to_split = replace(rows, y=labels, params=for_splitter).take(used)
+            folds = folds_of_all_rows(self.cv, to_split, rng)
+            splits += [(positions[train], positions[test]) for train, test in folds]
+        fit = partial(fitted_on, self.estimator, replace(rows, params=keywords))
+        models = list(in_parallel(None if frozen else self.n_jobs, fit, (s[:1] for s in splits)))
+        for model in models:
+            check_classes(model, self.classes_)
+        self._set_estimator(models[0])
+        return [(model, test) for model, (_, test) in zip(models, splits, strict=True) if test.size]
 
     def _set_estimator(self, fitted: Any) -> None:
         """Keep the model that predicts, with the number and the names of the columns it saw."""

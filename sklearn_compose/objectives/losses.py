@@ -79,6 +79,12 @@ def negative_return(score: Real, target: Real, width: float) -> Jet:
     return -score, -1.0, 0.0
 
 
+@compilable
+def residual(score: Real, target: Real, width: float) -> Jet:
+    """``target - score``."""
+    return target - score, -1.0, 0.0
+
+
 REGRESSION_LOSSES = {"squared_error": squared_error, "huber": huber, "log_cosh": log_cosh}
 #: These fall to zero exponentially as a row's margin grows, and so do their derivatives.
 SATURATING_LOSSES = logistic, multinomial

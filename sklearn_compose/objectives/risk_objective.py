@@ -53,7 +53,7 @@ class RiskObjective(Objective):
 
     @property
     def is_linear(self) -> bool:
-        return self.loss is losses.negative_return
+        return self.loss in (losses.negative_return, losses.residual)
 
     def has_rows_in_tail(self, n_rows: int) -> bool:
         """Whether it is a tail risk of so many rows, with at least one whole row in its tail."""

@@ -152,11 +152,14 @@ class _NewtonSystem:
         self._excess = self._losses - now.edge - cost_slopes
         self._stiffness = 1 / (cost_curvatures + (now.slacks / now.margins).sum(axis=0))
         self._weights = (1 - self._share) * block.weights + self._share * duals
-        self._missing = 1 - duals.sum()
+        self._has_free_edge = risk.has_free_edge
+        self._missing = 1 - duals.sum() if risk.has_free_edge else 0.0
 
         stiffness = self._share * self._stiffness
         rows = self._weights * curvatures + stiffness * self._slopes**2
-        of_edge = block.transposed_dot(stiffness * self._slopes) / np.sqrt(stiffness.sum())
+        of_edge = np.zeros(table.width)
+        if risk.has_free_edge:
+            of_edge = block.transposed_dot(stiffness * self._slopes) / np.sqrt(stiffness.sum())
         hessian = RowHessian(table, [rows], of_edge[None], -np.ones(1), table.has_gram, convex=True)
         if refined:
             self.metric = refined_preconditioner(hessian, self._penalty)
@@ -192,6 +195,8 @@ class _NewtonSystem:
 
     def _dual_change(self, residuals: Array) -> tuple[Array, float]:
         """Return ``dq = stiffness * (residuals - d_edge)`` and ``d_edge``, for a sum of 1."""
+        if not self._has_free_edge:
+            return self._stiffness * residuals, 0.0
         edge = (self._stiffness @ residuals - self._missing) / self._stiffness.sum()
         return self._stiffness * (residuals - edge), edge
 

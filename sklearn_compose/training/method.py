@@ -19,6 +19,7 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.kernels.policy import can_compile
 from sklearn_compose.data.table import Table
 from sklearn_compose.engine.result import Log
+from sklearn_compose.objectives.pinball import PinballObjective
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.mean import Mean
 from sklearn_compose.training.hessians.rows import can_eliminate
@@ -110,8 +111,8 @@ def choose_method(problem: Problem) -> Method:
     if problem.objective.has_barrier:
         if _can_screen(problem):
             return Method("screened", "interior_point" if table.n_scores == 1 else "newton")
-        if _is_one_hot_tail(problem):
-            return Method("matrix_free", "interior_point")
+        if prefers_interior_point(problem):
+            return newton(table)._replace(epoch="interior_point")
         return newton(table)
 
     # On a large sparse table the paper's epochs are the quickest, at one row a step.
@@ -173,6 +174,12 @@ def can_batch(problem: Problem[RiskObjective], n_aversions: int) -> bool:
 def has_interior_point(problem: Problem) -> bool:
     """Whether the primal-dual method can solve a tail risk, which takes nearly exact solves."""
     return (problem.table.n_scores == 1 and problem.table.has_gram) or _is_one_hot_tail(problem)
+
+
+def prefers_interior_point(problem: Problem) -> bool:
+    """Whether that method is far quicker on all rows than a barrier, as for a linear programme."""
+    is_quantile = isinstance(problem.objective, PinballObjective) and problem.table.local
+    return (is_quantile and problem.table.has_gram) or _is_one_hot_tail(problem)
 
 
 def has_pilot(table: Table) -> bool:

@@ -19,7 +19,13 @@ from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.dispersion import VarianceRisk
 from sklearn_compose.training.continuation import Continuation
 from sklearn_compose.training.curvature import hessian_at
-from sklearn_compose.training.method import choose_method, has_interior_point, newton, simplest_form
+from sklearn_compose.training.method import (
+    choose_method,
+    has_interior_point,
+    newton,
+    prefers_interior_point,
+    simplest_form,
+)
 from sklearn_compose.training.multi_start import alternative_starts
 from sklearn_compose.training.problem import Problem, with_risk
 from sklearn_compose.training.screening import minimise_by_subproblems
@@ -71,10 +77,12 @@ def _by_barrier(barrier: Continuation, start: Array, log: Log) -> Solution:
 def _by_subproblems(
     problem: Problem[RiskObjective], start: Array, tol: float, log: Log, screens: bool
 ) -> Solution:
-    """Solve subproblems by the primal-dual method. If that stalls, follow the barrier."""
+    """Solve subproblems by the primal-dual method. If that stalls, go on with all rows."""
     solution = minimise_by_subproblems(problem, start, tol, log, screens)
     if solution.result.status is not Status.STALLED:
         return solution
+    if screens and prefers_interior_point(problem):
+        return _by_subproblems(problem, solution.x, tol, log, screens=False)
     return Continuation(problem, newton(problem.table), tol).minimise(solution.x, log)
 
 
@@ -153,7 +161,7 @@ def _regression_start(problem: Problem[RiskObjective]) -> Array:
     risk = problem.objective.risk
     if problem.objective.is_quadratic and choose_method(problem).metric != "subsampled":
         return problem.zero()  # least squares is the problem itself
-    x = _least_squares_step(on_pilot(problem))
+    x = least_squares_step(on_pilot(problem))
     if not isinstance(risk, VarianceRisk):
         return x
     # A sample may miss a small group, which counts as much as any.
@@ -174,7 +182,7 @@ def _regression_start(problem: Problem[RiskObjective]) -> Array:
     return x
 
 
-def _least_squares_step(problem: Problem[RiskObjective]) -> Array:
+def least_squares_step(problem: Problem[RiskObjective]) -> Array:
     """Return one epoch's progress on the mean squared error plus the penalty, from zero.
 
     With an exact Hessian that epoch is a proximal Newton step to the minimum. It needs only

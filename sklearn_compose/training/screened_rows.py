@@ -73,7 +73,9 @@ class Subproblem(NamedTuple):
     @classmethod
     def of_all_rows(cls, problem: Problem) -> Self:
         block = Block.join([part.take(np.arange(len(part))) for part in problem.table.blocks])
-        if problem.table.is_sparse:  # each product would copy rows that are taken by position
+        if np.ptp(np.asarray(block.rows)) == len(block) - 1:
+            block = block.as_run()
+        elif problem.table.is_sparse:  # each product would copy rows that are taken by position
             block = block.compact()
         return cls(
             problem.on(problem.table.with_plain_sweeps().of(block)), np.ones(len(block), bool)
@@ -190,7 +192,7 @@ class RowScreen:
 
         def totals(block: Block, leverage: Array, tilts: Array, losses: Array) -> Array:
             sides = np.bincount(losses > edge, block.weights * (tilts if smooth else 1), 2)
-            return np.append(sides, [leverage.sum(), leverage @ tilts])
+            return np.append(sides, [leverage.sum(), leverage @ np.abs(tilts)])
 
         masses, sums = table.total(totals, *vectors).reshape(2, 2)
         even = 0.0 if smooth else _EVEN
@@ -200,7 +202,8 @@ class RowScreen:
         def pick(
             block: Block, phase: float, close: Array, leverage: Array, tilts: Array, losses: Array
         ) -> tuple[Block, Array]:
-            chances = np.minimum(close * close + leverage * (rates[0] + rates[1] * tilts), 1)
+            rate = rates[0] + rates[1] * np.abs(tilts)
+            chances = np.minimum(close * close + leverage * rate, 1)
             drawn = np.diff(np.floor(np.cumsum(chances) + phase), prepend=0) > 0
             positions = np.flatnonzero(drawn | (chances == 1))
             return block.take(positions), np.array([v[positions] for v in (chances, tilts, losses)])

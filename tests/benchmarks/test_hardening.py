@@ -19,7 +19,7 @@ def judged(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [*range(54), 658, 724, 1196, 1748])
+@pytest.mark.parametrize("seed", [*range(54), 658, 724, 1196, 1748, *range(13_000, 13_018)])
 def test_a_slice_of_the_sweep(seed):
     outcome, message = judged(seed)
     if (seed, outcome) == (35, "behind") and ", then " in message:
@@ -79,7 +79,8 @@ def test_groups_that_the_optimum_levels_or_separates(seed):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "seed", [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 379, 496, 633]
+    "seed",
+    [*range(3, 15), 18, 27, 36, 41, 86, 100, 170, 186, 208, 249, 379, 496, 633, *range(2000, 2008)],
 )
 def test_a_slice_of_the_raw_columns(seed):
     _, outcome, message = flags.attempt(seed)

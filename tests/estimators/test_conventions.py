@@ -17,6 +17,8 @@ from sklearn_compose import (
     NeymanPearsonClassifier,
     NeymanPearsonMulticlassClassifier,
     NeymanPearsonThresholdClassifier,
+    PrecisionThresholdClassifier,
+    QuantileRegressor,
     RiskAverseClassifier,
     RiskAverseRegressor,
 )
@@ -48,7 +50,7 @@ def faulty_checks(estimator):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:(Certifying|Every value|These columns|The model|The fit is worse|The classifier)"
+    "ignore:(Certifying|Every value|These columns|The model|The fit is worse|The classifier|No thr)"
 )
 @parametrize_with_checks(
     [
@@ -71,6 +73,9 @@ def faulty_checks(estimator):
         NeymanPearsonClassifier(surrogate="sigmoid", confidence=None),
         NeymanPearsonThresholdClassifier(LogisticRegression()),
         NeymanPearsonThresholdClassifier(RidgeClassifier()),
+        PrecisionThresholdClassifier(RidgeClassifier()),
+        QuantileRegressor(),
+        QuantileRegressor(0.8, l1_ratio=1, alpha=0.01),
         FirstClassCapped(LogisticRegression(), 0.2),
         WrapperGroupedByLabel(LogisticRegression(), bound=1),
         GroupedByLabel(bound=0.8),

@@ -147,6 +147,16 @@ def capped_classes(inputs, confidence=0.8):
     )
 
 
+def quantile(inputs, confidence=None):
+    return sc.QuantileRegressor(0.8, confidence=confidence, alpha=1e-2, **SOLVER)
+
+
+def precise(inputs):
+    return sc.PrecisionThresholdClassifier(
+        Positional(), min_precision=0.8, confidence=0.8, pos_label=inputs.label(1), random_state=0
+    )
+
+
 def _fairness(inputs, settings):
     in_X = {"sensitive_columns": [inputs.column(3)]} if inputs.groups is None else {}
     return {"bound": 0.1, "pos_label": inputs.label(1)} | in_X | settings
@@ -541,6 +551,15 @@ SUBJECTS = {
     ),
     "NeymanPearsonThresholdClassifier": Subject(
         partial(fit, capped_wrapper), TWO_CLASSES, _CLASSIFICATION
+    ),
+    "PrecisionThresholdClassifier": Subject(partial(fit, precise), TWO_CLASSES, _CLASSIFICATION),
+    "QuantileRegressor": Subject(
+        partial(fit, quantile), NUMBERS, _REGRESSION | {"dask"}, ("large", "screened", "iterative")
+    ),
+    "QuantileRegressor: certified": Subject(
+        partial(fit, partial(quantile, confidence=0.9)),
+        NUMBERS._replace(weights=np.ones(N_ROWS)),
+        _REGRESSION | {"dask"},
     ),
     "NeymanPearsonMulticlassClassifier": Subject(
         partial(fit, capped_classes), THREE_CLASSES, _CLASSIFICATION

@@ -10,7 +10,7 @@ import sklearn_compose as sc
 from sklearn_compose.objectives.losses import huber
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import Variance
-from sklearn_compose.training.risks import _least_squares_step
+from sklearn_compose.training.risks import least_squares_step
 from tests.support.problems import posed
 from tests.support.reference import make_classification, make_regression
 
@@ -88,7 +88,7 @@ def test_least_squares_start_is_the_elastic_net(l1_ratio, intercept):
     y = X @ rng.standard_normal(6) + rng.normal(5, 1, 80)
     objective = RiskObjective(Variance(1.0), huber, 1.35)
     with posed(X, y, objective, weights, intercept, 0.3, l1_ratio) as problem:
-        coef, constant = problem.table.coefficients(_least_squares_step(problem))
+        coef, constant = problem.table.coefficients(least_squares_step(problem))
     reference = ElasticNet(0.3, l1_ratio=l1_ratio, fit_intercept=intercept, tol=1e-14)
     reference.fit(X, y, sample_weight=weights)
     assert_allclose([*coef, constant], [*reference.coef_, reference.intercept_], atol=1e-7)

@@ -9,6 +9,7 @@ and the barrier can be reduced in a few stages.
 
 from abc import abstractmethod
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,6 +37,8 @@ class TailRisk(Risk):
     monotone = True
     needs_smoothing = True
     barrier = True
+    #: Whether ``t`` is minimised over. If not it is zero, and the duals need not sum to 1.
+    has_free_edge: ClassVar[bool] = True
 
     @property
     def tail_share(self) -> float:
