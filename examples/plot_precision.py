@@ -3,9 +3,9 @@ A floor under the precision
 ===========================
 
 At least 90% of the mail that a filter removes should be spam. A threshold that
-meets this in cross-validation misses it on new mail about half of the time. A
-certified one seldom does, and catches a little less. Each point is one split of
-part of Spambase, from the R package DAAG; the test rows add noise of their own.
+meets this in cross-validation often misses it on new mail. A certified one
+seldom does, and catches a little less. Each point is one split of part of
+Spambase, from the R package DAAG; the test rows add noise of their own.
 """
 
 import matplotlib.pyplot as plt
@@ -38,5 +38,5 @@ for confidence in None, 0.95:
     ax.scatter(*zip(*points, strict=True), label=f"confidence={confidence}")
 ax.axhline(0.9, color="0.3", linestyle="--", label="the floor")
 ax.set(xlabel="recall on test rows", ylabel="precision on test rows")
-ax.legend()
+ax.legend(loc="lower left")
 plt.show()

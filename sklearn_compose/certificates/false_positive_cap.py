@@ -82,7 +82,7 @@ def best_calibration_size(
 
 def _smallest_sizes(exceedances: np.ndarray, max_fpr: float, confidence: float) -> Indices:
     failures = stats.nbinom.ppf(confidence, exceedances + 1, max_fpr)
-    sizes = (failures + exceedances).astype(np.intp)
+    sizes = np.fmin(failures + exceedances, 2.0**62).astype(np.intp)
     for _ in range(2):
         sizes += ~_certifies(exceedances, sizes, max_fpr, confidence)
     return sizes

@@ -22,14 +22,20 @@ from sklearn_compose.certificates.held_out import before_first_failure
 _BETWEEN = (3 - 5**0.5) / 2
 #: Scores that differ by less than this share may tie but for rounding, in float32.
 _TIED = 1e-6
+#: The least that the final model must flag at a threshold, over what the folds' models flag.
+_REACHED = 0.5
 
 
-def thresholds_between(scores: Array) -> Array:
+def _thresholds_between(scores: Array) -> Array:
     """Return a threshold below each distinct score, in falling order."""
     levels = np.unique(scores)[::-1]
     lower = np.append(levels[1:], levels[-1] - max(abs(levels[-1]), 1.0))
     is_gap = levels - lower > _TIED * np.abs(levels)
     return (lower + _BETWEEN * (levels - lower))[is_gap]
+
+
+def _above(thresholds: Array, scores: Array) -> Array:
+    return 1.0 * len(scores) - np.searchsorted(np.sort(scores), thresholds, side="right")
 
 
 class Flagged(NamedTuple):
@@ -41,10 +47,19 @@ class Flagged(NamedTuple):
 
     @classmethod
     def at(cls, thresholds: Array, scores: Array, positive: Mask) -> Self:
-        def above(values: Array) -> Array:
-            return 1.0 * len(values) - np.searchsorted(np.sort(values), thresholds, side="right")
+        return cls(thresholds, _above(thresholds, scores), _above(thresholds, scores[positive]))
 
-        return cls(thresholds, above(scores), above(scores[positive]))
+    @classmethod
+    def proposed(cls, scores: Array, positive: Mask, own_scores: Array) -> Self:
+        """Count at the thresholds between out-of-fold scores, that the final model can use too.
+
+        Its ``own_scores``, of its training rows, may stop short of the folds', as a tree's do.
+        """
+        thresholds = _thresholds_between(scores)
+        shares = _above(thresholds, scores) / len(scores)
+        is_usable = _above(thresholds, own_scores) / len(own_scores) >= _REACHED * shares
+        is_usable[-1] = True
+        return cls.at(thresholds[is_usable], scores, positive)
 
     def times(self, factor: float) -> Self:
         """Return the counts to expect of ``factor`` times the rows."""

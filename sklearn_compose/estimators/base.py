@@ -95,6 +95,7 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
             with opened(table, rng, objective.is_regression) as ready:
                 yield Problem(ready, objective, penalty, self.solver)
         except FloatingPointError:
+            self._forget("coef_")  # which may be waiting for its held-out rows
             raise non_finite_error(self, table.source, self._model_columns()) from None
 
     @contextmanager
@@ -113,9 +114,14 @@ class EngineEstimator(CallbackSupportMixin, BaseEstimator):
 
     def _read(self, X: Any, **columns: Any) -> list[Any]:
         """Record the columns of X, and return it as a matrix with the columns that go with it."""
+        self._forget("certified_")
         table = as_table(X)
         record_columns(self, table)
         return pair_rows(table, as_matrix, **columns)
+
+    def _forget(self, name: str) -> None:
+        """Drop a fitted attribute, so that a fit that is refused leaves no claim that is untrue."""
+        self.__dict__.pop(name, None)
 
     def _warm_point(self, table: Table, sign: int = 1) -> Array | None:
         """Return the last fit as a start, if ``warm_start`` is on and its shape still fits."""

@@ -11,7 +11,7 @@ from sklearn_compose._typing import Array, Indices, Mask
 from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.false_positive_cap import NO_RECALL, negatives_needed
 from sklearn_compose.certificates.held_out import Candidates, HeldOut, check_certificate
-from sklearn_compose.certificates.precision import Flagged, thresholds_between
+from sklearn_compose.certificates.precision import Flagged
 from sklearn_compose.estimators.threshold_base import CERTAIN, SATURATED, ThresholdWrapper
 from sklearn_compose.estimators.wrapping import is_frozen
 from sklearn_compose.inputs.metadata import given_groups
@@ -141,7 +141,8 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
         self._choose_scale(rows.X, np.flatnonzero(~withheld))
         scores = np.concatenate([self._checked_scores(rows.X, *fit) for fit in fits])
         truths = positive[np.concatenate([test for _, test in fits])]
-        planned = Flagged.at(thresholds_between(scores), scores, truths)
+        in_sample = self._checked_scores(rows.X, self.estimator_, np.flatnonzero(~withheld))
+        planned = Flagged.proposed(scores, truths, in_sample)
         factor = n_tested / len(scores)
 
         # 2. Test those scores' thresholds on the held-out rows.
@@ -154,8 +155,8 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
             if threshold is None:
                 bound = test.lower_bounds(self.confidence)[0]
                 self._warn_of_no_certificate("no threshold passed on the held-out rows.", bound)
-                scores = np.append(scores, own)
-                truths = np.append(truths, positive[tested])
+                pooled = np.append(scores, own), np.append(truths, positive[tested])
+                planned = Flagged.proposed(*pooled, in_sample)
         elif self.confidence is not None:
             bound = planned.times(factor).lower_bounds(self.confidence).max()
             self._warn_of_no_certificate(shortfall, bound)
@@ -163,7 +164,7 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
         # 3. Without a certificate, meet the floor on all the scores of unseen rows.
         self.certified_ = threshold is not None
         self.n_calibration_ = n_tested if self.certified_ else 0
-        self.threshold_ = self._meet_floor(scores, truths) if threshold is None else threshold
+        self.threshold_ = self._meet_floor(planned) if threshold is None else threshold
         return self
 
     def _hold_out(
@@ -209,15 +210,15 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
             raise ValueError("The classifier's scores contain NaN or infinity.")
         return scores
 
-    def _meet_floor(self, scores: Array, positive: Mask) -> float:
+    def _meet_floor(self, flagged: Flagged) -> float:
         """Return the threshold of most recall that meets the floor, or else the most precise."""
-        thresholds, rows, hits = flagged = Flagged.at(thresholds_between(scores), scores, positive)
+        thresholds, rows, hits = flagged
         meets = hits >= self.min_precision * rows
         best = int(np.argmax(np.where(meets, hits, -1)))
         # The top few rows can all be right by chance.
-        least = min(1 / (1 - self.min_precision), positive.sum() / 2)
+        least = min(1 / (1 - self.min_precision), hits[-1] / 2)
         if meets.any() and hits[best] >= least:
-            if hits[best] < NO_RECALL * positive.sum():
+            if hits[best] < NO_RECALL * hits[-1]:
                 warn(
                     f"The classifier catches almost no positives at min_precision="
                     f"{self.min_precision}. Lower it, or use a better classifier.",
@@ -235,9 +236,10 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
         return float(thresholds[best])
 
     def _warn_of_no_certificate(self, reason: str, bound: float) -> None:
+        bound = min(bound, self.min_precision - 1e-3)  # an estimate can exceed what has just failed
         warn(
             f"Certifying min_precision={self.min_precision} with confidence={self.confidence} "
-            f"failed: {reason} A precision of about {np.floor(1000 * bound) / 1000} could be "
+            f"failed: {reason} A precision of about {max(np.floor(1000 * bound), 0) / 1000} could be "
             "certified. The floor is met out of fold if it can be, and certified_ is False.",
             cause="no certificate",
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from sklearn_compose._typing import Array
 from sklearn_compose.data.table import Table
-from sklearn_compose.objectives.base import Outer
+from sklearn_compose.objectives.base import Outer, Precision
 from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks.base import LazyLosses
 from sklearn_compose.objectives.risks.cvar import TailMean
@@ -20,6 +20,8 @@ from sklearn_compose.objectives.row_losses import RowLosses
 #: The least share of the objective that a gap is relative to. The default ``tol`` times this is
 #: still above its rounding error.
 _RESOLVED = 1e-6
+#: Of a portfolio's floor. Less would ask for a gap below the rounding of a mean of residuals.
+_CANCELLED = 0.03
 
 
 class Pinball(TailMean):
@@ -64,6 +66,11 @@ class PinballObjective(RiskObjective):
 
     def size(self, value: float, mean: float, penalty: float, table: Table, x: Array) -> float:
         return super().size(self._without_outliers(abs(value)), 0.0, penalty, table, x)
+
+    def precision(self, scale: float, table: Table, x: Array) -> Precision:
+        """Keep the floor low where huge terms cancel, as with nearly equal columns."""
+        floor, rounding = super().precision(scale, table, x)
+        return Precision(max(_RESOLVED * self.unit, _CANCELLED * floor), rounding)
 
     def _without_outliers(self, value: float) -> float:
         return min(value, self.unit + _RESOLVED * value)

@@ -158,7 +158,7 @@ class RiskObjective(Objective):
 
     def smoothed(self, smoothing: float, last: Any) -> Self:
         """Return the next stage's objective, given the ``last`` snapshot of this one."""
-        return replace(self, risk=replace(self.risk, smoothing=smoothing))
+        return replace(self, risk=replace(self.risk, smoothing=smoothing, first_shift=0.0))
 
     def loss_vector(self, table: Table, scores: RowVector) -> RowVector:
         loss = self.loss

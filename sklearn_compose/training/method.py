@@ -209,7 +209,7 @@ def _row_steps_pay(problem: Problem) -> bool:
     else:
         limit = _QUADRATIC_CONDITION if objective.is_quadratic else _REGRESSION_CONDITION
     curvature = 0.25 if objective.saturates else 1.0  # of the loss, at a score of zero
-    pays = len(columns.dense) <= _FEW_DENSE and columns.condition(curvature, ridge) <= limit
+    pays = len(columns.dense) <= _FEW_DENSE and 0 < columns.condition(curvature, ridge) <= limit
     return pays and can_compile(objective.formula())
 
 

@@ -163,3 +163,13 @@ def test_a_search_routes_weights_and_groups():
 def test_a_bad_argument_is_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         wrapped(**settings).fit(*sample(1000))
+
+
+@pytest.mark.parametrize("confidence", [None, 0.95])
+def test_a_tree_is_given_no_threshold_above_all_of_its_leaves(confidence):
+    model = wrapped(DecisionTreeClassifier(max_depth=2, random_state=0), confidence=confidence)
+    for seed in range(30):
+        X, y = sample(1500, seed)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            assert model.fit(X, y).predict(X).any()
+        assert not [warning for warning in caught if "about 0.0 " in str(warning.message)]

@@ -179,3 +179,25 @@ def test_a_search_routes_groups_through_a_pipeline():
 def test_a_bad_argument_is_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         QuantileRegressor(**settings).fit(*make_regression())
+
+
+def test_a_refused_refit_leaves_no_certificate():
+    X, y = make_regression()
+    model = QuantileRegressor(0.8, confidence=0.9, calibration_size=0.5, random_state=0)
+    for row in range(6):
+        flawed = X.copy()
+        flawed[row, 0] = np.nan
+        assert model.fit(X, y).certified_
+        with pytest.raises(ValueError, match="NaN"):
+            model.fit(flawed, y)
+        assert not hasattr(model, "certified_") and not hasattr(model, "coef_")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_extreme_quantile_of_nearly_equal_columns(seed):
+    X, y = make_regression(400, seed=seed)
+    raw = np.column_stack([X[:, 0] + 1e-7 * X[:, 1], X[:, [0, 2, 3, 4]]])
+    X[:, 1] = 1e7 * (raw[:, 0] - raw[:, 1])
+    best = objective(linear_model.QuantileRegressor(quantile=0.001, alpha=0).fit(X, y), X, y)
+    model = QuantileRegressor(0.001, alpha=0).fit(raw, y)
+    assert model.converged_ and objective(model, raw, y) == pytest.approx(best, rel=2e-6)

@@ -115,3 +115,12 @@ def test_a_perfect_fit_still_converges(offset):
         with forced(path):
             model = MeanVarianceRegressor(alpha=0, tol=1e-12, random_state=0).fit(X + offset, y)
         np.testing.assert_allclose(model.coef_, np.arange(WIDTH), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The classifier predicts even odds")
+@pytest.mark.parametrize("seed", range(6))
+def test_curvatures_that_cancel_do_not_make_rounding_look_like_a_slope(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 4))
+    y = (X[:, :3] + rng.normal(size=(200, 3))).argmax(axis=1)
+    assert RiskAverseClassifier(alpha=10, class_weight={1: 2}).fit(X, y).converged_

@@ -195,7 +195,8 @@ class DensePreconditioner(Preconditioner):
             negative = np.zeros_like(hessian)
         else:
             positive, negative = hessian.parts()
-        jitter = jitter_for(positive.diagonal() + negative.diagonal(), ridge)
+        uncancelled = positive.diagonal() + negative.diagonal()
+        jitter = jitter_for(uncancelled, ridge)
         everything = np.arange(len(jitter))
         for taken_back, boost in _REPAIRS:
             self._matrix = positive + (taken_back - 1) * negative
@@ -209,7 +210,7 @@ class DensePreconditioner(Preconditioner):
                 self._solvers[everything.tobytes()] = linalg.triangular_solver(factor)
                 self.is_hessian = not taken_back
                 self.diagonal = self._matrix.diagonal()
-                self.summed_diagonal = _summed_diagonal(hessian, self.diagonal)
+                self.summed_diagonal = _summed_diagonal(hessian, uncancelled + ridge + self._jitter)
                 return
         raise FloatingPointError("The curvature of the objective is not finite.")
 

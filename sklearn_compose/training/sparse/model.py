@@ -19,10 +19,15 @@ from sklearn_compose.training.sparse.epoch import RowEpoch
 from sklearn_compose.training.sparse.metric import ColumnScales
 
 #: Where classes nearly separate, a small fall of the objective changes some rows' curvature
-#: manyfold. With a ``max_fall`` of 0.02, the epochs that overshot then doubled the count. A fit
-#: that needs over 12 epochs for a digit is quicker by Newton's method.
+#: manyfold. With twenty times this ``max_fall``, the epochs that overshot then doubled the count.
+#: A fit that needs over 12 epochs for a digit is quicker by Newton's method.
 _TUNING = Tuning(
-    0.02, lanczos_steps=0, harmless_cut=0.0, step_growth=1.4, max_slow_epochs=12, max_fall=1e-3
+    convexity=0.02,
+    lanczos_steps=0,
+    harmless_cut=0.0,
+    step_growth=1.4,
+    max_slow_epochs=12,
+    max_fall=1e-3,
 )
 #: Of the mean curvature, added to each row's, so that none has none.
 _LEAST_CURVATURE = 1e-9

@@ -216,3 +216,15 @@ def test_a_capped_fit_does_not_choose_the_sigmoid():
     X, y = tables.text_like(N_ROWS, 6000)
     with mock.patch.object(CappedTrainer, "sigmoid", side_effect=AssertionError):
         assert_sampled(fit(NeymanPearsonClassifier(confidence=None), X / 2, y > 0))
+
+
+@pytest.mark.filterwarnings("ignore:The classifier predicts even odds")
+def test_a_table_of_zeros_without_an_intercept():
+    X, y = sparse.csr_array((70_000, 1000)), np.arange(70_000) % 3 == 0
+    assert fit(RiskAverseClassifier(fit_intercept=False), X, y).converged_
+
+
+@pytest.mark.parametrize("row", range(4))
+def test_a_class_of_one_row(row):
+    X, _ = tables.course_ratings()
+    assert fit(RiskAverseClassifier(), X[:50_000], np.arange(50_000) == row).converged_
