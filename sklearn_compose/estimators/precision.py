@@ -239,7 +239,7 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
         bound = min(bound, self.min_precision - 1e-3)  # an estimate can exceed what has just failed
         warn(
             f"Certifying min_precision={self.min_precision} with confidence={self.confidence} "
-            f"failed: {reason} A precision of about {max(np.floor(1000 * bound), 0) / 1000} could be "
-            "certified. The floor is met out of fold if it can be, and certified_ is False.",
+            f"failed: {reason} A precision of about {max(bound, 0):.3f} could be certified. "
+            "The floor is met out of fold if it can be, and certified_ is False.",
             cause="no certificate",
         )
