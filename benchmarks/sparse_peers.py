@@ -23,7 +23,9 @@ GAP = 1e-7
 #: Each solver's loosest tolerance. The likeliest winner leads, to limit the others' time.
 SOLVERS = {"newton-cg": 1e-5, "sag": 1e-2, "liblinear": 1e-3, "lbfgs": 1e-5}
 INTERCEPT_SCALING = 30.0
-PATIENCE = 6  # a peer's fit is stopped at so many times ours
+#: A peer's fit is stopped at so many times ours, or at so many seconds.
+PATIENCE = 5
+LONGEST = 15.0
 TRIES = 12
 HOPELESS = 1.0  # a gap that shows a peer to diverge, if its tolerance is tight
 
@@ -42,10 +44,11 @@ class Contest:
     def __post_init__(self) -> None:
         self.y = np.unique(self.y, return_inverse=True)[1]
         self.C = 1 / (self.alpha * len(self.y))
+        self.limit = min(PATIENCE * self.ours, LONGEST)
 
     def results(self) -> list[str]:
         """Return scikit-learn's fastest solver, and our speed against it and the two others."""
-        limit = PATIENCE * self.ours
+        limit = self.limit
         is_binary = self.y.max() == 1  # liblinear has no multinomial loss
         best, least = "none", math.inf
         for solver, tol in SOLVERS.items():
@@ -60,7 +63,7 @@ class Contest:
         return found
 
     def _versus(self, seconds: float) -> str:
-        return versus(self.ours, min(seconds, PATIENCE * self.ours), seconds < math.inf)
+        return versus(self.ours, min(seconds, self.limit), seconds < math.inf)
 
     def _seconds(self, fit: Callable[[float], Model], tol: float, limit: float) -> float:
         """Return the time of the first fit that reaches the gap.

@@ -37,6 +37,7 @@ CASES = [
     ("character 2-4-grams", 20, 20_000),
     ("InstEval", 2, 80_000),
 ]
+WARM_UP = 8.0  # seconds, in which two kernels can be compiled
 ALPHAS = 1e-4, 1e-6, 1e-7
 FIRST_FIT = """
 import pickle, sys, time
@@ -80,7 +81,8 @@ def timed(model: Any, X: Any, y: np.ndarray, **metadata: Any) -> float:
     """Return a fit's seconds, once it has earned its kernels."""
     fit = partial(model.fit, X, y, **metadata)
 
-    seconds = race(7, 3.0, fit=warmed(fit, 2))[0]["fit"]
+    race(3, WARM_UP, fit=fit)
+    seconds = race(7, 2.0, fit=fit)[0]["fit"]
     assert model.converged_
     return seconds
 
@@ -96,7 +98,9 @@ def speed() -> Iterator[list[str]]:
             model = RiskAverseClassifier(risk_aversion=0, alpha=alpha, random_state=0)
             ours = timed(model, X, y)
             peers = Contest(X, y, alpha, model.objective_, ours).results()
-            yield [case[0], str(case[1]), f"{alpha:.0e}", epochs(model), duration(ours), *peers]
+            row = [case[0], str(case[1]), f"{alpha:.0e}", epochs(model), duration(ours), *peers]
+            print(*row, sep=", ", flush=True)  # the whole table takes many minutes
+            yield row
 
 
 def costs() -> Iterator[list[str]]:
