@@ -19,7 +19,8 @@ from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.seeds import make_generator
 
 #: The shares of the rows that "auto" holds out. A frozen classifier needs the rest only to plan.
-_HELD_OUT = 0.5
+#: On seven real tables, recall was about level from 0.5 to 0.65, and lower at 0.35.
+_HELD_OUT = 0.6
 _HELD_OUT_IF_FROZEN = 0.75
 _PROBED_ROWS = 2000  # are enough to see whether probabilities round to 1
 #: The confidence of the bound that ranks thresholds, where none reaches the floor.
@@ -47,8 +48,8 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
     pos_label : label, default=None
         The class that is flagged. By default, the last in sorted order.
     calibration_size : "auto", int or float, default="auto"
-        The number, or the share, of the rows to hold out. "auto" takes half, or three quarters for
-        a frozen classifier.
+        The number, or the share, of the rows to hold out. "auto" takes 60%, or 75% for a frozen
+        classifier.
     cv : int, splitter, iterable or None, default=3
         The folds whose out-of-fold scores propose the thresholds; None means 5. A number of them
         are shuffled, stratified, and keep any ``groups`` whole. Their models are then dropped.

@@ -102,12 +102,12 @@ def test_held_out_rows_reach_no_model():
     model = wrapped(Watched(), min_precision=0.7).fit(
         pd.DataFrame(X), y, groups=np.arange(3000) // 3
     )
-    assert model.n_calibration_ == 500
+    assert model.n_calibration_ == 600
     assert np.bincount(np.bincount(np.unique(seen) // 3, minlength=1000)).tolist() == [
-        500,
+        600,
         0,
         0,
-        500,
+        400,
     ]
 
 
@@ -146,7 +146,7 @@ def test_a_search_routes_weights_and_groups():
         model.set_score_request(sample_weight=False)
         search = GridSearchCV(model, {"estimator__C": [0.1, 1]}, cv=GroupKFold(2))
         search.fit(X, y, sample_weight=np.arange(4000) >= 400, groups=np.arange(4000) // 2)
-    assert search.best_estimator_.n_calibration_ == 900
+    assert search.best_estimator_.n_calibration_ == 1080
 
 
 @pytest.mark.parametrize(
