@@ -21,7 +21,7 @@ def quantile(problem: Problem) -> str:
     y = y if problem.target is None else problem.target
     unit = float(np.median(np.abs(y - np.median(y)))) or 1.0
     y = unit * np.round(y / unit) if problem.chance(0.25) else y
-    level = float(rng.choice([0.01, 0.25, 0.5, 0.9, 0.99]))
+    level = float(rng.choice([0.001, 0.01, 0.25, 0.5, 0.9, 0.99]))
     model = problem.fit(sc.QuantileRegressor(level, **problem.penalty), y)
     rival = Rival(problem, model, unit)
 

@@ -50,7 +50,7 @@ class Pinball(TailMean):
 
 @dataclass(frozen=True)
 class PinballObjective(RiskObjective):
-    """The mean pinball loss. Its ``unit`` is a typical target's distance from their median.
+    """The mean pinball loss. Its ``unit`` is about a constant's, if no target is an outlier.
 
     A gross outlier adds a constant to the objective, and changes no optimum. So a gap is relative
     to no more than the unit, or else such a row would pass any fit as converged.

@@ -78,6 +78,7 @@ class InteriorPoint:
         share = self.problem.objective.risk.tail_share
         first_gap = _FIRST_BARRIER * max(start_gap, allowed_gap) / share
         now = self._centred(start, first_gap)
+        size = self.problem.value(start)
         refined = False
         for _ in range(_MAX_STEPS):
             try:
@@ -94,16 +95,19 @@ class InteriorPoint:
             target, change = system.solve(products, target)
             if not np.isfinite(target).all():
                 return None
+            # Jitter shows most clearly while the barrier is wide, so every step looks for it.
+            if not refined and self._is_held_back(system, target - now.x, size):
+                refined = True
+                now = self._centred(now.x, first_gap, evenly=True)
+                continue
             # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
             if share * total <= allowed_gap:
                 value = self.problem.value(target)
                 bound, step = system.lower_bound(Forcing(abs(value), allowed_gap / 2))
-                is_held_back = system.metric.holds_back(
-                    step, abs(value) + self.problem.objective.unit
-                )
+                is_held_back = self._is_held_back(system, step, value)
                 if is_held_back and not refined:
                     refined = True
-                    now = self._centred(now.x, first_gap)
+                    now = self._centred(now.x, first_gap, evenly=True)
                     continue
                 is_sure = not (is_held_back or self._saturates(now.x, step))
                 if is_sure and value - bound <= allowed_gap:
@@ -111,18 +115,27 @@ class InteriorPoint:
             now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
         return None
 
+    def _is_held_back(self, system: "_NewtonSystem", step: Array, value: float) -> bool:
+        return system.metric.holds_back(step, abs(value) + self.problem.objective.unit)
+
     def _saturates(self, x: Array, step: Array) -> bool:
         table = self.problem.table
         return self.problem.objective.saturates and grows_margins(
             table, table.score_vector(x), step
         )
 
-    def _centred(self, x: Array, gap: float) -> _Variables:
-        """Return variables at ``x`` whose ``margins * slacks`` are all ``gap / n_rows``."""
+    def _centred(self, x: Array, gap: float, evenly: bool = False) -> _Variables:
+        """Return variables at ``x`` whose ``margins * slacks`` are all ``gap / n_rows``.
+
+        ``evenly`` widens the gap to a typical row's distance from the edge. No row is then so much
+        stiffer than the others that it hides the difference between nearly equal columns.
+        """
         (block,) = self.problem.table.blocks
         objective = self.problem.objective
         losses = objective.jet(block.dot(x), block.targets)[0]
         edge = self.problem.objective.risk.edge(RowLosses.of(losses, block.weights))
+        if evenly:
+            gap = max(gap, float(np.median(np.abs(losses - edge))))
         barrier = gap / len(losses)
         margins = self.problem.objective.risk.dual_margins(losses - edge, block.weights, barrier)
         return _Variables(x, edge, margins, barrier / margins)

@@ -18,7 +18,8 @@ def fit_quantile(
     """Return the minimum, from the best of least squares, a constant and any ``warm`` point."""
     targets = problem.table.statistic(some_rows).targets
     distances = np.abs(targets - np.median(targets))
-    unit = np.median(distances[distances > 0]) if distances.any() else abs(targets[0]) or 1.0
+    distance = np.median(distances[distances > 0]) if distances.any() else abs(targets[0]) or 1.0
+    unit = 2 * min(quantile, 1 - quantile) * distance
     problem = problem.with_objective(replace(problem.objective, unit=float(unit)))
 
     pilot = on_pilot(problem)

@@ -72,8 +72,8 @@ class _Subproblems:
         self._screen = screen
         self._gaps: list[float] = []
         self._failures = 0
-        #: The plan at the minimum of a subproblem on all rows, which needs no second look.
-        self._solved: Plan | None = None
+        #: The plan that leads to the minimum of a subproblem on all rows, and the gap there.
+        self._solved: tuple[Plan, float] | None = None
         self.oracle_calls = 0
 
     def snapshot(self, x: Array) -> TailSnapshot:
@@ -83,8 +83,10 @@ class _Subproblems:
     def plan(self, point: Point, tol: float) -> Plan:
         problem = self._problem
         slack = problem.objective.risk.slack
-        if self._solved is not None and point.x is self._solved.unit_step:
-            return self._solved
+        if self._solved is not None:
+            last, gap = self._solved
+            if point.x is last.unit_step and point.relative(gap) <= tol:
+                return replace(last, optimality=point.relative(gap))
         expected = min([*self._gaps[-1:], _FIRST_GAP])
         accuracy = _TRUST * tol / 10
         if self._screen is None:
@@ -121,7 +123,7 @@ class _Subproblems:
             gives_up=idle >= _MAX_IDLE or len(self._gaps) > _MAX_EPOCHS or subproblem.is_crowded,
         )
         if self._screen is None and kind == "interior_point":
-            self._solved = replace(plan, optimality=accuracy)
+            self._solved = plan, accuracy * point.scale
         return plan
 
     def observe(self, share: float, end: Point | None) -> None:

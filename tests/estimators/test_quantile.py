@@ -201,3 +201,17 @@ def test_an_extreme_quantile_of_nearly_equal_columns(seed):
     best = objective(linear_model.QuantileRegressor(quantile=0.001, alpha=0).fit(X, y), X, y)
     model = QuantileRegressor(0.001, alpha=0).fit(raw, y)
     assert model.converged_ and objective(model, raw, y) == pytest.approx(best, rel=2e-6)
+
+
+@pytest.mark.parametrize("quantile", [1e-6, 1e-4, 0.9999])
+@pytest.mark.parametrize("seed", range(4))
+def test_start_and_end_times_in_milliseconds(seed, quantile):
+    """The optimum is reached to within the rounding of one prediction, which is 2e-6."""
+    rng = np.random.default_rng(seed)
+    start = 1.7e12 + rng.uniform(0, 3e10, 4000).round()
+    length = rng.exponential(600, 4000).round()
+    y = length / 100 + rng.normal(size=4000)
+    model = QuantileRegressor(quantile, alpha=0).fit(np.column_stack([start, start + length]), y)
+    X = StandardScaler().fit_transform(np.column_stack([start, length]))
+    best = objective(linear_model.QuantileRegressor(quantile=quantile, alpha=0).fit(X, y), X, y)
+    assert model.converged_ and model.objective_ == pytest.approx(best, abs=3e-7)
