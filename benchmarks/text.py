@@ -80,8 +80,7 @@ def load(features: str, n_classes: int, n_rows: int) -> tuple[Any, np.ndarray]:
 def timed(model: Any, X: Any, y: np.ndarray, **metadata: Any) -> float:
     """Return a fit's seconds, once it has earned its kernels."""
     fit = partial(model.fit, X, y, **metadata)
-
-    race(3, WARM_UP, fit=fit)
+    race(8, WARM_UP, fit=fit)
     seconds = race(7, 2.0, fit=fit)[0]["fit"]
     assert model.converged_
     return seconds

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
 import sklearn_compose as sc
@@ -18,6 +18,7 @@ from benchmarks.hardening.problems import RISKS
 from sklearn_compose.model_selection import risk_path
 from tests.support.paths import forced
 from tests.support.raw_columns import RawTable, raw_table, sparse_table
+from tests.support.tables import unsorted
 
 _REAL_SIZE = 20  # one problem in so many
 _TAIL_PATHS = "screened", "one-hot tail"
@@ -101,7 +102,7 @@ def attempt(seed: int) -> tuple[str, str, str]:
 def _fit(rng: np.random.Generator, shape: Shape, table: RawTable) -> tuple[Any, Objective]:
     """Fit a random estimator. Return it, and what it should have minimised."""
     y, n_rows = table.y, len(table.y)
-    X = sparse.csr_array(table.X) if shape.density < 1 else table.X
+    X = unsorted(table.X) if shape.density < 1 else table.X
     alpha = float(rng.choice([1e-4, 1e-4, 1e-4, 1e-2, 1e-8, 0]))
     if alpha < 1e-4 and shape.n_rows < 4 * shape.width:  # there may be no minimum
         alpha = 1e-4

@@ -249,9 +249,32 @@ def copy_rows(matrix: Matrix, rows: Indices) -> Matrix:
     return matrix[rows]
 
 
+def read_only(array: Any) -> np.ndarray:
+    """Return a view that cannot be written to, so that one compiled signature fits any array."""
+    view = array.view(np.ndarray)
+    view.flags.writeable = False
+    return view
+
+
+def has_duplicates(matrix: sparse.csr_array) -> bool:
+    """Whether a CSR matrix stores an entry twice. This takes a tenth of the time of sorting it."""
+    n_rows, n_columns = matrix.shape
+    dtype = matrix.indices.dtype
+    height = min(TILE_ENTRIES * n_rows // max(matrix.nnz, 1) + 1, np.iinfo(dtype).max // n_columns)
+    for start in range(0, n_rows, height):
+        pointers = matrix.indptr[start : start + height + 1]
+        positions = np.repeat(np.arange(len(pointers) - 1, dtype=dtype), np.diff(pointers))
+        positions = np.sort(positions * n_columns + matrix.indices[pointers[0] : pointers[-1]])
+        if np.any(positions[1:] == positions[:-1]):
+            return True
+    return False
+
+
 def next_columns(block: Block) -> Indices:
     """Return for each column of a sparse block the first later one that shares a row with it."""
     stored = block.stored()
+    if not stored.has_sorted_indices:
+        stored = stored.sorted_indices()
     n_columns = len(block.centre)
     following = np.append(stored.indices[1:], 0).astype(np.intp)[: stored.nnz]
     following[stored.indptr[1:][np.diff(stored.indptr) > 0] - 1] = n_columns

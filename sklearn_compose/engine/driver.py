@@ -95,6 +95,7 @@ def solve(
     """Minimise the oracle's function plus a penalty from a start, and return the last state."""
     point = Point.at(oracle.snapshot(nearest_feasible(penalty, start)), penalty)
     state = init(oracle, point, planner, tol=tol, log=log, polish=polish)
+    del point  # its snapshot is freed once the run has moved on
     run([state], lambda _: [oracle.snapshot(state.trial)])
     return state
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from sklearn_compose._typing import Indices, Matrix
 from sklearn_compose._warnings import warn
-from sklearn_compose.data.block import find_non_finite
+from sklearn_compose.data.block import find_non_finite, has_duplicates, read_only
 from sklearn_compose.data.chunks import in_chunks
 from sklearn_compose.inputs.columns import (
     batch_as_table,
@@ -27,9 +27,10 @@ _FLOATS = (np.float64, np.float32)  # any other dtype is converted to the first
 
 
 def as_matrix(X: Any) -> Matrix:
-    """Return X as a dense or canonical CSR matrix of floats, copying only if need be.
+    """Return X as a dense or CSR matrix of floats, copying only if need be.
 
-    Finiteness is not checked: see `non_finite_error`.
+    No entry of a CSR matrix is stored twice, but a row's entries may be in any order, as those of
+    ``TfidfVectorizer`` are. Finiteness is not checked: see `non_finite_error`.
     """
     X = as_table(X)
     if is_frame(X, "X"):
@@ -43,11 +44,17 @@ def as_matrix(X: Any) -> Matrix:
         X = np.array(parts, np.float32 if narrow else float).T
     if not (type(X) is np.ndarray and X.dtype in _FLOATS and X.size):
         X = check_array(X, "csr", dtype=_FLOATS, ensure_all_finite=False)
-    if sparse.issparse(X):
-        X = sparse.csr_array(X)  # shares the entries, but not the flags that are set below
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
+    return _without_duplicates(X) if sparse.issparse(X) else X
+
+
+def _without_duplicates(X: Any) -> sparse.csr_array:
+    X = sparse.csr_array(X)  # shares the entries, but not the flags
+    if not X.has_canonical_format and has_duplicates(X):
+        X = X.copy()
+        X.sum_duplicates()
+    # Some of SciPy's methods sort a matrix in place, which must fail and not change the user's.
+    X.data = read_only(X.data)
+    X.indices = read_only(X.indices)
     return X
 
 

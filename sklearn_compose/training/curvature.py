@@ -68,7 +68,7 @@ def lower_hessian(problem: Problem, sample: Batch | None, snapshot: TableSnapsho
     # The curvature of constraints, or of a risk over a few groups, is convex by itself.
     outer, signs = snapshot.outer_curvature()
     if (signs < 0).any():
-        outer = outer[:0]
+        outer = np.empty((0, rows.n_unknowns))
     scores = scores_of(problem, rows, snapshot)
     return hessian_in_losses(problem, rows, scores, snapshot.row_function.tangent, outer)
 

@@ -52,9 +52,11 @@ _FORMED_UNKNOWNS = 400
 _FEW_DENSE = 64
 #: The ``L / (n_rows * ridge)`` at zero up to which such steps are the quicker. A classifier's ``L``
 #: falls as it learns, often tenfold. Least squares takes Newton's method only one step.
-_CLASSIFIER_CONDITION = 100.0
+_CLASSIFIER_CONDITION = 200.0
 _REGRESSION_CONDITION = 4.0
 _QUADRATIC_CONDITION = 0.25
+#: The same for any fit in which Newton's method can eliminate a category's levels.
+_ONE_HOT_CONDITION = 16.0
 #: A batch solves both ends of its grid alone, so a shorter grid gains nothing from it.
 _LEAST_BATCH = 4
 
@@ -209,7 +211,10 @@ def _row_steps_pay(problem: Problem) -> bool:
     else:
         limit = _QUADRATIC_CONDITION if objective.is_quadratic else _REGRESSION_CONDITION
     curvature = 0.25 if objective.saturates else 1.0  # of the loss, at a score of zero
-    pays = len(columns.dense) <= _FEW_DENSE and 0 < columns.condition(curvature, ridge) <= limit
+    condition = columns.condition(curvature, ridge)
+    pays = len(columns.dense) <= _FEW_DENSE and 0 < condition <= limit
+    if pays and condition > _ONE_HOT_CONDITION and problem.solver == "auto":
+        pays = table.n_scores > 1 or not table.statistic(can_eliminate)
     return pays and can_compile(objective.formula())
 
 

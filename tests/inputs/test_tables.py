@@ -13,6 +13,7 @@ from sklearn_compose import MeanVarianceRegressor
 from tests.estimators.cases import every_case
 from tests.support.memory import peak_memory
 from tests.support.reference import make_regression
+from tests.support.tables import unsorted
 
 
 def wide_indices(X):
@@ -21,9 +22,10 @@ def wide_indices(X):
     return X
 
 
-def unsorted(X):
-    flipped = sparse.csr_matrix(X[:, ::-1])
-    return sparse.csr_matrix((flipped.data, X.shape[1] - 1 - flipped.indices, flipped.indptr))
+def with_duplicates(X):
+    """Store each entry as two halves, far apart in its row."""
+    twice = sparse.csr_matrix(np.hstack([X, X]) / 2)
+    return sparse.csr_matrix((twice.data, twice.indices % X.shape[1], twice.indptr))
 
 
 def nullable_frame(X):
@@ -34,6 +36,7 @@ def nullable_frame(X):
 CONTAINERS = {
     "csr int64": wide_indices,
     "csr unsorted": unsorted,
+    "csr duplicates": with_duplicates,
     "csc": sparse.csc_matrix,
     "coo": sparse.coo_array,
     "float32": np.float32,
@@ -61,7 +64,7 @@ def test_containers_give_the_dense_fit(case, container):
 
 
 @pytest.mark.parametrize(
-    "container", ["csr int64", "csr unsorted", "float32", "fortran", "strided"]
+    "container", ["csr int64", "csr unsorted", "csr duplicates", "float32", "fortran", "strided"]
 )
 def test_containers_give_the_dense_fit_when_compiled(container, kernels):
     X, y = make_regression(60_000, 20)

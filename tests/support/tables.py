@@ -147,6 +147,13 @@ def text_like(n_rows: int, n_columns: int, seed: int = 0) -> tuple[sparse.csr_ma
     return X, X @ coef + rng.standard_normal(n_rows)
 
 
+def unsorted(X) -> sparse.csr_matrix:
+    """Return a CSR matrix with each row's columns in falling order."""
+    flipped = sparse.csr_matrix(X[:, ::-1])
+    columns = X.shape[1] - 1 - flipped.indices
+    return sparse.csr_matrix((flipped.data, columns, flipped.indptr), X.shape)
+
+
 def embedding_like(n_rows: int, width: int, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
     """Return float32 rows with a power-law spectrum, in classes that come in families of five."""
     rng, scales = np.random.default_rng(0), np.arange(1, width + 1) ** -0.5

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.block import Block, is_column_major
+from sklearn_compose.data.block import Block, is_column_major, read_only
 from sklearn_compose.data.formula import Formula, compilable, exp
 from sklearn_compose.data.kernels import stack_layouts as layouts
 from sklearn_compose.data.kernels.compiler import compile_cached
-from sklearn_compose.data.kernels.fused_sweep import read_only, stored_arrays
+from sklearn_compose.data.kernels.fused_sweep import stored_arrays
 from sklearn_compose.data.kernels.register_blocks import CLASSES, PAIR, VECTOR_BYTES
 from sklearn_compose.data.sweep import Sums
 from sklearn_compose.data.threads import Threads

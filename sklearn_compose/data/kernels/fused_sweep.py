@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_compose._typing import Array, Matrix
-from sklearn_compose.data.block import Block, is_column_major
+from sklearn_compose.data.block import Block, is_column_major, read_only
 from sklearn_compose.data.formula import Formula
 from sklearn_compose.data.kernels import layouts
 from sklearn_compose.data.kernels.compiler import compile_cached
@@ -99,13 +99,6 @@ def stored_arrays(matrix: Matrix) -> Any:
         indices = (a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr))
         return tuple(map(read_only, (matrix.data, *indices)))
     return read_only(matrix.T if is_column_major(matrix) else matrix)
-
-
-def read_only(array: Any) -> np.ndarray:
-    """Return a view that one compiled signature fits, writable or not."""
-    view = array.view(np.ndarray)
-    view.flags.writeable = False
-    return view
 
 
 @cache

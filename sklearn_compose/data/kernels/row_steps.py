@@ -21,10 +21,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sklearn_compose._typing import Array
-from sklearn_compose.data.block import Block
+from sklearn_compose.data.block import Block, read_only
 from sklearn_compose.data.formula import Formula, compilable, exp
 from sklearn_compose.data.kernels.compiler import compile_cached
-from sklearn_compose.data.kernels.fused_sweep import read_only, stored_arrays
+from sklearn_compose.data.kernels.fused_sweep import stored_arrays
 from sklearn_compose.data.kernels.register_blocks import prefetch
 
 #: The steps by which a row's entries are fetched ahead. Its columns are fetched one step ahead.

@@ -52,8 +52,8 @@ class Semideviation(RootRisk):
         return self._outer_of(mean, square, gradient, hessian)
 
     def better_shift(self, moments: Array, shift: float, losses: LazyLosses) -> float | None:
-        near = (moments[0] - shift) ** 2 <= _NEAR_MEAN**2 * moments[1]
-        return None if near and shift else moments[0]
+        is_near = shift and (moments[0] - shift) ** 2 <= _NEAR_MEAN**2 * moments[1]
+        return None if is_near or not self.aversion else moments[0]
 
     def next_shift(self, moments: Array, drift: float) -> float:
         return moments[0] + drift

@@ -146,6 +146,8 @@ def can_eliminate(table: Table) -> bool:
 
     Exclusive columns are a category if they are too many, or in too many rows, to be so by chance.
     """
+    if not costs.elimination_pays(0, table.row_entries):  # spares a search of long rows
+        return False
     levels = table.exclusive_columns
     n_levels = levels.stop - levels.start
     if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):
@@ -163,6 +165,6 @@ def _uncentred_gram(block: Block, weights: Array) -> sparse.sparray:
     design = block.stored()
     if block.intercept:
         design = sparse.hstack([design, sparse.csr_array(np.ones((len(block), 1)))], format="csr")
-    weighted = design.astype(float)
-    weighted.data = weighted.data * np.repeat(weights, np.diff(design.indptr))
+    entries = design.data * np.repeat(weights, np.diff(design.indptr))
+    weighted = sparse.csr_array((entries, design.indices, design.indptr), design.shape)
     return design.T.tocsr() @ weighted

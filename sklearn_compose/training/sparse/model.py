@@ -22,7 +22,7 @@ from sklearn_compose.training.sparse.metric import ColumnScales
 #: manyfold. With twenty times this ``max_fall``, the epochs that overshot then doubled the count.
 #: A fit that needs over 12 epochs for a digit is quicker by Newton's method.
 _TUNING = Tuning(
-    convexity=0.02,
+    convexity=1.0,
     lanczos_steps=0,
     harmless_cut=0.0,
     step_growth=1.4,
@@ -55,9 +55,10 @@ class SparseModel(HessianModel):
         """Do nothing: ``mu`` is the ridge."""
 
     def gap(self, point: Point, tol: float) -> Gap:
-        """Estimate the gap by ``|g|**2 / (2 ridge)``, or by the metric's step if that is less.
+        """Estimate the gap by ``|g|**2 / (2 ridge)``.
 
-        The dense columns and the stiff directions count by their own curvature in both.
+        The dense columns and the stiff directions count by their own curvature. A lower estimate
+        would only ask for the proof sooner, when it takes hundreds of conjugate gradients.
         """
         self.point = point
         metric = self.metric
@@ -76,8 +77,7 @@ class SparseModel(HessianModel):
         of_sparse = squares @ self._columns.is_sparse / self._ridge
         of_dense = np.sum((stack[:, self._columns.dense] @ metric.axes) ** 2)
         bound = (of_sparse + of_dense + self._force @ self._force) / 2
-        estimate = max(min(bound, decrease / self.tuning.convexity), decrease)
-        return Gap(point.x, decrease, point.relative(estimate))
+        return Gap(point.x, decrease, point.relative(max(bound, decrease)))
 
     def plan(self, optimality: float, divisor: float) -> Plan:
         """Return the epoch from the point whose `gap` was estimated last."""
