@@ -78,7 +78,7 @@ class InteriorPoint:
         share = self.problem.objective.risk.tail_share
         first_gap = _FIRST_BARRIER * max(start_gap, allowed_gap) / share
         now = self._centred(start, first_gap)
-        size = self.problem.value(start)
+        start_value = self.problem.value(start)
         refined = False
         for _ in range(_MAX_STEPS):
             try:
@@ -96,7 +96,7 @@ class InteriorPoint:
             if not np.isfinite(target).all():
                 return None
             # Jitter shows most clearly while the barrier is wide, so every step looks for it.
-            if not refined and self._is_held_back(system, target - now.x, size):
+            if not refined and self._is_held_back(system, target - now.x, start_value):
                 refined = True
                 now = self._centred(now.x, first_gap, evenly=True)
                 continue
@@ -104,6 +104,7 @@ class InteriorPoint:
             if share * total <= allowed_gap:
                 value = self.problem.value(target)
                 bound, step = system.lower_bound(Forcing(abs(value), allowed_gap / 2))
+                bound = min(bound, start_value)  # a higher one is false, as after a divergence
                 is_held_back = self._is_held_back(system, step, value)
                 if is_held_back and not refined:
                     refined = True

@@ -19,7 +19,7 @@ def judged(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [*range(54), 658, 724, 1196, 1748, *range(13_000, 13_018)])
+@pytest.mark.parametrize("seed", [*range(54), 658, 724, 889, 1196, 1748, *range(13_000, 13_018)])
 def test_a_slice_of_the_sweep(seed):
     outcome, message = judged(seed)
     if (seed, outcome) == (35, "behind") and ", then " in message:

@@ -18,6 +18,7 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from sklearn_compose.data.kernels import policy
+from sklearn_compose.inputs.features import as_matrix
 from sklearn_compose.training import method
 from sklearn_compose.training.level_moving import CappedTrainer
 from sklearn_compose.training.sparse import epoch
@@ -101,6 +102,7 @@ WEIGHTS = np.random.default_rng(0).lognormal(size=N_ROWS) * (np.arange(N_ROWS) %
 GROUPS = np.arange(N_ROWS) % 3
 QUICK = {
     "weights": lambda X, y: (RiskAverseClassifier(), X, y[2], {"sample_weight": WEIGHTS}),
+    "unsorted": lambda X, y: (RiskAverseClassifier(), tables.unsorted(X), y[2], {}),
     "counts": lambda X, y: (RiskAverseClassifier(), counts(), y[2], {}),
     "raw columns": lambda X, y: (RiskAverseClassifier(), with_raw_columns(), y[2], {}),
     "two classes as groups": lambda X, y: (RiskAverseClassifier(), X, y[2], {"risk_groups": y[2]}),
@@ -197,6 +199,22 @@ def test_what_takes_other_methods(settings):
     with pytest.warns(match="did not converge"):
         model = fit(RiskAverseClassifier(max_iter=1, **settings), X, y)
     assert model.method_["metric"] != "column_scales"
+
+
+def test_unsorted_rows_are_not_copied():
+    X, _, y, _ = text()
+    unsorted = tables.unsorted(X)
+    assert np.shares_memory(as_matrix(unsorted).data, unsorted.data)
+    assert_sampled(fit(RiskAverseClassifier(), unsorted, y))
+    np.testing.assert_array_equal(unsorted.indices, tables.unsorted(X).indices)
+
+
+@pytest.mark.parametrize(("alpha", "metric"), [(1e-4, "column_scales"), (1e-7, "matrix_free")])
+def test_one_hot_columns_with_a_tiny_ridge_take_newton_s_method(alpha, metric):
+    X, ratings = tables.course_ratings()
+    model = RiskAverseClassifier(risk_aversion=0, alpha=alpha)
+    fitted = fit(model, tables.unsorted(X), ratings > 3)
+    assert fitted.converged_ and fitted.method_["metric"] == metric
 
 
 def test_without_numba_it_is_newton_s_method(monkeypatch):
