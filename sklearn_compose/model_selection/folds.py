@@ -65,19 +65,28 @@ def run_fold(task: Task, train: Indices, test: Indices) -> Fold:
     is_unweighted = False
     if task.scorer is not None and test.size:
         params = take_params(task.score_params, test, n_rows(task.X))
+        # A metric that needs every class either raises, as the log loss does, or gives NaN.
+        lacking = _lacking_classes(task, test)
+        outcome = "gives NaN"
         try:
             scores, is_unweighted = _scores(task, steps, models, test, params)
         except ValueError as error:
-            if not is_classifier(task.estimator):
-                raise
-            lacking = np.setdiff1d(task.targets, task.targets[test]).tolist()
             if not lacking:
                 raise
-            reason = f"its test rows lack the classes {lacking}, and the scorer says: {error}"
+            outcome = f"says: {error}"
+        if lacking and np.isnan(scores).all():
+            reason = f"its test rows lack the classes {lacking}, and the scorer {outcome}"
             return Fold(*no_results, fitted - started, error=reason)
     times = fitted - started, time.perf_counter() - fitted
     converged = tuple(model is None or model.converged_ for model in models)
     return Fold(test, losses, scores, *times, converged, is_unweighted)
+
+
+def _lacking_classes(task: Task, rows: Indices) -> list[Any]:
+    """Return a classifier's classes that none of these rows has."""
+    if not is_classifier(task.estimator):
+        return []
+    return np.setdiff1d(task.targets, task.targets[rows]).tolist()
 
 
 def _fit_candidates(task: Task, train: Indices) -> tuple[Steps, list[Any]]:

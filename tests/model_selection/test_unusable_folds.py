@@ -132,3 +132,13 @@ def test_a_walk_respects_a_search_s_error_score():
     with pytest.warns():
         result = walk_forward(search.set_params(error_score=-np.inf), slow_start(60), cv=WINDOW)
     assert np.isfinite(result.estimators[0].best_score_)
+
+
+@pytest.mark.filterwarnings("ignore:The least populated class", "ignore:Only one class is present")
+def test_a_metric_that_is_nan_without_a_class_loses_only_that_fold():
+    rare = np.isin(np.arange(len(X)), np.flatnonzero(LABELS == 0)[:4])
+    search = RiskAversionCV(RiskAverseClassifier(), scoring="roc_auc", **GRIDS)
+    with pytest.warns(FitFailedWarning, match=r"1 of the search's 5 .* lack the classes \[True\]"):
+        results = search.fit(X, rare).cv_results_
+    splits = [results[f"split{k}_test_score"] for k in range(5)]
+    assert_allclose(results["mean_test_score"], np.nanmean(splits, axis=0))
