@@ -346,7 +346,7 @@ class RiskAversionCV(PathSearch):
                 cause="failed folds",
             )
         if not any(fold.test.size for fold in folds):
-            raise ValueError(
+            raise NoUsableFoldError(
                 "No fold of the search tests on a class that it trains on, or on a date that has "
                 "returns. Use another cv."
             )

@@ -142,3 +142,14 @@ def test_a_metric_that_is_nan_without_a_class_loses_only_that_fold():
         results = search.fit(X, rare).cv_results_
     splits = [results[f"split{k}_test_score"] for k in range(5)]
     assert_allclose(results["mean_test_score"], np.nanmean(splits, axis=0))
+
+
+def test_a_walk_goes_on_if_no_fold_tests_on_a_date_with_returns():
+    returns = np.random.default_rng(0).normal(5e-3, 0.01, (300, 4))
+    returns[50:240] = np.nan
+    model = MeanVariancePortfolio(missing="exclude")
+    search = RiskAversionCV(model, risk_aversions=[100], alphas=[0], cv=3)
+    with pytest.warns(UserWarning, match="no fold of the search could be used.*has returns"):
+        result = walk_forward(search, returns, cv=WINDOW)
+    expected = MeanVariancePortfolio(100).fit(returns[:50]).weights_
+    assert_allclose(result.weights[0], expected, atol=1e-6)
