@@ -181,11 +181,16 @@ def _copied_columns(before: Array, after: Array) -> Indices:
 def _moved_columns(step: Any, before: Any, found: Indices) -> Indices:
     """Replace each -1 in ``found`` by the input whose small change moves that output most, if any.
 
-    Ever larger changes are tried.
+    Ever larger changes are tried. A random step, such as a bootstrap, moves its outputs whatever
+    is changed, so it shows nothing.
     """
     baseline = _values(step.transform(before))
+    again = _values(step.transform(before))
+    is_repeatable = again.shape == baseline.shape and np.allclose(again, baseline, equal_nan=True)
+    if not is_repeatable or baseline.shape[1] != len(found):
+        return found
     for nudge in _NUDGES:
-        if baseline.shape[1] == len(found) and (found < 0).any():
+        if (found < 0).any():
             found = np.where(found < 0, _responses(step, before, baseline, nudge), found)
     return found
 

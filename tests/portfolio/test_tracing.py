@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.compose import ColumnTransformer
+from sklearn.decomposition import PCA
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer
@@ -89,3 +90,66 @@ def test_a_step_that_shows_nothing_draws_a_warning_until_it_declares_its_order()
     with pytest.warns(UserWarning, match="taken to be its columns 3, 2, 1, 0"):
         assert_array_equal(traced([on_array(lambda X: np.sign(X)[:, ::-1])], RETURNS), [3, 2, 1, 0])
     assert_array_equal(traced([step.set_params(feature_names_out="one-to-one")], RETURNS), range(4))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("change", "n_dates", "n_assets", "seed"),
+    [
+        (lambda X: X[np.abs(X[:, 0]) < 0.01], 2500, 4, 0),
+        (lambda X: X[np.abs(X[:, 0]) < 0.01].round(5), 250, 4, 1),
+        (lambda X: X[5:-5].round(2), 200, 4, 0),
+        (lambda X: 0.1 * X[:-5] + 0.9 * X[:-5].mean(axis=1, keepdims=True), 200, 70, 0),
+    ],
+    ids=["many dates, filtered", "filtered and rounded", "whole per cent", "heavily shrunk"],
+)
+def test_a_step_that_needs_a_change_of_the_right_size_is_followed(change, n_dates, n_assets, seed):
+    step = on_array(lambda X: change(X)[:, :0:-1])
+    found = traced([step], factor_returns(n_dates, n_assets, seed))
+    assert_array_equal(found, np.arange(n_assets)[:0:-1])
+
+
+def test_a_thousand_assets_take_few_calls_of_a_step():
+    calls = []
+
+    def drop_last_dates(X):
+        calls.append(len(X))
+        return X[:-5]
+
+    assert_array_equal(traced([on_array(drop_last_dates)], factor_returns(30, 1000)), range(1000))
+    assert len(calls) < 70
+
+
+def test_a_renamed_copy_is_an_asset_and_a_component_that_is_nearly_one_is_not():
+    rescaled = FunctionTransformer(
+        lambda X: (100 * X[:, [2, 0]]).astype(np.float32), feature_names_out=lambda *_: ["p", "q"]
+    )
+    assert_array_equal(traced([rescaled], RETURNS), [2, 0])
+    one_volatile = RETURNS * [1, 10, 1, 1]
+    components = PCA(1).fit(one_volatile)
+    scores = components.transform(one_volatile)[:, 0]
+    assert np.corrcoef(scores, one_volatile[:, 1])[0, 1] > 0.999
+    with pytest.raises(ValueError, match="PCA gives 'pca0'"):
+        traced([components], one_volatile)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_leveraged_fund_is_told_from_its_index():
+    returns = factor_returns(60, 20)
+    step = on_array(lambda X: X[:, 20:])
+    assert_array_equal(traced([step], np.hstack([returns, 3 * returns])), range(20, 40))
+
+
+def test_a_selection_that_only_correlation_shows_is_followed_with_a_warning():
+    rng = np.random.default_rng(0)
+    jittered = on_array(lambda X: X[:, [3, 1]] + rng.normal(0, 2e-3, (len(X), 2)))
+    with pytest.warns(UserWarning, match="taken to be its columns 3, 1"):
+        assert_array_equal(traced([jittered], factor_returns(1000, 4)), [3, 1])
+
+
+def test_chance_does_not_swap_resampled_assets():
+    rng = np.random.default_rng(0)
+    resampled = on_array(lambda X: X[rng.integers(len(X), size=len(X))])
+    for seed in range(20):
+        with pytest.warns(UserWarning, match="taken to be its columns 0, 1"):
+            assert_array_equal(traced([resampled], factor_returns(60, 2, seed)), [0, 1])
