@@ -63,6 +63,8 @@ def test_only_the_oldest_first_is_accepted(spelling):
         (["01/02/2020", "02/01/2020", "03/01/2020"], "read month first, but not .* day first"),
         (["01/02/21", "15/01/21", "28/01/21"], "read year first, but not"),
         ([3, 2, 1], "as row numbers, not as times"),
+        ([251, 250], "as row numbers, not as times"),
+        ([5001, 5000], "as row numbers, not as times"),
         (["day 10", "day 9"], "as row numbers, not as times"),
         (["3 janvier 2020", "2 janvier 2020"], "cannot be read as dates"),
     ],
@@ -70,6 +72,11 @@ def test_only_the_oldest_first_is_accepted(spelling):
 def test_an_order_that_cannot_be_told_draws_a_warning(labels, message):
     with pytest.warns(UserWarning, match=message):
         check_chronological(pd.Index(labels))
+
+
+def test_a_reading_that_scatters_a_few_years_over_decades_draws_no_warning():
+    dates = pd.bdate_range("2018-01-01", "2020-12-31").strftime("%d/%m/%y")
+    assert_array_equal(check_chronological(dates), np.arange(len(dates)))
 
 
 def test_a_missing_date_is_refused():

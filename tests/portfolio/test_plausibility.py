@@ -14,6 +14,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_compose import MeanVariancePortfolio, MeanVarianceRegressor
 from sklearn_compose.model_selection import risk_path, walk_forward
+from tests.support.memory import peak_memory
 from tests.support.tables import factor_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -164,3 +165,36 @@ def test_a_column_of_text_with_a_gap_is_not_called_dates():
     table = RETURNS.assign(note=["open", None] + ["shut"] * (len(RETURNS) - 2))
     with pytest.raises(ValueError, match="note"):
         walk_forward(MeanVariancePortfolio(), table, cv=2)
+
+
+@pytest.mark.parametrize(("unit", "code"), [(1, 99), (100, 999)])
+def test_a_squeeze_is_a_return_and_the_least_usual_code_is_not(unit, code):
+    table = unit * RETURNS
+    table.iloc[50:52, 2] = [16 if unit == 1 else 400, -0.6 * unit]
+    MeanVariancePortfolio().fit(table)
+    table.iloc[50, 2] = code
+    with pytest.warns(UserWarning, match=f"cannot be returns, such as {code}: 'c'"):
+        MeanVariancePortfolio().fit(table)
+
+
+def test_a_code_is_named_among_monthly_returns_in_per_cent_with_some_large_gains():
+    table = 6 * np.random.default_rng(0).standard_t(3, (240, 100)).clip(-12, 50)
+    assert np.sum(np.abs(table) > 60) > 30
+    table[:100, :3] = [-99.99, -999, 9999]
+    with pytest.warns(UserWarning, match=r"cannot be returns, such as -99.99: 0, 1, 2\."):
+        MeanVariancePortfolio().fit(table)
+
+
+def test_basis_points_of_a_few_calm_assets_are_no_codes():
+    table = np.random.default_rng(0).normal(2, 35, (250, 2))
+    assert table.min() < -100
+    MeanVariancePortfolio().fit(table)
+
+
+def test_a_sparse_table_is_inspected_without_being_made_dense():
+    rng = np.random.default_rng(0)
+    table = sparse.random(4000, 1000, 0.005, "csr", random_state=0)
+    table.data = rng.normal(0, 0.01, table.nnz)
+    model = MeanVariancePortfolio(0).fit(table)
+    dense_bytes = 8 * np.prod(table.shape)
+    assert peak_memory(lambda: model.fit(table)) < dense_bytes / 2
