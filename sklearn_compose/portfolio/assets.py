@@ -13,6 +13,7 @@ import numpy as np
 from sklearn_compose._typing import Array
 from sklearn_compose._warnings import warn
 from sklearn_compose.inputs.columns import column_labels, frame_columns, is_frame
+from sklearn_compose.inputs.features import abridged
 
 #: The names that scikit-learn's steps make up for columns whose labels are not strings.
 _GENERATED = re.compile(r"(.*__)?x\d+")
@@ -21,8 +22,7 @@ _GENERATED = re.compile(r"(.*__)?x\d+")
 def listed(names: Iterable[Any], most: int = 3) -> str:
     """Return the first few names, for a message."""
     plain = [name.item() if isinstance(name, np.generic) else name for name in names]
-    shown = ", ".join(map(repr, plain[:most]))
-    return f"{shown}, ..." if len(plain) > most else shown
+    return abridged([repr(name) for name in plain], most)
 
 
 def asset_labels(table: Any) -> list[Any]:

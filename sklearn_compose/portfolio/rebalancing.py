@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, TimeSeriesSplit, check_cv
 
-from sklearn_compose._arguments import check_count
 from sklearn_compose._typing import Array, Indices
 from sklearn_compose._warnings import warn
 from sklearn_compose.estimators.pipelines import (
@@ -23,7 +22,7 @@ from sklearn_compose.estimators.pipelines import (
 )
 from sklearn_compose.portfolio.mandate import Mandate
 from sklearn_compose.portfolio.tracing import trace_assets
-from sklearn_compose.splits.positions import Split, split_positions
+from sklearn_compose.splits.positions import Split, fold_count, split_positions
 
 _SEARCHES = (PathSearch, GridSearchCV, RandomizedSearchCV)
 
@@ -82,9 +81,7 @@ def splitter_in_time(cv: Any) -> Any:
     """Return the splitter for a ``cv``, where a number stands for ``TimeSeriesSplit``."""
     if cv is not None and not isinstance(cv, Integral):
         return check_cv(cv)
-    count = 5 if cv is None else cv
-    check_count("cv", count, 2)
-    return TimeSeriesSplit(count)
+    return TimeSeriesSplit(fold_count(cv))
 
 
 def rebalance(estimator: Any, past: Any, account: Account) -> Trade:

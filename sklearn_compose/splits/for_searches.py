@@ -13,13 +13,14 @@ import numpy as np
 from sklearn import model_selection
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from sklearn_compose._arguments import check_count, check_number
+from sklearn_compose._arguments import check_number
 from sklearn_compose._typing import Indices, Mask
 from sklearn_compose.inputs.groups import by_appearance
 from sklearn_compose.inputs.pairing import check_length, n_rows, take_params, take_rows
 from sklearn_compose.splits.positions import (
     Split,
     dealt_folds,
+    fold_count,
     holds_positions,
     split_positions,
     warn_if_groups_are_cut,
@@ -61,8 +62,7 @@ def make_folds(cv: Any, rows: Rows, risk_groups: Indices | None, *, stratify: bo
     """Return a search's folds. A number keeps ``groups`` whole, or shares out ``risk_groups``."""
     if cv is not None and not isinstance(cv, Integral):
         return _split(model_selection.check_cv(cv), rows)
-    count = 5 if cv is None else int(cv)
-    check_count("cv", count, 2)
+    count = fold_count(cv)
     rows = _numbered(rows, stratify)
     if rows.groups is None and risk_groups is not None:
         cells = by_appearance(risk_groups, "risk_groups")
@@ -96,8 +96,7 @@ def make_trials(cv: Any, rows: Rows, *, stratify: bool, n_trials: int, entropy: 
 def _shuffled(cv: Any, stratify: bool, rows: Rows) -> Any:
     """Return the random splitter for a number of folds, or for a share of test rows."""
     if isinstance(cv, Integral):
-        check_count("cv", cv, 2)
-        return _k_fold(int(cv), stratify, rows, shuffle=True)
+        return _k_fold(fold_count(cv), stratify, rows, shuffle=True)
     check_number("cv", cv, 0, 1, ends="()")
     if rows.groups is not None:
         return model_selection.GroupShuffleSplit(1, test_size=cv)

@@ -19,13 +19,13 @@ from sklearn_compose.inputs.pairing import take_params, take_rows
 from sklearn_compose.splits.positions import (
     Split,
     dealt_folds,
+    fold_count,
     split_positions,
     warn_if_groups_are_cut,
 )
 
 #: One row in this many is kept from every fold. Fewer make the gap noisier, and more the models.
 _ONE_IN = 3
-_DEFAULT_FOLDS = 5  # what cv=None means in scikit-learn
 #: These treat rows as interchangeable, so any rows may be kept from them. Other splitters may
 #: follow time or groups, and only their own test sets are known to be safe.
 _OF_INDEPENDENT_ROWS = (
@@ -142,7 +142,7 @@ def _stratified_order(
 
 def _dealt(cv: Any, units: Indices, order: Indices) -> list[Split]:
     """Deal the units that are in ``order`` to ``cv`` folds, and return the splits of rows."""
-    dealt = dealt_folds(np.arange(len(order)), _DEFAULT_FOLDS if cv is None else cv)
+    dealt = dealt_folds(np.arange(len(order)), fold_count(cv))
     if len(order) == 1:  # the only unit trains
         dealt = [(test, train) for train, test in dealt]
     masks = [(np.isin(units, order[train]), np.isin(units, order[test])) for train, test in dealt]

@@ -13,6 +13,8 @@ from sklearn_compose._warnings import warn
 
 Split = tuple[Indices, Indices]
 
+_DEFAULT_FOLDS = 5  # what cv=None means in scikit-learn
+
 
 def split_positions(splits: Iterable[Any], n_rows: int, kept: Mask | None = None) -> list[Split]:
     """Return the (train, test) pairs of a ``cv`` as positions from 0, in the order given.
@@ -30,13 +32,20 @@ def split_positions(splits: Iterable[Any], n_rows: int, kept: Mask | None = None
     return [(among_kept[train[kept[train]]], among_kept[test[kept[test]]]) for train, test in found]
 
 
+def fold_count(cv: Any) -> int:
+    """Return the number of folds for a ``cv`` that is a whole number or None."""
+    if cv is None:
+        return _DEFAULT_FOLDS
+    check_count("cv", cv, 2)
+    return int(cv)
+
+
 def dealt_folds(order: Indices, count: int) -> list[Split]:
     """Return ``count`` splits, of which the k-th tests on the rows ``order[k::count]``.
 
     Rows that are neighbours in ``order``, such as those of one class, are thus spread evenly.
     """
-    check_count("cv", count, 2)
-    tests = [np.sort(order[k :: int(count)]) for k in range(min(count, len(order)))]
+    tests = [np.sort(order[k::count]) for k in range(min(count, len(order)))]
     return [(np.delete(np.arange(len(order)), test), test) for test in tests]
 
 
