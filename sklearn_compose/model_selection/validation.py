@@ -107,7 +107,8 @@ class _Pool:
 
         With groups, each row is judged by its group's mean loss. The set of groups counts as fixed.
         """
-        judged = losses = self._losses(candidate)
+        losses = self._losses(candidate)
+        judged = losses
         if self._cells is not None:
             totals = np.bincount(self._cells, self._weights * losses)
             judged = len(totals) * totals[self._cells]

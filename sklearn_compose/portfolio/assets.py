@@ -179,8 +179,10 @@ class Assets:
             return
         is_labelled = self.names != in_order
         known = [key in self._columns for key in keys]
-        if is_labelled and (all(known) if sorted(keys) == in_order else any(known)):
-            return  # they are X's own labels
+        # Shuffled row numbers match some of labels such as 1, 2, 3 by chance, so all must match.
+        are_labels = all(known) if sorted(keys) == in_order else any(known)
+        if is_labelled and are_labels:
+            return
         if len(keys) == size:
             other = "its entries could be in the order of X's columns"
         elif is_labelled and keys:
@@ -207,7 +209,9 @@ class Assets:
         keys = list(frame.index) if hasattr(frame, "iloc") else None
         if share_named(header) > share_named(keys or []):
             rows = zip(*(part for _, part in columns), strict=True)
-            keys, columns = header, list(zip(keys or range(len(frame)), rows, strict=True))
+            row_labels = keys or range(len(frame))
+            columns = list(zip(row_labels, rows, strict=True))  # the frame is transposed
+            keys = header
         for k, (_, part) in enumerate(columns):
             if all(isinstance(entry, str) for entry in part) and not share_named(keys or []):
                 keys = columns.pop(k)[1]

@@ -78,7 +78,8 @@ def maximise_ratio(
     no_upper = np.isinf(penalty.upper)
     for reach in np.multiply(_REACHES, np.abs(starts[0]).sum() or 0.5):
         lower = np.where(no_lower, -reach, penalty.lower)
-        boxed = replace(penalty, lower=lower, upper=np.where(no_upper, reach, penalty.upper))
+        upper = np.where(no_upper, reach, penalty.upper)
+        boxed = replace(penalty, lower=lower, upper=upper)
         search = _Search(replace(problem, penalty=boxed), rate, tol, log)
         found = search.run(starts)
         assert found.solution is not None
@@ -240,14 +241,18 @@ class _Search:
                 # The efficient frontier is concave, so its tangent here bounds the ratio.
                 beyond = risks.get(value <= 0)
                 gap = abs(value) / (t * found.excess)
-                gap *= min(abs(found.risk / beyond - 1), 1) if beyond else 1
+                if beyond:
+                    gap *= min(abs(found.risk / beyond - 1), 1)
                 if gap <= self.allowed_gap:
                     return found, gap
                 best = max(best, found, key=lambda point: point.ratio)
             if self.log.exhausted:
                 break
             risks[value > 0] = found.risk
-            low, high = (low, t) if value > 0 else (t, high)
+            if value > 0:
+                high = t
+            else:
+                low = t
             if last is None or last[1] == value:
                 guess = found.risk**2 / max(found.excess, self.noise)
             else:

@@ -270,7 +270,8 @@ def _seconds(fields: list[_Fields], order: str) -> Array:
     times = []
     for (year, month, day), field in zip(dates, fields, strict=True):
         if year < 100:
-            year += 1900 if year >= first > short[0] else 2000
+            is_before_wrap = year >= first > short[0]
+            year += 1900 if is_before_wrap else 2000
         since = datetime(year, month, day) - datetime.min + timedelta(seconds=field.seconds)
         times.append(since.total_seconds())
     return np.array(times)
@@ -280,8 +281,10 @@ def _assign(field: _Fields, order: str) -> tuple[int, int, int]:
     """Return the year, month and day of a label. One that starts with a full year has one order."""
     numbers = field.numbers
     roles = "ymd" if numbers and len(numbers[0]) == 4 else order
-    roles = roles.replace("m", "") if field.month else roles
-    roles = roles.replace("d", "") if len(numbers) < len(roles) else roles
+    if field.month:
+        roles = roles.replace("m", "")
+    if len(numbers) < len(roles):
+        roles = roles.replace("d", "")
     found = dict(zip(roles, numbers, strict=True))
     year = int(found["y"])
     if len(found["y"]) != 2 and not _YEARS[0] <= year <= _YEARS[1]:

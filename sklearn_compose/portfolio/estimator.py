@@ -325,7 +325,9 @@ class MeanVariancePortfolio(RiskEstimator):
             return -self._risk().value(losses)
         excess = -losses.mean - self.risk_free_rate
         risk = denominator(self._risk(), losses)
-        return float(excess / risk if risk > 0 else excess and np.copysign(np.inf, excess))
+        if risk > 0:
+            return float(excess / risk)
+        return float(np.copysign(np.inf, excess)) if excess else 0.0
 
     def _losses(self, X: Any, y: Any, sample_weight: Any, risk_groups: Any = None) -> RowLosses:
         columns = {"sample_weight": sample_weight, "risk_groups": risk_groups}

@@ -17,7 +17,7 @@ from sklearn_compose.inputs.features import abridged, as_matrix
 
 _INSPECTED_ROWS = 256  # are enough to tell prices from returns
 _FIRST_ROWS = 64  # span some months of daily dates
-_INSPECTED_VALUES = 2000  # are enough to tell the unit
+_INSPECTED_VALUES = 2000  # are enough to tell the unit, and `_MOST_CODES` is a count among them
 _MOST_NAMED = 5
 #: What a column of dates or row numbers is called, and what an asset may be called too.
 _DATE_NAME = re.compile(r"dates?|datetime|timestamp|unnamed: 0")
@@ -145,7 +145,8 @@ def _warn_of_prices(rows: Array, names: list[str]) -> bool:
     most = rows.max(axis=0)
     losing = (rows < 0).any(axis=0)
     # Half a unit a date is no return, unless the columns that do lose are in per cent.
-    large = rows.mean(axis=0) > max(0.5, np.abs(rows[:, losing]).mean() if losing.any() else 0)
+    usual_size = np.abs(rows[:, losing]).mean() if losing.any() else 0
+    large = rows.mean(axis=0) > max(0.5, usual_size)
     # A few returns can all be gains by chance, but they would not also be nearly equal.
     steady = (least > most / 2) | (len(rows) >= 12 + np.log2(len(names)))
     odd = ~losing & large & steady
@@ -216,7 +217,8 @@ def _warn_of_codes(rows: Array, least: Array, most: Array, names: list[str]) -> 
     sizes = np.unique(np.abs(some[some != 0]))  # so that a code counts once, however common
     if np.count_nonzero(sizes >= _LEAST_CODE) > _MOST_CODES:
         return  # basis points or amounts of money, which have no limits
-    lowest, highest = _PER_CENT if sizes.size and np.median(sizes) > _PER_CENT_SIZE else FRACTIONS
+    is_per_cent = sizes.size and np.median(sizes) > _PER_CENT_SIZE
+    lowest, highest = _PER_CENT if is_per_cent else FRACTIONS
     odd = (least < lowest) | (most > highest)
     if odd.any():
         column = odd.argmax()

@@ -61,9 +61,12 @@ def _conflict(penalty: Penalty, held: Array) -> list[str]:
     kept = np.ones(len(penalty.limits.names), bool)
     for position in range(len(kept)):
         kept[position] = False
-        budget = penalty.budget if kept[-1] else None
-        some = replace(penalty, limits=penalty.limits.only(kept[:-2]), budget=budget)
-        some = some if kept[-2] else replace(some, lower=-np.inf, upper=np.inf)
+        has_bounds, has_budget = kept[-2:]  # the last two names
+        some = replace(penalty, limits=penalty.limits.only(kept[:-2]))
+        if not has_bounds:
+            some = replace(some, lower=-np.inf, upper=np.inf)
+        if not has_budget:
+            some = replace(some, budget=None)
         kept[position] = not search_feasible(some, held).proven_infeasible
     return list(compress(penalty.limits.names, kept))
 
