@@ -190,8 +190,13 @@ def _moved_columns(step: Any, before: Any, found: Indices) -> Indices:
     if not is_repeatable or baseline.shape[1] != len(found):
         return found
     for nudge in _NUDGES:
-        if (found < 0).any():
-            found = np.where(found < 0, _responses(step, before, baseline, nudge), found)
+        if (found >= 0).all():
+            break
+        responses = _responses(step, before, baseline, nudge)
+        # A change that alters a step's choice of dates moves every output, known ones included.
+        is_clear = responses >= 0
+        if _agrees(responses[is_clear], found[is_clear]):
+            found = np.where(is_clear, responses, found)
     return found
 
 

@@ -98,10 +98,11 @@ def test_a_step_that_shows_nothing_draws_a_warning_until_it_declares_its_order()
     [
         (lambda X: X[np.abs(X[:, 0]) < 0.01], 2500, 4, 0),
         (lambda X: X[np.abs(X[:, 0]) < 0.01].round(5), 250, 4, 1),
+        (lambda X: X[np.abs(X[:, 0]) < 0.01].round(3), 250, 4, 6),
         (lambda X: X[5:-5].round(2), 200, 4, 0),
         (lambda X: 0.1 * X[:-5] + 0.9 * X[:-5].mean(axis=1, keepdims=True), 200, 70, 0),
     ],
-    ids=["many dates, filtered", "filtered and rounded", "whole per cent", "heavily shrunk"],
+    ids=["many dates", "five decimals", "three decimals", "whole per cent", "heavily shrunk"],
 )
 def test_a_step_that_needs_a_change_of_the_right_size_is_followed(change, n_dates, n_assets, seed):
     step = on_array(lambda X: change(X)[:, :0:-1])
@@ -153,3 +154,9 @@ def test_chance_does_not_swap_resampled_assets():
     for seed in range(20):
         with pytest.warns(UserWarning, match="taken to be its columns 0, 1"):
             assert_array_equal(traced([resampled], factor_returns(60, 2, seed)), [0, 1])
+
+
+def test_a_change_that_alters_the_choice_of_dates_names_no_asset():
+    step = on_array(lambda X: X[np.abs(X[:, 0]) < 0.01].round(3)[:, :0:-1])
+    with pytest.raises(ValueError, match="does not say which assets"):
+        traced([step], factor_returns(250, 4, 10))
