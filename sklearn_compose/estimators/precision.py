@@ -136,13 +136,18 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
         # 1. Hold rows out, and score the others by models that have not seen them.
         rng = make_generator(self.random_state)
         (withheld, tested), n_tested, shortfall = self._hold_out(positive, rows.clusters, rng)
+        used = np.flatnonzero(~withheld)
         labels = (rows.y == self.classes_[1]).astype(np.intp)
-        fits = self._cross_fit(rows, labels, ~withheld, not is_frozen(self.estimator), rng)
-        fits = fits or [(self.estimator_, np.flatnonzero(~withheld))]  # each class has one row
-        self._choose_scale(rows.X, np.flatnonzero(~withheld))
-        scores = np.concatenate([self._checked_scores(rows.X, *fit) for fit in fits])
-        truths = positive[np.concatenate([test for _, test in fits])]
-        in_sample = self._checked_scores(rows.X, self.estimator_, np.flatnonzero(~withheld))
+        needs_folds = not is_frozen(self.estimator)
+        fits = self._cross_fit(rows, labels, ~withheld, needs_folds, rng)
+        self._choose_scale(rows.X, used)
+        in_sample = self._checked_scores(rows.X, self.estimator_, used)
+        if needs_folds and fits:
+            scores = np.concatenate([self._checked_scores(rows.X, *fit) for fit in fits])
+            truths = positive[np.concatenate([test for _, test in fits])]
+        else:  # the classifier is frozen, or each class has one row
+            scores = in_sample
+            truths = positive[used]
         planned = Flagged.proposed(scores, truths, in_sample)
         factor = n_tested / len(scores)
 
@@ -156,8 +161,9 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
             if threshold is None:
                 bound = test.lower_bounds(self.confidence)[0]
                 self._warn_of_no_certificate("no threshold passed on the held-out rows.", bound)
-                pooled = np.append(scores, own), np.append(truths, positive[tested])
-                planned = Flagged.proposed(*pooled, in_sample)
+                scores = np.append(scores, own)
+                truths = np.append(truths, positive[tested])
+                planned = Flagged.proposed(scores, truths, in_sample)
         elif self.confidence is not None:
             bound = planned.times(factor).lower_bounds(self.confidence).max()
             self._warn_of_no_certificate(shortfall, bound)
@@ -185,7 +191,7 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
                 "be left to propose the thresholds."
             )
         candidates = Candidates.among(np.zeros(len(positive), np.intp), clusters, rng)
-        sizes = count * candidates.counts // len(positive)
+        sizes = count * candidates.counts // len(positive)  # the same share of the independent ones
         held_out = candidates.hold_out(sizes, rng)
         needed = negatives_needed(1 - self.min_precision, self.confidence)
         found = int(positive[held_out.tested].sum())
