@@ -60,6 +60,11 @@ def assumed_unknowns(n_negatives: int) -> float:
     return max(_MIN_UNKNOWNS, np.sqrt(n_negatives) / 2)
 
 
+def linear_unknowns(n_features: int, n_rows: int) -> float:
+    """Return the size of a linear model, capped so that many columns do not starve the test."""
+    return min(n_features + 1, np.sqrt(n_rows) / 2)
+
+
 def best_calibration_size(
     n_negatives: int, n_unknowns: float, max_fpr: float, confidence: float
 ) -> int:
@@ -98,19 +103,9 @@ class CapRequest(NamedTuple):
     #: Gives the size of the model that so many independent rows of a class would train. It is None
     #: if nothing is to be fitted.
     n_unknowns: Callable[[int], float] | None
-    #: The labels of the classes, for messages. None stands for the negatives and the positives.
-    classes: list[Any] | None = None
-    #: If set, the only class is all rows, and its errors are those beyond this quantile.
-    quantile: float | None = None
-
-    @property
-    def nouns(self) -> list[str]:
-        """The words that follow a count of each class's rows."""
-        if self.quantile is not None:
-            return ["rows"]
-        if self.classes is None:
-            return ["negatives", "positives"]
-        return [f"of class {label!r}" for label in self.classes]
+    #: For messages: the argument with the caps, and what follows a count of each class's rows.
+    argument: str
+    nouns: list[str]
 
     @property
     def leaves_rows(self) -> bool:
@@ -147,17 +142,15 @@ class CapRequest(NamedTuple):
             spare = 0
             if self.leaves_rows:
                 spare = MIN_TRAINING_NEGATIVES
-                shortfall += f", and training takes {spare}{' of a class' * (not self.quantile)}"
+                shortfall += f", and training takes at least {spare}"
             advice = candidates.advice_on_groups(
                 np.max((needed + spare) / candidates.counts.clip(1))
             )
-        argument = "max_errors"
-        needs = f"these held-out rows: {self._counted(needed)}"
-        if self.classes is None:
-            argument = f"quantile={self.quantile}" if self.quantile else f"max_fpr={self.caps[0]}"
-            needs = f"{needed[0]} held-out {self.nouns[0]}"
+        needs = f"{needed[0]} held-out {self.nouns[0]}"
+        if self.argument == "max_errors":  # whose nouns are "of class ..."
+            needs = f"these held-out rows: {self._counted(needed)}"
         warn(
-            f"Certifying {argument} with confidence={self.confidence} needs {needs}; but "
+            f"Certifying {self.argument} with confidence={self.confidence} needs {needs}; but "
             f"{shortfall}. It is met on the training data only, and certified_ is False.{advice}",
             cause="too few rows of a class",
         )
@@ -215,7 +208,14 @@ class FalsePositiveCapMixin:
         """
         if self.confidence is None:
             return HeldOut.nothing(len(positive))
-        request = CapRequest({0: self.max_fpr}, self.confidence, self.calibration_size, n_unknowns)
+        request = CapRequest(
+            {0: self.max_fpr},
+            self.confidence,
+            self.calibration_size,
+            n_unknowns,
+            argument=f"max_fpr={self.max_fpr}",
+            nouns=["negatives", "positives"],
+        )
         return request.hold_out(positive.astype(np.intp), clusters, rng)
 
     def _operating_rate(self, n_held_out: int) -> float:

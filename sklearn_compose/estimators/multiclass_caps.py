@@ -141,8 +141,10 @@ class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
         withheld, tested = HeldOut.nothing(len(labels))
         if self.confidence is not None:
             unknowns = None if frozen else assumed_unknowns
-            names = self.classes_.tolist()
-            request = CapRequest(caps, self.confidence, self.calibration_size, unknowns, names)
+            nouns = [f"of class {label!r}" for label in self.classes_.tolist()]
+            request = CapRequest(
+                caps, self.confidence, self.calibration_size, unknowns, "max_errors", nouns
+            )
             withheld, tested = request.hold_out(labels, rows.clusters, rng)
         used = np.flatnonzero(~withheld)
         # With two classes and one cap, the order statistic leaves nothing for folds to choose.

@@ -1,13 +1,14 @@
 """Linear classification under a cap on the false-positive rate."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from sklearn_compose._arguments import check_choice, check_flag
 from sklearn_compose._typing import Array, Mask, Matrix
-from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin
+from sklearn_compose.certificates.false_positive_cap import FalsePositiveCapMixin, linear_unknowns
 from sklearn_compose.certificates.score_noise import safe_threshold
 from sklearn_compose.data.loading import make_table
 from sklearn_compose.data.statistics import score_size
@@ -142,9 +143,8 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
         self.pos_label_ = self.classes_[index]
 
         rng = make_generator(self.random_state)
-        held_out = self._hold_out(
-            codes == index, lambda negatives: min(matrix.shape[1] + 1, np.sqrt(negatives) / 2), rng
-        ).withheld
+        unknowns = partial(linear_unknowns, matrix.shape[1])
+        held_out = self._hold_out(codes == index, unknowns, rng).withheld
         # From here to the threshold, nothing is given the held-out rows: not the table,
         # not the callbacks, and not an earlier fit that may have seen them.
         certifying = bool(held_out.any())

@@ -1,5 +1,6 @@
 """Quantile regression, with a certificate of its coverage."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn_compose._warnings import warn
 from sklearn_compose.certificates.false_positive_cap import (
     CapRequest,
     certified_exceedances,
+    linear_unknowns,
     order_threshold,
 )
 from sklearn_compose.certificates.held_out import HeldOut, check_certificate
@@ -185,8 +187,9 @@ class QuantileRegressor(LinearRegressor):
             {0: self._cap},
             self.confidence,
             self.calibration_size,
-            lambda rows: min(self.n_features_in_ + 1, np.sqrt(rows) / 2),
-            quantile=self.quantile,
+            partial(linear_unknowns, self.n_features_in_),
+            argument=f"quantile={self.quantile}",
+            nouns=["rows"],
         )
         own = request.hold_out(np.zeros(counted.sum(), np.intp), take_rows(clusters, counted), rng)
         held_out = HeldOut.nothing(len(weights))
