@@ -126,7 +126,7 @@ class RiskAverseClassifier(LinearClassifier, RiskEstimator):
         weights = collected(weights)
         counted = check_weights(weights, len(labels)) > 0
         # A class exists only if it has weight, so rows without any borrow another row's label.
-        if not (counted.all()):
+        if not counted.all():
             labels = np.where(counted, labels, labels[counted.argmax()])
         self.classes_, codes = encode_classes(labels, binary=False)
         weights = self._weights(codes, weights)

@@ -118,17 +118,20 @@ class WrapperClassifier(ScoreClassifierMixin, MetaEstimatorMixin, BaseEstimator)
         frozen = is_frozen(self.estimator)
         keywords, for_splitter = self._keywords(rows.params)
         positions = np.flatnonzero(used)
-        splits: list[tuple[Mask | Indices, Indices]] = [(used, np.flatnonzero(used & frozen))]
+        folds = []
         if needs_folds:
             to_split = replace(rows, y=labels, params=for_splitter).take(used)
             folds = folds_of_all_rows(self.cv, to_split, rng)
-            splits += [(positions[train], positions[test]) for train, test in folds]
         fit = partial(fitted_on, self.estimator, replace(rows, params=keywords))
-        models = list(in_parallel(None if frozen else self.n_jobs, fit, (s[:1] for s in splits)))
+        jobs = [(used,), *((positions[train],) for train, _ in folds)]
+        models = list(in_parallel(None if frozen else self.n_jobs, fit, jobs))
         for model in models:
             check_classes(model, self.classes_)
         self._set_estimator(models[0])
-        return [(model, test) for model, (_, test) in zip(models, splits, strict=True) if test.size]
+        if frozen and positions.size:
+            return [(self.estimator_, positions)]
+        tests = [positions[test] for _, test in folds]
+        return list(zip(models[1:], tests, strict=True))
 
     def _set_estimator(self, fitted: Any) -> None:
         """Keep the model that predicts, with the number and the names of the columns it saw."""

@@ -42,8 +42,9 @@ CANDIDATES = ("plain", "logistic", "sigmoid")
 _FOLDS = 3
 _MAX_CLASS_ROWS = 8000  # or 100 for each unknown, if that is more
 _ENOUGH_CLASS_ROWS = 2000  # to validate on; with these, the other folds are not needed
-_TOL = 1e-4
-_CLEAR_ERRORS, _CLEAR_GAIN = 2.5, 0.003  # a clear gain, in standard errors and in the miss rate
+_TOL = 1e-4  # of the folds' fits
+_CLEAR_ERRORS = 2.5  # a clear gain, in standard errors
+_CLEAR_GAIN = 0.003  # and in the miss rate
 
 
 def intermediate_tol(tol: float) -> float:
@@ -142,9 +143,14 @@ class CappedTrainer:
             lagrangian.weight = _STIFFNESS * (scale + lagrangian.multipliers[0] * level) / level**2
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
-            last = move == _MAX_LEVEL_MOVES - 1 or (move > 0 and error <= settled)
-            accuracy = tol if last else max(tol, min((error / 100) ** 2, intermediate_tol(tol)))
-            feasibility = level * (max(10 * tol, 1e-10) if last else np.sqrt(accuracy))
+            is_settled = move > 0 and error <= settled
+            last = is_settled or move == _MAX_LEVEL_MOVES - 1
+            if last:
+                accuracy = tol
+                feasibility = level * max(10 * tol, 1e-10)
+            else:
+                accuracy = max(tol, min((error / 100) ** 2, intermediate_tol(tol)))
+                feasibility = level * np.sqrt(accuracy)
             solution = solve_constrained(
                 self.problem.with_objective(objective),
                 lagrangian,
@@ -199,13 +205,15 @@ def choose_surrogate(trainer: CappedTrainer) -> str:
     misses = []
     for index in range(_FOLDS):
         misses.append(_validate(trainer, (fold >= 0) & (fold != index), fold == index))
-        if min(np.bincount(trainer.negative[(fold >= 0) & (fold <= index)])) >= _ENOUGH_CLASS_ROWS:
+        validated = (fold >= 0) & (fold <= index)
+        if np.bincount(trainer.negative[validated]).min() >= _ENOUGH_CLASS_ROWS:
             break
     of_candidate = np.concatenate(misses, axis=1)
     best = 0
     for candidate in range(1, len(of_candidate)):
         gains = of_candidate[best] - of_candidate[candidate]
-        if gains.mean() > max(_CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)), _CLEAR_GAIN):
+        standard_error = gains.std() / np.sqrt(len(gains))
+        if gains.mean() > max(_CLEAR_ERRORS * standard_error, _CLEAR_GAIN):
             best = candidate
     return CANDIDATES[best]
 

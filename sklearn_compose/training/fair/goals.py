@@ -25,7 +25,8 @@ from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import first_point, solve
 
 _LEAST_SCALE = 1e-3  # of scores: at this the loss is all but that of even odds
-_RESCALINGS, _SETTLED = 6, 0.03  # Newton steps on a scale, and a step that gains nothing
+_RESCALINGS = 6  # Newton steps on a scale
+_SETTLED = 0.03  # a relative step that gains nothing
 
 
 def weighted_log_loss(parity: Parity, class_weights: Array) -> ConstrainedMoments:

@@ -30,7 +30,9 @@ _GROWTH = 5.0  # of rho, from one solve to the next
 #: At the first rho the margin costs next to nothing, and at the second no row can cross zero.
 _SUFFICIENT_RHO = 1e4
 _MAX_RHO = 1e7
-_TOL, _EPOCHS = 1e-4, 12  # for each rho
+#: The limits of the solve at each rho.
+_TOL = 1e-4
+_EPOCHS = 12
 _FLOORS = 512  # the most values that are tried for the least of the groups' rates
 
 

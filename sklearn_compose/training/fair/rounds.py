@@ -36,7 +36,9 @@ _STUCK = 0.8
 _TIGHTER = 0.5, 0.02  # the shares of the limit's room at which further models are fitted
 _BLENDS = 10  # between two fits, so that a failed test costs a twentieth of the room
 _RARE = 0.01, 0.02, 0.04, 0.08, 0.15, 0.25, 0.35, 0.45  # shares of rows that differ from a constant
-_ROUNDS, _EPOCHS = 3, 300  # for each of those, which need be only nearly as fair as asked
+#: The limits of a fit under a tighter limit, which need be only nearly as fair as asked.
+_ROUNDS = 3
+_EPOCHS = 300
 
 
 class Round(NamedTuple):

@@ -31,7 +31,8 @@ _START_TOL = 1e-4  # the tolerance of a fit that is only a start
 _MAX_ROUNDS = 12
 _CLOSE = 2e-3  # a fair fit whose objective is within this share of an optimum's will do
 _FEW_ROWS = 3000  # behind a rate: with fewer, its jumps can beat the smoothed optimum by 1%
-_SMALL_RHO, _LARGE_RHO = 0.3, 30.0  # penalty parameters that let many rows change sides, and few
+_SMALL_RHO = 0.3  # a penalty parameter that lets many rows change sides
+_LARGE_RHO = 30.0  # and one that lets few
 
 
 class _Starts(NamedTuple):
