@@ -124,7 +124,7 @@ class NeymanPearsonMulticlassClassifier(wrapping.WrapperClassifier):
             unweighted rates. ``groups`` marks rows that are not independent. Whole groups are then
             held out, and each gives at most one row to the test.
         """
-        self.__dict__.pop("offsets_", None)  # a refit that is refused must not leave a mixed model
+        self._forget_decision()
         check_certificate(self.confidence, self.calibration_size)
         self._check_models("predict_proba")
         frozen = wrapping.is_frozen(self.estimator)

@@ -123,7 +123,7 @@ class PrecisionThresholdClassifier(ThresholdWrapper):
             unweighted precision. ``groups`` marks rows that are not independent. Whole groups are
             then held out, and each gives at most one row to the test.
         """
-        self.__dict__.pop("threshold_", None)  # a refused refit must not leave a mixed model
+        self._forget_decision()
         check_number("min_precision", self.min_precision, 0, 1, ends="()")
         check_certificate(self.confidence, self.calibration_size)
         self._check_models("decision_function", "predict_proba")

@@ -90,6 +90,7 @@ class NeymanPearsonThresholdClassifier(FalsePositiveCapMixin, ThresholdWrapper):
             meant for a step or a splitter inside. Whole groups are then held out, and each
             gives at most one negative to the threshold.
         """
+        self._forget_decision()
         self._check_cap()
         self._check_models("decision_function", "predict_proba")
         frozen = is_frozen(self.estimator)

@@ -28,6 +28,7 @@ from sklearn_compose.splits.for_wrappers import Rows, folds_of_all_rows
 from sklearn_compose.splits.positions import for_rows
 
 _OF_COLUMNS = "n_features_in_", "feature_names_in_"
+_OF_DECISION = "threshold_", "offsets_", "correction_", "certified_"
 _UNDERFLOW = -750.0  # below the logarithm of any positive float
 
 
@@ -75,6 +76,14 @@ class WrapperClassifier(ScoreClassifierMixin, MetaEstimatorMixin, BaseEstimator)
                 raise ValueError(
                     f"{name} takes a precomputed kernel, whose rows cannot be held out."
                 )
+
+    def _forget_decision(self) -> None:
+        """Drop the last fit's rule and certificate, which do not hold for the models to come.
+
+        A refit that is refused half way then leaves an unfitted classifier, and not a mixed one.
+        """
+        for name in _OF_DECISION:
+            self.__dict__.pop(name, None)
 
     def _weighted_rows(self, X: Any, y: Any, params: dict[str, Any]) -> Rows:
         """Record the labels of X's columns, and return the rows whose weight is not zero."""

@@ -7,11 +7,12 @@ import pytest
 import sklearn
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_compose import (
+    FairThresholdClassifier,
     MeanVariancePortfolio,
     MeanVarianceRegressor,
     NeymanPearsonClassifier,
@@ -198,3 +199,32 @@ def test_running_out_of_epochs_between_stages_warns(model):
     for max_iter in range(1, min(model.fit(X, y).n_iter_ - 2, 8)):
         with pytest.warns(ConvergenceWarning):
             clone(model).set_params(max_iter=max_iter).fit(X, y)
+
+
+class NoScoresIfBroken(LogisticRegression):
+    """Fits, but with ``C=2`` then scores every row as NaN."""
+
+    def decision_function(self, X):
+        return super().decision_function(X) * (np.nan if self.C == 2 else 1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        NeymanPearsonThresholdClassifier(NoScoresIfBroken()),
+        NeymanPearsonMulticlassClassifier(NoScoresIfBroken(), {0: 0.1}),
+        PrecisionThresholdClassifier(NoScoresIfBroken(), min_precision=0.7),
+        FairThresholdClassifier(NoScoresIfBroken(), bound=0.3, confidence=0.8, sensitive_columns=0),
+    ],
+    ids=type,
+)
+def test_a_wrapper_whose_refit_is_refused_keeps_no_certificate(model):
+    X, y, groups = make_classification(1500)
+    X = np.column_stack([groups, X])
+    model = clone(model).set_params(random_state=0)
+    assert model.fit(X, y).certified_
+    with pytest.raises(ValueError, match="NaN"):
+        model.set_params(estimator__C=2).fit(X, y)
+    assert not hasattr(model, "certified_")
+    with pytest.raises(NotFittedError):
+        model.predict(X)

@@ -133,6 +133,7 @@ class FairClassifier(FairMixin, LinearClassifier):
             routing passes it on without a request.
         """
         self._check_arguments()
+        self._forget("certified_")
         table = as_table(X)
         record_columns(self, table)
         table, groups = self._set_apart(table, sensitive_features)

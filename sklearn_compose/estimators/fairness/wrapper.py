@@ -167,6 +167,7 @@ class FairThresholdClassifier(FairMixin, wrapping.WrapperClassifier):
             together. With routing off it goes to ``cv`` too, and the rest to the ``fit`` of
             ``estimator``.
         """
+        self._forget_decision()
         self._check_limit()
         self._check_models("predict_proba")
         if wrapping.is_frozen(self.group_estimator):

@@ -190,3 +190,12 @@ def test_a_certified_model_below_the_majority_says_so():
     model = FairThresholdClassifier(LogisticRegression(class_weight="balanced"), random_state=0)
     with pytest.warns(UserWarning, match="below the majority's"):
         fit(model, y, bound=0.9, confidence=0.9)
+
+
+@both
+def test_a_refused_refit_leaves_no_certificate(model):
+    model = fit(model, bound=0.3, confidence=0.8)
+    assert model.certified_
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(np.where(X > 3, np.nan, X), Y, sensitive_features=GROUPS)
+    assert not hasattr(model, "certified_")
