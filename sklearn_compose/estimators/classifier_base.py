@@ -11,12 +11,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_compose._typing import Array, Mask, Matrix
 from sklearn_compose.data.chunks import in_chunks
+from sklearn_compose.data.statistics import score_size
+from sklearn_compose.data.table import Table
 from sklearn_compose.estimators.base import EngineEstimator, row_products
 from sklearn_compose.inputs.dask_collections import is_lazy, lazy_for_dask
 from sklearn_compose.inputs.features import as_table
 from sklearn_compose.inputs.pairing import take_rows
 from sklearn_compose.inputs.predictions import predicted
 from sklearn_compose.inputs.targets import collected
+
+#: A score's rounding error, over the size of the terms that it sums.
+_SUM_ERROR = 1e-14
 
 
 class ScoreClassifierMixin(ClassifierMixin):
@@ -69,3 +74,13 @@ def held_out_scores(matrix: Matrix, coef: Array, intercept: float) -> Array:
     if not np.isfinite(scores).all():
         raise FloatingPointError("A held-out row is not finite.")
     return scores
+
+
+def score_error(table: Table, x: Array, shift: float) -> float:
+    """Return how far rounding can move a prediction, once its intercept is moved by ``shift``.
+
+    Predictions sum the uncentred columns, so those far from zero count with their whole size.
+    """
+    coef, intercept = table.coefficients(x)
+    size = score_size(table, x) + np.abs(coef * table.centre).sum()
+    return float(_SUM_ERROR * (size + abs(intercept) + abs(shift)))

@@ -17,6 +17,7 @@ from sklearn_compose.estimators.classifier_base import (
     BinaryClassifierMixin,
     LinearClassifier,
     held_out_scores,
+    score_error,
     training_rows,
 )
 from sklearn_compose.estimators.docstrings import with_shared_docs
@@ -35,8 +36,7 @@ from sklearn_compose.training.level_moving import (
 from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import Solution
 
-#: A score's error over the size of its terms: from their sum, and from an X in float32.
-_SUM_ERROR = 1e-12
+#: A score's error from an X in float32, over the size of its terms.
 _CAST_ERROR = 1e-6
 
 
@@ -183,13 +183,15 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
     def _set_threshold(self, fit: Solution, positive: Mask, held_out: Matrix) -> None:
         """Move the intercept to the threshold of the ``held_out`` negatives, or else of all."""
         scores = fit.scores()
-        size = score_size(fit.problem.table, fit.x)
+        table = fit.problem.table
         certifying = held_out is not None
         negatives = scores[~positive]
         if certifying:
-            negatives = held_out_scores(held_out, *fit.problem.table.coefficients(fit.x))
+            negatives = held_out_scores(held_out, *table.coefficients(fit.x))
         threshold = self._calibrate(negatives, certifying)
-        threshold = safe_threshold(negatives, threshold, _SUM_ERROR * size, _CAST_ERROR * size)
+        error = score_error(table, fit.x, threshold)
+        cast_error = _CAST_ERROR * score_size(table, fit.x)
+        threshold = safe_threshold(negatives, threshold, error, cast_error)
         self.intercept_ = self.intercept_ - self._sign * threshold
         self._warn_if_blind(negatives, scores[positive], threshold)
 

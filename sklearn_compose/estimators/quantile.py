@@ -16,9 +16,8 @@ from sklearn_compose.certificates.false_positive_cap import (
 )
 from sklearn_compose.certificates.held_out import HeldOut, check_certificate
 from sklearn_compose.data.loading import make_table
-from sklearn_compose.data.statistics import score_size
 from sklearn_compose.data.table import Table
-from sklearn_compose.estimators.classifier_base import held_out_scores, training_rows
+from sklearn_compose.estimators.classifier_base import held_out_scores, score_error, training_rows
 from sklearn_compose.estimators.docstrings import with_shared_docs
 from sklearn_compose.estimators.progress import with_callbacks
 from sklearn_compose.estimators.regression import LinearRegressor
@@ -29,9 +28,6 @@ from sklearn_compose.inputs.targets import check_target, check_weights, collecte
 from sklearn_compose.objectives.losses import residual
 from sklearn_compose.objectives.pinball import Pinball, PinballObjective
 from sklearn_compose.training.quantiles import fit_quantile
-
-#: A prediction's rounding error, over the size of the terms that it sums.
-_SUM_ERROR = 1e-14
 
 
 @with_shared_docs
@@ -203,5 +199,4 @@ class QuantileRegressor(LinearRegressor):
         residuals = side * (targets - held_out_scores(matrix, self.coef_, self.intercept_))
         allowed = certified_exceedances(len(residuals), self._cap, self.confidence)
         shift = order_threshold(residuals, allowed)
-        size = score_size(table, x) + np.abs(self.coef_ * table.centre).sum()
-        return float(side * (shift + _SUM_ERROR * (size + abs(self.intercept_) + abs(shift))))
+        return side * (shift + score_error(table, x, shift))

@@ -283,3 +283,12 @@ def test_fit_parameters_reach_the_classifier_with_their_own_rows(routing):
         model = NeymanPearsonThresholdClassifier(inner).fit(X, y, sample_weight=np.abs(X[:, 0]))
     assert model.certified_
     assert_array_equal(model.predict_proba(X), model.estimator_.predict_proba(X))
+
+
+@pytest.mark.parametrize("pos_label", [0, 1])
+@pytest.mark.filterwarnings("ignore:The classifier")
+def test_the_cap_holds_under_ties_in_a_column_far_from_zero(pos_label):
+    y = np.arange(600) % 2
+    X = np.random.default_rng(0).integers(2, size=(600, 1)) + 1e12
+    model = NeymanPearsonClassifier(pos_label=pos_label, random_state=0).fit(X, y)
+    assert model.certified_ and not np.any(model.predict(X) == pos_label)
