@@ -19,7 +19,6 @@ from sklearn_compose.training.fair.incumbent import Incumbent
 from sklearn_compose.training.fair.search import minimise_error_rate
 from sklearn_compose.training.problem import Problem, elastic_net
 
-_TOL = 1e-5
 _MAX_EPOCHS = 2000
 _SIGNAL_STEP = 2.0**-26  # far above the classifiers' rounding errors, and far below any that matter
 _RIDGE = 1e-5  # the groups' signals are collinear, and a saturated sigmoid is flat
@@ -95,7 +94,7 @@ class Scored:
         """Return the best correction that is found within the limit."""
         log = Log(_MAX_EPOCHS)
         with self.goal() as goal:
-            x, status = minimise_error_rate(goal, limit, _TOL, log)
+            x, status = minimise_error_rate(goal, limit, log)
             correction = self.correction(goal, x)
             # The search saw rounded signals, so a row may be on the other side of its threshold.
             scores = corrected_scores(self.signals, correction)

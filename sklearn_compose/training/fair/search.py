@@ -54,16 +54,17 @@ def minimise_log_loss(goal: LogLoss, limit: ParityLimit, tol: float, log: Log) -
     return _search(Incumbent(goal, limit), plain.x, plain.scores(), tol, log, _refit)
 
 
-def minimise_error_rate(
-    goal: ErrorRate, limit: ParityLimit, tol: float, log: Log
-) -> tuple[Array, Status]:
-    """Return the best fair model that is found, and how its last solve ended."""
+def minimise_error_rate(goal: ErrorRate, limit: ParityLimit, log: Log) -> tuple[Array, Status]:
+    """Return the best fair model that is found, and how its last solve ended.
+
+    The rounds are solved to the least tolerance that they take.
+    """
     table = goal.problem.table
     own = table.point(np.eye(table.n_unknowns - 1)[0], 0.0)  # scores = margins
     scores = table.scores(own)
     if limit.admits(goal.parity.rates(scores)):
         return own, Status.CONVERGED
-    result = _search(Incumbent(goal, limit), own, scores, tol, log)
+    result = _search(Incumbent(goal, limit), own, scores, 0.0, log)
     return result.x, result.status
 
 
