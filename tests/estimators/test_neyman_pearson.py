@@ -1,3 +1,5 @@
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from sklearn_compose import NeymanPearsonClassifier, NeymanPearsonThresholdClassifier
 from sklearn_compose.metrics import neyman_pearson_score
+from sklearn_compose.training import level_moving
 from tests.support.reference import make_classification
 from tests.support.tables import classification_table
 
@@ -292,3 +295,67 @@ def test_the_cap_holds_under_ties_in_a_column_far_from_zero(pos_label):
     X = np.random.default_rng(0).integers(2, size=(600, 1)) + 1e12
     model = NeymanPearsonClassifier(pos_label=pos_label, random_state=0).fit(X, y)
     assert model.certified_ and not np.any(model.predict(X) == pos_label)
+
+
+def test_a_surrogate_that_gains_under_a_third_of_a_point_is_not_chosen():
+    """Validation finds that the convex fit gains 0.002, which is three standard errors."""
+    y = np.arange(20_000) % 2
+    X = np.random.default_rng(1).standard_normal((20_000, 3))
+    X[:, 0] *= 1 + 0.2 * y
+    model = NeymanPearsonClassifier(confidence=None, random_state=0).fit(X + 0.8 * y[:, None], y)
+    assert model.multiplier_ == 1  # that of plain logistic regression on balanced classes
+
+
+def test_a_sigmoid_that_overfits_a_small_table_is_not_chosen():
+    X, y, _ = classification_table("attrition")
+    model = NeymanPearsonClassifier(confidence=None, random_state=0).fit(X, y)
+    assert model.surrogate_ == "logistic"
+
+
+def test_a_large_table_chooses_its_surrogate_on_one_fold_of_a_sample():
+    X, y, _ = make_classification(100_000)
+    with mock.patch.object(level_moving, "_validate", wraps=level_moving._validate) as validate:
+        NeymanPearsonClassifier(confidence=None, random_state=0).fit(X, y)
+    assert validate.call_count == 1
+    _, training, testing = validate.call_args.args
+    assert np.sum(training | testing) <= 20_000
+
+
+def test_a_sigmoid_fit_stops_once_its_level_has_settled():
+    X, y, _ = make_classification(20_000)
+    solve = level_moving.solve_constrained
+    with mock.patch.object(level_moving, "solve_constrained", wraps=solve) as solves:
+        NeymanPearsonClassifier(confidence=None, surrogate="sigmoid", random_state=0).fit(X, y)
+    assert solves.call_count < level_moving._MAX_LEVEL_MOVES
+
+
+def test_the_convex_fit_of_raw_columns_takes_few_epochs():
+    """A penalty parameter ten times as large takes 12."""
+    X, y, _ = classification_table("credit_data")
+    model = NeymanPearsonClassifier(confidence=None, surrogate="logistic", random_state=0)
+    assert model.fit(X, y).n_iter_ <= 9
+
+
+def test_the_wrapper_scores_only_a_sample_of_many_positives():
+    X, y, _ = make_classification(40_000)
+    scored = []
+
+    class Spy(GaussianNB):
+        def predict_proba(self, X):
+            scored.append(len(X))
+            return super().predict_proba(X)
+
+    model = NeymanPearsonThresholdClassifier(Spy(), random_state=0).fit(X, y)
+    assert sum(scored) - model.n_calibration_ < y.sum() / 4
+
+
+def test_rows_that_nearly_tie_with_the_threshold_stay_negative_in_float32():
+    """Five rows, each with many copies that differ by less than float32 can tell."""
+    rng = np.random.default_rng(0)
+    chances = np.array([0.4, 0.3, 0.19, 0.1, 0.01])
+    y = np.repeat([0, 1], [1000, 100])
+    for _ in range(10):
+        drawn = np.r_[rng.choice(5, 1000, p=chances), rng.choice(5, 100, p=chances[::-1])]
+        X = rng.normal(3, 1, (5, 30))[drawn] + rng.normal(0, 1e-9, (1100, 30))
+        model = NeymanPearsonThresholdClassifier(LogisticRegression(), random_state=0).fit(X, y)
+        assert model.predict(np.float32(X))[y == 0].mean() <= 0.05

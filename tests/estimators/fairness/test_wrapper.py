@@ -222,14 +222,29 @@ def test_the_gap_is_that_of_the_mean_on_rows_that_no_fold_saw():
     assert 0 < gap == pytest.approx(model.gap_)
 
 
+def draw(n_rows, seed):
+    rng = np.random.default_rng(seed)
+    groups = rng.integers(2, size=n_rows)
+    X = rng.standard_normal((n_rows, 2)) + np.outer(groups, [1.5, 0])
+    return X, X.sum(axis=1) + rng.standard_normal(n_rows) > 0.75, groups
+
+
+@pytest.mark.parametrize(
+    ("settings", "n_rows", "seed"),
+    [({"min_samples_leaf": 2}, 900, 28), ({"max_depth": 2}, 20_000, 31)],
+    ids=["other decisions at like rates", "like decisions at other rates"],
+)
+def test_folds_that_differ_from_their_mean_in_one_way_are_not_trusted(settings, n_rows, seed):
+    """With the out-of-fold rows, the gaps on new rows are 0.039 and 0.055."""
+    X, y, groups = draw(n_rows, seed)
+    model = wrapped(DecisionTreeClassifier(**settings, random_state=0))
+    model.fit(X, y, sensitive_features=groups)
+    X, y, groups = draw(30_000, 99)
+    assert rate_gap("demographic_parity", model.predict(X), y, groups) < 0.03
+
+
 @pytest.mark.long
 def test_the_bound_holds_for_the_mean_of_noisy_models():
-    def draw(n_rows, seed):
-        rng = np.random.default_rng(seed)
-        groups = rng.integers(2, size=n_rows)
-        X = rng.standard_normal((n_rows, 2)) + np.outer(groups, [1.5, 0])
-        return X, X.sum(axis=1) + rng.standard_normal(n_rows) > 0.75, groups
-
     model, new, gaps = (
         wrapped(DecisionTreeClassifier(min_samples_leaf=5, random_state=0)),
         draw(50_000, 9),
@@ -367,3 +382,24 @@ def test_a_classifier_that_cannot_learn_the_groups_asks_for_another():
 
     with pytest.raises(ValueError, match=r"pass a group_estimator.*must be 0 or 1"):
         wrapped(TwoClasses()).fit(X, Y, sensitive_features=np.arange(1500) % 3)
+
+
+def test_a_group_s_single_row_is_kept_from_a_classifier_that_stratifies():
+    groups = np.where(np.arange(1500) < 3, 2, GROUPS)
+    trees = HistGradientBoostingClassifier(max_iter=2, early_stopping=True, random_state=0)
+    assert wrapped(trees, bound=1).fit(X, Y, sensitive_features=groups).converged_
+
+
+@pytest.mark.filterwarnings("error:Few of the rows")
+def test_a_group_that_is_merely_small_is_not_blamed_on_the_folds():
+    groups = np.where(np.arange(1500) < 60, 2, GROUPS)
+    model = wrapped(DecisionTreeClassifier(random_state=0), bound=0.6)
+    assert model.fit(X, Y, sensitive_features=groups).gap_ <= 0.6
+
+
+def test_the_collinear_signals_of_many_groups_get_a_moderate_correction():
+    """Without a ridge the coefficients pass 1e8, and the accuracy is 0.5."""
+    X, y, groups = make_classification(1500, 4, 3, 8)
+    model = wrapped(constraint="equalized_odds", bound=0.05).fit(X, y, sensitive_features=groups)
+    assert model.converged_ and np.abs(model.correction_).max() < 1000
+    assert model.score(X, y) > 0.65
