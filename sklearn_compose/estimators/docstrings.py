@@ -137,7 +137,8 @@ n_calibration_ : int
 objective_ : float
     The objective at the fit, penalty included.
 converged_ : bool
-    Whether the fit met ``tol``. If not, a ``ConvergenceWarning`` says why.
+    Whether the fit met ``tol``. If not, a ``ConvergenceWarning`` says why. With a sigmoid
+    surrogate or a bound on rates, it is the last solve of a search, and a better model may exist.
 n_iter_ : int
     The number of epochs. Rough solves for a starting point are not counted.
 solver_ : {"sock", "nock"}
