@@ -20,6 +20,7 @@ from sklearn_compose._typing import Array
 from sklearn_compose.data.block import Block
 from sklearn_compose.data.sweep import squared_norms
 from sklearn_compose.data.table import RowVector, Table
+from sklearn_compose.data.threads import Threads
 
 _SKETCH_SIZE = 8  # random directions; sampling needs leverages only to a small factor
 _EVEN = 7.0  # the sketch's own noise makes some Gaussian rows look 5 times the mean
@@ -83,7 +84,9 @@ class Sampler:
             carried = np.vstack([values[..., positions], rows.weights * is_first_draw])
             return replace(rows, weights=rows.weights * (mass / share)), carried
 
-        drawn, carried = self._table.select(pick, self._cumulative, local_points, carry)
+        # These tasks are so short that threads would only wait for each other.
+        serial = replace(self._table, threads=Threads())
+        drawn, carried = serial.select(pick, self._cumulative, local_points, carry)
         # Each batch gets one of every `count` neighbouring draws, so each is stratified too.
         runs = np.arange(size) * count
         turns = rng.integers(count, size=size)

@@ -238,7 +238,7 @@ class HessianModel:
 
         Each row adds to the Hessian ``H``, so the ridge plus any rows at their own weights is such
         a ``B``. The bound is at most ``|g|**2 / (2 ridge)``, with the intercepts eliminated, and
-        that is tried first. Conjugate gradients then tighten it on the metric's own sample. A
+        that is tried first. The metric's own sample then tightens it. A
         direction that the metric overstates can make the bound large, but never small.
 
         The result is relative. One above ``tol`` only estimates the bound.
@@ -248,10 +248,13 @@ class HessianModel:
         if self.sample is None and (bound := _ridge_bound(point, lower, tol)) <= tol:
             return bound
         metric: Preconditioner
-        if np.any(penalty.l2) or penalty.has_kinks:
-            metric = MatrixFreePreconditioner(lower, penalty.l2, self.metric)
-        else:  # with no ridge, iterations would have to go on to the last digit
+        # A narrow sample is formed faster than it is iterated on. With no ridge, iterations would
+        # have to go on to the last digit.
+        is_narrow = self.rows.n_scores == 1 and self.rows.width <= costs.SMALL_GRAM_ORDER
+        if is_narrow or not (np.any(penalty.l2) or penalty.has_kinks):
             metric = make_preconditioner(lower, penalty.l2, self.metric)
+        else:
+            metric = MatrixFreePreconditioner(lower, penalty.l2, self.metric)
         gap = inexact_gap(point, metric, 1.0, tol)
         step = gap.target - point.x
         if gap.relative > tol:

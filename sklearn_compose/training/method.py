@@ -43,8 +43,8 @@ _STRUCTURED_UNKNOWNS = 400
 _STRUCTURED_SPARSE_WIDTH = 1024
 #: Rows in its sample: twenty for each unknown of its exact block. Over twice as many gain nothing.
 _STRUCTURED_SAMPLE = 8000
-#: Columns from which reading a row outweighs drawing it. Sampled epochs then took 1.0 to 1.2 times
-#: as long as quasi-Newton steps, and on narrower tables 1.2 to 1.4 times.
+#: Columns from which reading a row outweighs drawing it. Sampled epochs then take 1.1 to 1.3 times
+#: as long as quasi-Newton steps, and on narrower tables more.
 _WIDE_ROW = 64
 #: Unknowns up to which a formed Hessian is as quick as steps on single sparse rows.
 _FORMED_UNKNOWNS = 400

@@ -64,6 +64,7 @@ _SPARSE = _LARGE | {
 }
 _ROW_STEPS = _SPARSE | {
     "training.method._FORMED_UNKNOWNS": 0,
+    "training.sparse.columns._MOST_OF_CAPS": 2,
     "training.method._REGRESSION_CONDITION": 100,
     "training.method._QUADRATIC_CONDITION": 100,
 }

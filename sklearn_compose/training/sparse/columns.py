@@ -17,6 +17,9 @@ from sklearn_compose.data.table import Table
 #: The most curvature that a sparse column keeps, over ``n_rows * ridge``. With much less, one-hot
 #: tables crawl along the directions that only the ridge determines.
 _LARGEST_COLUMN = 0.05
+#: The share of all columns' caps that ``L`` may reach. Beyond it, text took 47 to 79 epochs, and
+#: three to five times as long as by Newton's method.
+_MOST_OF_CAPS = 0.5
 
 
 class Columns(NamedTuple):
@@ -41,9 +44,15 @@ class Columns(NamedTuple):
         return self.is_sparse * np.sqrt(largest / np.maximum(self.squares, largest))
 
     def condition(self, curvature: float, ridge: float) -> float:
-        """Return about ``L / (n_rows * ridge)``, once the columns are scaled."""
+        """Return about ``L / (n_rows * ridge)``, once the columns are scaled.
+
+        Scaling caps each column's part of it, however small the ridge. So a sum near all
+        the caps says nothing, and counts as infinite.
+        """
         lipschitz = curvature * self.squares @ self.scales(curvature, ridge) ** 2
-        return float(lipschitz / (len(self.rows) * ridge))
+        condition = float(lipschitz / (len(self.rows) * ridge))
+        caps = _LARGEST_COLUMN * self.is_sparse.sum()
+        return condition if condition <= _MOST_OF_CAPS * caps else np.inf
 
 
 class RowSizes(NamedTuple):

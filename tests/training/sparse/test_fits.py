@@ -192,7 +192,7 @@ def test_nearly_equal_dense_columns_do_not_end_the_fit():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"l1_ratio": 0.5}, {"alpha": 1e-11}, {"solver": "nock"}, {"risk": "cvar"}]
+    "settings", [{"l1_ratio": 0.5}, {"alpha": 1e-9}, {"solver": "nock"}, {"risk": "cvar"}]
 )
 def test_what_takes_other_methods(settings):
     X, _, y, _ = text()
