@@ -80,7 +80,7 @@ class InteriorPoint:
         now = self._centred(start, first_gap)
         start_value = self.problem.value(start)
         refined = False
-        for _ in range(_MAX_STEPS):
+        for number in range(_MAX_STEPS):
             try:
                 system = _NewtonSystem(self.problem, now, refined)
             except FloatingPointError:
@@ -95,8 +95,8 @@ class InteriorPoint:
             target, change = system.solve(products, target)
             if not np.isfinite(target).all():
                 return None
-            # Jitter shows most clearly while the barrier is wide, so every step looks for it.
-            if not refined and self._is_held_back(system, target - now.x, start_value):
+            # Jitter shows most clearly while the barrier is wide, so the first step looks for it.
+            if number == 0 and self._is_held_back(system, target - now.x, start_value):
                 refined = True
                 now = self._centred(now.x, first_gap, evenly=True)
                 continue
