@@ -1,20 +1,17 @@
-"""Caps on several classes: how often they break, what they cost in accuracy, and in time."""
+"""Caps on several classes: how often they break, and what they cost in accuracy."""
 
-import time
 import warnings
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.harness import duration, rst_table
+from benchmarks.harness import rst_table
 from sklearn_compose import NeymanPearsonMulticlassClassifier
 from tests.support.class_caps import (
     best_mixture,
@@ -106,39 +103,6 @@ def accuracy(name: str) -> list[str]:
     ]
 
 
-class TimedTrees(HistGradientBoostingClassifier):
-    """Boosted trees that add up the processor time of all their copies."""
-
-    seconds: dict[str, float] = Counter()  # noqa: RUF012
-
-    def fit(self, X: Any, y: Any) -> Any:
-        return self._timed("fit", X, y)
-
-    def predict_proba(self, X: Any) -> Any:
-        return self._timed("predict_proba", X)
-
-    def _timed(self, method: str, *arguments: Any) -> Any:
-        started = time.process_time()
-        result = getattr(super(), method)(*arguments)
-        self.seconds[method] += time.process_time() - started
-        return result
-
-
-def overhead(n_caps: int, cap: float) -> list[str]:
-    X, y, _ = gaussian_classes(100_000, 20, 3.0, 0)
-    trees = TimedTrees(max_iter=30, early_stopping=False, random_state=0)
-    model = NeymanPearsonMulticlassClassifier(
-        trees, dict.fromkeys(range(n_caps), cap), random_state=0
-    )
-    trees.seconds.clear()
-    started = time.process_time()
-    model.fit(X, y)
-    fits, predictions = trees.seconds["fit"], trees.seconds["predict_proba"]
-    own = time.process_time() - started - fits - predictions
-    times = map(duration, (fits, predictions, own))
-    return [str(n_caps), str(model.certified_), *times, f"{own / fits:.1%}"]
-
-
 def run() -> dict[str, str]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No model passed")  # the tables count those
@@ -159,9 +123,5 @@ def run() -> dict[str, str]:
                     "certificate",
                 ],
                 [accuracy(name) for name in TABLES],
-            ),
-            "class-caps-time": rst_table(
-                ["caps", "certified", "trees' fits", "their predictions", "wrapper", "of the fits"],
-                [overhead(5, 0.1), overhead(19, 0.2)],
             ),
         }

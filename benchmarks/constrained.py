@@ -15,8 +15,7 @@ from sklearn_compose import FairClassifier, NeymanPearsonClassifier
 from tests.support.rates import MOMENTS, exponentiated_gradient, rate_gap
 from tests.support.tables import CLASSIFICATION, classification_table, correlated_gaussian
 
-TIME_LIMIT, ALPHA, COVARIANCE = 60, 1e-4, 0.01
-#: constraint: (fairlearn's moment, the sets of labels among which rates are compared)
+TIME_LIMIT, ALPHA, COVARIANCE = 20, 1e-4, 0.01
 FAIR_TABLES = [
     ("CPSSW8", "gender"),
     ("CPSSW8", "region"),

@@ -12,33 +12,20 @@ import numpy as np
 import pandas as pd
 from fairlearn import reductions
 from joblib import Parallel, delayed
-from scipy import stats
 from sklearn.base import clone
 from sklearn.ensemble import (
-    ExtraTreesClassifier,
     HistGradientBoostingClassifier,
-    RandomForestClassifier,
 )
 from sklearn.model_selection import train_test_split
-from sklearn.neighbors import KNeighborsClassifier
-from sklearn.tree import DecisionTreeClassifier
 
-from benchmarks.harness import duration, race, rst_table, versus, warmed
+from benchmarks.harness import duration, rst_table, versus
 from sklearn_compose import FairClassifier, FairThresholdClassifier
-from tests.support.rates import exponentiated_gradient, rate_gap, simulate
+from tests.support.rates import rate_gap, simulate
 from tests.support.tables import classification_table
 
-PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 4, 500
+PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 2, 500
 FRONTIER = [0.002, 0.005, 0.01, BOUND, 0.035, 0.05, 0.08, 1.0]
 TREES = HistGradientBoostingClassifier(random_state=0)
-#: Each with the number of samples that it is fitted to; the slow ones have fewer.
-LEARNERS = {
-    "one tree": (DecisionTreeClassifier(min_samples_leaf=5, random_state=0), 12),
-    "3 extra trees": (ExtraTreesClassifier(3, random_state=0), 12),
-    "forest of 50": (RandomForestClassifier(50, random_state=0), 4),
-    "boosted trees": (TREES, 6),
-    "5 neighbours": (KNeighborsClassifier(), 4),
-}
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -77,9 +64,9 @@ TABLES: dict[str, Callable[[], Table]] = {
 class KeptFolds(FairThresholdClassifier):
     """Fits the folds' models once, to draw a whole frontier from them."""
 
-    def _cross_fit(self, *arguments: Any) -> Any:
-        self.kept = getattr(self, "kept", None) or super()._cross_fit(*arguments)
-        return self.kept
+    def _fit_folds(self, *arguments: Any) -> None:
+        if not hasattr(self, "estimators_"):
+            super()._fit_folds(*arguments)
 
 
 def fairlearn_chances(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray:
@@ -90,9 +77,7 @@ def fairlearn_chances(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray:
     return sum(w * fit.predictors_[k].predict(X_test) for k, w in fit.weights_.items() if w > 0)
 
 
-def oxonfair_predictions(
-    X: Any, y: Any, groups: Any, X_test: Any, learner: Any = TREES
-) -> np.ndarray:
+def oxonfair_predictions(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray:
     import oxonfair
     from oxonfair import group_metrics
 
@@ -102,9 +87,9 @@ def oxonfair_predictions(
     data = oxonfair.DataDict(y_valid, X_valid, groups_valid)
     # With more than two groups, its default threshold would call every row's uncertain.
     model = oxonfair.FairPredictor(
-        clone(learner).fit(X, y),
+        clone(TREES).fit(X, y),
         data,
-        inferred_groups=clone(learner).fit(X, groups),
+        inferred_groups=clone(TREES).fit(X, groups),
         threshold=2 / 3 * (groups.max() == 1),
     )
     model.fit(group_metrics.accuracy, group_metrics.pos_pred_rate.max_diff, BOUND)
@@ -148,45 +133,6 @@ def around_trees() -> Iterator[list[str]]:
             yield [name, peer, *figures, versus(ours[2], seconds)]
 
 
-def two_groups(n_rows: int, seed: int) -> Table:
-    """Draw groups that differ by 1.5 deviations in one of the two columns that decide y."""
-    rng = np.random.default_rng(seed)
-    groups, X = rng.integers(2, size=n_rows), rng.standard_normal((n_rows, 4))
-    X[:, 0] += 1.5 * groups
-    return X, (X[:, 0] + X[:, 1] + rng.standard_normal(n_rows) > 0.75).astype(int), groups
-
-
-def on_new_rows(learner: Any, seed: int) -> list[float]:
-    """Return our ``gap_``, and then the gap and accuracy on new rows: ours, and OxonFair's."""
-    warnings.simplefilter("ignore")
-    (X, y, groups), (X_new, y_new, groups_new) = (
-        two_groups(10_000, seed),
-        two_groups(40_000, 1000 + seed),
-    )
-    model = FairThresholdClassifier(learner, bound=BOUND, random_state=seed)
-    model.fit(X, y, sensitive_features=groups)
-
-    def measure(predicted: np.ndarray) -> list[float]:
-        return [rate_gap(PARITY, predicted, y_new, groups_new), np.mean(predicted == y_new)]
-
-    try:
-        peer = measure(oxonfair_predictions(X, y, groups, X_new, learner))
-    except ValueError:  # OxonFair 0.3 fails on probabilities that take only a few values
-        peer = [np.nan, np.nan]
-    return [model.gap_, *measure(model.predict(X_new)), *peer]
-
-
-def population_table() -> str:
-    rows = []
-    for name, (learner, repeats) in LEARNERS.items():
-        found = np.array(Parallel(-1)(delayed(on_new_rows)(learner, k) for k in range(repeats)))
-        figures = ["fails" if np.isnan(mean) else f"{mean:.3f}" for mean in found.mean(axis=0)]
-        figures[1] += f" ± {stats.sem(found[:, 1]):.3f}"
-        rows.append([name, str(repeats), *figures])
-    header = ["around", "samples", "``gap_``", "new gap", "accuracy", "OxonFair's gap", "accuracy"]
-    return rst_table(header, rows)
-
-
 def coverage() -> Iterator[list[str]]:
     for label, shares in {"two": [0.5, 0.5], "five, uneven": [0.4, 0.25, 0.15, 0.12, 0.08]}.items():
         for confidence, repeats in [(None, N_REPEATS // 10), (0.95, N_REPEATS)]:
@@ -222,37 +168,10 @@ def price(name: str) -> list[str]:
     return [row[0], str(model.bound), *row[1:]]
 
 
-def many_groups() -> Iterator[list[str]]:
-    rng = np.random.default_rng(0)
-    for n_rows, n_groups in [(30_000, 4), (20_000, 50), (20_000, 100), (20_000, 400)]:
-        groups, X = rng.integers(n_groups, size=n_rows), rng.standard_normal((n_rows, 30))
-        X[:, 0] += groups / (n_groups - 1)
-        y = (X @ np.linspace(1, 0, 30) + rng.logistic(size=n_rows) > 0.5).astype(int)
-        runs = {
-            "ours": partial(FairClassifier(random_state=0).fit, X, y, sensitive_features=groups)
-        }
-        if n_groups == 4:
-            runs["peer"] = partial(exponentiated_gradient, PARITY, X, y, groups)
-            warmed(runs["ours"])
-        with warnings.catch_warnings(action="ignore"):
-            seconds, fits = race(3, **runs)
-        figures = duration(seconds["ours"]), f"{fits['ours'].score(X, y):.3f}"
-        yield [
-            f"{n_rows:,}",
-            str(n_groups),
-            *figures,
-            versus(*seconds.values()) if "peer" in runs else "-",
-        ]
-
-
 def run() -> dict[str, str]:
     header = ["table", "method", "gap", "accuracy", "ours at that gap", "time", "ours vs it"]
     return {
-        "fairness-groups": rst_table(
-            ["rows", "groups", "fit", "accuracy", "vs fairlearn"], list(many_groups())
-        ),
         "fairness-trees": rst_table(header, list(around_trees())),
-        "fairness-population": population_table(),
         "fairness-coverage": rst_table(
             ["groups", "confidence", "over the bound", "median gap"], list(coverage())
         ),

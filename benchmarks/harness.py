@@ -5,10 +5,7 @@ import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 
 def race(
@@ -36,11 +33,6 @@ def warmed(run: Callable[[], Any], times: int = 3) -> Callable[[], Any]:
     for _ in range(times):
         run()
     return run
-
-
-def pass_time(X: np.ndarray) -> float:
-    """Return the time of ``X @ w`` in a loop, where no thread has to wake up for it."""
-    return race(21, pause=0, product=partial(np.matmul, X, np.ones(X.shape[1])))[0]["product"]
 
 
 def timed_within(limit: float, run: Callable[[], Any]) -> tuple[float, Any]:

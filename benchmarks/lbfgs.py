@@ -33,7 +33,7 @@ class LbfgsPlanner:
     def plan(self, point: Point, tol: float) -> Plan:
         if not self._iteration or (self._structured and self._iteration in REBUILT_AT):
             axes = self._model.axes if self._iteration else None
-            self._model = HessianModel(self._problem, self._method, point, 0, False, None, 1, axes)
+            self._model = HessianModel(self._problem, self._method, point, 0, False, None, axes)
             self._model.build(refined=False)
             self._pairs = []
         elif (move := point.x - self._last.x) @ (
@@ -75,8 +75,3 @@ def fit_by_lbfgs(model: Any, X: Any, y: Any) -> Any:
 
     with mock.patch.object(solving, "HessianPlanner", planner):
         return clone(model).fit(X, y)
-
-
-def passes(model: Any, n_rows: int) -> str:
-    """Format the rows that a fit has evaluated, in passes over the table."""
-    return f"{model.history_['oracle_calls'][-1] / (2 * n_rows):.0f}"

@@ -18,15 +18,15 @@ from sklearn.linear_model._linear_loss import LinearModelLoss
 from sklearn.metrics import log_loss
 
 from benchmarks.harness import duration, race, ratio, rst_table, versus, warmed
-from benchmarks.lbfgs import fit_by_lbfgs, passes
 from sklearn_compose import RiskAverseClassifier
 from tests.support.memory import peak_memory
 from tests.support.tables import embedding_like
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 ALPHA, GAP = 1e-4, 1e-7
-LONGEST = 120.0  # seconds for any one peer
+LONGEST = 75.0  # seconds for any one peer
 MOST_CHOLESKY_UNKNOWNS = 2100  # beyond which one iteration takes longer than newton-cg's whole fit
+REWEIGHTINGS = 10
 PLAIN = RiskAverseClassifier(risk_aversion=0, alpha=ALPHA, random_state=0)
 
 
@@ -121,72 +121,51 @@ def fastest_peer(X: Any, y: Any, target: float) -> tuple[str, float]:
     return min(times.items(), key=lambda item: item[1])
 
 
-def fit_by_sampling(X: Any, y: Any) -> Any:
-    return clone(PLAIN).set_params(solver="sock").fit(X, y)
-
-
-def compare(name: str, X: Any, y: Any) -> tuple[list[str], list[str]]:
-    averse = clone(PLAIN).set_params(risk_aversion=0.5)
-    for model in (PLAIN, averse):
-        warmed(partial(clone(model).fit, X[:20_000], y[:20_000]), 2)
-    warmed(partial(fit_by_sampling, X[:20_000], y[:20_000]), 2)
-    seconds, fits = race(
-        3,
-        15.0,
-        ours=partial(clone(PLAIN).fit, X, y),
-        sampled=partial(fit_by_sampling, X, y),
-        lbfgs=partial(fit_by_lbfgs, PLAIN, X, y),
-        averse=partial(averse.fit, X, y),
-    )
-    assert all(fit.converged_ for fit in fits.values())
-    ours, optimum = seconds["ours"], min(fits[k].objective_ for k in ("ours", "lbfgs"))
-    peer, theirs = fastest_peer(X, y, optimum * (1 + GAP))
-    memory = peak_memory(partial(clone(PLAIN).fit, X, y)) / X.nbytes
+def compare(name: str, X: Any, y: Any) -> list[str]:
+    plain, averse = clone(PLAIN), clone(PLAIN).set_params(risk_aversion=0.5)
+    for model in plain, averse:
+        warmed(partial(model.fit, X[:20_000], y[:20_000]), 2)
+    seconds, _ = race(3, 5.0, ours=partial(plain.fit, X, y), averse=partial(averse.fit, X, y))
+    assert plain.converged_ and averse.converged_
+    ours = seconds["ours"]
+    peer, theirs = fastest_peer(X, y, plain.objective_ * (1 + GAP))
+    memory = peak_memory(partial(plain.fit, X, y)) / X.nbytes
     speed = [duration(ours), peer, versus(ours, theirs, finished=peer != "none")]
-    steps = [passes(fits["lbfgs"], len(y))]
-    for kind in ("ours", "sampled"):
-        steps += [passes(fits[kind], len(y)), versus(seconds[kind], seconds["lbfgs"])]
-    gap = f"{fits['ours'].objective_ / optimum - 1:.0e}"
-    return [name, *speed, gap, ratio(seconds["averse"] / ours), f"{memory:.0%}"], [name, *steps]
-
-
-def growth() -> Iterator[list[str]]:
-    first = None
-    for n_rows, n_classes in (30_000, 10), (300_000, 10), (30_000, 100):
-        fit = warmed(partial(clone(PLAIN).fit, *embedding_like(n_rows, 128, n_classes)), 1)
-        costs = np.array([race(3, 3.0, fit=fit)[0]["fit"], peak_memory(fit)])
-        first = costs if first is None else first
-        measured = [duration(costs[0]), f"{costs[1] / 1e6:.0f} MB"]
-        yield [f"{n_rows:,}", str(n_classes), *measured, *map(ratio, costs / first)]
+    return [name, *speed, ratio(seconds["averse"] / ours), f"{memory:.0%}"]
 
 
 def worst_class() -> Iterator[list[str]]:
+    """The classes are of one size, so the plain remedy is to weigh the ones that are missed."""
     (X, y), (X_test, y_test) = components(50), components(50, "t10k")
+
+    def accuracies(model: Any, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.bincount(y, model.predict(X) == y) / np.bincount(y)
+
+    def weighted(weights: np.ndarray) -> Any:
+        return clone(PLAIN).set_params(class_weight=dict(enumerate(weights))).fit(X, y)
+
+    weights = np.ones(10)
+    reweighted = [weighted(weights)]
+    for _ in range(REWEIGHTINGS):
+        weights = weights * np.exp(-accuracies(reweighted[-1], X, y))
+        reweighted.append(weighted(weights))
     averse = RiskAverseClassifier("cvar", risk_aversion=0.5, tail_fraction=0.1, random_state=0)
     models = {
-        "LogisticRegression": LogisticRegression(C=1 / (ALPHA * len(y)), max_iter=1000).fit(X, y),
+        "logistic regression": reweighted[0],
+        "with class weights, tuned": max(reweighted, key=lambda m: accuracies(m, X, y).min()),
         "CVaR over the classes": averse.fit(X, y, risk_groups=y),
     }
     for name, model in models.items():
-        right = model.predict(X_test) == y_test
-        worst = np.min(np.bincount(y_test, right) / np.bincount(y_test))
-        yield [name, f"{worst:.3f}", f"{right.mean():.3f}"]
+        found = accuracies(model, X_test, y_test)
+        yield [name, f"{found.min():.3f}", f"{found.mean():.3f}"]
 
 
 def run() -> dict[str, str]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="sklearn[.]")
-        speed, steps = zip(
-            *(compare(name, *load()) for name, load in tables().items()), strict=True
-        )
-    of_speed = ["table", "fit", "fastest peer", "vs it", "gap", "semideviation / fit", "memory / X"]
-    of_steps = ["table", "its passes", "ours", "vs L-BFGS", "ours, all sampled", "vs L-BFGS"]
-    of_growth = ["rows", "classes", "fit", "memory", "time / first", "memory / first"]
-    figures = {
-        "classes-speed": rst_table(of_speed, speed),
-        "classes-lbfgs": rst_table(of_steps, steps),
-        "classes-growth": rst_table(of_growth, list(growth())),
-    }
+        speed = [compare(name, *load()) for name, load in tables().items()]
+    header = ["table", "fit", "fastest peer", "vs it", "default risk / fit", "memory / X"]
+    figures = {"classes-speed": rst_table(header, speed)}
     if FASHION.exists():
         header = ["model", "worst class's accuracy", "accuracy"]
         figures["classes-worst"] = rst_table(header, list(worst_class()))

@@ -1,7 +1,7 @@
 """Quantile regression and the floor under the precision: against peers, and on known populations.
 
-A quantile's peers run once, and are stopped at a minute. "gap" is our objective's relative excess
-over a peer's, so a negative one means that the peer fell short.
+A quantile's peers run once, and may be stopped. "gap" is our objective's relative
+excess over a peer's, so a negative one means that the peer fell short.
 """
 
 import math
@@ -19,13 +19,15 @@ from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks import fairness
 from benchmarks.harness import duration, race, rst_table, timed_within, versus, warmed
 from sklearn_compose import PrecisionThresholdClassifier, QuantileRegressor
 from tests.support import promises, tables
-from tests.support.memory import peak_memory
 
 QUANTILE = 0.9
-LONGEST = 60.0
+LONGEST = 45.0
+LEAD = 21  # times our time, for which scikit-learn's interior point may run in any case
+FLIGHTS = ("flights", 50_000), ("flights", None)
 CONFIDENCE = 0.9
 REPEATS = 500
 TRIALS = 10
@@ -39,6 +41,11 @@ FLOORS = {
     "nassCDS": 0.99,
     "mlc_churn": 0.4,
     "Default": 0.5,
+    # The held-out share was not tuned on these.
+    "HMDA": 0.4,
+    "attrition": 0.45,
+    "Adult, sex": 0.8,
+    "COMPAS, race": 0.7,
 }
 
 
@@ -69,15 +76,15 @@ def quantile_speed() -> Iterator[list[str]]:
     import rehline  # noqa: F401 (so that no import is timed)
     import statsmodels.regression.quantile_regression  # noqa: F401
 
-    for name, n_rows in ("cps", 20_000), ("cps", None), ("diamonds", None), ("flights", 50_000):
+    for name, n_rows in ("cps", 20_000), ("cps", None), ("diamonds", None), *FLIGHTS:
         X, y = (np.asarray(values) for values in tables.regression_table(name))
         rows = np.random.default_rng(0).permutation(len(y))[:n_rows]
         X, y = X[rows], y[rows]
         model = QuantileRegressor(QUANTILE, alpha=0, random_state=0)
         ours = race(fit=warmed(partial(model.fit, X, y), 8))[0]["fit"]
         assert model.converged_
-        interior = timed_within(LONGEST, partial(_by_sklearn, "highs-ipm", X, y))
-        simplex = timed_within(interior[0], partial(_by_sklearn, "highs-ds", X, y))
+        interior = timed_within(max(LONGEST, LEAD * ours), partial(_by_sklearn, "highs-ipm", X, y))
+        simplex = timed_within(min(interior[0], LONGEST), partial(_by_sklearn, "highs-ds", X, y))
         results = [interior if simplex[1] is None else simplex]
         results += [
             timed_within(LONGEST, partial(peer, X, y)) for peer in (_by_statsmodels, _by_rehline)
@@ -88,16 +95,6 @@ def quantile_speed() -> Iterator[list[str]]:
             gap = "" if fitted is None else f"{model.objective_ / theirs - 1:.0e}"
             row += [versus(ours, seconds, fitted is not None), gap]
         yield row
-
-
-def quantile_memory() -> Iterator[list[str]]:
-    X, y = tables.correlated_gaussian(1_000_000, 100)
-    fit = warmed(partial(QuantileRegressor(QUANTILE, random_state=0).fit, X, y), 2)
-    yield [
-        "1,000,000 x 100",
-        duration(race(3, fit=fit)[0]["fit"]),
-        f"{peak_memory(fit) / X.nbytes:.0%}",
-    ]
 
 
 def known_populations() -> Iterator[list[str]]:
@@ -168,7 +165,8 @@ def _mapie_recalls(inner: Any, floor: float, seed: int, *data: np.ndarray) -> It
 def recalls() -> Iterator[list[str]]:
     inner = make_pipeline(StandardScaler(), linear_model.LogisticRegression())
     for name, floor in FLOORS.items():
-        X, y = map(np.asarray, tables.classification_table(name)[:2])
+        load = fairness.TABLES[name] if "," in name else partial(tables.classification_table, name)
+        X, y = map(np.asarray, load()[:2])
         ours, theirs = [], []
         for seed in range(TRIALS):
             data = train_test_split(X, y, test_size=0.3, random_state=seed)
@@ -178,7 +176,8 @@ def recalls() -> Iterator[list[str]]:
             ours.append(model.certified_ * recall_score(data[3], model.predict(data[1])))
             theirs.append(list(_mapie_recalls(inner, floor, seed, *data)))
         means = np.mean(theirs, axis=0)
-        yield [name, str(floor), *(f"{r:.3f}" for r in (np.mean(ours), means[0], means.max()))]
+        figures = (f"{recall:.3f}" for recall in (np.mean(ours), means[0], means.max()))
+        yield [name.partition(",")[0], str(floor), *figures]
 
 
 def run() -> dict[str, str]:
@@ -188,9 +187,6 @@ def run() -> dict[str, str]:
         warnings.simplefilter("ignore")
         return {
             "quantile-speed": rst_table(["table", "size", "fit", *peers], list(quantile_speed())),
-            "quantile-memory": rst_table(
-                ["table", "fit", "extra memory / X"], list(quantile_memory())
-            ),
             "promises-coverage": rst_table(known, list(known_populations())),
             "precision-recall": rst_table(
                 ["table", "floor", "ours", "MAPIE's default", "its best"], list(recalls())

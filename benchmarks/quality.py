@@ -60,6 +60,7 @@ def losses() -> Iterator[list[str]]:
     for name in ("credit_data", "nassCDS"):
         estimators = {
             "LogisticRegression": scaled(LogisticRegression(max_iter=1000)),
+            "the same, with C=0.002": scaled(LogisticRegression(C=0.002)),
             "semideviation": sc.RiskAverseClassifier(),
         }
         yield from changes(name, estimators, *classification_table(name)[:2])
@@ -67,10 +68,12 @@ def losses() -> Iterator[list[str]]:
 
 def caps() -> Iterator[list[str]]:
     plain = scaled(LogisticRegression(max_iter=1000))
+    tuning = {"scoring": make_scorer(neyman_pearson_score), "cv": 3, "thresholds": 50}
     estimators = {
         "LogisticRegression": plain,
-        "TunedThresholdClassifierCV": TunedThresholdClassifierCV(
-            plain, scoring=make_scorer(neyman_pearson_score), cv=3, thresholds=50
+        "TunedThresholdClassifierCV": TunedThresholdClassifierCV(plain, **tuning),
+        "the same, with class weights": TunedThresholdClassifierCV(
+            scaled(LogisticRegression(max_iter=1000, class_weight="balanced")), **tuning
         ),
         "ours, confidence=None": sc.NeymanPearsonClassifier(confidence=None),
         "ours": sc.NeymanPearsonClassifier(),

@@ -1,4 +1,4 @@
-"""MeanVarianceRegressor against L-BFGS-B and Newton-Cholesky, and its fixed costs."""
+"""MeanVarianceRegressor against L-BFGS-B and Newton-Cholesky."""
 
 import os
 import subprocess
@@ -8,10 +8,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from sklearn.linear_model import Ridge
 
 from benchmarks import peers
-from benchmarks.harness import duration, pass_time, race, ratio, rst_table, warmed
+from benchmarks.harness import duration, race, ratio, rst_table, warmed
 from sklearn_compose import MeanVarianceRegressor
 from tests.support.memory import peak_memory
 from tests.support.tables import correlated_gaussian, regression_table
@@ -46,7 +45,7 @@ def first_fit(name: str) -> float:
         return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
 
-def compare(name: str) -> tuple[list[str], list[str]]:
+def compare(name: str) -> list[str]:
     X, y = map(np.asarray, TABLES[name]())
     ours, newton = fit(X, y).objective_, run_peer(peers.newton_cholesky, X, y, 0.0)
     # Where the minima differ, a peer is let off at the worse of the two.
@@ -59,28 +58,11 @@ def compare(name: str) -> tuple[list[str], list[str]]:
     label, first = [name, f"{len(X):,} x {X.shape[1]:,}"], first_fit(name)
     speed = [duration(seconds["ours"]), f"{max(ours / newton - 1, 0):.0e}"]
     speed += [ratio(seconds[peer] / seconds["ours"]) for peer in ("lbfgsb", "newton")]
-    speed += [duration(first), ratio(first / seconds["ours"])]
+    speed += [duration(first)]
     memory = f"{peak_memory(partial(fit, X, y)) / X.nbytes:.0%}"
-    return label + speed, [*label, ratio(seconds["ours"] / pass_time(X)), memory]
+    return [*label, *speed, memory]
 
 
 def run() -> dict[str, str]:
-    speed, costs = zip(*map(compare, TABLES), strict=True)
-    X, y = correlated_gaussian(500, 10)
-    small, _ = race(ours=partial(fit, X, y), ridge=lambda: Ridge().fit(X, y), rounds=31, pause=0)
-    fixed = [["500 x 10 fit, over Ridge's", ratio(small["ours"] / small["ridge"])]]
-    header = [
-        "table",
-        "shape",
-        "fit",
-        "gap",
-        "vs L-BFGS-B",
-        "vs Newton",
-        "first fit",
-        "first / fit",
-    ]
-    return {
-        "regression-speed": rst_table(header, speed),
-        "regression-costs": rst_table(["table", "shape", "fit / X @ w", "extra memory / X"], costs),
-        "regression-fixed": rst_table(["cost", "measured"], fixed),
-    }
+    header = ["table", "shape", "fit", "gap", "vs L-BFGS-B", "vs Newton", "first fit", "memory / X"]
+    return {"regression": rst_table(header, list(map(compare, TABLES)))}

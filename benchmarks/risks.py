@@ -1,4 +1,4 @@
-"""Portfolios against skfolio, and the risk-averse estimators against cvxpy and scikit-learn."""
+"""The risk-averse estimators against cvxpy and scikit-learn."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,35 +7,14 @@ import cvxpy as cp
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.harness import duration, race, rst_table, timed_within, versus
+from benchmarks.harness import duration, race, rst_table, timed_within, versus, warmed
 from sklearn_compose import MeanVariancePortfolio, RiskAverseClassifier, RiskAverseRegressor
 from sklearn_compose.datasets import make_correlated_returns
 from tests.support.conic import risk_of, risk_value
 from tests.support.paper_problem import MeanVariance, Quadratic
-from tests.support.tables import correlated_gaussian, factor_returns
+from tests.support.tables import correlated_gaussian
 
-TIME_LIMIT, ALPHA = 90, 1e-4
-PORTFOLIOS = [
-    ("variance", 2500, 500),
-    ("variance", 1000, 2000),
-    ("variance", 50_000, 500),
-    ("cvar", 10_000, 200),
-]
-
-
-def skfolio_weights(risk: str, returns: np.ndarray, aversion: float) -> np.ndarray:
-    from skfolio import RiskMeasure
-    from skfolio.optimization import MeanRisk, ObjectiveFunction
-
-    # It maximises mean - weight * risk, and its variance divides by n - 1.
-    weight = aversion / (1 - aversion) if risk == "cvar" else aversion * (1 - 1 / len(returns))
-    model = MeanRisk(
-        ObjectiveFunction.MAXIMIZE_UTILITY,
-        RiskMeasure[risk.upper()],
-        risk_aversion=weight,
-        cvar_beta=0.9,
-    )
-    return model.fit(returns).weights_
+TIME_LIMIT, ALPHA = 60, 1e-4
 
 
 def row(label: str, peer: str, ours: float, theirs: float, gap: float | None) -> list[str]:
@@ -47,20 +26,6 @@ def row(label: str, peer: str, ours: float, theirs: float, gap: float | None) ->
         versus(ours, theirs, finished),
         f"{gap:.0e}" if finished else "-",
     ]
-
-
-def portfolios() -> Iterator[list[str]]:
-    for risk, n_dates, n_assets in PORTFOLIOS:
-        returns, aversion = factor_returns(n_dates, n_assets), 0.5 if risk == "cvar" else 5.0
-        model = MeanVariancePortfolio(aversion, risk=risk, random_state=0).fit(returns)
-        ours, objective = race(fit=partial(model.fit, returns))[0]["fit"], model.objective_
-        theirs, model.weights_ = timed_within(
-            TIME_LIMIT, partial(skfolio_weights, risk, returns, aversion)
-        )
-        gap = (
-            None if model.weights_ is None else (objective + model.score(returns)) / abs(objective)
-        )
-        yield row(f"{risk} portfolio, {n_dates:,} x {n_assets:,}", "skfolio", ours, theirs, gap)
 
 
 def cvxpy_regression(risk: str, aversion: float, X: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -89,23 +54,11 @@ def logistic() -> Iterator[list[str]]:
     X, signal = correlated_gaussian(300_000, 200)
     y, model = signal > 0, RiskAverseClassifier(risk_aversion=0, random_state=0)
     peer = partial(LogisticRegression, C=1 / (ALPHA * len(y)), max_iter=1000)
-    runs = {
-        "lbfgs": partial(peer(tol=1e-6).fit, X, y),
-        "newton-cg": partial(peer(solver="newton-cg", tol=1e-6).fit, X, y),
-        "newton-cholesky": partial(peer(solver="newton-cholesky", tol=1e-5).fit, X, y),
-    }
-    model.fit(X, y)
-    seconds, fits = race(ours=partial(model.fit, X, y), **runs)
-    for name in runs:
-        coef, margins = fits[name].coef_[0], (2 * y - 1) * fits[name].decision_function(X)
-        value = np.logaddexp(0, -margins).mean() + ALPHA * coef @ coef / 2
-        yield row(
-            "log loss, 300,000 x 200",
-            name,
-            seconds["ours"],
-            seconds[name],
-            model.objective_ / value - 1,
-        )
+    fastest = peer(solver="newton-cholesky", tol=1e-5)  # twice as fast as lbfgs or newton-cg
+    seconds, _ = race(ours=warmed(partial(model.fit, X, y)), theirs=partial(fastest.fit, X, y))
+    coef, margins = fastest.coef_[0], (2 * y - 1) * fastest.decision_function(X)
+    gap = model.objective_ / (np.logaddexp(0, -margins).mean() + ALPHA * coef @ coef / 2) - 1
+    yield row("log loss, 300,000 x 200", "newton-cholesky", *seconds.values(), gap)
 
 
 def paper_problem() -> Iterator[list[str]]:
@@ -118,8 +71,8 @@ def paper_problem() -> Iterator[list[str]]:
 
 
 def run() -> dict[str, str]:
-    rows = [*portfolios(), *regressions(), *logistic()]
+    rows = [*regressions(), *logistic()]
     return {
-        "risks-speed": rst_table(["problem", "fit", "peer", "vs peer", "gap"], rows),
+        "risks": rst_table(["problem", "fit", "peer", "vs peer", "gap"], rows),
         "paper-portfolio": rst_table(["n", "v", "oracle calls / n", "gap"], list(paper_problem())),
     }

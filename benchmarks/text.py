@@ -21,7 +21,7 @@ from benchmarks.harness import duration, race, ratio, rst_table, warmed
 from benchmarks.sparse_peers import Contest
 from sklearn_compose import RiskAverseClassifier
 from tests.support.memory import peak_memory
-from tests.support.tables import course_ratings, text_like
+from tests.support.tables import course_ratings
 
 WORDNET = Path("/usr/share/wordnet")
 FEATURES: dict[str, dict[str, Any]] = {
@@ -131,17 +131,6 @@ def first_fits() -> Iterator[list[str]]:
         yield [aversion, *compiled, first_fit(aversion, NUMBA_DISABLE_JIT="1")]
 
 
-def growth() -> Iterator[list[str]]:
-    X, y = text_like(1_000_000, 100_000)
-    found = []
-    for rows in 100_000, 1_000_000:
-        model = RiskAverseClassifier(random_state=0)
-        data = X[:rows], y[:rows] > 0
-        found.append((timed(model, *data), peak_memory(partial(model.fit, *data))))
-        yield [f"{rows:,}", duration(found[-1][0]), f"{found[-1][1] / 1e6:.0f} MB"]
-    yield ["ratio", *map(ratio, np.divide(found[1], found[0]))]
-
-
 def run() -> dict[str, str]:
     if not (WORDNET / "data.noun").exists():
         print("Skipping the text benchmark: it needs Debian's wordnet-base.")
@@ -159,7 +148,6 @@ def run() -> dict[str, str]:
                 ["aversion", "no kernel on disk", "kernel on disk", "Newton, in NumPy"],
                 list(first_fits()),
             ),
-            "text-growth": rst_table(["rows", "fit", "extra memory"], list(growth())),
             "text-speed": rst_table(
                 ["columns", "classes", "alpha", "sampled + Newton epochs", "fit", *peers],
                 list(speed()),
