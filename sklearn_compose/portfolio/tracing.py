@@ -108,8 +108,8 @@ def _by_output(
         return claimed
     if declared and after.shape[1] == before.shape[1]:
         claimed = np.arange(after.shape[1])
-    found = _copied_columns(_values(before), _values(after))
-    if (found < 0).any() and (declared or reported is None):
+    found, only_copies = _copied_columns(_values(before), _values(after))
+    if (found < 0).any() and (only_copies or declared or reported is None):
         found = _moved_columns(step, before, found)
     if (found >= 0).all() and len(set(found)) == len(found):
         return found
@@ -162,20 +162,24 @@ def _values(table: Any) -> Array:
     return np.insert(values, position, np.nan, axis=1)
 
 
-def _copied_columns(before: Array, after: Array) -> Indices:
-    """Return the input of which each output is a rescaled copy, or -1.
+def _copied_columns(before: Array, after: Array) -> tuple[Indices, bool]:
+    """Return the input of which each output is a rescaled copy, or -1, and whether all are copies.
 
-    Of several equal inputs, only one that has kept its position can be told.
+    A copy of a fund is also one of its leveraged twin, so its values name neither. Of inputs that
+    are equal, one that has kept its position is taken.
     """
-    same_width = before.shape[1] == after.shape[1]
-    own = np.arange(after.shape[1])
     if before.shape == after.shape and np.array_equal(before, after, equal_nan=True):
-        return own
+        return np.arange(after.shape[1]), True
     correlations = _correlations(before, after)
     highest = correlations.max(axis=1)
     close = (correlations >= highest[:, None] - _TIE) & (correlations >= _COPIED)
     found = np.where(close.sum(axis=1) == 1, close.argmax(axis=1), -1)
-    return np.where(close.diagonal(), own, found) if same_width else found
+    if before.shape[1] == after.shape[1]:
+        for column in np.flatnonzero(close.diagonal() & (found < 0)):
+            rivals = np.nan_to_num(before[:, close[column]])
+            if not np.ptp(rivals, axis=1).any():
+                found[column] = column
+    return found, bool(close.any(axis=1).all())
 
 
 def _moved_columns(step: Any, before: Any, found: Indices) -> Indices:
@@ -204,11 +208,14 @@ def _responses(step: Any, before: Any, baseline: Array, nudge: float) -> Indices
     """Find each output's input, one digit of its position at a time, in the base `_SETS`."""
     values = _values(before)
     rng = np.random.default_rng(0)
-    varies = np.fmax.reduce(values) > np.fmin.reduce(values)  # a step may drop constant columns
-    factors = nudge * varies * rng.choice([-1.0, 1.0], values.shape)
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+    # A constant column stays constant, since a step may drop those.
+    factors = nudge * np.where(varies, rng.choice([-1.0, 1.0], values.shape), 1.0)
     # Each input moves equally far, so that one of little risk is not drowned by the others.
     sizes = np.sqrt(np.nansum(values**2, axis=0))
-    factors *= np.divide(sizes[varies].min(initial=np.inf), sizes, where=varies, out=0 * sizes)
+    movable = sizes > 0
+    least = sizes[varies if varies.any() else movable].min(initial=np.inf)
+    factors *= np.divide(least, sizes, where=movable, out=0 * sizes)
 
     positions = np.arange(values.shape[1])
     place = 1

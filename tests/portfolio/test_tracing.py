@@ -141,6 +141,24 @@ def test_a_leveraged_fund_is_told_from_its_index():
     assert_array_equal(traced([step], np.hstack([returns, 3 * returns])), range(20, 40))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("renames", [None, lambda *_: [*"pqrs"]], ids=["unnamed", "renamed"])
+@pytest.mark.parametrize("order", [[1, 0, 2, 3], [0, 1, 2, 3]], ids=["swapped", "in order"])
+@pytest.mark.parametrize(
+    "first", [RETURNS[:, 0], np.full(len(RETURNS), 1e-4)], ids=["fund", "cash"]
+)
+def test_an_asset_is_told_from_an_exact_multiple_of_itself(first, order, renames):
+    returns = np.column_stack([first, 3 * first, RETURNS[:, 2:]])
+    step = FunctionTransformer(lambda X: 3 * X[:, order], feature_names_out=renames)
+    assert_array_equal(traced([step], returns), order)
+
+
+@pytest.mark.filterwarnings("error")
+def test_equal_assets_keep_their_positions():
+    returns = np.column_stack([RETURNS, RETURNS[:, 0], np.zeros((len(RETURNS), 2))])
+    assert_array_equal(traced([on_array(lambda X: 100 * X)], returns), range(7))
+
+
 def test_a_selection_that_only_correlation_shows_is_followed_with_a_warning():
     rng = np.random.default_rng(0)
     jittered = on_array(lambda X: X[:, [3, 1]] + rng.normal(0, 2e-3, (len(X), 2)))
