@@ -70,8 +70,8 @@ class InteriorPoint:
 
     problem: Problem
 
-    def minimise(self, start: Array, start_gap: float, allowed_gap: float) -> Array | None:
-        """Return a point within ``allowed_gap`` of the minimum, or None if none was found.
+    def minimise(self, start: Array, start_gap: float, allowed_gap: float) -> tuple[Array, bool]:
+        """Return the last point, and whether it is within ``allowed_gap`` of the minimum.
 
         ``start`` is feasible, and about ``start_gap`` above the minimum. Both gaps are absolute.
         """
@@ -81,40 +81,34 @@ class InteriorPoint:
         start_value = self.problem.value(start)
         refined = False
         for number in range(_MAX_STEPS):
+            # 1. Find the step.
             try:
                 system = _NewtonSystem(self.problem, now, refined)
+                target, change = system.predict_and_correct(_LEAST_BARRIER * allowed_gap / share)
             except FloatingPointError:
-                return None
-            total = now.complementarity
-            target, predictor = system.solve(np.zeros_like(now.slacks), now.x)
-            if not np.isfinite(target).all():
-                return None
-            left = now.moved(predictor, min(now.reach(predictor), 1)).complementarity
-            aim = max(total * (left / total) ** 3, _LEAST_BARRIER * allowed_gap / share)
-            products = aim / now.slacks.size - predictor.margins * predictor.slacks
-            target, change = system.solve(products, target)
-            if not np.isfinite(target).all():
-                return None
-            # Jitter shows most clearly while the barrier is wide, so the first step looks for it.
-            if number == 0 and self._is_held_back(system, target - now.x, start_value):
-                refined = True
-                now = self._centred(now.x, first_gap, evenly=True)
-                continue
-            # The answer is a whole proximal step, since only that is exactly at a penalty's kinks.
-            if share * total <= allowed_gap:
+                break
+
+            # 2. Look for jitter that hides a gap. It shows most clearly while the barrier is wide.
+            is_held_back = number == 0 and self._is_held_back(system, change.x, start_value)
+
+            # 3. Stop if a lower bound confirms the gap. The answer is a whole proximal step, since
+            # only that is exactly at a penalty's kinks.
+            if share * now.complementarity <= allowed_gap and not is_held_back:
                 value = self.problem.value(target)
                 bound, step = system.lower_bound(Forcing(abs(value), allowed_gap / 2))
                 bound = min(bound, start_value)  # a higher one is false, as after a divergence
                 is_held_back = self._is_held_back(system, step, value)
-                if is_held_back and not refined:
-                    refined = True
-                    now = self._centred(now.x, first_gap, evenly=True)
-                    continue
                 is_sure = not (is_held_back or self._saturates(now.x, step))
                 if is_sure and value - bound <= allowed_gap:
-                    return target
-            now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
-        return None
+                    return target, True
+
+            # 4. Move, or start again with Hessians that are measured below their jitter.
+            if is_held_back and not refined:
+                refined = True
+                now = self._centred(now.x, first_gap, evenly=True)
+            else:
+                now = now.moved(change, min(_TO_BOUNDARY * now.reach(change), 1))
+        return now.x, False
 
     def _is_held_back(self, system: "_NewtonSystem", step: Array, value: float) -> bool:
         return system.metric.holds_back(step, abs(value) + self.problem.objective.unit)
@@ -180,13 +174,24 @@ class _NewtonSystem:
         else:
             self.metric = make_preconditioner(hessian, self._penalty.l2)
 
-    def solve(self, products: Array, guess: Array) -> tuple[Array, _Variables]:
+    def predict_and_correct(self, least_gap: float) -> tuple[Array, _Variables]:
+        """Return the ``x`` and the change of Mehrotra's step, which aims no lower than a gap."""
+        now = self._now
+        total = now.complementarity
+        target, predictor = self._solve(np.zeros_like(now.slacks), now.x)
+        left = now.moved(predictor, min(now.reach(predictor), 1)).complementarity
+        aim = max(total * (left / total) ** 3, least_gap)
+        return self._solve(aim / now.slacks.size - predictor.margins * predictor.slacks, target)
+
+    def _solve(self, products: Array, guess: Array) -> tuple[Array, _Variables]:
         """Return the ``x`` and the change that aim at ``margins * slacks = products``."""
         now = self._now
         signs = _SIGNS[: len(products)]
         aimed_slacks = products / now.margins
         residuals = self._excess + (signs * aimed_slacks).sum(axis=0)
         target = self._proximal_step(self._gradient(self._dual_change(residuals)[0]), guess)
+        if not np.isfinite(target).all():
+            raise FloatingPointError("The step is not finite.")
         move = target - now.x
         duals, edge = self._dual_change(residuals + self._slopes * self._block.dot(move))
         margins = signs * duals

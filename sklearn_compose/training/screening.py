@@ -87,13 +87,15 @@ class _Subproblems:
             last, gap = self._solved
             if point.x is last.unit_step and point.relative(gap) <= tol:
                 return replace(last, optimality=point.relative(gap))
-        expected = min([*self._gaps[-1:], _FIRST_GAP])
+        # The scale may leave out large losses, of which a part is still to be gained.
+        size = max(point.relative(point.objective), 1.0)
+        expected = min([*self._gaps[-1:], _FIRST_GAP * size])
         accuracy = _TRUST * tol / 10
         if self._screen is None:
             subproblem = Subproblem.of_all_rows(problem)
         else:
             subproblem = self._screen.subproblem(point.snapshot, thorough=self._failures > 0)
-            accuracy = max(accuracy, _ACCURACY * expected / slack)
+            accuracy = max(accuracy, _ACCURACY * min(expected, _FIRST_GAP) / slack)
         target, kind, is_solved = _solve(subproblem.problem, point, accuracy, expected)
 
         gain = max(subproblem.problem.value(point.x) - subproblem.problem.value(target), 0.0)
@@ -122,7 +124,7 @@ class _Subproblems:
             max_cuts=_MAX_CUTS,
             gives_up=idle >= _MAX_IDLE or len(self._gaps) > _MAX_EPOCHS or subproblem.is_crowded,
         )
-        if self._screen is None and kind == "interior_point":
+        if self._screen is None and kind == "interior_point" and is_solved:
             self._solved = plan, accuracy * point.scale
         return plan
 
@@ -138,9 +140,16 @@ def _solve(
     """Return a subproblem's minimiser, the kind of steps taken, and whether it is that accurate."""
     if has_interior_point(problem):
         allowed_gap = point.scale * accuracy * problem.objective.risk.slack
-        x = InteriorPoint(problem).minimise(point.x, point.scale * expected, allowed_gap)
-        if x is not None:
+        start_gap = point.scale * expected
+        x, is_solved = InteriorPoint(problem).minimise(point.x, start_gap, allowed_gap)
+        if is_solved:
             return x, "interior_point", True
+        # The linear term can outweigh a rare column's sampled rows, and leave no minimum. The gain
+        # then exceeds the whole objective, and a short move that way shows which rows are missing.
+        gain = problem.value(point.x) - problem.value(x)
+        is_unbounded = max(point.scale, point.objective) < gain < math.inf
+        if is_unbounded and np.any(problem.penalty.tilt):
+            return point.x + start_gap / gain * (x - point.x), "interior_point", False
     barrier = Continuation(problem, newton(problem.table), accuracy, start_gap=expected)
     found = barrier.minimise(point.x, Log(_SUBPROBLEM_EPOCHS))
     return found.x, "newton", found.result.converged

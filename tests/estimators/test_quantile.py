@@ -55,6 +55,20 @@ def test_the_objective_is_scikit_learn_s(name, quantile, alpha, intercept):
     assert ours.objective_ == pytest.approx(objective(theirs, X, y, weights), rel=1e-7, abs=1e-9)
 
 
+def test_rare_levels_with_wide_targets_need_no_barrier_method():
+    # Some subproblems on a sample have no minimum, and a barrier would follow them for seconds.
+    rng = np.random.default_rng(3)
+    levels = np.minimum(rng.geometric(0.12, 60_000), 60)
+    y = rng.standard_exponential(len(levels)) * (1 + levels) ** 2
+    X = np.eye(61)[levels][:, 2:]
+    model = QuantileRegressor(0.9, alpha=0, random_state=0).fit(X, y)
+    best = {k: np.quantile(y[levels == k], 0.9, method="inverted_cdf") for k in set(levels)}
+    least = mean_pinball_loss(y, [best[k] for k in levels], alpha=0.9)
+    assert model.objective_ == pytest.approx(least, rel=1e-8)
+    assert model.method_["metric"] == "screened"
+    assert not model.method_["epochs"]["newton"]
+
+
 @pytest.mark.parametrize("on_dask", [False, True])
 def test_a_positive_elastic_net_is_cvxpy_s(on_dask):
     X, y = make_regression(300, 6)
