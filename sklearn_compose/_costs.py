@@ -87,15 +87,9 @@ def gram_pays(order: int, n_rows: int, row_entries: float) -> bool:
 
 
 #: Order of a Schur complement whose Cholesky factor takes a quarter of a second.
-_ELIMINATED_ORDER = 3000
+ELIMINATED_ORDER = 3000
 #: Stored entries in a row whose outer product costs as much as a hundred passes over it.
-_ELIMINATED_ROW = 40
-
-
-def elimination_pays(order: int, row_entries: float) -> bool:
-    """Whether sparse products and a factor of this order beat hundreds of sparse passes."""
-    return order <= _ELIMINATED_ORDER and row_entries <= _ELIMINATED_ROW
-
+ELIMINATED_ROW = 40
 
 #: Entries in a dense copy of some rows that are affordable for any table.
 _SMALL_ROOT = 2**22

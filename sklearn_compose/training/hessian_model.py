@@ -238,8 +238,8 @@ class HessianModel:
 
         Each row adds to the Hessian ``H``, so the ridge plus any rows at their own weights is such
         a ``B``. The bound is at most ``|g|**2 / (2 ridge)``, with the intercepts eliminated, and
-        that is tried first. The metric's own sample then tightens it. A
-        direction that the metric overstates can make the bound large, but never small.
+        that is tried first. The metric's own sample then tightens it. A direction that the metric
+        overstates can make the bound large, but never small.
 
         The result is relative. One above ``tol`` only estimates the bound.
         """

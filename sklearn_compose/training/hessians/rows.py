@@ -146,11 +146,11 @@ def can_eliminate(table: Table) -> bool:
 
     Exclusive columns are a category if they are too many, or in too many rows, to be so by chance.
     """
-    if not costs.elimination_pays(0, table.row_entries):  # spares a search of long rows
+    if table.row_entries > costs.ELIMINATED_ROW:
         return False
     levels = table.exclusive_columns
     n_levels = levels.stop - levels.start
-    if not n_levels or not costs.elimination_pays(table.width - n_levels, table.row_entries):
+    if not n_levels or table.width - n_levels > costs.ELIMINATED_ORDER:
         return False
 
     def count(block: Block) -> int:
