@@ -17,6 +17,8 @@ import sklearn_compose.model_selection
 import sklearn_compose.plotting  # noqa: F401  (a module imported under a patch would keep its values)
 from sklearn_compose.data import loading
 from sklearn_compose.data.kernels import policy
+from sklearn_compose.inputs.features import as_matrix
+from tests.support.tables import unsorted
 
 
 class Path(NamedTuple):
@@ -54,7 +56,8 @@ _ITERATIVE = _LARGE | {"gram_fits": lambda *_: False, "training.method._STRUCTUR
 
 
 def _stored_sparse(matrix, *arguments, load=loading._in_memory, **fields):
-    return load(sparse.csr_array(matrix), *arguments, **fields)
+    """Store the rows with their entries out of order, as a text vectoriser does."""
+    return load(as_matrix(unsorted(sparse.csr_array(matrix))), *arguments, **fields)
 
 
 # Any table is stored as a sparse one, and counts as such however full it is.
