@@ -59,8 +59,9 @@ class GroupRiskObjective(RiskObjective):
             if can_be_levelled(*jacobian.shape):
                 # The two nearly cancel at a kink. Summed, they leave no negative part to repair.
                 shared, signs = outer.curvature(slopes)
-                rows, signs = factored(np.diag(own) + (shared.T * signs) @ shared, jacobian)
-                return rows[signs > 0], signs[signs > 0]
+                hessian = np.diag(own) + (shared.T * signs) @ shared
+                rows, signs = factored(hessian, np.eye(len(own)))
+                return rows[signs > 0] @ jacobian, signs[signs > 0]
             shared, signs = outer.curvature(slopes @ jacobian)
             bent = np.flatnonzero(own)
             rows = np.sqrt(np.abs(own[bent]))[:, None] * jacobian[bent]
