@@ -10,6 +10,7 @@ iteration. After a solve, ``t`` is the threshold at which the true rate meets th
 level is ``mean(l(t - score))`` over the negatives. The iteration ends when ``t`` is near zero.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,7 +30,9 @@ from sklearn_compose.objectives.constraints import (
 from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import Solution, first_point, solve, solve_constrained
 
-_MAX_LEVEL_MOVES = 10
+#: The level stops moving if this many moves have not brought the threshold ten times nearer zero.
+#: A convex fit's threshold about halves with each move, and a sigmoid fit's may wander for ever.
+_SLOW_MOVES = 9
 _STIFFNESS = 300  # the penalty parameter, for an objective and a level of 1
 _CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
 _NORMAL_IQR = 1.35  # the interquartile range of a standard normal
@@ -128,8 +131,9 @@ class CappedTrainer:
         scores = table.scores(x)[negatives]
         threshold = order_threshold(scores, allowed)
         lagrangian = AugmentedLagrangian(np.ones(1))
+        distances: list[float] = []
 
-        for move in range(_MAX_LEVEL_MOVES):
+        for move in itertools.count():
             # The level is the surrogate rate of these scores once they meet the cap.
             level = max(_surrogate_rate(formula, scores - threshold), 1e-12)
             objective = replace(objective, levels=level)
@@ -144,7 +148,9 @@ class CappedTrainer:
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
             is_settled = move > 0 and error <= settled
-            last = is_settled or move == _MAX_LEVEL_MOVES - 1
+            distances.append(abs(threshold))
+            is_slow = move >= _SLOW_MOVES and not 10 * error < distances[move - _SLOW_MOVES]
+            last = is_settled or is_slow
             if last:
                 accuracy = tol
                 feasibility = level * max(10 * tol, 1e-10)

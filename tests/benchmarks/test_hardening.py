@@ -77,6 +77,10 @@ def test_groups_that_the_optimum_levels_or_separates(seed):
     assert attempt(seed)[1] == "optimal"
 
 
+def test_a_cap_whose_level_takes_many_moves_to_settle():
+    assert attempt(6304)[1] == "optimal"
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     "seed",

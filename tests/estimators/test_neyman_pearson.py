@@ -326,7 +326,7 @@ def test_a_sigmoid_fit_stops_once_its_level_has_settled():
     solve = level_moving.solve_constrained
     with mock.patch.object(level_moving, "solve_constrained", wraps=solve) as solves:
         NeymanPearsonClassifier(confidence=None, surrogate="sigmoid", random_state=0).fit(X, y)
-    assert solves.call_count < level_moving._MAX_LEVEL_MOVES
+    assert solves.call_count <= level_moving._SLOW_MOVES
 
 
 def test_the_convex_fit_of_raw_columns_takes_few_epochs():
