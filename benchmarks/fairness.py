@@ -13,12 +13,10 @@ import pandas as pd
 from fairlearn import reductions
 from joblib import Parallel, delayed
 from sklearn.base import clone
-from sklearn.ensemble import (
-    HistGradientBoostingClassifier,
-)
+from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.model_selection import train_test_split
 
-from benchmarks.harness import duration, rst_table, versus
+from benchmarks.harness import duration, race, rst_table, versus
 from sklearn_compose import FairClassifier, FairThresholdClassifier
 from tests.support.rates import rate_gap, simulate
 from tests.support.tables import classification_table
@@ -168,9 +166,24 @@ def price(name: str) -> list[str]:
     return [row[0], str(model.bound), *row[1:]]
 
 
+def many_groups(n_groups: int, n_rows: int = 20_000) -> list[str]:
+    rng = np.random.default_rng(0)
+    groups, X = rng.integers(n_groups, size=n_rows), rng.standard_normal((n_rows, 30))
+    X[:, 0] += groups / (n_groups - 1)
+    y = (X @ np.linspace(1, 0, 30) + rng.logistic(size=n_rows) > 0.5).astype(int)
+    model = FairClassifier(random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        seconds, _ = race(3, fit=partial(model.fit, X, y, sensitive_features=groups))
+    converged = "yes" if model.converged_ else "no"
+    return [str(n_groups), duration(seconds["fit"]), f"{model.score(X, y):.3f}", converged]
+
+
 def run() -> dict[str, str]:
     header = ["table", "method", "gap", "accuracy", "ours at that gap", "time", "ours vs it"]
     return {
+        "fairness-groups": rst_table(
+            ["groups", "fit", "accuracy", "converged"], list(map(many_groups, [4, 50, 100, 400]))
+        ),
         "fairness-trees": rst_table(header, list(around_trees())),
         "fairness-coverage": rst_table(
             ["groups", "confidence", "over the bound", "median gap"], list(coverage())

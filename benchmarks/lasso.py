@@ -14,24 +14,33 @@ from sklearn_compose import MeanVarianceRegressor
 from tests.support.tables import text_like
 
 
-def compare(name: str, X: Any, y: np.ndarray, alpha: float) -> list[str]:
+def by_lasso(X: Any, y: np.ndarray, alpha: float) -> np.ndarray:
+    if sparse.issparse(X):
+        return Lasso(alpha, tol=1e-3).fit(X, y).coef_
+    return Lasso(alpha, precompute=True, tol=1e-7, max_iter=100_000).fit(X, y).coef_
+
+
+def by_skglm(X: Any, y: np.ndarray, alpha: float) -> np.ndarray:
+    """On a tall dense table its solver on the Gram matrix is far quicker than its default."""
     import skglm
 
     if sparse.issparse(X):
-        peers = Lasso(alpha, tol=1e-3), skglm.Lasso(alpha, tol=1e-6)
-    else:
-        peers = (
-            Lasso(alpha, precompute=True, tol=1e-7, max_iter=100_000),
-            skglm.Lasso(alpha, tol=1e-3 * alpha, max_iter=5, max_epochs=100),
-        )
+        return skglm.Lasso(alpha, tol=1e-6).fit(X, y).coef_
+    solver = skglm.solvers.GramCD(
+        max_iter=100_000, use_acc=True, greedy_cd=False, tol=1e-3 * alpha, fit_intercept=False
+    )
+    return solver.solve(X - X.mean(axis=0), y - y.mean(), None, skglm.penalties.L1(alpha))[0]
+
+
+def compare(name: str, X: Any, y: np.ndarray, alpha: float) -> list[str]:
     ours = MeanVarianceRegressor(0, alpha=alpha, l1_ratio=1, random_state=0)
-    peers[1].fit(X[:500], y[:500])  # compiles
-    runs = {str(k): partial(peer.fit, X, y) for k, peer in enumerate(peers)}
-    own, *others = race(5, 4, ours=warmed(partial(ours.fit, X, y)), **runs)[0].values()
-    row = [name, f"{np.count_nonzero(ours.coef_):,} of {X.shape[1]:,}", duration(own)]
-    for peer, seconds in zip(peers, others, strict=True):
-        value = np.mean((peer.predict(X) - y) ** 2) / 2 + alpha * np.abs(peer.coef_).sum()
-        row += [versus(own, seconds), f"{ours.objective_ / value - 1:.0e}"]
+    by_skglm(X, y, alpha)  # compiles
+    peers = {peer.__name__: partial(peer, X, y, alpha) for peer in (by_lasso, by_skglm)}
+    seconds, found = race(5, 4, ours=warmed(partial(ours.fit, X, y)), **peers)
+    row = [name, f"{np.count_nonzero(ours.coef_):,} of {X.shape[1]:,}", duration(seconds["ours"])]
+    for peer in peers:
+        value = np.var(X @ found[peer] - y) / 2 + alpha * np.abs(found[peer]).sum()
+        row += [versus(seconds["ours"], seconds[peer]), f"{ours.objective_ / value - 1:.0e}"]
     return row
 
 

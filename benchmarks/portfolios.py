@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import clone
 from sklearn.model_selection import TimeSeriesSplit
 
 from benchmarks.harness import duration, race, rst_table, versus, warmed
@@ -23,8 +22,14 @@ LONG_ONLY = [
     ("cvar", 10_000, 200),
 ]
 CVAR_AVERSION = 0.5
-CVQP_LIMIT = 60.0  # seconds
+_NO_STOP = {"abstol": 1e-9, "reltol": 1e-9}
+CVQP_RUNS = {
+    "cvqp": {},
+    "cvqp, 750 steps": _NO_STOP | {"max_iter": 750},
+    "cvqp, 5,000 steps": _NO_STOP | {"max_iter": 5000},
+}
 PER_CENT = 100  # cvqp's tolerances suit returns of about 1
+ROW_WEIGHT = 10.0  # on its linear constraints, which did best of those from 1 to 100
 
 
 def portfolio(risk: str, n_assets: int, **settings: Any) -> MeanVariancePortfolio:
@@ -107,34 +112,29 @@ def by_cvqp(returns: np.ndarray, **settings: float) -> np.ndarray:
     )
     lower, upper = np.append(1.0, np.zeros(n_assets)), np.append(1.0, np.full(n_assets, np.inf))
     excess = np.column_stack([losses, -np.ones(n_dates)])
-    options = cvqp.Settings(time_limit=CVQP_LIMIT, **settings)
-    found = cvqp.solve(None, costs, excess, rows.tocsr(), lower, upper, 0.9, 0.0, settings=options)
+    linear = (ROW_WEIGHT * part for part in (rows.tocsr(), lower, upper))
+    found = cvqp.solve(None, costs, excess, *linear, 0.9, 0.0, settings=cvqp.Settings(**settings))
     weights = found.x[:-1].clip(0)
     return weights / weights.sum()
 
 
 def against_cvqp(*shape: int) -> Iterator[list[str]]:
-    """Its defaults are rough, so they also meet our loosest ``tol`` that is at least as exact."""
+    """It is not exact, so each of its runs also meets our loosest ``tol`` that is as exact."""
     returns = factor_returns(*shape)
     label = f"cvar, {shape[0]:,} x {shape[1]:,}"
-    exact = MeanVariancePortfolio(CVAR_AVERSION, risk="cvar", random_state=0)
-    seconds, found = race(
-        1,
-        ours=partial(exact.fit, returns),
-        default=partial(by_cvqp, returns),
-        tight=partial(by_cvqp, returns, abstol=1e-7, reltol=1e-6),
-    )
-    for key, peer in ("default", "cvqp"), ("tight", "cvqp, tight"):
-        speed = versus(seconds["ours"], seconds[key], seconds[key] < CVQP_LIMIT)
-        excess = gap(exact, found[key], returns)
-        yield [label, duration(seconds["ours"]), peer, speed, f"{excess:.0e}"]
+    fits = {}
     for tol in 1e-4, 1e-5, 1e-6, 1e-7, 1e-8:
-        rough = clone(exact).set_params(tol=tol)
-        ours = race(1, fit=partial(rough.fit, returns))[0]["fit"]
-        if (excess := gap(rough, found["default"], returns)) <= 0:
-            break
-    speed = versus(ours, seconds["default"])
-    yield [f"{label}, tol={tol:.0e}", duration(ours), "cvqp", speed, f"{excess:.0e}"]
+        model = MeanVariancePortfolio(CVAR_AVERSION, risk="cvar", tol=tol, random_state=0)
+        fits[tol] = model, race(1, fit=partial(model.fit, returns))[0]["fit"]
+    default = min(fits)
+    for peer, settings in CVQP_RUNS.items():
+        seconds, found = race(1, peer=partial(by_cvqp, returns, **settings))
+        gaps = {tol: gap(model, found["peer"], returns) for tol, (model, _) in fits.items()}
+        loosest = max((tol for tol in fits if gaps[tol] <= 0), default=default)
+        for tol in sorted({default, loosest}):
+            ours = fits[tol][1]
+            name = label if tol == default else f"{label}, tol={tol:.0e}"
+            yield [name, duration(ours), peer, versus(ours, seconds["peer"]), f"{gaps[tol]:.0e}"]
 
 
 def walked(window: int, n_assets: int) -> list[str]:

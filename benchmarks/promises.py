@@ -165,7 +165,7 @@ def _mapie_recalls(inner: Any, floor: float, seed: int, *data: np.ndarray) -> It
 def recalls() -> Iterator[list[str]]:
     inner = make_pipeline(StandardScaler(), linear_model.LogisticRegression())
     for name, floor in FLOORS.items():
-        load = fairness.TABLES[name] if "," in name else partial(tables.classification_table, name)
+        load = fairness.TABLES.get(name, partial(tables.classification_table, name))
         X, y = map(np.asarray, load()[:2])
         ours, theirs = [], []
         for seed in range(TRIALS):

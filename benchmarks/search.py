@@ -17,9 +17,10 @@ from tests.support.tables import correlated_gaussian, regression_table
 TABLES = {
     "150,000 x 120": partial(correlated_gaussian, 150_000, 120),
     "diamonds": partial(regression_table, "diamonds"),
+    "nycflights13": partial(regression_table, "flights"),
 }
 #: The aversions in each risk's grid.
-POINTS = {"variance": 20, "semideviation": 5, "cvar": 5}
+POINTS = {"variance": 20, "semideviation": 5, "entropic": 5, "cvar": 5}
 
 
 def cold_objectives(model: Any, grid: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
