@@ -46,7 +46,7 @@ groups_, group_losses_ : ndarray
     After a fit with ``risk_groups``: the groups, and each one's mean training loss.
 certified_global_ : bool
     Whether the fit is proven to be the global minimum. "variance" is not convex once
-    ``risk_aversion * mean(l)`` passes 1/2, nor "std" once that passes the deviation. False
+    ``risk_aversion * mean(l)`` passes 1/2. For "std" the limit is the deviation of ``l``. False
     then means a local minimum, which is often the global one too.""",
     "penalty": """
 alpha : float, default=1e-4
@@ -58,15 +58,16 @@ fit_intercept : bool, default=True
     Whether to fit an intercept.""",
     "solver": """
 solver : {"auto", "sock", "nock"}, default="auto"
-    "auto" takes the fastest method. "sock" and "nock" take the paper's sampled Katyusha
-    epochs wherever the problem allows. All reach the same optimum; see :doc:`/solver`.
+    "auto" chooses a method from the table and the objective. "sock" and "nock" take the paper's
+    sampled Katyusha epochs wherever the problem allows. On a convex problem all reach the same
+    optimum; see :doc:`/solver`.
 tol : float, default=1e-8
     The fit stops when its estimate of the relative gap to the optimum is below this.
 max_iter : int, default=1000
     The most epochs to run.
 warm_start : bool, default=False
-    Whether the last fit may serve as a start. That saves work on a similar problem, and
-    is not done where it could change the answer, or void a guarantee.
+    Whether the last fit may serve as a start. That saves work on a similar problem. It never
+    gives a worse answer or voids a guarantee, but may find a better local minimum.
 random_state : int, RandomState, Generator or None, default=None
     Seeds the rows that are sampled.
 verbose : int, default=0
@@ -87,7 +88,7 @@ certified_ : bool
 certified_fpr_ : float
     The bound, at most ``max_fpr``, that holds with probability ``confidence``; or NaN.
 n_calibration_ : int
-    The number of held-out negatives that set the threshold: at most one of each of ``groups``.
+    The number of held-out negatives that set the threshold.
 classes_ : ndarray of shape (2,)
     The labels.
 pos_label_ : label
@@ -106,8 +107,8 @@ pos_label : label, default=None
     The favourable class. By default, the last in sorted order.
 confidence : float, default=None
     If set, rows are held out to certify that the limit holds on the population with this
-    probability. They must have equal weights, and be independent draws unless ``fit`` is
-    told otherwise; see :doc:`/guarantees`.
+    probability. They must have equal weights, and be independent draws, which a wrapper's
+    ``groups`` can arrange; see :doc:`/guarantees`.
 calibration_size : "auto", int or float, default="auto"
     The number, or the share, of the rows to hold out. "auto" takes half, or down to a tenth
     where that is ample.
@@ -132,13 +133,13 @@ certified_ : bool
 certified_gap_ : float
     A gap, at most ``bound``, that the population's is within with that probability; or NaN.
 n_calibration_ : int
-    The number of held-out rows that were tested: at most one of each of any ``groups``.""",
+    The number of held-out rows that were tested.""",
     "run": """
 objective_ : float
     The objective at the fit, penalty included.
 converged_ : bool
-    Whether the fit met ``tol``. If not, a ``ConvergenceWarning`` says why. With a sigmoid
-    surrogate or a bound on rates, it is the last solve of a search, and a better model may exist.
+    Whether the fit met ``tol``. If not, a ``ConvergenceWarning`` says why. Where the problem
+    is not convex, this is of the last local solve, and a better model may exist.
 n_iter_ : int
     The number of epochs. Rough solves for a starting point are not counted.
 solver_ : {"sock", "nock"}

@@ -79,7 +79,7 @@ class RiskAversionCV(PathSearch):
 
     A fold's tail is a few rows, so by default the losses of all folds are pooled, and a
     candidate's score is minus the mean of the worst tenth of them. The fits on a fold share
-    their work, which makes this many times faster than ``GridSearchCV``.
+    their work, which makes this faster than ``GridSearchCV``.
 
     A fold that cannot be fitted, such as one on which a portfolio is infeasible, is left out with
     a warning. So are test rows of a class that their fold does not train on.
