@@ -72,7 +72,7 @@ class HessianPlanner:
         if self._last is None or not self._still_serves(point):
             self._build_model(point)
         gap = self._model.gap(point, tol)
-        self._record(gap)
+        self._record(point, gap)
 
         # 2. Replace a method that gains too slowly.
         if gap.relative > tol and self._is_slow:
@@ -103,10 +103,6 @@ class HessianPlanner:
         self._nock.count_epoch()
         self._model_age += 1
         self._slow_epochs += 1
-        # An epoch that ends above its start speaks against an inexact metric, and no other.
-        gain = 0.0 if end is None or share == 0 else start.objective - end.objective
-        is_idle = (abs(gain) if self._method.is_exact else gain) <= start.rounding
-        self._idle_epochs = self._idle_epochs + 1 if is_idle else 0
         if end is not None and math.isfinite(end.objective):
             model.learn(start, end, plan.schedule.epoch_length == 1)
 
@@ -182,7 +178,12 @@ class HessianPlanner:
         """Whether the epochs in this metric have taken as long as building it."""
         return self._model_age >= self._model.cost
 
-    def _record(self, gap: Gap) -> None:
+    def _record(self, point: Point, gap: Gap) -> None:
+        """Count the epochs without progress. One whose move was cut may still have gained."""
+        if self._last is not None:
+            start = self._last[0]
+            is_idle = abs(start.objective - point.objective) <= start.rounding
+            self._idle_epochs = self._idle_epochs + 1 if is_idle else 0
         if gap.decrease < self._milestone / _PROGRESS:
             self._milestone = gap.decrease
             self._slow_epochs = 0

@@ -20,6 +20,7 @@ from sklearn_compose import (
     RiskAverseRegressor,
 )
 from sklearn_compose.data.sampling import Sampler
+from sklearn_compose.engine import driver
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
 from sklearn_compose.training import batches, method
 from tests.support import tables
@@ -167,3 +168,16 @@ def test_the_manual_names_every_metric_and_epoch():
     manual = (Path(__file__).parents[2] / "doc/solver.rst").read_text()
     metrics = re.findall(r'Method\("(\w+)"', Path(method.__file__).read_text())
     assert not [name for name in {*metrics, *method.EPOCHS} if f'``"{name}"``' not in manual]
+
+
+def test_moves_that_are_cut_but_gain_do_not_call_for_the_exact_hessian(monkeypatch):
+    def overshoot(oracle, point, plan, carried, run=driver.run_epoch):
+        target, iterates = run(oracle, point, plan, carried)
+        return point.x + 5 * (target - point.x), iterates
+
+    monkeypatch.setattr(driver, "run_epoch", overshoot)
+    X, y = tables.correlated_gaussian(40_000, 30)
+    labels = y + y.std() * np.sin(X[:, 0] * 99) > 0
+    model = RiskAverseClassifier(risk_aversion=0, tol=1e-11, random_state=0).fit(X, labels)
+    assert model.converged_
+    assert model.method_["epochs"]["quasi_newton"] == model.n_iter_ > 4
