@@ -25,6 +25,7 @@ SPELLINGS = {
     **{f"int {f}": DAYS.strftime(f).astype(int) for f in ("%Y%m%d", "%m%d%Y", "%d%m%Y")},
     "int month": MONTHS.strftime("%Y%m").astype(int),
     "weeks": DAYS[::5].strftime("%G-W%V"),
+    "mixed parts": pd.Index(["2020Q2", "2020-W20", "2020H2", "2020-W35", "2020Q4", "2020-W45"]),
     "ranges": DAYS[::5].to_period("W").astype(str),
     "clock": HOURS.tz_convert(None).strftime("%m/%d/%Y %I:%M %p"),
     "offsets": HOURS.astype(str),

@@ -244,6 +244,18 @@ def test_folds_that_differ_from_their_mean_in_one_way_are_not_trusted(settings, 
 
 
 @pytest.mark.long
+def test_enough_rows_are_kept_from_the_folds_to_measure_the_gap():
+    """If one row in eight is kept, the mean gap on new rows is 0.075."""
+    model = wrapped(DecisionTreeClassifier(min_samples_leaf=50, random_state=0))
+    new = make_classification(20_000, 4, 999)
+    gaps = []
+    for X, y, groups in (make_classification(1500, 4, seed) for seed in range(1, 81)):
+        model.fit(X, y, sensitive_features=groups)
+        gaps.append(rate_gap("demographic_parity", model.predict(new[0]), *new[1:]))
+    assert np.mean(gaps) < 0.02 + 0.045  # the bound, and one standard error on 500 rows
+
+
+@pytest.mark.long
 def test_the_bound_holds_for_the_mean_of_noisy_models():
     model, new, gaps = (
         wrapped(DecisionTreeClassifier(min_samples_leaf=5, random_state=0)),
