@@ -1,10 +1,10 @@
 """Caps on several classes: how often they break, and what they cost in accuracy."""
 
 import warnings
-from collections import Counter
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
@@ -39,19 +39,21 @@ TABLES = {
 MOST_ROWS, PROGRAMME_ROWS, RARE, TIGHTENING = 20_000, 3000, 200, 0.8
 
 
+def _trial(limits: list[float], seed: int) -> tuple[bool, bool]:
+    """Return whether a fit is certified, and whether it then breaks a cap on the population."""
+    warnings.filterwarnings("ignore", "No model passed")  # the table counts those
+    _, y, chances = gaussian_classes(12_000, 6, DISTANCE, seed)
+    model = NeymanPearsonMulticlassClassifier(
+        given(6), dict(enumerate(limits)), confidence=CONFIDENCE, random_state=seed
+    ).fit(chances, y)
+    broken = np.any(population_errors(model.offsets_, DISTANCE)[: len(limits)] > limits)
+    return model.certified_, bool(model.certified_ and broken)
+
+
 def coverage(limits: list[float]) -> list[str]:
-    """Count the fits that break a cap on the population, whose errors are known by quadrature."""
-    caps, counts = dict(enumerate(limits)), Counter[str]()
-    for seed in range(REPEATS):
-        _, y, chances = gaussian_classes(12_000, 6, DISTANCE, seed)
-        model = NeymanPearsonMulticlassClassifier(
-            given(6), caps, confidence=CONFIDENCE, random_state=seed
-        ).fit(chances, y)
-        broken = np.any(population_errors(model.offsets_, DISTANCE)[: len(caps)] > limits)
-        counts["certified"] += model.certified_
-        counts["broken"] += bool(model.certified_ and broken)
-    shares = (f"{counts[key] / REPEATS:.1%}" for key in ("certified", "broken"))
-    return [str(len(caps)), *shares, f"{1 - CONFIDENCE:.0%}"]
+    trials = Parallel(-1)(delayed(_trial)(limits, seed) for seed in range(REPEATS))
+    shares = (f"{share:.1%}" for share in np.mean(trials, axis=0))
+    return [str(len(limits)), *shares, f"{1 - CONFIDENCE:.0%}"]
 
 
 def _table(name: str) -> tuple[np.ndarray, np.ndarray]:

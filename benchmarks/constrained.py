@@ -5,6 +5,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
+from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
@@ -133,7 +134,7 @@ def run() -> dict[str, str]:
         ),
         "constrained-misses": rst_table(
             ["table", "logistic regression", '"logistic"', '"sigmoid"', '"auto"'],
-            [misses(name) for name in CLASSIFICATION],
+            Parallel(-1)(map(delayed(misses), CLASSIFICATION)),
         ),
         "constrained-fairness": rst_table(
             [
@@ -144,6 +145,6 @@ def run() -> dict[str, str]:
                 "held-out gap",
                 "accuracy",
             ],
-            [accuracy(*table, constraint) for table in FAIR_TABLES for constraint in MOMENTS],
+            Parallel(-1)(delayed(accuracy)(*table, c) for table in FAIR_TABLES for c in MOMENTS),
         ),
     }

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from numba.core import event
+
 
 def race(
     rounds: int = 7, budget: float = 6.0, pause: float = 0.1, **runs: Callable[[], Any]
@@ -22,10 +24,20 @@ def race(
         for name, run in runs.items():
             if sum(seconds[name]) < budget:
                 time.sleep(pause)
-                started = time.perf_counter()
-                results[name] = run()
-                seconds[name].append(time.perf_counter() - started)
+                elapsed, results[name] = _timed(run)
+                seconds[name].append(elapsed)
     return {name: statistics.median(times) for name, times in seconds.items()}, results
+
+
+def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    """Return a run's seconds and result. One that compiled a kernel is run again."""
+    while True:
+        with event.install_recorder("numba:compile") as compiled:
+            started = time.perf_counter()
+            result = run()
+            elapsed = time.perf_counter() - started
+        if not compiled.buffer:
+            return elapsed, result
 
 
 def warmed(run: Callable[[], Any], times: int = 3) -> Callable[[], Any]:

@@ -24,7 +24,7 @@ from tests.support.tables import embedding_like
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 ALPHA, GAP = 1e-4, 1e-7
-LONGEST = 75.0  # seconds for any one peer
+LONGEST = 60.0  # seconds for any one peer
 MOST_CHOLESKY_UNKNOWNS = 2100  # beyond which one iteration takes longer than newton-cg's whole fit
 REWEIGHTINGS = 10
 PLAIN = RiskAverseClassifier(risk_aversion=0, alpha=ALPHA, random_state=0)

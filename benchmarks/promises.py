@@ -12,6 +12,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
 from sklearn import linear_model
 from sklearn.base import clone
 from sklearn.metrics import mean_pinball_loss, recall_score
@@ -25,7 +26,7 @@ from sklearn_compose import PrecisionThresholdClassifier, QuantileRegressor
 from tests.support import promises, tables
 
 QUANTILE = 0.9
-LONGEST = 45.0
+LONGEST = 20.0
 LEAD = 21  # times our time, for which scikit-learn's interior point may run in any case
 FLIGHTS = ("flights", 50_000), ("flights", None)
 CONFIDENCE = 0.9
@@ -162,21 +163,25 @@ def _mapie_recalls(inner: Any, floor: float, seed: int, *data: np.ndarray) -> It
             yield recall_score(y_test, peer.predict(X_test)) if found else 0.0
 
 
-def recalls() -> Iterator[list[str]]:
+def _trial(X: np.ndarray, y: np.ndarray, floor: float, seed: int) -> list[float]:
+    """Return our test recall, and then each of MAPIE's."""
+    warnings.simplefilter("ignore")
     inner = make_pipeline(StandardScaler(), linear_model.LogisticRegression())
+    data = train_test_split(X, y, test_size=0.3, random_state=seed)
+    model = PrecisionThresholdClassifier(
+        inner, min_precision=floor, confidence=CONFIDENCE, random_state=seed
+    ).fit(data[0], data[2])
+    ours = model.certified_ * recall_score(data[3], model.predict(data[1]))
+    return [ours, *_mapie_recalls(inner, floor, seed, *data)]
+
+
+def recalls() -> Iterator[list[str]]:
     for name, floor in FLOORS.items():
         load = fairness.TABLES.get(name, partial(tables.classification_table, name))
         X, y = map(np.asarray, load()[:2])
-        ours, theirs = [], []
-        for seed in range(TRIALS):
-            data = train_test_split(X, y, test_size=0.3, random_state=seed)
-            model = PrecisionThresholdClassifier(
-                inner, min_precision=floor, confidence=CONFIDENCE, random_state=seed
-            ).fit(data[0], data[2])
-            ours.append(model.certified_ * recall_score(data[3], model.predict(data[1])))
-            theirs.append(list(_mapie_recalls(inner, floor, seed, *data)))
-        means = np.mean(theirs, axis=0)
-        figures = (f"{recall:.3f}" for recall in (np.mean(ours), means[0], means.max()))
+        trials = Parallel(-1)(delayed(_trial)(X, y, floor, seed) for seed in range(TRIALS))
+        ours, *theirs = np.mean(trials, axis=0)
+        figures = (f"{recall:.3f}" for recall in (ours, theirs[0], max(theirs)))
         yield [name.partition(",")[0], str(floor), *figures]
 
 

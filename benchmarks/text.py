@@ -37,7 +37,7 @@ CASES = [
     ("character 2-4-grams", 20, 20_000),
     ("InstEval", 2, 80_000),
 ]
-WARM_UP = 8.0  # seconds, in which two kernels can be compiled
+WARM_UP = 2.0  # seconds of fits, by which a table has earned its kernels
 ALPHAS = 1e-4, 1e-6, 1e-7
 FIRST_FIT = """
 import pickle, sys, time
