@@ -33,13 +33,14 @@ def speed() -> Iterator[list[str]]:
     X, y, groups = grouped(50_000, 50, 20)
     for risk in ("semideviation", "entropic", "cvar"):
         model = RiskAverseRegressor(risk, random_state=0)
-        ours = race(fit=warmed(partial(model.fit, X, y, risk_groups=groups)))[0]["fit"]
-        row = [risk, duration(ours)]
-        for reduced in (False, True):
-            theirs, w = timed_within(
-                TIME_LIMIT, partial(by_cvxpy, risk, 0.5, X, y, groups, reduced)
-            )
-            row.append(versus(ours, theirs, w is not None))
+        fit = warmed(partial(model.fit, X, y, risk_groups=groups))
+        peer = partial(by_cvxpy, risk, 0.5, X, y, groups)
+        seconds, found = race(ours=fit, reduced=partial(peer, reduced=True))
+        ours = seconds["ours"]
+        unreduced, finished = timed_within(TIME_LIMIT, partial(peer, reduced=False))
+        row = [risk, duration(ours), versus(ours, unreduced, finished is not None)]
+        row.append(versus(ours, seconds["reduced"]))
+        w = found["reduced"]
         value = risk_value(risk, group_losses(X @ w[:-1] + w[-1], y, groups), np.ones(20), 0.5)
         yield [*row, f"{model.objective_ / (value + ALPHA * w[:-1] @ w[:-1] / 2) - 1:.0e}"]
 
