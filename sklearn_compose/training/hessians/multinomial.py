@@ -87,10 +87,6 @@ class MultinomialHessian:
     def rank(self) -> int:
         return self.table.n_rows * self.table.n_scores
 
-    @property
-    def _is_whole(self) -> bool:
-        return len(self.free) == self.outer.shape[1]
-
     def parts(self) -> tuple[Array, Array]:
         signed = self.table.total(_kronecker_gram, self.pieces)
         negative = self.outer[self.signs < 0].T @ self.outer[self.signs < 0]
@@ -108,26 +104,43 @@ class MultinomialHessian:
         """Return a convex stand-in for each row's Hessian, for the structured metric."""
         return self.table.map(lambda _, rows: rows.smoothed(), self.pieces)
 
-    def near_inverse(self, shift: Array) -> Callable[[Array], Array] | None:
-        """Divide by the diagonal, but keep the moves that all classes share apart from the rest.
+    def near_inverse(self, shift: Array) -> Callable[[Array], Array]:
+        """Divide by the diagonal, but solve apart for the moves that all classes share.
 
-        Such a move changes no loss, so its curvature is far below the diagonal's. A gradient has
-        next to none of it, and conjugate gradients are slow only if the preconditioner adds some.
+        Such a move changes no loss, so its curvature is only the shift's and the damping's, which
+        may be far below the diagonal. A column has such a move if it is free in every class.
         """
-        if not self._is_whole:
-            return None
-        inverse = 1 / (self.diagonal() + shift).reshape(self.table.n_scores, -1)
-        shares = inverse / inverse.sum(axis=0)
-        least = inverse.min(axis=0) / self.table.n_scores
+        inverse = self._by_class(1 / (self.diagonal() + shift))
+        is_shared = inverse.all(axis=0)
+        shares = np.divide(inverse, inverse.sum(axis=0), np.zeros_like(inverse), where=is_shared)
+        shared_curvature = self._by_class(shift).sum(axis=0) + self._shared_damping()
+        shared_curvature[~is_shared] = np.inf
 
         def solve(rhs: Array) -> Array:
             stack = rhs.reshape(inverse.shape)
             scaled = stack - np.einsum("kj,kj->j", shares, stack)
             scaled *= inverse
-            scaled += least * stack.sum(axis=0)
+            scaled += stack.sum(axis=0) / shared_curvature
             return scaled.ravel()
 
-        return solve
+        return on_subset(solve, self.free, inverse.size)
+
+    def _by_class(self, of_free: Array) -> Array:
+        """Return a row for each class, with zeros for the unknowns that are not free."""
+        stack = np.zeros((self.table.n_scores, self.table.width))
+        stack.flat[self.free] = of_free
+        return stack
+
+    def _shared_damping(self) -> Array:
+        """Return the damping's curvature along each column's move that all classes share."""
+        gram_diagonal = hessian_product.diagonal_task(self.table, self.table.n_scores)
+
+        def of_block(block: Block, rows: _RowBlocks) -> Array:
+            if not rows.damping.any():
+                return np.zeros(block.width)
+            return gram_diagonal(block, rows.damping + np.zeros_like(rows.p)).sum(axis=0)
+
+        return self.table.total(of_block, self.pieces)
 
     def matvec(self, vector: Array) -> Array:
         return on_subset(self._times, self.free, self.outer.shape[1])(vector)
