@@ -260,7 +260,8 @@ class ActiveSet:
         """Go to the minimum of a face, holding each coordinate that meets a kink.
 
         Holding all that cross at once, and activating the limits that a full step would, takes few
-        factorisations but may go uphill. Stopping at the first of either never does.
+        factorisations but may go uphill. Stopping at the first of either never does, and nor does
+        a `_projected_length`, which needs coordinates that no sum ties together.
         Return None if so many cross that a `rough_step` should be tried first.
         """
         penalty = self.penalty
@@ -296,6 +297,8 @@ class ActiveSet:
                 reach[crossed] = (stop - point[free])[crossed] / move[crossed]
                 rank = 0 if one_at_a_time else int(_EARLIEST * (crossed.sum() - 1))
                 first = np.partition(reach, rank)[rank]
+                if one_at_a_time and not penalty.has_sums:
+                    first = self._projected_length(free, gradient, move, reach)
                 crossed = reach <= first
                 length = first if one_at_a_time else 1.0
             if lagrangian:
@@ -336,6 +339,23 @@ class ActiveSet:
             shifted = lagrangian.shifted_values(point) if lagrangian else shifted
         # With nothing left to move, a jump to the kinks cannot restore the budget.
         return (point, slope) if one_at_a_time or penalty.budget is None else origin
+
+    def _projected_length(self, free: Indices, gradient: Array, move: Array, reach: Array) -> float:
+        """Return a ``t`` at which ``minimum(t, reach) * move`` gains as much as at the first kink.
+
+        ``reach`` is the length at which each coordinate meets a kink, and stays there. Passing many
+        kinks costs a product with the metric, where stopping at each costs a solve. This is a
+        projected search, as of Moré and Toraldo. Each trial passes half as many kinks as the last.
+        """
+        kinks = np.unique(reach[np.isfinite(reach)])
+        at_first = (gradient @ move) * kinks[0] * (1 - kinks[0] / 2)
+        whole = np.zeros_like(self.centre)
+        while len(kinks) > 1:
+            whole[free] = np.minimum(kinks[-1], reach) * move
+            if gradient @ whole[free] + self.metric.squared_norm(whole) / 2 < at_first:
+                break
+            kinks = kinks[: len(kinks) // 2]
+        return float(kinks[-1])
 
     def _newton(
         self, point: Array, slope: Array, free: Indices, face: "Face", shifted: Array, active: Array

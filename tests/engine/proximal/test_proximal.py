@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn_compose.engine.limits import Limits
 from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.engine.preconditioners import linalg
 from sklearn_compose.engine.preconditioners.norms import DiagonalPreconditioner, make_preconditioner
+from sklearn_compose.engine.proximal import active_set
 from sklearn_compose.engine.proximal.step import proximal_step
 
 PENALTIES = {
@@ -80,6 +82,20 @@ def test_proximal_step_matches_cvxpy(name, kind, seed):
     assert np.all((u.value >= penalty.lower) & (u.value <= penalty.upper))
     if penalty.budget:
         assert u.value.sum() == pytest.approx(penalty.budget, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_descent_passes_many_kinks_in_a_solve_and_never_goes_uphill(seed):
+    rng, size = np.random.default_rng(seed), 200
+    root = rng.standard_normal((2 * size, size))
+    root[:, 1] = root[:, 0] + 0.01 * root[:, 1]  # a full step takes these two far apart
+    metric = make_preconditioner(RootHessian(root, True), 0.0)
+    start, slope = rng.random(size), 300 * rng.standard_normal(size)
+    solver = active_set.ActiveSet(metric, Penalty(lower=0.0), start, slope, 1.0)
+    with mock.patch.object(active_set, "solve_on_face", wraps=active_set.solve_on_face) as solve:
+        end, _ = solver._descend(start, slope, np.zeros(size), one_at_a_time=True)
+    assert slope @ (end - start) + np.sum((root @ (end - start)) ** 2) / 2 < 0
+    assert solve.call_count < np.count_nonzero(end == 0) / 4
 
 
 @pytest.mark.parametrize("name", PENALTIES)
