@@ -20,4 +20,4 @@ def test_the_near_inverse_does_not_depend_on_the_ridge(held, damping):
     inverse = np.array([solve(unit) for unit in units])
     matrix = np.array([face.matvec(unit) for unit in units]) + np.diag(shift)
     eigenvalues = np.linalg.eigvals(inverse @ matrix).real
-    assert 0.2 < eigenvalues.min() and eigenvalues.max() < 3
+    assert eigenvalues.min() > 0.2 and eigenvalues.max() < 3
