@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 from benchmarks import many_classes, regression, text
 from benchmarks.harness import duration, race, rst_table, warmed
@@ -21,10 +21,10 @@ def compare(name: str, model: Any, X: Any, y: Any) -> list[str]:
     fits = {"auto": clone(model).fit, "sock": clone(model).set_params(solver="sock").fit}
     if not sparse.issparse(X):
         fits["lbfgs"] = partial(fit_by_lbfgs, model)
-    is_slow = hasattr(model, "predict_proba") and not sparse.issparse(X)
-    some = slice(len(y) // 5 if is_slow else None)  # a fifth is enough to earn the kernels
-    for fit in fits.values():
-        warmed(partial(fit, X[some], y[some]), 2)
+    # One dense fit with many classes is work enough to earn its kernels.
+    if sparse.issparse(X) or not is_classifier(model):
+        for fit in fits.values():
+            warmed(partial(fit, X, y), 2)
     seconds, fitted = race(5, QUICK, **{key: partial(fit, X, y) for key, fit in fits.items()})
     best = min(own.objective_ for own in fitted.values())
     assert all(own.converged_ and own.objective_ <= best * (1 + 1e-6) for own in fitted.values())

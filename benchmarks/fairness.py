@@ -1,7 +1,6 @@
 """Fairness around boosted trees against fairlearn and OxonFair, its certificate, and its cost."""
 
 import importlib.util
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -21,7 +20,7 @@ from sklearn_compose import FairClassifier, FairThresholdClassifier
 from tests.support.rates import rate_gap, simulate
 from tests.support.tables import classification_table
 
-PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 2, 500
+PARITY, BOUND, N_SPLITS, N_REPEATS = "demographic_parity", 0.02, 2, 200
 FRONTIER = [0.002, 0.005, 0.01, BOUND, 0.035, 0.05, 0.08, 1.0]
 TREES = HistGradientBoostingClassifier(random_state=0)
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -96,27 +95,33 @@ def oxonfair_predictions(X: Any, y: Any, groups: Any, X_test: Any) -> np.ndarray
 
 def one_split(name: str, seed: int) -> np.ndarray:
     """Return the gap, accuracy and seconds of each peer, and then of ours at each bound."""
+    import oxonfair  # noqa: F401 (so that no import is timed)
+
     warnings.simplefilter("ignore")
     X, X_test, y, y_test, groups, groups_test = train_test_split(
         *TABLES[name](), test_size=0.3, random_state=seed
     )
-    model = KeptFolds(TREES, random_state=seed)
+    models = []
 
-    def ours(bound: float) -> np.ndarray:
-        return model.set_params(bound=bound).fit(X, y, sensitive_features=groups).predict(X_test)
+    def ours() -> np.ndarray:
+        models.append(KeptFolds(TREES, bound=BOUND, random_state=seed))
+        return models[-1].fit(X, y, sensitive_features=groups).predict(X_test)
 
-    def measure(run: Callable[[], np.ndarray]) -> list[float]:
-        started, chances = time.perf_counter(), run()
-        seconds, accuracy = (
-            time.perf_counter() - started,
-            np.mean(np.where(y_test, chances, 1 - chances)),
-        )
+    def figures(chances: np.ndarray, seconds: float = np.nan) -> list[float]:
+        accuracy = np.mean(np.where(y_test, chances, 1 - chances))
         return [rate_gap(PARITY, chances, y_test, groups_test), accuracy, seconds]
 
-    peers = [
-        partial(peer, X, y, groups, X_test) for peer in (fairlearn_chances, oxonfair_predictions)
-    ]
-    return np.array(list(map(measure, peers + [partial(ours, b) for b in [BOUND, *FRONTIER]])))
+    seconds, found = race(
+        1,
+        fairlearn=partial(fairlearn_chances, X, y, groups, X_test),
+        oxonfair=partial(oxonfair_predictions, X, y, groups, X_test),
+        ours=ours,
+    )
+    rows = [figures(found[method], seconds[method]) for method in found]
+    for bound in FRONTIER:
+        model = models[-1].set_params(bound=bound).fit(X, y, sensitive_features=groups)
+        rows.append(figures(model.predict(X_test)))
+    return np.array(rows)
 
 
 def around_trees() -> Iterator[list[str]]:
@@ -133,7 +138,7 @@ def around_trees() -> Iterator[list[str]]:
 
 def coverage() -> Iterator[list[str]]:
     for label, shares in {"two": [0.5, 0.5], "five, uneven": [0.4, 0.25, 0.15, 0.12, 0.08]}.items():
-        for confidence, repeats in [(None, N_REPEATS // 10), (0.95, N_REPEATS)]:
+        for confidence, repeats in [(None, N_REPEATS // 5), (0.95, N_REPEATS)]:
             run = delayed(partial(simulate, shares, 10_000, bound=0.1, confidence=confidence))
             gaps = np.array([gap for gap, _ in Parallel(-1)(map(run, range(repeats)))])
             yield [

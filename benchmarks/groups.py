@@ -12,13 +12,13 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import train_test_split
 
-from benchmarks.harness import duration, race, rst_table, timed_within, versus, warmed
+from benchmarks.harness import duration, race, rst_table, versus, warmed
 from sklearn_compose import RiskAverseRegressor
 from tests.support.conic import risk_value
 from tests.support.groups import ALPHA, by_cvxpy, group_losses, grouped
 from tests.support.tables import REGRESSION, read, regression_table
 
-TIME_LIMIT, N_SPLITS = 60, 2
+N_SPLITS = 2
 REAL = {
     "diamonds": "cut",
     "cps": "region",
@@ -35,12 +35,9 @@ def speed() -> Iterator[list[str]]:
         model = RiskAverseRegressor(risk, random_state=0)
         fit = warmed(partial(model.fit, X, y, risk_groups=groups))
         peer = partial(by_cvxpy, risk, 0.5, X, y, groups)
-        seconds, found = race(ours=fit, reduced=partial(peer, reduced=True))
-        ours = seconds["ours"]
-        unreduced, finished = timed_within(TIME_LIMIT, partial(peer, reduced=False))
-        row = [risk, duration(ours), versus(ours, unreduced, finished is not None)]
-        row.append(versus(ours, seconds["reduced"]))
-        w = found["reduced"]
+        seconds, found = race(ours=fit, peer=peer)
+        row = [risk, duration(seconds["ours"]), versus(seconds["ours"], seconds["peer"])]
+        w = found["peer"]
         value = risk_value(risk, group_losses(X @ w[:-1] + w[-1], y, groups), np.ones(20), 0.5)
         yield [*row, f"{model.objective_ / (value + ALPHA * w[:-1] @ w[:-1] / 2) - 1:.0e}"]
 
@@ -99,8 +96,6 @@ def quality() -> Iterator[list[str]]:
 def run() -> dict[str, str]:
     models = ["balanced Ridge", "BoundedGroupLoss", "ours, aversion 0.5", "ours, aversion 1"]
     return {
-        "groups-speed": rst_table(
-            ["risk", "fit", "vs cvxpy", "vs cvxpy after QR", "gap"], list(speed())
-        ),
+        "groups-speed": rst_table(["risk", "fit", "vs cvxpy after QR", "gap"], list(speed())),
         "groups-quality": rst_table(["table, groups", *models], list(quality())),
     }

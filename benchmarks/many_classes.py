@@ -17,7 +17,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.linear_model._linear_loss import LinearModelLoss
 from sklearn.metrics import log_loss
 
-from benchmarks.harness import duration, race, ratio, rst_table, versus, warmed
+from benchmarks.harness import duration, race, ratio, rst_table, versus
 from sklearn_compose import RiskAverseClassifier
 from tests.support.memory import peak_memory
 from tests.support.tables import embedding_like
@@ -123,8 +123,6 @@ def fastest_peer(X: Any, y: Any, target: float) -> tuple[str, float]:
 
 def compare(name: str, X: Any, y: Any) -> list[str]:
     plain, averse = clone(PLAIN), clone(PLAIN).set_params(risk_aversion=0.5)
-    for model in plain, averse:
-        warmed(partial(model.fit, X[:20_000], y[:20_000]), 2)
     seconds, _ = race(3, 5.0, ours=partial(plain.fit, X, y), averse=partial(averse.fit, X, y))
     assert plain.converged_ and averse.converged_
     ours = seconds["ours"]

@@ -28,7 +28,6 @@ from tests.support import promises, tables
 QUANTILE = 0.9
 LONGEST = 20.0
 LEAD = 21  # times our time, for which scikit-learn's interior point may run in any case
-FLIGHTS = ("flights", 50_000), ("flights", None)
 CONFIDENCE = 0.9
 REPEATS = 500
 TRIALS = 10
@@ -77,7 +76,7 @@ def quantile_speed() -> Iterator[list[str]]:
     import rehline  # noqa: F401 (so that no import is timed)
     import statsmodels.regression.quantile_regression  # noqa: F401
 
-    for name, n_rows in ("cps", 20_000), ("cps", None), ("diamonds", None), *FLIGHTS:
+    for name, n_rows in ("cps", 20_000), ("cps", None), ("diamonds", None), ("flights", None):
         X, y = (np.asarray(values) for values in tables.regression_table(name))
         rows = np.random.default_rng(0).permutation(len(y))[:n_rows]
         X, y = X[rows], y[rows]
@@ -98,31 +97,25 @@ def quantile_speed() -> Iterator[list[str]]:
         yield row
 
 
-def known_populations() -> Iterator[list[str]]:
-    for n_rows in 600, 6000:
-        for name, draw, model, judge in [
-            ("coverage", promises.regression_sample, QuantileRegressor(QUANTILE), _coverage),
-            (
-                "precision",
-                promises.classification_sample,
-                PrecisionThresholdClassifier(linear_model.RidgeClassifier(), min_precision=0.85),
-                _precision,
-            ),
-        ]:
-            for confidence in CONFIDENCE, None:
-                model.set_params(confidence=confidence, random_state=0)
-                rng = np.random.default_rng(0)
-                found = [judge(model.fit(*draw(rng, n_rows))) for _ in range(REPEATS)]
-                certified, broken, *means = np.array(found, float).T
-                shares = certified.mean(), np.mean(broken * (certified if confidence else 1))
-                figures = (f"{values.mean():.3f}".replace("nan", "") for values in means)
-                yield [
-                    name,
-                    f"{n_rows:,}",
-                    str(confidence),
-                    *(f"{s:.1%}" for s in shares),
-                    *figures,
-                ]
+def known_population(n_rows: int, promise: str, confidence: float | None) -> list[str]:
+    warnings.simplefilter("ignore")
+    if promise == "coverage":
+        model, draw, judge = QuantileRegressor(QUANTILE), promises.regression_sample, _coverage
+    else:
+        model = PrecisionThresholdClassifier(linear_model.RidgeClassifier(), min_precision=0.85)
+        draw, judge = promises.classification_sample, _precision
+    model.set_params(confidence=confidence, random_state=0)
+    rng = np.random.default_rng(0)
+    found = [judge(model.fit(*draw(rng, n_rows))) for _ in range(REPEATS)]
+    certified, broken, *means = np.array(found, float).T
+    shares = certified.mean(), np.mean(broken * (certified if confidence else 1))
+    figures = (f"{values.mean():.3f}".replace("nan", "") for values in means)
+    return [promise, f"{n_rows:,}", str(confidence), *(f"{s:.1%}" for s in shares), *figures]
+
+
+def known_populations() -> list[list[str]]:
+    cases = product([600, 6000], ["coverage", "precision"], [CONFIDENCE, None])
+    return Parallel(-1)(delayed(known_population)(*case) for case in cases)
 
 
 def _coverage(model: Any) -> tuple[float, ...]:
@@ -192,7 +185,7 @@ def run() -> dict[str, str]:
         warnings.simplefilter("ignore")
         return {
             "quantile-speed": rst_table(["table", "size", "fit", *peers], list(quantile_speed())),
-            "promises-coverage": rst_table(known, list(known_populations())),
+            "promises-coverage": rst_table(known, known_populations()),
             "precision-recall": rst_table(
                 ["table", "floor", "ours", "MAPIE's default", "its best"], list(recalls())
             ),

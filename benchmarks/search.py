@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from benchmarks.harness import duration, race, ratio, rst_table, warmed
+from benchmarks.harness import duration, race, ratio, rst_table
 from sklearn_compose import RiskAverseRegressor
 from sklearn_compose.metrics import make_risk_scorer
 from sklearn_compose.model_selection import RiskAversionCV, risk_path
@@ -31,7 +31,7 @@ def compare(table: str, risk: str) -> list[str]:
     X, y = map(np.asarray, TABLES[table]())
     model, size = RiskAverseRegressor(risk, random_state=0), POINTS[risk]
     follow = partial(risk_path, model, X, y, n_points=size)
-    grid = warmed(follow, 1)().risk_aversions
+    grid = follow().risk_aversions
     tail = make_risk_scorer("cvar", risk_aversion=1)
     seconds, results = race(
         5,

@@ -109,7 +109,8 @@ def costs() -> Iterator[list[str]]:
         default = RiskAverseClassifier(random_state=0)
         seconds = timed(default, X, y)
         grouped = timed(default, X, y, risk_groups=y)
-        peaks = [peak_memory(warmed(partial(model.fit, X, y))) for model in (plain, default)]
+        fits = warmed(partial(plain.fit, X, y)), partial(default.fit, X, y)
+        peaks = list(map(peak_memory, fits))
         sizes = *peaks, X.data.nbytes + X.indices.nbytes, plain.coef_.nbytes
         table = case[0], str(case[1]), f"{X.shape[0]:,} x {X.shape[1]:,}"
         times = duration(seconds), ratio(grouped / seconds)

@@ -107,7 +107,7 @@ def test_no_aversion_is_ridge_with_balanced_groups():
 @pytest.mark.parametrize("risk", ["semideviation", "entropic", "cvar"])
 def test_a_large_table_matches_cvxpy(risk):
     X, y, groups = grouped(40_000, 14, 8)
-    model, w = RiskAverseRegressor(risk, random_state=0), by_cvxpy(risk, 0.5, X, y, groups, True)
+    model, w = RiskAverseRegressor(risk, random_state=0), by_cvxpy(risk, 0.5, X, y, groups)
     best = (
         risk_value(risk, group_losses(X @ w[:-1] + w[-1], y, groups), np.ones(8), 0.5)
         + 5e-5 * w[:-1] @ w[:-1]

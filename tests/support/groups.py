@@ -20,14 +20,12 @@ def grouped(
 
 
 def by_cvxpy(
-    risk: str, aversion: float, X: np.ndarray, y: np.ndarray, groups: np.ndarray, reduced: bool
+    risk: str, aversion: float, X: np.ndarray, y: np.ndarray, groups: np.ndarray
 ) -> np.ndarray:
-    """``reduced`` first replaces each group's rows by their triangular factor."""
+    """Solve after replacing each group's rows by their triangular factor."""
     w, count = cp.Variable(X.shape[1] + 1), groups.max() + 1
     parts = [np.column_stack([X, np.ones(len(y)), y])[groups == g] for g in range(count)]
-    parts = [
-        (np.linalg.qr(part, "r") if reduced else part) / np.sqrt(2 * len(part)) for part in parts
-    ]
+    parts = [np.linalg.qr(part, "r") / np.sqrt(2 * len(part)) for part in parts]
     losses = cp.hstack([cp.sum_squares(part[:, :-1] @ w - part[:, -1]) for part in parts])
     value, constraints = risk_of(risk, losses, np.full(count, 1 / count), aversion)
     cp.Problem(cp.Minimize(value + ALPHA * cp.sum_squares(w[:-1]) / 2), constraints).solve(
