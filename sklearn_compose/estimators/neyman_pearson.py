@@ -80,7 +80,9 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
     surrogate_ : {"logistic", "sigmoid"}
         The surrogate that was used.
     level_, multiplier_ : float
-        The level of the constraint on the surrogate, and its Lagrange multiplier.
+        The level of the constraint on the surrogate, and its Lagrange multiplier. The fit is
+        optimal at this level. The level itself is found only to about ``sqrt(tol)``, so
+        ``objective_`` can differ by as much between solvers.
     {run}
 
     Examples
