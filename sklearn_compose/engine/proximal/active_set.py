@@ -348,6 +348,8 @@ class ActiveSet:
         projected search, as of Moré and Toraldo. Each trial passes half as many kinks as the last.
         """
         kinks = np.unique(reach[np.isfinite(reach)])
+        if not kinks.size:  # the point is NaN, after an overflow
+            raise Unsolved
         at_first = (gradient @ move) * kinks[0] * (1 - kinks[0] / 2)
         whole = np.zeros_like(self.centre)
         while len(kinks) > 1:

@@ -98,6 +98,13 @@ def test_a_descent_passes_many_kinks_in_a_solve_and_never_goes_uphill(seed):
     assert solve.call_count < np.count_nonzero(end == 0) / 4
 
 
+@pytest.mark.parametrize("kind", ["dense", "low rank", "operator"])
+def test_a_step_from_nan_is_nan(kind):
+    root, nan = np.random.default_rng(0).standard_normal((8, 20)), np.full(20, np.nan)
+    metric = make_preconditioner(RootHessian(root, kind == "dense", kind == "low rank"), 0.1)
+    assert np.isnan(proximal_step(metric, PENALTIES["l1"], nan, np.ones(20), 1.0, nan)).all()
+
+
 @pytest.mark.parametrize("name", PENALTIES)
 def test_projection_is_idempotent(name):
     once = PENALTIES[name].project(10 * np.random.default_rng(0).standard_normal(12))
