@@ -348,8 +348,6 @@ class ActiveSet:
         projected search, as of Moré and Toraldo. Each trial passes half as many kinks as the last.
         """
         kinks = np.unique(reach[np.isfinite(reach)])
-        if not kinks.size:  # the point is NaN, after an overflow
-            raise Unsolved
         at_first = (gradient @ move) * kinks[0] * (1 - kinks[0] / 2)
         whole = np.zeros_like(self.centre)
         while len(kinks) > 1:
@@ -374,7 +372,8 @@ class ActiveSet:
         move = solve_on_face(
             self.metric, free, -gradient, None if budget is None else budget - point.sum(), rows
         )
-        if not np.isfinite(move).all():
+        # Conjugate gradients return zero for a right-hand side that is not finite.
+        if not (np.isfinite(move).all() and np.isfinite(gradient).all()):
             raise Unsolved
         return move, gradient
 
