@@ -101,11 +101,10 @@ def one_split(name: str, seed: int) -> np.ndarray:
     X, X_test, y, y_test, groups, groups_test = train_test_split(
         *TABLES[name](), test_size=0.3, random_state=seed
     )
-    models = []
 
-    def ours() -> np.ndarray:
-        models.append(KeptFolds(TREES, bound=BOUND, random_state=seed))
-        return models[-1].fit(X, y, sensitive_features=groups).predict(X_test)
+    def ours() -> tuple[KeptFolds, np.ndarray]:
+        model = KeptFolds(TREES, bound=BOUND, random_state=seed)
+        return model, model.fit(X, y, sensitive_features=groups).predict(X_test)
 
     def figures(chances: np.ndarray, seconds: float = np.nan) -> list[float]:
         accuracy = np.mean(np.where(y_test, chances, 1 - chances))
@@ -117,9 +116,10 @@ def one_split(name: str, seed: int) -> np.ndarray:
         oxonfair=partial(oxonfair_predictions, X, y, groups, X_test),
         ours=ours,
     )
+    model, found["ours"] = found["ours"]
     rows = [figures(found[method], seconds[method]) for method in found]
     for bound in FRONTIER:
-        model = models[-1].set_params(bound=bound).fit(X, y, sensitive_features=groups)
+        model.set_params(bound=bound).fit(X, y, sensitive_features=groups)
         rows.append(figures(model.predict(X_test)))
     return np.array(rows)
 

@@ -13,13 +13,13 @@ from sklearn_compose.engine.penalty import Penalty
 from sklearn_compose.objectives import losses
 from sklearn_compose.objectives.constraints import BandedRates, loss_and_decision
 from sklearn_compose.objectives.group_risk import GroupRiskObjective
-from sklearn_compose.objectives.risk_objective import RiskObjective
 from sklearn_compose.objectives.risks import RISKS, make_risk
 from sklearn_compose.objectives.row_losses import RowLosses
 from sklearn_compose.training.batches import sampled_gradients
 from sklearn_compose.training.curvature import curvature_sampler, hessian_at
 from sklearn_compose.training.problem import Problem
 from tests.support.conic import risk_value
+from tests.support.problems import make_problem
 
 SMOOTHED = [replace(make_risk(name, 0.7, 0.1), smoothing=0.01) for name in sorted(RISKS)]
 LOSSES = [
@@ -29,15 +29,6 @@ LOSSES = [
     losses.logistic,
     losses.multinomial,
 ]
-
-
-def make_problem(risk, loss, n_rows):
-    rng, n_scores = np.random.default_rng(0), 3 if loss is losses.multinomial else 1
-    targets = rng.integers(3, size=n_rows) if n_scores > 1 else rng.choice([-1, 1], n_rows)
-    X, weights = rng.standard_normal((n_rows, 3)), rng.dirichlet(np.ones(n_rows))
-    table = make_table(X, 1.0 * targets, weights, intercept=True, n_scores=n_scores)
-    problem = Problem(table, RiskObjective(risk, loss), Penalty())
-    return problem, 0.3 * rng.standard_normal((2, 4 * n_scores))
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -6,7 +6,7 @@ import pytest
 from sklearn_compose.objectives.losses import multinomial
 from sklearn_compose.objectives.risks import Variance
 from sklearn_compose.training.curvature import hessian_at
-from tests.objectives.test_derivatives import make_problem
+from tests.support.problems import make_problem
 
 
 @pytest.mark.parametrize("damping", [0.0, 1.0])
