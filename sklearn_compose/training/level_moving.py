@@ -8,6 +8,7 @@ With a smooth surrogate ``l`` of the 0-1 loss, each solve is ::
 A cap on the surrogate is not a cap on the true rate, so ``level`` is found by fixed-point
 iteration. After a solve, ``t`` is the threshold at which the true rate meets the cap, and the next
 level is ``mean(l(t - score))`` over the negatives. The iteration ends when ``t`` is near zero.
+It can converge slowly or oscillate, so a convex fit corrects each ``t`` by the secant method.
 """
 
 import itertools
@@ -31,8 +32,13 @@ from sklearn_compose.training.problem import Problem
 from sklearn_compose.training.solving import Solution, first_point, solve, solve_constrained
 
 #: The level stops moving if this many moves have not brought the threshold ten times nearer zero.
-#: A convex fit's threshold about halves with each move, and a sigmoid fit's may wander for ever.
+#: A sigmoid fit's threshold may wander for ever.
 _SLOW_MOVES = 9
+#: A secant step is at most this many plain ones, since the threshold is only piecewise smooth.
+_LONGEST_SECANT = 4
+#: The share of ``tol`` with which a final convex fit finds its level. The objective's error is of
+#: the first order in the level's, and that is the square root of the tolerance.
+LEVEL_SHARE = 0.01
 _STIFFNESS = 300  # the penalty parameter, for an objective and a level of 1
 _CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
 _NORMAL_IQR = 1.35  # the interquartile range of a standard normal
@@ -66,6 +72,17 @@ class CappedFit(NamedTuple):
     multiplier: float
 
 
+class _Search(NamedTuple):
+    """The settings of a search for the level."""
+
+    #: It ends at a threshold that is this near zero.
+    settled: float
+    #: The tightest tolerance for a solve that only sets the next level.
+    tol: float
+    #: Whether to take secant steps, which need the threshold to be a function of the level.
+    secant: bool
+
+
 @dataclass(frozen=True, eq=False)
 class CappedTrainer:
     """Fits on a table whose cells are 0 for negatives and 1 for positives."""
@@ -90,11 +107,15 @@ class CappedTrainer:
         misses = positives[0] if len(positives) == 1 else 1 - positives[1]
         return float(misses + self.problem.penalty.value(fit.solution.x))
 
-    def logistic(self, x: Array, tol: float, log: Log) -> CappedFit:
-        """Minimise the positives' logistic loss under a bound on the negatives'."""
+    def logistic(self, x: Array, tol: float, level_tol: float, log: Log) -> CappedFit:
+        """Minimise the positives' logistic loss under a bound on the negatives'.
+
+        The bound's level is found to about ``sqrt(level_tol)``.
+        """
         of_negatives, of_positives = np.diag(1 / self.shares)
         objective = ConstrainedMoments(LOGISTIC, of_positives, of_negatives[None])
-        return self._move_level(objective, np.sqrt(tol), x, tol, log)
+        search = _Search(np.sqrt(level_tol), level_tol, secant=True)
+        return self._move_level(objective, search, x, tol, log)
 
     def sigmoid(self, convex: CappedFit, tol: float, log: Log) -> CappedFit:
         """Refine a convex fit, with sigmoids in place of the two error rates.
@@ -118,27 +139,28 @@ class CappedTrainer:
         error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative))
         cautious = replace(self, max_fpr=max(self.max_fpr - error, self.max_fpr / 2))
         settled = _SETTLED * bandwidth * np.sqrt(min(tol / _DEFAULT_TOL, 1))
-        return cautious._move_level(objective, settled, convex.solution.x, tol, log)
+        search = _Search(settled, tol, secant=False)
+        return cautious._move_level(objective, search, convex.solution.x, tol, log)
 
     def _move_level(
-        self, objective: ConstrainedMoments, settled: float, x: Array, tol: float, log: Log
+        self, objective: ConstrainedMoments, search: _Search, x: Array, tol: float, log: Log
     ) -> CappedFit:
-        """Solve at one level after another, until a threshold within ``settled`` meets the cap."""
+        """Solve at one level after another, until a threshold near zero meets the cap."""
         table = self.problem.table
         formula = objective.formula()
         negatives = self.negative
         allowed = empirical_exceedances(int(negatives.sum()), self.max_fpr)
         scores = table.scores(x)[negatives]
-        threshold = order_threshold(scores, allowed)
+        shift = threshold = order_threshold(scores, allowed)
         lagrangian = AugmentedLagrangian(np.ones(1))
         distances: list[float] = []
 
         for move in itertools.count():
             # The level is the surrogate rate of these scores once they meet the cap.
-            level = max(_surrogate_rate(formula, scores - threshold), 1e-12)
+            level = max(_surrogate_rate(formula, scores - shift), 1e-12)
             objective = replace(objective, levels=level)
             if table.intercept:
-                x = np.append(x[:-1], x[-1] - threshold)
+                x = np.append(x[:-1], x[-1] - shift)
             if move == 0:
                 lagrangian.multipliers, scale = self._first_guesses(objective, x)
                 scale = min(scale, level)
@@ -147,7 +169,7 @@ class CappedTrainer:
             lagrangian.weight = _STIFFNESS * (scale + lagrangian.multipliers[0] * level) / level**2
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
-            is_settled = move > 0 and error <= settled
+            is_settled = move > 0 and error <= search.settled
             distances.append(abs(threshold))
             is_slow = move >= _SLOW_MOVES and not 10 * error < distances[move - _SLOW_MOVES]
             last = is_settled or is_slow
@@ -155,7 +177,7 @@ class CappedTrainer:
                 accuracy = tol
                 feasibility = level * max(10 * tol, 1e-10)
             else:
-                accuracy = max(tol, min((error / 100) ** 2, intermediate_tol(tol)))
+                accuracy = max(search.tol, min((error / 100) ** 2, intermediate_tol(tol)))
                 feasibility = level * np.sqrt(accuracy)
             solution = solve_constrained(
                 self.problem.with_objective(objective),
@@ -174,7 +196,9 @@ class CappedTrainer:
             x = solution.x
             scores = solution.scores()[negatives]
             scale = solution.snapshot.scale + self.problem.penalty.value(x)
-            threshold = order_threshold(scores, allowed)
+            before, threshold = threshold, order_threshold(scores, allowed)
+            # The first threshold is that of the start, which solves the problem at no level.
+            shift = _secant_shift(shift, before, threshold) if search.secant and move else threshold
         return CappedFit(solution, level, float(lagrangian.multipliers[0]))
 
     def _first_guesses(self, objective: ConstrainedMoments, x: Array) -> tuple[Array, float]:
@@ -187,6 +211,16 @@ class CappedTrainer:
         slopes = jacobian[..., -1].ravel()
         multiplier = -(objective.costs @ slopes) / (objective.matrix @ slopes + 1e-12)
         return np.clip(multiplier, 0, 1e4), scale
+
+
+def _secant_shift(shift: float, before: float, after: float) -> float:
+    """Return ``after / slope``, for ``slope = (before - after) / shift``.
+
+    The last ``shift`` of the scores took the threshold from ``before`` to ``after``. At that slope,
+    the new one takes it to zero. A slope of the wrong sign gives way to the plain step, ``after``.
+    """
+    slope = (before - after) / shift
+    return after / max(slope, 1 / _LONGEST_SECANT) if slope > 0 else after
 
 
 def _surrogate_rate(formula: Formula, scores: Array) -> float:
@@ -232,7 +266,7 @@ def _validate(trainer: CappedTrainer, training: Mask, testing: Mask) -> Array:
     rows = subset(table, training, (trainer.shares / np.bincount(cells))[cells])
     fold = replace(trainer, problem=trainer.problem.on(rows), negative=negative)
     plain = fold.plain(None, _TOL, Log(30))
-    logistic = fold.logistic(plain.solution.x, _TOL, Log(30))
+    logistic = fold.logistic(plain.solution.x, _TOL, _TOL, Log(30))
     fits = [plain, logistic]
     # On a large vocabulary, rows can cross the threshold one by one. The sigmoid fit then passes
     # thousands of saddles, and takes hundreds of times as long as the others.

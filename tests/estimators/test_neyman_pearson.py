@@ -321,6 +321,17 @@ def test_a_large_table_chooses_its_surrogate_on_one_fold_of_a_sample():
     assert np.sum(training | testing) <= 20_000
 
 
+@pytest.mark.parametrize("seed", [8, 15, 18])
+def test_a_convex_fit_finds_the_level_at_which_its_threshold_is_zero(seed):
+    """Without secant steps, the threshold oscillates, diverges and stalls, in this order."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_t(2, (60, 8))
+    y = X[:, 0] + 0.3 * rng.standard_normal(60) > 0
+    model = NeymanPearsonClassifier(max_fpr=0.2, confidence=None, surrogate="logistic", alpha=1e-8)
+    negatives = model.fit(X, y).decision_function(X[~y])
+    assert np.logaddexp(0, negatives).mean() == pytest.approx(model.level_, rel=1e-3)
+
+
 def test_a_sigmoid_fit_stops_once_its_level_has_settled():
     X, y, _ = make_classification(20_000)
     solve = level_moving.solve_constrained
