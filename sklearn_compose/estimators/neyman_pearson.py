@@ -28,7 +28,6 @@ from sklearn_compose.inputs.seeds import make_generator
 from sklearn_compose.inputs.targets import check_target, check_weights
 from sklearn_compose.objectives.constraints import LOGISTIC, ConstrainedMoments
 from sklearn_compose.training.level_moving import (
-    LEVEL_SHARE,
     CappedFit,
     CappedTrainer,
     choose_surrogate,
@@ -83,7 +82,7 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
     level_, multiplier_ : float
         The level of the constraint on the surrogate, and its Lagrange multiplier. The fit is
         optimal at this level. The search for the level is less exact, so a logistic fit's
-        ``objective_`` can differ between solvers by about ``sqrt(tol) / 10`` of itself. On
+        ``objective_`` can differ between solvers by up to about ``sqrt(tol)`` of itself. On
         separable classes with almost no penalty, the search may end before the level settles.
     {run}
 
@@ -207,7 +206,6 @@ class NeymanPearsonClassifier(FalsePositiveCapMixin, BinaryClassifierMixin, Line
             return trainer.plain(warm, self.tol, log)
         start = trainer.plain(None, 1e-2, Log(30)).solution.x
         if method == "logistic":
-            return trainer.logistic(start, self.tol, LEVEL_SHARE * self.tol, log)
-        rough = intermediate_tol(self.tol)
-        convex = trainer.logistic(start, rough, rough, log)
+            return trainer.logistic(start, self.tol, log)
+        convex = trainer.logistic(start, intermediate_tol(self.tol), log)
         return trainer.sigmoid(convex, self.tol, log)

@@ -36,15 +36,15 @@ from sklearn_compose.training.solving import Solution, first_point, solve, solve
 _SLOW_MOVES = 9
 #: A secant step is at most this many plain ones, since the threshold is only piecewise smooth.
 _LONGEST_SECANT = 4
-#: The share of ``tol`` with which a final convex fit finds its level. The objective's error is of
-#: the first order in the level's, and that is the square root of the tolerance.
-LEVEL_SHARE = 0.01
 _STIFFNESS = 300  # the penalty parameter, for an objective and a level of 1
 _CONVEX_SHARE = 0.1  # of the convex objective, that a sigmoid fit keeps
 _NORMAL_IQR = 1.35  # the interquartile range of a standard normal
 #: A sigmoid fit's threshold is near enough to zero within this many bandwidths, at the default
 #: ``tol`` or a looser one. The true rate hardly changes over such a distance.
 _SETTLED = 0.02
+#: A convex fit's is near enough within this share of ``sqrt(tol)``, the error of a solve's scores.
+#: The objective's error is of the first order in the threshold, and the last steps are cheap.
+_SETTLED_CONVEX = 0.1
 _DEFAULT_TOL = 1e-8
 #: From the one that overfits least to the one that overfits most.
 CANDIDATES = ("plain", "logistic", "sigmoid")
@@ -72,17 +72,6 @@ class CappedFit(NamedTuple):
     multiplier: float
 
 
-class _Search(NamedTuple):
-    """The settings of a search for the level."""
-
-    #: It ends at a threshold that is this near zero.
-    settled: float
-    #: The tightest tolerance for a solve that only sets the next level.
-    tol: float
-    #: Whether to take secant steps, which need the threshold to be a function of the level.
-    secant: bool
-
-
 @dataclass(frozen=True, eq=False)
 class CappedTrainer:
     """Fits on a table whose cells are 0 for negatives and 1 for positives."""
@@ -107,15 +96,12 @@ class CappedTrainer:
         misses = positives[0] if len(positives) == 1 else 1 - positives[1]
         return float(misses + self.problem.penalty.value(fit.solution.x))
 
-    def logistic(self, x: Array, tol: float, level_tol: float, log: Log) -> CappedFit:
-        """Minimise the positives' logistic loss under a bound on the negatives'.
-
-        The bound's level is found to about ``sqrt(level_tol)``.
-        """
+    def logistic(self, x: Array, tol: float, log: Log) -> CappedFit:
+        """Minimise the positives' logistic loss under a bound on the negatives'."""
         of_negatives, of_positives = np.diag(1 / self.shares)
         objective = ConstrainedMoments(LOGISTIC, of_positives, of_negatives[None])
-        search = _Search(np.sqrt(level_tol), level_tol, secant=True)
-        return self._move_level(objective, search, x, tol, log)
+        settled = _SETTLED_CONVEX * np.sqrt(tol)
+        return self._move_level(objective, settled, x, tol, log, secant=True)
 
     def sigmoid(self, convex: CappedFit, tol: float, log: Log) -> CappedFit:
         """Refine a convex fit, with sigmoids in place of the two error rates.
@@ -139,13 +125,22 @@ class CappedTrainer:
         error = np.sqrt(self.max_fpr * (1 - self.max_fpr) / np.sum(self.negative))
         cautious = replace(self, max_fpr=max(self.max_fpr - error, self.max_fpr / 2))
         settled = _SETTLED * bandwidth * np.sqrt(min(tol / _DEFAULT_TOL, 1))
-        search = _Search(settled, tol, secant=False)
-        return cautious._move_level(objective, search, convex.solution.x, tol, log)
+        return cautious._move_level(objective, settled, convex.solution.x, tol, log, secant=False)
 
     def _move_level(
-        self, objective: ConstrainedMoments, search: _Search, x: Array, tol: float, log: Log
+        self,
+        objective: ConstrainedMoments,
+        settled: float,
+        x: Array,
+        tol: float,
+        log: Log,
+        *,
+        secant: bool,
     ) -> CappedFit:
-        """Solve at one level after another, until a threshold near zero meets the cap."""
+        """Solve at one level after another, until a threshold within ``settled`` meets the cap.
+
+        ``secant`` steps need the threshold to be a function of the level, as in a convex problem.
+        """
         table = self.problem.table
         formula = objective.formula()
         negatives = self.negative
@@ -169,7 +164,7 @@ class CappedTrainer:
             lagrangian.weight = _STIFFNESS * (scale + lagrangian.multipliers[0] * level) / level**2
             # A solve need be no more exact than its level is.
             error = abs(threshold) if move else 1.0
-            is_settled = move > 0 and error <= search.settled
+            is_settled = move > 0 and error <= settled
             distances.append(abs(threshold))
             is_slow = move >= _SLOW_MOVES and not 10 * error < distances[move - _SLOW_MOVES]
             last = is_settled or is_slow
@@ -177,7 +172,7 @@ class CappedTrainer:
                 accuracy = tol
                 feasibility = level * max(10 * tol, 1e-10)
             else:
-                accuracy = max(search.tol, min((error / 100) ** 2, intermediate_tol(tol)))
+                accuracy = max(tol, min((error / 100) ** 2, intermediate_tol(tol)))
                 feasibility = level * np.sqrt(accuracy)
             solution = solve_constrained(
                 self.problem.with_objective(objective),
@@ -198,7 +193,7 @@ class CappedTrainer:
             scale = solution.snapshot.scale + self.problem.penalty.value(x)
             before, threshold = threshold, order_threshold(scores, allowed)
             # The first threshold is that of the start, which solves the problem at no level.
-            shift = _secant_shift(shift, before, threshold) if search.secant and move else threshold
+            shift = _secant_shift(shift, before, threshold) if secant and move else threshold
         return CappedFit(solution, level, float(lagrangian.multipliers[0]))
 
     def _first_guesses(self, objective: ConstrainedMoments, x: Array) -> tuple[Array, float]:
@@ -266,7 +261,7 @@ def _validate(trainer: CappedTrainer, training: Mask, testing: Mask) -> Array:
     rows = subset(table, training, (trainer.shares / np.bincount(cells))[cells])
     fold = replace(trainer, problem=trainer.problem.on(rows), negative=negative)
     plain = fold.plain(None, _TOL, Log(30))
-    logistic = fold.logistic(plain.solution.x, _TOL, _TOL, Log(30))
+    logistic = fold.logistic(plain.solution.x, _TOL, Log(30))
     fits = [plain, logistic]
     # On a large vocabulary, rows can cross the threshold one by one. The sigmoid fit then passes
     # thousands of saddles, and takes hundreds of times as long as the others.
