@@ -73,9 +73,11 @@ def test_a_grid_may_change_the_limits_and_a_scorer_sees_the_portfolio():
 
 
 def test_no_choice_sees_its_future():
-    search, changed = RiskAversionCV(MODEL, alphas=[0], cv=2), RETURNS.copy()
+    search = RiskAversionCV(MODEL, alphas=[0], cv=2)
+    # Both are copies, since a copy may have another memory layout, which BLAS rounds differently.
+    kept, changed = RETURNS.copy(), RETURNS.copy()
     changed.iloc[110:] *= -3
-    before, after = (walk_forward(search, table, cv=CV) for table in (RETURNS, changed))
+    before, after = (walk_forward(search, table, cv=CV) for table in (kept, changed))
     assert_array_equal(before.weights, after.weights)
     assert_array_equal(scores(before.estimators[-1]), scores(after.estimators[-1]))
 
